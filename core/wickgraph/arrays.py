@@ -1,0 +1,46 @@
+"""Array aliases and the few index helpers that NumPy lacks."""
+
+import hashlib
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+Ints: TypeAlias = npt.NDArray[np.int64]
+
+
+def starts_of(lengths: Array) -> Ints:
+    """Where each of several consecutive runs starts, followed by their total length."""
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def enumerate_runs(lengths: Array) -> tuple[Ints, Ints]:
+    """For each element of consecutive runs, its run and its place in that run."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - starts_of(lengths)[run]
+
+
+def pairs_within_runs(lengths: Array) -> tuple[Ints, Ints]:
+    """All pairs i < j of elements of one run, in lexicographic order."""
+    run, place = enumerate_runs(lengths)
+    first, step = enumerate_runs(lengths[run] - place - 1)
+    return first, first + step + 1
+
+
+def inverse_permutation(permutation: Array) -> Ints:
+    inverse = np.empty(len(permutation), np.int64)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse
+
+
+def digest_of(*parts: Array | str) -> str:
+    """A hash of integer arrays and strings that is the same on every machine."""
+    digest = hashlib.sha256()
+    for part in parts:
+        data = part.encode("utf-8", "surrogatepass") if isinstance(part, str) else part.astype("<i8").tobytes()
+        digest.update(len(data).to_bytes(8, "little"))
+        digest.update(data)
+    return digest.hexdigest()[:32]

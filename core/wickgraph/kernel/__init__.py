@@ -1,0 +1,1 @@
+"""The one kernel: a sparse Pfaffian by nested dissection. It knows no model."""

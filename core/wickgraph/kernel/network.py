@@ -1,0 +1,137 @@
+"""What a model hands to the kernel: the paper's matrix H, with each entry a signed product of two atoms.
+
+H has a row for each edge end. A pair entry joins two ends of one vertex, and a bond joins the two ends of one
+edge. The paper's bonds are all 1; letting a model set them saves it from dividing by a weight that may be zero.
+A model computes the atoms from its weights. The kernel appends the constants that the network needs.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wickgraph.arrays import Array, Ints, digest_of, enumerate_runs, inverse_permutation, starts_of
+from wickgraph.budget import require_memory
+from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.orientation import orient
+from wickgraph.topology.plan import Plan, plan_for
+from wickgraph.topology.surgery import split_hubs, subdivide_loops
+
+ONE, ZERO = -1, -2
+"""Stand-ins for atom numbers while a network is being described."""
+
+_BYTES_PER_PAIR = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Z is the sum over sectors of `sector_signs` times the product of the pivots, over `sector_divisor`."""
+
+    plan: Plan
+    atom_count: int
+    factors: Ints  # [2, entry] atom numbers: the pairs in the order of `plan.pair_slots`, then the bonds
+    signs: Array  # [entry]
+    constants: Array  # [sector, constant], numbered after the atoms
+    sector_signs: Ints
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(self.plan.digest, str(self.atom_count), self.factors, self.signs)
+
+    @property
+    def edge_count(self) -> int:
+        return len(self.plan.edge_order)
+
+    @property
+    def pair_count(self) -> int:
+        return len(self.signs) - self.edge_count
+
+    @property
+    def sector_divisor(self) -> int:
+        return int(len(self.sector_signs) ** 0.5)
+
+    def uses(self) -> tuple[Ints, Ints, Ints]:
+        """Each use of a model's atom, atom by atom: the atom, the entry, and the atom that it multiplies."""
+        which, entry = np.nonzero((self.factors < self.atom_count) & (self.signs != 0))
+        order = np.argsort(self.factors[which, entry], kind="stable")
+        which, entry = which[order], entry[order]
+        return self.factors[which, entry], entry, self.factors[1 - which, entry]
+
+
+def _assemble(
+    embedding: Embedding,
+    atom_count: int,
+    pair_atoms: Callable[[Ints, Ints], tuple[Ints, Ints]],
+    bond_atoms: Ints,
+    variant: int,
+) -> Network:
+    require_memory(_BYTES_PER_PAIR * int(embedding.degrees @ embedding.degrees) // 2, "The graph's plan")
+    altered = subdivide_loops(embedding)
+    plan, orientation = plan_for(altered.embedding, variant), orient(altered.embedding)
+    first, second = (plan.slot_end[slots] for slots in plan.pair_slots())
+    pairs = np.full((2, len(first)), ONE)
+    on_old_vertex = altered.old_end[first] >= 0
+    pairs[:, on_old_vertex] = pair_atoms(*altered.old_end[np.stack([first, second])[:, on_old_vertex]])
+
+    # Each edge's sign moves onto one of its ends, so that the pivots multiply to Z with no further sign.
+    end_signs = np.ones(len(altered.old_end), np.int8)
+    end_signs[plan.bond_ends] = orientation.edge_signs * (1 - 2 * (plan.bond_ends & 1))
+    place = altered.embedding.place
+    signs = np.where(place[first] < place[second], 1, -1) * end_signs[first] * end_signs[second]
+    signs[(pairs == ZERO).any(axis=0)] = 0
+
+    # Flipping an edge's sign is the same as flipping its bond and the sign of the whole sector.
+    cuts, cut_of_edge = np.unique(np.append(orientation.cuts, 0), return_inverse=True)
+    sectors = np.arange(len(orientation.sector_signs))[:, None]
+    constants = 1 - 2 * (np.bitwise_count(sectors & cuts).astype(np.int64) & 1)
+    sector_signs = orientation.sector_signs * np.prod(constants ** (np.bincount(cut_of_edge) & 1), axis=1)
+    bonds = np.stack([np.full(len(orientation.cuts), ONE), atom_count + cut_of_edge[:-1]])
+    bonds[0, : len(bond_atoms)] = bond_atoms
+
+    factors = np.concatenate([pairs, bonds], axis=1)
+    factors[factors < 0] = atom_count  # the first constant crosses no cut, so it is always 1
+    signs = np.concatenate([signs, np.ones(bonds.shape[1])]).astype(np.int8)
+    return Network(plan, atom_count, factors, signs, constants.astype(np.int8), sector_signs)
+
+
+def wick_network(embedding: Embedding, variant: int = 0) -> Network:
+    """One atom for each pair of ends, in the layout of Wick weights."""
+    degree, vertex = embedding.degrees, embedding.vertex_of_end
+    rank = enumerate_runs(degree)[1][inverse_permutation(embedding.ends_by_edge)]
+    starts = starts_of(degree * (degree - 1) // 2)
+
+    def pair_atoms(first: Ints, second: Ints) -> tuple[Ints, Ints]:
+        low, high = np.minimum(rank[first], rank[second]), np.maximum(rank[first], rank[second])
+        row_start = starts[vertex[first]] + low * degree[vertex[first]] - low * (low + 1) // 2
+        return row_start + high - low - 1, np.full(len(first), ONE)
+
+    return _assemble(embedding, int(starts[-1]), pair_atoms, np.full(len(embedding.edges), ONE), variant)
+
+
+def edge_network(
+    embedding: Embedding,
+    atom_count: int,
+    present: Ints,
+    absent: Ints,
+    gates: Ints | None = None,
+    variant: int = 0,
+) -> Network:
+    """A sum over even subgraphs in which each edge weighs its atom in `present` or else the one in `absent`.
+
+    With `gates`, one end for each vertex, a subgraph may only pass a vertex by its gate and one other end.
+    """
+    split = split_hubs(embedding)
+    end_atoms = np.full(len(split.embedding.ends), ONE)
+    end_atoms[: 2 * len(present) : 2] = present
+    is_gate = np.full(len(end_atoms), gates is None)
+    if gates is not None:
+        is_gate[gates] = True
+        # Along a hub's chain, each vertex's gate is the link that leads toward the hub's own gate.
+        gate_is_behind = embedding.place[gates[split.link_hub]] <= split.link_place
+        is_gate[2 * (len(present) + np.arange(len(gate_is_behind))) + gate_is_behind] = True
+
+    def pair_atoms(first: Ints, second: Ints) -> tuple[Ints, Ints]:
+        return np.where(is_gate[first] | is_gate[second], end_atoms[first], ZERO), end_atoms[second]
+
+    return _assemble(split.embedding, atom_count, pair_atoms, absent, variant)

@@ -1,0 +1,1 @@
+"""Each model is a reduction to the kernel."""

@@ -1,0 +1,1 @@
+"""Graphs, embeddings, orientations and dissection plans: what is built once per topology."""

@@ -1,0 +1,82 @@
+"""The dissection tree: which regions merge, and in what order."""
+
+import numpy as np
+import pymetis
+
+from wickgraph.arrays import Ints
+from wickgraph.budget import checkpoint
+from wickgraph.topology.embedding import Embedding, adjacency
+from wickgraph.topology.grids import grid_coordinates, torus_coordinates
+
+_SMALLEST_PART = 6  # below this, greedy merging does better than METIS
+
+
+def _interleave_bits(coordinates: Ints) -> Ints:
+    codes = np.zeros(len(coordinates), np.int64)
+    for bit in range(int(coordinates.max()).bit_length()):
+        codes |= (coordinates >> bit & 1) @ [1, 2] << 2 * bit
+    return codes
+
+
+def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
+    """For each vertex, a number whose bits say which side of each nested cut it is on, first cut highest."""
+    coordinates = grid_coordinates(embedding.vertex_count, embedding.edges)
+    if coordinates is None:
+        coordinates = torus_coordinates(embedding)
+    if coordinates is not None:
+        return _interleave_bits((coordinates + variant)[:, :: -1 if variant else 1])
+    depth = (embedding.vertex_count // _SMALLEST_PART).bit_length() - 1
+    if depth < 1 or len(embedding.edges) == 0:
+        return np.zeros(embedding.vertex_count, np.int64)
+    matrix = adjacency(embedding.vertex_count, embedding.edges)
+    partition = pymetis.part_graph(
+        2**depth,
+        pymetis.CSRAdjacency(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)),
+        eweights=matrix.data,
+        recursive=True,
+        options=pymetis.Options(seed=variant, ncuts=4 if embedding.vertex_count < 50_000 else 1),
+    )
+    return np.array(partition.vertex_part, np.int64)
+
+
+def _best_partners(pairs: Ints, boundary: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """Of the adjacent regions, those pairs for which neither has a merge that leaves a shorter boundary."""
+    keys, shared = np.unique(pairs.min(axis=1) * len(boundary) + pairs.max(axis=1), return_counts=True)
+    candidates = np.stack(np.divmod(keys, len(boundary)), axis=1)
+    merged_boundary = boundary[candidates].sum(axis=1) - 2 * shared
+    order = np.argsort(merged_boundary + rng.random(len(keys)))
+    first_mentions = np.unique(candidates[order].ravel(), return_index=True)[1]
+    winners = order[np.bincount(first_mentions // 2, minlength=len(order)) == 2]
+    return candidates[winners], merged_boundary[winners]
+
+
+def dissect(embedding: Embedding, variant: int = 0) -> tuple[Ints, Ints]:
+    """The two children of each merge, and the merge that contracts each edge. There must be no loops.
+
+    Regions are numbered with the vertices first and then the merges, children before parents. Only adjacent
+    regions merge, so each component is a tree of its own. Another `variant` gives another tree.
+    """
+    count = embedding.vertex_count
+    code, boundary = np.zeros((2, 2 * count), np.int64)
+    code[:count], boundary[:count] = _bisection_codes(embedding, variant), embedding.degrees
+    successor = np.arange(2 * count)
+    children = [np.zeros((0, 2), np.int64)]
+    merge_of_edge = np.zeros(len(embedding.edges), np.int64)
+    open_edges, regions = np.arange(len(embedding.edges)), embedding.edges
+    rng, level, total = np.random.default_rng(variant), 0, count
+    while len(open_edges):
+        checkpoint()
+        inside_a_part = (code[regions[:, 0]] ^ code[regions[:, 1]]) >> level == 0
+        if not inside_a_part.any():
+            level += 1
+            continue
+        pairs, merged_boundary = _best_partners(regions[inside_a_part], boundary, rng)
+        merged = total + np.arange(len(pairs))
+        code[merged], boundary[merged], successor[pairs] = code[pairs[:, 0]], merged_boundary, merged[:, None]
+        children.append(pairs)
+        total += len(pairs)
+        regions = successor[regions]
+        closed = regions[:, 0] == regions[:, 1]
+        merge_of_edge[open_edges[closed]] = regions[closed, 0] - count
+        open_edges, regions = open_edges[~closed], regions[~closed]
+    return np.concatenate(children), merge_of_edge

@@ -1,0 +1,147 @@
+"""A graph drawn on a surface, in arrays.
+
+Everything is indexed by edge ends, so loops and parallel edges need no special case: edge e has the ends
+2e and 2e + 1, and `end ^ 1` is the other end of the same edge.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from wickgraph.arrays import Array, Ints, digest_of, inverse_permutation, pairs_within_runs, starts_of
+
+
+def adjacency(vertex_count: int, edges: Ints) -> csr_array:
+    """The symmetric matrix that counts the edges between two vertices."""
+    rows, columns = edges.ravel(), edges[:, ::-1].ravel()
+    return csr_array((np.ones(len(rows), np.int64), (rows, columns)), shape=(vertex_count, vertex_count))
+
+
+def components(vertex_count: int, edges: Ints) -> tuple[int, Ints]:
+    """The number of connected components, and the component of each vertex."""
+    if vertex_count == 0:
+        return 0, np.zeros(0, np.int64)
+    count, labels = csgraph.connected_components(adjacency(vertex_count, edges), directed=False)
+    return int(count), labels.astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """A breadth-first spanning forest. Parents come before their children in `order`."""
+
+    order: Ints
+    parent: Ints  # -1 at a root
+    parent_edge: Ints  # -1 at a root
+
+    def sum_from_leaves(self, values: Array) -> Ints:
+        """For each vertex, the exclusive or of `values` over its subtree."""
+        totals, parent = [*values.tolist(), 0], self.parent.tolist()
+        for vertex in self.order[::-1].tolist():
+            totals[parent[vertex]] ^= totals[vertex]
+        return np.array(totals[:-1], np.int64)
+
+    def path_to_root(self, vertex: int) -> list[int]:
+        path = []
+        while self.parent[vertex] >= 0:
+            path.append(int(self.parent_edge[vertex]))
+            vertex = int(self.parent[vertex])
+        return path
+
+
+def spanning_forest(vertex_count: int, edges: Ints, usable: Array | None = None) -> Forest:
+    chosen = np.arange(len(edges)) if usable is None else np.flatnonzero(usable)
+    _, component = components(vertex_count, edges[chosen])
+    roots = np.unique(component, return_index=True)[1]
+    # One more vertex joined to every root lets a single search cover all components.
+    joined = np.concatenate([edges[chosen], np.stack([roots, np.full_like(roots, vertex_count)], axis=1)])
+    order, parent = csgraph.breadth_first_order(adjacency(vertex_count + 1, joined), vertex_count)
+    parent = np.where(parent[:-1] == vertex_count, -1, parent[:-1]).astype(np.int64)
+    parent_edge = np.full(vertex_count, -1)
+    for child, other in (edges[chosen].T, edges[chosen].T[::-1]):
+        joins_parent = parent[child] == other
+        parent_edge[child[joins_parent]] = chosen[joins_parent]
+    return Forest(order[1:].astype(np.int64), parent, parent_edge)
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    vertex_count: int
+    edges: Ints  # [edge, 2] vertex numbers
+    ends: Ints  # vertex by vertex, counter-clockwise
+
+    @classmethod
+    def sorted_by(cls, vertex_count: int, edges: Ints, angle: Array) -> "Embedding":
+        """Order each vertex's ends by `angle`. Ties are broken so that parallel edges do not cross."""
+        ends = np.arange(2 * len(edges))
+        vertex = edges.ravel()
+        nesting = np.where(vertex <= vertex[ends ^ 1], ends, -ends)
+        return cls(vertex_count, edges, np.lexsort((nesting, angle, vertex)))
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(str(self.vertex_count), self.edges, self.ends)
+
+    @property
+    def vertex_of_end(self) -> Ints:
+        return self.edges.ravel()
+
+    @cached_property
+    def degrees(self) -> Ints:
+        return np.bincount(self.vertex_of_end, minlength=self.vertex_count)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Where each vertex's run begins in `ends`."""
+        return starts_of(self.degrees)
+
+    @cached_property
+    def place(self) -> Ints:
+        """Each end's place in its vertex's counter-clockwise order."""
+        return inverse_permutation(self.ends) - self.starts[self.vertex_of_end]
+
+    @cached_property
+    def following(self) -> Ints:
+        """The next end counter-clockwise."""
+        vertex = self.vertex_of_end
+        return self.ends[self.starts[vertex] + (self.place + 1) % self.degrees[vertex]]
+
+    @cached_property
+    def faces(self) -> tuple[int, Ints]:
+        """The number of faces, and for each end the face whose boundary walk leaves by it."""
+        ends = np.arange(len(self.ends))
+        return components(len(ends), np.stack([ends, self.following[ends ^ 1]], axis=1))
+
+    @cached_property
+    def genus(self) -> int:
+        """Summed over components."""
+        isolated = int(np.sum(self.degrees == 0))
+        euler = self.vertex_count - len(self.edges) + self.faces[0] + isolated
+        return components(self.vertex_count, self.edges)[0] - euler // 2
+
+    @cached_property
+    def ends_by_edge(self) -> Ints:
+        """Vertex by vertex, in order of edge index: the order in which callers lay out weights."""
+        return np.argsort(self.vertex_of_end, kind="stable")
+
+    @cached_property
+    def pairs(self) -> tuple[Ints, Ints]:
+        """The two ends that each Wick weight joins."""
+        first, second = pairs_within_runs(self.degrees)
+        return self.ends_by_edge[first], self.ends_by_edge[second]
+
+    def rotation(self) -> list[list[int]]:
+        edge_numbers, starts = (self.ends >> 1).tolist(), self.starts.tolist()
+        return [edge_numbers[starts[v] : starts[v + 1]] for v in range(self.vertex_count)]
+
+    def dual(self) -> "Embedding":
+        """A vertex for each face, with the edges numbered as here."""
+        count, face = self.faces
+        successor = self.following[np.arange(len(face)) ^ 1].tolist()
+        walks = []
+        for first in np.unique(face, return_index=True)[1].tolist():
+            walks.append(first)
+            while (end := successor[walks[-1]]) != first:
+                walks.append(end)
+        return Embedding(count, face.reshape(-1, 2), np.array(walks, np.int64))

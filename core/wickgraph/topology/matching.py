@@ -1,0 +1,72 @@
+"""Perfect matchings and parity problems, solved by libraries."""
+
+import numpy as np
+import rustworkx
+from scipy.sparse import csc_matrix, csgraph
+
+from wickgraph.arrays import Array, Ints
+from wickgraph.topology.embedding import adjacency, components
+
+
+def _lightest_of_parallel(vertex_count: int, edges: Ints, costs: Array) -> tuple[Ints, Ints]:
+    """One edge for each adjacent pair of vertices, sorted by the pair's key, and those keys."""
+    order = np.argsort(costs, kind="stable")
+    order = order[edges[order, 0] != edges[order, 1]]
+    keys, first = np.unique(np.sort(edges[order], axis=1) @ [vertex_count, 1], return_index=True)
+    return order[first], keys
+
+
+def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> Array:
+    """The cheapest set of edges, as a mask, that has odd degree exactly at the vertices `odd`.
+
+    PyMatching rounds the non-negative costs to 24 bits of the largest, unless all are integers in that range.
+    """
+    import pymatching  # takes half a second, and most calls never get here
+
+    join = np.zeros(len(edges), bool)
+    if odd.any():
+        chosen, _ = _lightest_of_parallel(vertex_count, edges, costs)
+        columns = np.repeat(np.arange(len(chosen)), 2)
+        incidence = csc_matrix(
+            (np.ones(len(columns), np.uint8), (edges[chosen].ravel(), columns)), shape=(vertex_count, len(chosen))
+        )
+        solver = pymatching.Matching.from_check_matrix(incidence, weights=costs[chosen])
+        join[chosen] = solver.decode(odd.astype(np.uint8))
+    return join
+
+
+def _edges_between(vertex_count: int, edges: Ints, costs: Array, pairs: Array) -> Ints:
+    chosen, keys = _lightest_of_parallel(vertex_count, edges, costs)
+    return chosen[np.searchsorted(keys, np.sort(pairs, axis=1) @ [vertex_count, 1])]
+
+
+def perfect_matching(vertex_count: int, edges: Ints) -> Ints | None:
+    """The edges of some perfect matching, or None if there is none."""
+    _, component = components(vertex_count, edges)
+    if (np.bincount(component) % 2).any():
+        return None
+    costs = np.ones(len(edges))
+    # In the bipartite double cover, a vertex and its copy are connected exactly if there is an odd cycle.
+    cover = np.concatenate([edges + np.array([0, vertex_count]), edges + np.array([vertex_count, 0])])
+    own, copy = components(2 * vertex_count, cover)[1].reshape(2, -1)
+    if (own == copy).any() or vertex_count == 0:
+        matched = np.flatnonzero(lightest_join(vertex_count, edges, costs, np.ones(vertex_count, bool)))
+        return matched if 2 * len(matched) == vertex_count else None
+    black, white = np.flatnonzero(own < copy), np.flatnonzero(own > copy)
+    partner = csgraph.maximum_bipartite_matching(adjacency(vertex_count, edges)[black][:, white], "column")
+    if len(black) != len(white) or (partner < 0).any():
+        return None
+    return _edges_between(vertex_count, edges, costs, np.stack([black, white[partner]], axis=1))
+
+
+def heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | None:
+    """The perfect matching with the largest sum of scores. An edge of score -inf is not used."""
+    chosen, _ = _lightest_of_parallel(vertex_count, edges, -scores)
+    chosen = chosen[np.isfinite(scores[chosen])]
+    # The solver is exact on 128-bit integers, which hold a float's 53 bits over a range of 2^40.
+    scaled = np.ldexp(scores[chosen], 93 - np.frexp(np.abs(scores[chosen]).max(initial=0))[1])
+    graph: rustworkx.PyGraph[int, int] = rustworkx.PyGraph()
+    graph.add_nodes_from(range(vertex_count))
+    graph.add_edges_from([(a, b, int(s) + 2**94) for (a, b), s in zip(edges[chosen].tolist(), scaled, strict=True)])
+    pairs = np.array(list(rustworkx.max_weight_matching(graph, True, weight_fn=int)), np.int64).reshape(-1, 2)
+    return _edges_between(vertex_count, edges, -scores, pairs) if pairs.size == vertex_count else None

@@ -1,0 +1,94 @@
+"""The dissection plan: the tree, with the edge ends that leave each of its regions.
+
+Each region lists its ends in the order in which their edges will be contracted. The ends that its next merge
+contracts therefore come first, and only the upper triangle of any skew matrix is ever read.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wickgraph.arrays import Ints, inverse_permutation, pairs_within_runs, starts_of
+from wickgraph.cache import cached, counters
+from wickgraph.topology.dissection import dissect
+from wickgraph.topology.embedding import Embedding
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Regions are numbered vertices first, then merges. A slot is one end on one region's boundary."""
+
+    digest: str
+    vertex_count: int
+    children: Ints  # [merge, 2]
+    parent: Ints  # for each region, the merge that takes it in, or -1
+    side: Ints  # for each region, which child of that merge it is
+    shared: Ints  # for each merge, how many edges it contracts
+    edge_order: Ints  # the edges, merge by merge
+    starts: Ints  # each region's first slot
+    slot_end: Ints
+    next_slot: Ints  # the same end on the parent's boundary, or -1 if the parent contracts it
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.diff(self.starts)
+
+    @cached_property
+    def edge_starts(self) -> Ints:
+        """Where each merge's run begins in `edge_order`."""
+        return starts_of(self.shared)
+
+    @cached_property
+    def bond_ends(self) -> Ints:
+        """For each edge, its end in the first child of the merge that contracts it."""
+        ends = self.slot_end[(self.next_slot < 0) & np.repeat(self.side == 0, self.sizes)]
+        return ends[np.argsort(ends)]
+
+    @cached_property
+    def final_edges(self) -> Ints:
+        """The last edge that is contracted in each component."""
+        roots = np.flatnonzero(self.parent[self.vertex_count :] < 0)
+        return self.edge_order[self.edge_starts[roots + 1] - 1]
+
+    def pair_slots(self) -> tuple[Ints, Ints]:
+        """The upper triangles of the vertices' matrices, row by row."""
+        return pairs_within_runs(self.sizes[: self.vertex_count])
+
+    def boundary(self, region: int) -> Ints:
+        return self.slot_end[self.starts[region] : self.starts[region + 1]]
+
+
+@cached
+def plan_for(embedding: Embedding, variant: int = 0) -> Plan:
+    counters["plans"] += 1
+    count = embedding.vertex_count
+    children, merge_of_edge = dissect(embedding, variant)
+    parent, side = np.full(count + len(children), -1), np.zeros(count + len(children), np.int64)
+    parent[children], side[children[:, 1]] = np.arange(len(children))[:, None], 1
+    edge_order = np.argsort(merge_of_edge, kind="stable")
+    rank = inverse_permutation(edge_order)
+
+    # Every end climbs from its vertex until its edge is contracted, and has a slot in each region on the way.
+    region, end = embedding.vertex_of_end, np.arange(len(embedding.ends))
+    climb, total = [], 0
+    while len(end) or not climb:
+        total += len(end)
+        goes_on = parent[region] != merge_of_edge[end >> 1]
+        climb.append((region, end, np.where(goes_on, total + np.cumsum(goes_on) - 1, -1)))
+        region, end = parent[region[goes_on]] + count, end[goes_on]
+    region, end, following = (np.concatenate(column) for column in zip(*climb, strict=True))
+    order = np.argsort(region * len(rank) + rank[end >> 1])
+    next_slot = np.append(inverse_permutation(order), -1)[following[order]]
+    return Plan(
+        f"{embedding.digest}/{variant}",
+        count,
+        children,
+        parent,
+        side,
+        np.bincount(merge_of_edge, minlength=len(children)),
+        edge_order,
+        starts_of(np.bincount(region, minlength=len(parent))),
+        end[order],
+        next_slot,
+    )
