@@ -24,8 +24,15 @@ from jax.experimental import serialize_executable
 
 from wickgraph.cache import counters
 
-# The older loop emitter compiles these steps twice as fast, and they run two to four times as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    # The older loop emitter compiles these steps twice as fast, and they run two to four times as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core takes its own rows. Spreading one small step over cores costs more than it gains.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 _loaded: dict[Hashable, Any] = {}
 _locks: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)

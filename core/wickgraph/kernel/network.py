@@ -13,6 +13,7 @@ import numpy as np
 
 from wickgraph.arrays import Array, Ints, digest_of, enumerate_runs, inverse_permutation, starts_of
 from wickgraph.budget import require_memory
+from wickgraph.cache import cached
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.orientation import orient
 from wickgraph.topology.plan import Plan, plan_for
@@ -95,6 +96,7 @@ def _assemble(
     return Network(plan, atom_count, factors, signs, constants.astype(np.int8), sector_signs)
 
 
+@cached
 def wick_network(embedding: Embedding, variant: int = 0) -> Network:
     """One atom for each pair of ends, in the layout of Wick weights."""
     degree, vertex = embedding.degrees, embedding.vertex_of_end

@@ -27,6 +27,7 @@ from wickgraph.kernel.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
 from wickgraph.kernel.steps import NOWHERE, ONE_CELL, Operation, run_step
 
 _COMMON_CELLS = 1 << 21
+_EDGES_AT_ONCE = 8192  # enough to fill tiles and hide the cost of a call, few enough to stay in cache
 _BLOCK = 1 << 13  # cells moved to or from the device at a time
 _TABLE_WORDS = 1 << 15
 _NOISE_LENGTH = 1 << 11
@@ -144,7 +145,7 @@ def _compiled_step(operation: Operation, table_shape: tuple[int, ...], heap: Hea
 def capacity(network: Network, gradient: bool, dtype: str) -> tuple[HeapShape, int]:
     """The heap for this network, and how many copies to sweep at once in a long batch."""
     heap = _heap_shape(HeapLayout(network, 1, gradient), dtype)
-    copies = max(1, min(256, 16384 // max(network.edge_count, 1)))
+    copies = 1 << max(1, min(256, _EDGES_AT_ONCE // max(network.edge_count, 1))).bit_length() - 1
     while copies > 1 and HeapLayout(network, copies, gradient).cells + _BLOCK > heap.cells:
         copies //= 2
     return heap, copies

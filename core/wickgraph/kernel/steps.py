@@ -19,7 +19,7 @@ from wickgraph.kernel.tiles import Jitter
 
 NOWHERE = -(1 << 30)
 ONE_CELL = 1
-_TILE_CELLS = 4096  # with its lanes and temporaries, a tile stays in a core's cache
+_TILE_CELLS = 1024  # with its lanes and temporaries, a tile stays in a core's cache
 
 
 class SizeClass(NamedTuple):
@@ -35,14 +35,11 @@ class SizeClass(NamedTuple):
     @property
     def tile(self) -> int:
         """How many merges are done at once."""
-        fitting = _TILE_CELLS // (2 * self.front**2)
-        if self.shared <= 4 and self.rest <= 24:
-            fitting = max(fitting, 4)
-        return 1 << max(fitting, 1).bit_length() - 1
+        return 1 << max(_TILE_CELLS // self.front**2, 4).bit_length() - 1 if self.is_small else 1
 
     @property
     def is_small(self) -> bool:
-        return self.shared <= 4 and self.tile >= 4
+        return self.shared <= 8 and self.rest <= 24
 
     @property
     def merged_cells(self) -> int:

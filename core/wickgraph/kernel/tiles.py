@@ -99,7 +99,8 @@ def invert_skew(matrix: jax.Array, jitter: Jitter) -> tuple[jax.Array, jax.Array
             update = second.swapaxes(1, 2) * first - first.swapaxes(1, 2) * second
         else:
             inverse, found = invert_skew(block, jitter)
-            update = contract("pi,pj->ij", rows, jitter(contract("pq,qj->pj", inverse, rows), 2))
+            # With the jitter on it, the transpose is made once and the faster plain matrix product applies.
+            update = contract("ip,pj->ij", jitter(rows.swapaxes(1, 2), 2), contract("pq,qj->pj", inverse, rows))
         pivots = lax.dynamic_update_slice_in_dim(pivots, found, start // 2, 1, allow_negative_indices=False)
         return cleared + update, pivots
 

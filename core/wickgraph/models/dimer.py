@@ -1,0 +1,123 @@
+"""Perfect matchings. Any matching differs from a reference matching by an even subgraph.
+
+That subgraph passes each vertex by its reference edge and one other. A reference edge counts when it is absent
+from the subgraph and any other edge when it is present, so no weight is divided by and any may be zero. This
+is the paper's Eq. DM-W, with its exponents corrected and its prefactor multiplied in.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wickgraph.arrays import Array, Ints
+from wickgraph.cache import cached
+from wickgraph.kernel.network import ONE, Network, edge_network
+from wickgraph.models.model import Model
+from wickgraph.models.reduction import Reduced, Reduction, is_exact
+from wickgraph.models.weights import Weights
+from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.graph import embedding_of
+from wickgraph.topology.matching import heaviest_matching, perfect_matching
+
+_NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
+
+
+def _network_around(embedding: Embedding, matching: Ints, variant: int = 0) -> Network:
+    edges = np.arange(len(embedding.edges))
+    is_matched = np.isin(edges, matching)
+    gates = np.zeros(embedding.vertex_count, np.int64)
+    gates[embedding.edges[matching]] = 2 * matching[:, None] + [0, 1]
+    present, absent = np.where(is_matched, ONE, edges), np.where(is_matched, edges, ONE)
+    return edge_network(embedding, len(edges), present, absent, gates, variant)
+
+
+@cached
+def _default_reference(embedding: Embedding) -> tuple[Ints, Network] | None:
+    matching = perfect_matching(embedding.vertex_count, embedding.edges)
+    return None if matching is None else (matching, _network_around(embedding, matching))
+
+
+class NothingAllowed(Reduction):
+    """Z = 0 whatever the weights."""
+
+    def __init__(self, is_polynomial: bool = True) -> None:
+        self.is_polynomial = is_polynomial
+        self.network = edge_network(_NO_GRAPH, 0, _NO_GRAPH.ends, _NO_GRAPH.ends)
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return Reduced(rows[:, :0], factors=xp.zeros((len(rows), 1), rows.dtype))
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+        return np.zeros(derivatives.shape[:-1] + rows.shape[-1:], rows.dtype)
+
+
+class DimerReduction(Reduction):
+    def __init__(self, embedding: Embedding, matching: Ints, network: Network, logarithmic: bool) -> None:
+        self.embedding, self.matching, self.network = embedding, matching, network
+        self.is_polynomial = not logarithmic
+
+    def _log_scale(self, xp: Any, rows: Any) -> Any:
+        """Dividing by the largest weight keeps the atoms in range. Rounded to a whole number, it has no gradient."""
+        if not self.is_polynomial:
+            return xp.round(rows.real.max(axis=1, keepdims=True, initial=-1e300))
+        return xp.round(xp.log2(xp.maximum(xp.abs(rows).max(axis=1, keepdims=True, initial=0), 2.0**-1000)))
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        if is_exact(rows):
+            return Reduced(rows if self.is_polynomial else np.exp(rows))
+        scale = self._log_scale(xp, rows)
+        if self.is_polynomial:
+            return Reduced(rows * 2.0**-scale, logs=scale * (np.log(2).item() * len(self.matching)))
+        return Reduced(xp.exp(rows - scale), logs=scale * len(self.matching))
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+        if not self.is_polynomial:
+            return np.asarray(derivatives * reduced.atoms)
+        return derivatives if is_exact(rows) else derivatives * 2.0 ** -self._log_scale(np, rows)
+
+    def scores(self, row: Array) -> Array:
+        """ln|weight|."""
+        with np.errstate(divide="ignore"):
+            return np.log(np.minimum(np.abs(row), 1e308)) if self.is_polynomial else row.real
+
+    def rerouted(self, row: Array) -> "DimerReduction | None":
+        """Around the heaviest matching, no alternating cycle outweighs the empty subgraph."""
+        matching = heaviest_matching(self.embedding.vertex_count, self.embedding.edges, self.scores(row))
+        if matching is None:
+            return None
+        return DimerReduction(self.embedding, matching, _network_around(self.embedding, matching), not self.is_polynomial)
+
+    def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
+        scores = self.scores(row)
+        is_mild = np.isfinite(scores).all() and (len(scores) == 0 or np.ptp(scores) < 5)
+        return self if is_mild else self.rerouted(row) or self, 192
+
+
+def dimer_reduction(embedding: Embedding, logarithmic: bool = False) -> Reduction:
+    reference = _default_reference(embedding)
+    return NothingAllowed(not logarithmic) if reference is None else DimerReduction(embedding, *reference, logarithmic)
+
+
+class Dimer(Model):
+    """The sum over perfect matchings of the product of their edges' weights, which are 1 if none are given.
+
+    With `log_weights`, rows hold the weights' logarithms, and gradients are with respect to those.
+    """
+
+    _layout = "one weight for each edge"
+
+    def __init__(self, graph: Any, log_weights: bool = False) -> None:
+        super().__init__(graph)
+        self.log_weights = log_weights
+
+    @property
+    def weight_count(self) -> int:
+        return self.graph.edge_count
+
+    @cached_property
+    def _reduction(self) -> Reduction:
+        return dimer_reduction(embedding_of(self.graph), self.log_weights)
+
+    def _read(self, weights: Any) -> Weights:
+        return super()._read(np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights)

@@ -1,0 +1,117 @@
+"""The last rung: one row in as many bits as it needs, the reduction included."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import flint
+import numpy as np
+
+from wickgraph import budget
+from wickgraph.arrays import Array
+from wickgraph.errors import LimitError, WickgraphError
+from wickgraph.kernel.numbers import Numbers, Undecided
+from wickgraph.kernel.precise import partition_function
+from wickgraph.models.reduction import Reduction
+from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
+from wickgraph.models.weights import Weights, as_rationals
+
+_EXACT_AFTER_BITS = 2048  # balls that still cannot tell Z from zero will probably never do so
+_BALLS_PER_ENTRY = 12
+
+
+def _evaluate(reduction: Reduction, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
+    """Z and dZ / d weights."""
+    rows = numbers.array(row[None])
+    reduced = reduction.reduce(np, rows)
+    prefactor = numbers.number(1) if reduced.factors is None else reduced.factors.prod(initial=numbers.number(1))
+    if reduced.logs is not None:
+        prefactor *= reduced.logs.sum(initial=numbers.number(0)).exp()
+    z, derivatives = partition_function(reduction.network, reduced.atoms[0], numbers, gradient)
+    if not gradient:
+        return prefactor * z, numbers.zeros(0)
+    return prefactor * z, reduction.pull_back(rows, reduced, derivatives[None], z)[0] * prefactor
+
+
+def _bits_short(radius: Any, allowed: Any) -> int:
+    if not (radius.is_finite() and allowed > 0):
+        raise Undecided
+    return 0 if radius <= allowed else math.ceil(min(float((radius / allowed).log()), 1e9) / math.log(2)) + 1
+
+
+def _is_proved_zero(z: Any, reduction: Reduction, row: Array) -> bool:
+    """Z times all the weights' denominators is an integer, so it is zero if it is below one."""
+    if z.abs_upper() == 0 or not reduction.is_polynomial:
+        return bool(z.abs_upper() == 0)
+    parts = [Fraction(part) for value in row.tolist() for part in (value.real, value.imag)]
+    return bool(z.abs_upper() * flint.arb(2) ** sum((part.denominator - 1).bit_length() for part in parts) < 1)
+
+
+def _rounded(z: Any, derivatives: Array, is_zero: bool, numbers: Numbers, demand: Demand) -> tuple[Settled, int]:
+    """The answer in floats, and how many more bits it would take to meet the demand."""
+    to_float = complex if numbers.is_complex else float
+    log_z, sign, error, short = -math.inf, to_float(0), 0.0, 0
+    if not is_zero:
+        if not z.abs_lower() > 0:
+            raise Undecided
+        logarithm = abs(z).log()
+        log_z, sign, derivatives = float(logarithm), to_float(z / abs(z)), derivatives / z
+        if not math.isfinite(log_z):
+            raise WickgraphError("overflow", "ln Z itself is beyond the range of float64. Scale the weights down.")
+        radius = logarithm.rad() + (z / abs(z)).rad()
+        error = float(radius) + math.ulp(log_z) / 2
+        short = _bits_short(radius, flint.arb(min(1e-9, float(demand.allowed_error(np.array(log_z))) / 2)))
+    wanted = [entry.imag if demand.imaginary else entry for entry in derivatives[: demand.width]]
+    if wanted:
+        largest = max(flint.arb(demand.gradient_scale), *(entry.abs_lower() for entry in wanted))
+        widest = sum((entry.rad() for entry in wanted), flint.arb(0))
+        allowed = (largest * GRADIENT_TOLERANCE / 100 + NEGLIGIBLE).lower()
+        short = max(short, min(_bits_short(widest, allowed), numbers.bits or 0))
+    gradient = np.array([[(float if demand.imaginary else to_float)(entry) for entry in wanted]])
+    sign = sign if numbers.is_complex else round(sign.real)
+    settled = Settled.in_float64(np.array([log_z]), np.array([sign]), np.array([error]), gradient)
+    settled.precision[0] = f"{numbers.bits}-bit"
+    return settled, short
+
+
+def _settle_exactly(reduction: Reduction, row: Array, demand: Demand) -> Settled:
+    with Numbers(None).active():
+        z, derivatives = _evaluate(reduction, row, Numbers(None), demand.gradient)
+    balls = Numbers(256)
+    with balls.active():
+        as_balls = np.array([flint.arb(entry) for entry in derivatives], object)
+        settled, _ = _rounded(flint.arb(z), as_balls, z == 0, balls, demand)
+    settled.precision[0] = "exact"
+    settled.exact[0] = int(z.p) if z.q == 1 else Fraction(int(z.p), int(z.q))
+    return settled
+
+
+def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+    floats, row = weights.floats[0], weights.originals[0]
+    reduction, bits = reduction.for_high_precision(floats)
+    is_complex, limit = np.iscomplexobj(floats), budget.current().max_bits
+    is_rational = reduction.is_polynomial and not is_complex
+    if demand.exact:
+        return _settle_exactly(reduction, as_rationals(row), demand)
+    if is_rational and (np.abs(floats) < 1024).all() and (floats * 16 % 1 == 0).all():
+        return _settle_exactly(reduction, row, demand)  # short numbers cancel exactly, and cost little to keep
+    while True:
+        numbers = Numbers(min(-(-bits // 64) * 64, limit), is_complex)
+        bits = numbers.bits or 0
+        ball_bytes = (bits // 8 + 100) * (1 + is_complex) * (1 + 4 * demand.gradient)
+        budget.require_memory(_BALLS_PER_ENTRY * len(reduction.network.signs) * ball_bytes // 4, f"A sweep in {bits} bits")
+        try:
+            with numbers.active():
+                z, derivatives = _evaluate(reduction, row, numbers, demand.gradient)
+                settled, short = _rounded(z, derivatives, _is_proved_zero(z, reduction, row), numbers, demand)
+            if short == 0:
+                return settled
+        except Undecided:
+            if is_rational and bits >= _EXACT_AFTER_BITS:
+                return _settle_exactly(reduction, row, demand)
+            short = bits - 32
+        if bits >= limit:
+            raise LimitError(
+                "precision_limit", f"{limit} bits are not enough. Raise the limit on precision, or use milder weights."
+            )
+        bits += short + 32

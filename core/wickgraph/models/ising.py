@@ -1,0 +1,107 @@
+"""The Ising model: temperatures, and fields by way of one more spin."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wickgraph.arrays import Array, Ints, digest_of
+from wickgraph.cache import topologies
+from wickgraph.errors import WickgraphError
+from wickgraph.models.ising_reductions import HighTemperature
+from wickgraph.models.model import Estimate, Model, Result, read_outputs
+from wickgraph.models.settled import DEFAULT_TOLERANCE
+from wickgraph.models.weights import Weights, read_numbers, read_rows
+from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.graph import embedding_of
+from wickgraph.topology.planarity import plane_embedding
+
+
+def join_to_apex(vertex_count: int, edges: Ints, spins: Ints) -> Ints:
+    """A field on a spin is a coupling to one more spin, which is held at +1."""
+    return np.concatenate([edges, np.stack([spins, np.full_like(spins, vertex_count)], axis=1)])
+
+
+def _one_for_each(count: int, values: Array, name: str) -> Array:
+    if len(values) not in (1, count):
+        raise WickgraphError(
+            "invalid_weights", f"{name}: expected 1 or {count} rows, got {len(values)}. Give one for all or one for each."
+        )
+    return np.broadcast_to(values, (count, *values.shape[1:]))
+
+
+class Ising(Model):
+    """The sum over spins of exp(beta (sum J s s' + sum h s)), with a coupling J for each edge."""
+
+    _layout = "one coupling for each edge"
+
+    @property
+    def weight_count(self) -> int:
+        return self.graph.edge_count
+
+    @cached_property
+    def _reduction(self) -> HighTemperature:
+        return HighTemperature(embedding_of(self.graph))
+
+    def evaluate(
+        self,
+        weights: Any = None,
+        outputs: Iterable[str] = ("log_z",),
+        *,
+        tolerance: float = DEFAULT_TOLERANCE,
+        vectors: Any = None,
+        beta: Any = 1.0,
+        fields: Any = None,
+    ) -> Result:
+        """As `Model.evaluate`. Each of `weights`, `beta` and `fields` is given once, or once for each row."""
+        return self._evaluate(*self._prepare(weights, beta, fields), read_outputs(outputs), tolerance, vectors)
+
+    def log_z(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
+        """As `Model.log_z`, and differentiable in `beta`. `fields` must be a concrete array."""
+        return self._estimate(*self._prepare_traced(self._traceable(weights), beta, fields), twins=False).log_z
+
+    def log_z_with_error(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> Estimate:
+        return self._estimate(*self._prepare_traced(self._traceable(weights), beta, fields), twins=True)
+
+    def _with_fields(self, fields: Any) -> tuple[HighTemperature, Array]:
+        """The reduction, and [row, spin with a field] the couplings to the apex."""
+        count = self.graph.vertex_count
+        values = np.zeros((1, 0)) if fields is None else read_rows(fields, count, "one for each vertex", "fields").floats
+        spins = np.flatnonzero(values.any(axis=0))
+        if len(spins) == 0:
+            return self._reduction, values[:, :0]
+        edges = join_to_apex(count, self.graph.edge_indices, spins)
+        embedding: Embedding | None = topologies.get(("apex", digest_of(str(count), edges)), lambda: plane_embedding(count + 1, edges))
+        if embedding is None:
+            embedding_of(self.graph)  # the graph itself may be at fault
+            raise WickgraphError(
+                "fields_not_planar",
+                f"fields: the {len(spins)} spins that have a field do not lie on one face of a planar drawing, so Z "
+                "is not a Pfaffian. Use `bound` for bounds and an estimate.",
+            )
+        return HighTemperature(embedding, fixed_spins=1), values[:, spins]
+
+    def _prepare(self, weights: Any, beta: Any, fields: Any) -> tuple[HighTemperature, Weights]:
+        reduction, apex = self._with_fields(fields)
+        couplings, betas = self._read(weights), read_numbers(beta, "beta").floats.reshape(-1, 1)
+        count = len(couplings.floats) if len(couplings.floats) != 1 else max(len(betas), len(apex))
+        couplings = Weights(*(_one_for_each(count, part, "weights") for part in couplings))
+        columns = [_one_for_each(count, apex, "fields"), _one_for_each(count, betas, "beta")]
+        return reduction, couplings.extended(np.concatenate(columns, axis=1))
+
+    def _prepare_traced(self, couplings: jax.Array, beta: Any, fields: Any) -> tuple[HighTemperature, jax.Array]:
+        if isinstance(fields, jax.core.Tracer):
+            raise WickgraphError(
+                "invalid_weights",
+                "fields: they decide the topology, so they cannot be traced. To differentiate them, add a vertex "
+                "that is joined to those spins, and subtract ln 2.",
+            )
+        reduction, apex = self._with_fields(fields)
+        dtype = jnp.result_type(couplings.dtype, 1j if np.iscomplexobj(apex) or jnp.iscomplexobj(beta) else 1.0)
+        parts = [couplings, apex[0] if len(apex) == 1 else apex, jnp.asarray(beta)[..., None]]
+        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        columns = [jnp.broadcast_to(jnp.asarray(part, dtype), batch + part.shape[-1:]) for part in parts]
+        return reduction, jnp.concatenate(columns, axis=-1)

@@ -1,0 +1,114 @@
+"""The Ising model as a sum over even subgraphs, in two ways. A row is the couplings J, then beta; K = beta J."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from wickgraph.arrays import Array
+from wickgraph.cache import cached
+from wickgraph.kernel.network import ONE, Network, edge_network
+from wickgraph.models.reduction import Reduced, Reduction, is_exact
+from wickgraph.topology.embedding import Embedding, components
+from wickgraph.topology.matching import lightest_join
+
+
+@cached
+def _even_subgraphs(embedding: Embedding) -> Network:
+    count = len(embedding.edges)
+    return edge_network(embedding, count, np.arange(count), np.full(count, ONE))
+
+
+@cached
+def _dual(embedding: Embedding) -> Embedding:
+    return embedding.dual()
+
+
+def scaled_couplings(rows: Any) -> Any:
+    return rows[:, :-1] * rows[:, -1:]
+
+
+def log_cosh(xp: Any, values: Any) -> Any:
+    if is_exact(values):
+        return np.log(np.cosh(values))
+    outward = xp.where(values.real < 0, -values, values)
+    return outward + xp.log1p(xp.exp(-2 * outward)) - math.log(2)
+
+
+def power_of_two(xp: Any, rows: Any, exponent: int) -> Any:
+    """[row, 1]: the logarithm of 2^exponent, in the rows' own precision."""
+    if is_exact(rows):
+        return np.array([[type(rows[0, -1])(2).log() * exponent]], object)
+    return xp.full((len(rows), 1), exponent * math.log(2), rows.dtype)
+
+
+def frustrated_edges(embedding: Embedding, couplings: Array) -> Array:
+    """The edges that a ground state of a planar model leaves unsatisfied, as a mask.
+
+    Each face with an odd number of negative couplings must have an odd number of them, so they pair up
+    those faces along paths of the dual graph.
+    """
+    count, face = embedding.faces
+    is_frustrated = np.bincount(face, np.repeat(couplings < 0, 2), count) % 2 == 1
+    costs = np.abs(couplings)
+    if not (costs.max(initial=0) < 2**24 and (costs % 1 == 0).all()):
+        costs = costs / costs.max()
+    return lightest_join(count, face.reshape(-1, 2), costs, is_frustrated)
+
+
+class HighTemperature(Reduction):
+    """Z = 2^n prod cosh K x the sum over even subgraphs of prod tanh K.
+
+    It is the paper's Eq. WBG-Ising, with the vertex weights W = 1 and not 0 as printed.
+    """
+
+    is_polynomial = False
+
+    def __init__(self, embedding: Embedding, fixed_spins: int = 0) -> None:
+        self.embedding, self.fixed_spins = embedding, fixed_spins
+        self.network = _even_subgraphs(embedding)
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        couplings = scaled_couplings(rows)
+        spins = power_of_two(xp, rows, self.embedding.vertex_count - self.fixed_spins)
+        return Reduced(xp.tanh(couplings), xp.concatenate([log_cosh(xp, couplings), spins], axis=1))
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+        sech_squared = np.exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold
+        return np.asarray((reduced.atoms * z + sech_squared * derivatives) * rows[:, -1:])
+
+    def rerouted(self, row: Array) -> "DomainWalls | None":
+        with np.errstate(over="ignore"):
+            couplings = scaled_couplings(row[None])[0].real
+        if self.embedding.genus > 0 or not np.isfinite(couplings).all():
+            return None
+        agrees = (couplings < 0) == frustrated_edges(self.embedding, couplings)
+        return DomainWalls(self.embedding, np.where(agrees, 1, -1), self.fixed_spins)
+
+    def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
+        """Measured on +-1 glasses: the balls lose about K bits for each unit of the graph's width."""
+        other = self.rerouted(row)
+        typical = float(np.median(np.abs(row[:-1]))) * float(abs(row[-1])) if len(row) > 1 else 0.0
+        loss = (1.4 if other else 2.7) * typical * (self.embedding.vertex_count**0.5 + 1)
+        return other or self, 96 + int(min(loss, 2048))
+
+
+class DomainWalls(Reduction):
+    """Z = 2^components exp(sum K r) x the sum over even subgraphs of the dual graph of prod exp(-2 K r).
+
+    r is s s' in a reference state. All terms are positive, and around a ground state none exceeds the first.
+    """
+
+    is_polynomial = False
+
+    def __init__(self, embedding: Embedding, reference: Array, fixed_spins: int = 0) -> None:
+        self.reference = reference.astype(np.int64)
+        self.free_flips = components(embedding.vertex_count, embedding.edges)[0] - fixed_spins
+        self.network = _even_subgraphs(_dual(embedding))
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        aligned = scaled_couplings(rows) * self.reference
+        return Reduced(xp.exp(-2 * aligned), xp.concatenate([aligned, power_of_two(xp, rows, self.free_flips)], axis=1))
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+        return np.asarray((-2 * reduced.atoms * derivatives + z) * self.reference * rows[:, -1:])

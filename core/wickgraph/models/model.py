@@ -1,0 +1,190 @@
+"""What all models have in common: checked evaluation, and the pure function for JAX."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wickgraph.arrays import Array
+from wickgraph.errors import WickgraphError, brief
+from wickgraph.kernel.pure import log_pfaffian
+from wickgraph.models.checked import settle
+from wickgraph.models.reduction import Reduction
+from wickgraph.models.settled import DEFAULT_TOLERANCE, Demand, Settled
+from wickgraph.models.weights import Weights, read_rows
+from wickgraph.topology.graph import Graph, as_graph
+
+OUTPUTS = ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp")
+_COMPLEX_STEP = 2.0**-100
+
+
+@dataclass(frozen=True)
+class Result:
+    """One entry for each row. Outputs that were not asked for are None."""
+
+    log_z: Array  # ln|Z|; -inf where Z = 0
+    sign: Array  # 1, -1 or 0; for complex weights the phase Z / |Z|
+    error: Array  # an estimate of the absolute error of log_z
+    precision: list[str]  # "float64", "exact", or for instance "256-bit"
+    grad: Array | None = None  # d ln Z / d weights; NaN where Z = 0
+    grad_z: Array | None = None  # dZ / d weights
+    exact: list[int | Fraction] | None = None
+    hvp: Array | None = None  # the Hessian of ln|Z| times `vectors`; NaN where Z = 0
+    correlations: Array | None = None
+
+
+class Estimate(NamedTuple):
+    """A pytree, because jitted code cannot raise. Do not trust `log_z` unless `error` is small."""
+
+    log_z: jax.Array
+    sign: jax.Array
+    error: jax.Array
+
+
+def read_outputs(outputs: Iterable[str], known: Iterable[str] = OUTPUTS) -> set[str]:
+    asked = {outputs} if isinstance(outputs, str) else set(outputs)
+    if unknown := asked.difference(known):
+        raise WickgraphError(
+            "unsupported_output", f"outputs: this model has no {brief(min(unknown))}. Choose from {', '.join(known)}."
+        )
+    return asked
+
+
+def _within_range(values: Array, name: str, remedy: str) -> Array:
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values).all(axis=1)))
+        raise WickgraphError("overflow", f"Row {row}: {name} is beyond the range of float64. {remedy}", row=row)
+    return values
+
+
+def _gradient_of_z(settled: Settled) -> Array:
+    with np.errstate(all="ignore"):
+        sign, log_z = (np.where(settled.sign == 0, zero, of)[:, None] for zero, of in ((1, settled.sign), (0, settled.log_z)))
+        product = sign * np.sign(settled.gradient) * np.exp(np.log(np.abs(settled.gradient)) + log_z)
+    return _within_range(product, "grad_z", "Ask for grad, the gradient of ln Z.")
+
+
+class Model(ABC):
+    """A family of weights on one graph. Set it up once, and evaluate it many times."""
+
+    _layout: str
+
+    def __init__(self, graph: Any) -> None:
+        self.graph: Graph = as_graph(graph)
+
+    @property
+    @abstractmethod
+    def weight_count(self) -> int:
+        """The length of one row of weights."""
+
+    @property
+    @abstractmethod
+    def _reduction(self) -> Reduction: ...
+
+    def evaluate(
+        self,
+        weights: Any = None,
+        outputs: Iterable[str] = ("log_z",),
+        *,
+        tolerance: float = DEFAULT_TOLERANCE,
+        vectors: Any = None,
+    ) -> Result:
+        """Checked results for a batch of rows, whatever JAX's precision is set to. A flat row is a batch of one.
+
+        Each `error` is at most `tolerance` x max(1, |log_z|). Rows that need more than float64 get it.
+        """
+        return self._evaluate(self._reduction, self._read(weights), read_outputs(outputs), tolerance, vectors)
+
+    def log_z(self, weights: Any) -> jax.Array:
+        """ln|Z| of [..., weight], for `jit`, `vmap`, `grad`, `jvp` and `hessian`. It is not checked."""
+        return self._estimate(self._reduction, self._traceable(weights), twins=False).log_z
+
+    def log_z_with_error(self, weights: Any) -> Estimate:
+        """`log_z` with the sign and an estimate of the error, at about twice the cost."""
+        return self._estimate(self._reduction, self._traceable(weights), twins=True)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.graph})"
+
+    def _read(self, weights: Any) -> Weights:
+        return read_rows([] if weights is None and self.weight_count == 0 else weights, self.weight_count, self._layout)
+
+    def _settle(self, reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+        return settle(reduction, weights, demand)
+
+    def _evaluate(self, reduction: Reduction, weights: Weights, asked: set[str], tolerance: float, vectors: Any) -> Result:
+        if not (isinstance(tolerance, int | float) and 1e-15 <= tolerance <= 1):
+            raise WickgraphError("invalid_tolerance", f"tolerance: got {brief(tolerance)}. Give 1e-15 to 1.")
+        if "exact" in asked and (not reduction.is_polynomial or np.iscomplexobj(weights.floats)):
+            raise WickgraphError(
+                "unsupported_output", "outputs: exact needs real weights in which Z is a polynomial. Ask for log_z."
+            )
+        if ("hvp" in asked) != (vectors is not None):
+            raise WickgraphError("invalid_vectors", "vectors and the output hvp go together. Give both or neither.")
+        tolerance = min(tolerance, DEFAULT_TOLERANCE) if "grad_z" in asked else tolerance
+        demand = Demand(tolerance, bool(asked & {"grad", "grad_z"}), "exact" in asked, self.weight_count)
+        settled = self._settle(reduction, weights, demand)
+        vanishes = settled.sign == 0
+        sign = settled.sign if np.iscomplexobj(weights.floats) else np.rint(settled.sign.real).astype(np.int64)
+        result = Result(settled.log_z, sign, settled.error, settled.precision.tolist())
+        if "grad_z" in asked:
+            result = replace(result, grad_z=_gradient_of_z(settled))
+        if "grad" in asked:
+            settled.gradient[vanishes] = 0
+            _within_range(settled.gradient, "grad", "Scale the weights nearer to 1.")[vanishes] = np.nan
+            result = replace(result, grad=settled.gradient)
+        if "exact" in asked:
+            result = replace(result, exact=settled.exact.tolist())
+        if "hvp" in asked:
+            result = replace(result, hvp=self._hessian_times(reduction, weights.floats, vectors, ~vanishes))
+        return result
+
+    def _hessian_times(self, reduction: Reduction, rows: Array, vectors: Any, defined: Array) -> Array:
+        """By a complex step: grad(w + i h v) = grad(w) + i h H v + O(h^2), with nothing to cancel."""
+        directions = read_rows(vectors, self.weight_count, "a row like the weights", "vectors").floats
+        if np.iscomplexobj(rows) or np.iscomplexobj(directions) or len(directions) not in (1, len(rows)):
+            raise WickgraphError(
+                "invalid_vectors", "vectors: hvp needs real weights, and one real vector for each row or one for all."
+            )
+        steps = np.zeros_like(rows)
+        steps[:, : self.weight_count] = directions
+        scale = np.where(rows == 0, 1, np.abs(rows))
+        with np.errstate(all="ignore"):
+            reach = np.abs(steps) / (scale if reduction.is_polynomial else np.minimum(scale, 1))
+            length = reach.max(axis=1, keepdims=True, initial=0) / _COMPLEX_STEP
+            stepped = (rows + 1j * steps / np.where(length == 0, 1, length))[defined]
+            demand = Demand(1e-6, gradient=True, width=self.weight_count, imaginary=True)
+            products = np.zeros((len(rows), self.weight_count))
+            products[defined] = self._settle(reduction, Weights(stepped, stepped), demand).gradient * length[defined]
+        _within_range(products, "hvp", "Scale the weights and vectors nearer to 1.")[~defined] = np.nan
+        return products
+
+    def _traceable(self, weights: Any) -> jax.Array:
+        rows = jnp.asarray(weights)
+        rows = rows.astype(jnp.promote_types(rows.dtype, "float32") if jnp.issubdtype(rows.dtype, jnp.inexact) else float)
+        if rows.shape[-1:] != (self.weight_count,):
+            raise WickgraphError(
+                "wrong_weight_count",
+                f"weights: expected {self.weight_count} numbers on the last axis, got the shape {rows.shape}. "
+                f"Give {self._layout}.",
+            )
+        if jnp.finfo(rows.dtype).bits < 64:
+            warnings.warn(
+                "log_z is running in float32, which can be far off even for mild weights. "
+                'Call jax.config.update("jax_enable_x64", True) and pass float64, or use evaluate().',
+                stacklevel=3,
+            )
+        return rows
+
+    def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            reduced = reduction.reduce(jnp, jax.lax.collapse(rows[None], 0, rows.ndim))
+            log_z, sign, error = reduced.with_prefactor(jnp, *log_pfaffian(reduction.network, twins, reduced.atoms))
+            error = jax.lax.stop_gradient(error)
+            return Estimate(*(value.reshape(rows.shape[:-1]) for value in (log_z, sign, error)))

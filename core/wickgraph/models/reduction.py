@@ -1,0 +1,62 @@
+"""What a model has to supply: a map from its weights to the kernel's atoms, and the chain rule back.
+
+A reduction is written once, for `xp` NumPy or `jax.numpy`. NumPy arrays may hold floats, or the exact
+rationals and balls of `kernel.numbers`, so that the reduction runs in the same precision as the sweep.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from wickgraph.arrays import Array
+from wickgraph.kernel.network import Network
+
+
+class Reduced(NamedTuple):
+    """Z = exp(sum of `logs`) x (product of `factors`) x (the network's Z at `atoms`). All are [row, :]."""
+
+    atoms: Any
+    logs: Any = None
+    factors: Any = None
+
+    def with_prefactor(self, xp: Any, log_abs: Any, sign: Any, error: Any) -> tuple[Any, Any, Any]:
+        """The model's ln|Z|, sign and rounding error in floats, from the network's."""
+        terms = [] if self.logs is None else [self.logs]
+        if self.factors is not None:
+            terms.append(xp.log(xp.abs(self.factors)))
+            sign = sign * xp.sign(self.factors).prod(axis=1)
+        for logs in terms:
+            total = logs.sum(axis=1)
+            log_abs = log_abs + total.real
+            sign = sign * xp.exp(1j * total.imag) if xp.iscomplexobj(total) else sign
+            error = error + 2 * xp.finfo(logs.dtype).eps * (xp.abs(logs).sum(axis=1) + logs.shape[1])
+        return log_abs, sign, error
+
+
+class Reduction(ABC):
+    network: Network
+
+    is_polynomial = True
+    """Whether Z is linear in each weight, so that rational weights give a rational Z."""
+
+    @abstractmethod
+    def reduce(self, xp: Any, rows: Any) -> Reduced: ...
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+        """dZ / d weights over the prefactor, from the network's `z` and its dz / d atoms, [..., row, atom].
+
+        With z = 1 it takes the gradient of one logarithm to that of the other.
+        """
+        return derivatives
+
+    def rerouted(self, row: Array) -> "Reduction | None":
+        """A reduction of the same model that may suit this row better in float64."""
+        return None
+
+    def for_high_precision(self, row: Array) -> tuple["Reduction", int]:
+        """The reduction to use for this row in balls, and the number of bits to start with."""
+        return self, 128
+
+
+def is_exact(values: Any) -> bool:
+    """Whether an array holds balls or rationals, which cannot overflow, and not floats."""
+    return bool(values.dtype == object)

@@ -1,0 +1,55 @@
+"""What is asked of a batch of rows, and the answers to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from wickgraph.arrays import Array
+
+DEFAULT_TOLERANCE = 1e-10
+GRADIENT_TOLERANCE = 1e-7  # of the largest entry
+NEGLIGIBLE = 1e-290  # a gradient error this near underflow counts as none
+
+
+@dataclass(frozen=True)
+class Demand:
+    tolerance: float = DEFAULT_TOLERANCE
+    gradient: bool = False
+    exact: bool = False
+    width: int | None = None  # how many of the gradient's entries the caller sees
+    imaginary: bool = False  # only the gradient's imaginary part is wanted, for a complex step
+    gradient_scale: float = 0.0  # a gradient smaller than this needs only absolute accuracy
+
+    @property
+    def part(self) -> Callable[[Array], Array]:
+        return lambda gradient: (gradient.imag if self.imaginary else gradient)[..., : self.width]
+
+    def allowed_error(self, log_z: Array) -> Array:
+        allowed: Array = self.tolerance * np.maximum(1, np.abs(log_z))
+        return allowed
+
+
+@dataclass
+class Settled:
+    """Arrays with one entry for each row."""
+
+    log_z: Array
+    sign: Array
+    error: Array
+    precision: Array  # of strings
+    gradient: Array  # of ln Z; where Z = 0, of Z itself
+    exact: Array
+
+    @classmethod
+    def in_float64(cls, log_z: Array, sign: Array, error: Array, gradient: Array) -> "Settled":
+        return cls(log_z, sign, error, np.full(len(log_z), "float64", object), gradient, np.full(len(log_z), None))
+
+    @classmethod
+    def blank(cls, rows: Array, demand: Demand) -> "Settled":
+        gradient = demand.part(np.zeros_like(rows))[:, : None if demand.gradient else 0]
+        return cls.in_float64(np.zeros(len(rows)), np.zeros(len(rows), rows.dtype), np.zeros(len(rows)), gradient)
+
+    def put(self, rows: int | Array, answer: "Settled") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[np.atleast_1d(rows)] = getattr(answer, field.name)

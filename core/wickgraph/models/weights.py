@@ -1,0 +1,118 @@
+"""Reading a caller's weights without losing a digit, or saying what is wrong with them."""
+
+import numbers
+import re
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import flint
+import numpy as np
+
+from wickgraph.arrays import Array
+from wickgraph.errors import WickgraphError, brief
+
+_RATIO = re.compile(r"\s*\+?(-?[0-9]+)\s*(?:/\s*([0-9]*[1-9][0-9]*)\s*)?")
+_DECIMAL = re.compile(r"\s*[-+]?([0-9]{1,999}\.?[0-9]{0,999}|\.[0-9]{1,999})([eE][-+]?[0-9]{1,4})?\s*")
+
+
+class Weights(NamedTuple):
+    floats: Array  # [row, weight], float64 or complex128
+    originals: Array  # the same, or objects where float64 would round them
+
+    def take(self, rows: Any) -> "Weights":
+        return Weights(self.floats[rows], self.originals[rows])
+
+    def extended(self, columns: Array) -> "Weights":
+        floats = np.concatenate([self.floats, columns], axis=1)
+        keeps_more = self.originals.dtype == object and not np.iscomplexobj(floats)
+        return Weights(floats, np.concatenate([self.originals, columns], axis=1) if keeps_more else floats)
+
+
+def _number(value: Any, place: str) -> Any:
+    if isinstance(value, str):
+        # FLINT reads integers of any length, which Python refuses to do.
+        if ratio := _RATIO.fullmatch(value):
+            return Fraction(int(flint.fmpz(ratio[1])), int(flint.fmpz(ratio[2] or "1")))
+        if _DECIMAL.fullmatch(value):
+            return Fraction(value)
+    elif isinstance(value, Decimal):
+        return Fraction(value) if value.is_finite() else float("nan")
+    elif isinstance(value, numbers.Complex):
+        return value.item() if isinstance(value, np.generic) else value
+    raise WickgraphError("invalid_weights", f'{place}: {brief(value)} is not a number. Write 2, 0.5 or "1/3".')
+
+
+def _rounded(value: Any) -> Any:
+    try:
+        return value if isinstance(value, complex) else float(value)
+    except OverflowError:
+        return np.inf if value > 0 else -np.inf
+
+
+def _place(name: str, index: Any) -> str:
+    return name + "".join(f"[{part}]" for part in index)
+
+
+def read_numbers(values: Any, name: str) -> Weights:
+    """An array of any shape."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(values, object)
+    holds_long_integers = array.dtype.kind in "iu" or not isinstance(values, np.ndarray)
+    if array.dtype.kind in "biufc" and not (holds_long_integers and (np.abs(array) >= 2**53).any()):
+        floats = originals = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+        finite = np.isfinite(floats)
+    else:
+        originals = np.array(values, object)
+        for index, value in np.ndenumerate(originals):
+            originals[index] = _number(value, _place(name, index))
+        floats = np.array([_rounded(value) for value in originals.flat]).reshape(originals.shape)
+        is_rational = [isinstance(value, numbers.Rational) for value in originals.flat]
+        finite = np.isfinite(floats) | np.array(is_rational, bool).reshape(floats.shape)
+    if not finite.all():
+        index = tuple(np.argwhere(~finite)[0])
+        raise WickgraphError("not_finite", f"{_place(name, index)} is {floats[index]}. Give finite numbers.")
+    return Weights(floats, originals)
+
+
+def read_rows(values: Any, count: int, layout: str, name: str = "weights") -> Weights:
+    """A batch of rows of `count` numbers. A flat list is a batch of one."""
+
+    def wrong_count(place: str, got: object) -> WickgraphError:
+        message = f"{place}: expected {count} numbers, got {got}. Give {layout}."
+        return WickgraphError("wrong_weight_count", message, expected=count, got=got)
+
+    if values is None:
+        raise wrong_count(name, 0)
+    if isinstance(values, list | tuple) and values and isinstance(values[0], list | tuple | np.ndarray):
+        for number, row in enumerate(values):
+            if (length := len(row) if hasattr(row, "__len__") else 1) != count:
+                raise wrong_count(f"{name}[{number}]", length)
+    floats, originals = read_numbers(values, name)
+    if floats.ndim not in (1, 2):
+        raise WickgraphError(
+            "invalid_weights", f"{name}: got the shape {floats.shape}. Give one row of {count} numbers, or a list of rows."
+        )
+    if floats.shape[-1] != count:
+        raise wrong_count(name, floats.shape[-1])
+    return Weights(np.atleast_2d(floats), np.atleast_2d(originals))
+
+
+def read_real_row(values: Any, count: int, layout: str, name: str = "weights") -> Array:
+    rows = read_rows(values, count, layout, name).floats
+    if len(rows) != 1 or np.iscomplexobj(rows) or not np.isfinite(rows).all():
+        raise WickgraphError("invalid_weights", f"{name}: give a single row of real numbers within float64's range.")
+    row: Array = rows[0]
+    return row
+
+
+def as_rationals(row: Array) -> Array:
+    """A float of up to 15 digits stands for the decimal that was typed, and a longer one for itself."""
+
+    def rational(value: Any) -> Fraction:
+        is_short = isinstance(value, float) and float(f"{value:.15g}") == value
+        return Fraction(f"{value:.15g}" if is_short else value)
+
+    return np.array([rational(value) for value in row.tolist()], object)

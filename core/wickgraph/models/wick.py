@@ -1,0 +1,42 @@
+"""The paper's Wick model, which needs no reduction: its weights are the kernel's atoms."""
+
+from functools import cached_property
+from typing import Any
+
+from wickgraph.arrays import Array
+from wickgraph.kernel.network import wick_network
+from wickgraph.models.model import Model
+from wickgraph.models.reduction import Reduced, Reduction
+from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.graph import embedding_of
+
+
+class WickReduction(Reduction):
+    def __init__(self, embedding: Embedding, variant: int = 0) -> None:
+        self.embedding = embedding
+        self.network = wick_network(embedding, variant)
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return Reduced(rows)
+
+    def rerouted(self, row: Array) -> Reduction:
+        """A small pivot is an accident of one tree, and another tree is unlikely to repeat it."""
+        return WickReduction(self.embedding, variant=1)
+
+
+class Wick(Model):
+    """A sum over even subgraphs, in which each vertex weighs the Pfaffian of the pairs of ends that are used.
+
+    The value depends on the graph's rotation, which decides which pairs cross.
+    """
+
+    _layout = "one weight for each pair of a vertex's edge ends, vertex by vertex"
+
+    @property
+    def weight_count(self) -> int:
+        degrees = embedding_of(self.graph).degrees
+        return int(degrees @ (degrees - 1)) // 2
+
+    @cached_property
+    def _reduction(self) -> Reduction:
+        return WickReduction(embedding_of(self.graph))

@@ -1,0 +1,26 @@
+import json
+from pathlib import Path
+
+import jax
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture
+def data():
+    """The folder of public instance files, which is not part of the project."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the public instance files are not here")
+    return SHARED / "data"
+
+
+@pytest.fixture
+def cases(data):
+    return json.loads((SHARED / "cases.json").read_text())
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        yield

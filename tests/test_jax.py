@@ -1,0 +1,130 @@
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+import references as ref
+from graphs import grid
+
+import wickgraph as wg
+from wickgraph.cache import counters
+
+GRAPH = grid(2, 3)
+COUPLINGS = np.random.default_rng(0).normal(size=(19, 7))
+
+
+def enumerated(couplings):
+    return jax.nn.logsumexp(ref.ising_enumeration(GRAPH, COUPLINGS[0])[3].astype(float) @ couplings)
+
+
+TRANSFORMATIONS = {
+    "eager": lambda f: f(COUPLINGS[0]),
+    "grad": lambda f: jax.grad(f)(COUPLINGS[0]),
+    "jvp": lambda f: jax.jvp(f, (COUPLINGS[0],), (COUPLINGS[1],)),
+    "vmap of vmap": lambda f: jax.vmap(jax.vmap(f), in_axes=1)(COUPLINGS[:6].reshape(2, 3, 7)),
+    "jit of vmap of grad": lambda f: jax.jit(jax.vmap(jax.value_and_grad(f)))(COUPLINGS),
+    "grad of jit": lambda f: jax.grad(jax.jit(lambda rows: jax.vmap(f)(rows).sum()))(COUPLINGS[:2]),
+    "hessian": lambda f: jax.hessian(f)(COUPLINGS[0]),
+    "grad of grad": lambda f: jax.grad(lambda w: jax.grad(f)(w)[0])(COUPLINGS[0]),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_transformations_agree_with_enumeration(x64, name):
+    got, expected = (jax.tree.leaves(TRANSFORMATIONS[name](f)) for f in (wg.Ising(GRAPH).log_z, enumerated))
+    for one, other in zip(got, expected, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-11)
+
+
+def test_other_models_and_complex_weights_under_grad(x64):
+    rng = np.random.default_rng(1)
+    for model in (wg.Wick(GRAPH), wg.Dimer(GRAPH), wg.Dimer(GRAPH, log_weights=True), wg.Ising(GRAPH)):
+        for weights in (rng.normal(size=model.weight_count), rng.normal(size=(model.weight_count, 2)) @ [1, 1j]):
+            checked = model.evaluate(weights, ["grad"])
+            np.testing.assert_allclose(jax.grad(model.log_z)(weights), checked.grad[0], atol=1e-10)
+            np.testing.assert_allclose(model.log_z_with_error(weights).sign, checked.sign[0], atol=1e-10)
+
+
+def test_the_error_estimate_shows_a_cold_row_under_jit(x64):
+    model = wg.Ising(nx.cycle_graph(3))
+    estimate = jax.jit(model.log_z_with_error)(-jnp.ones(3), jnp.array([1.0, 12.0, 30.0]))
+    exact = np.array([ref.ising_log_z(model.graph, -beta * np.ones(3)) for beta in (1, 12, 30)])
+    assert estimate.error[0] < 1e-12 and estimate.error[1] > 1e-8 and estimate.error[2] == np.inf
+    assert (np.abs(estimate.log_z - exact)[:2] <= estimate.error[:2]).all()
+
+
+def test_a_vanishing_sector_under_jit(x64):
+    graph = wg.Graph.lattice("square", (2, 2), periodic=True)
+    z = ref.dimer_z(graph, [1] * 8)
+    expected = [ref.derivative(lambda w: ref.dimer_z(graph, w), [1] * 8, edge) / z for edge in range(8)]
+    np.testing.assert_allclose(jax.jit(jax.grad(wg.Dimer(graph).log_z))(jnp.ones(8)), expected, atol=1e-12)
+
+
+def test_float32_warns_and_evaluate_ignores_it():
+    model = wg.Ising(GRAPH)
+    expected = ref.ising_log_z(GRAPH, COUPLINGS[0])
+    with pytest.warns(UserWarning, match="float32"):
+        assert jax.jit(model.log_z)(COUPLINGS[0]) == pytest.approx(expected, rel=1e-5)
+    assert model.evaluate(COUPLINGS[0]).log_z[0] == pytest.approx(expected, rel=1e-14)
+    assert not jax.config.jax_enable_x64
+
+
+def test_lowers_for_cuda_without_callbacks(x64):
+    model = wg.Ising(grid(20))
+    function = jax.jit(jax.vmap(jax.value_and_grad(model.log_z)))
+    text = jax.export.export(function, platforms=["cuda"])(jnp.zeros((4, model.weight_count))).mlir_module()
+    assert "stablehlo.dot_general" in text and "custom_call" not in text and "callback" not in text
+
+
+def test_a_second_request_neither_orients_nor_compiles():
+    compiles = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiles.append(event))
+    wg.Ising(grid(5, 7)).evaluate(np.ones(58), ["grad"])
+    before, compiles[:] = counters.copy(), []
+    for rows in (1, 3, 700):
+        wg.Ising(grid(5, 7)).evaluate(np.ones((rows, 58)), ["grad"])
+    assert before["orientations"] > 0
+    assert all(counters[name] == before[name] for name in ("orientations", "plans", "compiles"))
+    assert not [event for event in compiles if "compile" in event]
+
+
+def test_threads_share_one_model():
+    model = wg.Ising(GRAPH)
+    with ThreadPoolExecutor(6) as pool:
+        results = list(pool.map(lambda beta: model.evaluate(COUPLINGS, beta=beta).log_z[3], range(24)))
+    np.testing.assert_allclose(results, [ref.ising_log_z(GRAPH, beta * COUPLINGS[3]) for beta in range(24)])
+
+
+SCRIPT = """
+import sys, numpy as np, wickgraph as wg
+from wickgraph.cache import counters
+from wickgraph.kernel.programs import _idle_heaps
+values = wg.Ising([(0, 1)]).evaluate(np.linspace(0, 1, 3000)[:, None]).log_z
+np.testing.assert_allclose(values, np.log(4 * np.cosh(np.linspace(0, 1, 3000))))
+assert not {"fastapi", "starlette", "pydantic"} & set(sys.modules)
+print(counters["compiles"], len({device for device, _ in _idle_heaps}))
+"""
+
+
+def test_several_devices_and_a_restart_without_compiling(tmp_path):
+    flags = {"WICKGRAPH_CACHE_DIR": str(tmp_path), "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+
+    def run():
+        output = subprocess.check_output([sys.executable, "-c", SCRIPT], env=os.environ | flags, timeout=300)
+        return [int(word) for word in output.split()]
+
+    compiles, devices = run()
+    assert compiles > 0 and devices == 3
+    assert run() == [0, 3]
+    next(tmp_path.glob("*/*")).write_bytes(b"damaged")
+    assert run() == [1, 3]
+
+
+def test_memory_limit_is_checked_first():
+    with wg.limits(memory_bytes=1 << 20), pytest.raises(wg.LimitError, match="MiB"):
+        wg.Ising(GRAPH).evaluate(COUPLINGS)
