@@ -2,22 +2,44 @@
 
 from wickgraph.budget import limits
 from wickgraph.errors import LimitError, NotPlanarError, WickgraphError
+from wickgraph.inference.bounds import Bound, bound
+from wickgraph.inference.fitting import Fit, fit
+from wickgraph.inference.ground_states import GroundState, ground_state
+from wickgraph.inference.sampling import sample
+from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
+from wickgraph.models import gauge
 from wickgraph.models.dimer import Dimer
+from wickgraph.models.ice import Ice
 from wickgraph.models.ising import Ising
 from wickgraph.models.model import Estimate, Model, Result
+from wickgraph.models.tables import Tables
 from wickgraph.models.wick import Wick
+from wickgraph.models.x_matching import XMatching
 from wickgraph.topology.graph import Graph
 
 __all__ = [
+    "Bound",
     "Dimer",
     "Estimate",
+    "Fit",
     "Graph",
+    "GroundState",
+    "Ice",
     "Ising",
     "LimitError",
     "Model",
     "NotPlanarError",
     "Result",
+    "Tables",
+    "Thermodynamics",
     "Wick",
     "WickgraphError",
+    "XMatching",
+    "bound",
+    "fit",
+    "gauge",
+    "ground_state",
     "limits",
+    "sample",
+    "thermodynamics",
 ]

@@ -15,6 +15,7 @@ from wickgraph.arrays import Array
 from wickgraph.cache import counters
 from wickgraph.errors import LimitError
 from wickgraph.kernel import fast
+from wickgraph.kernel.tiles import JITTER_ULPS
 from wickgraph.models.high_precision import settle_precisely
 from wickgraph.models.reduction import Reduction
 from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
@@ -40,6 +41,8 @@ def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, seed: int)
         reduced = reduction.reduce(np, rows)
         sweep = fast.sweep(reduction.network, reduced.atoms, demand.gradient, seed)
         log_z, sign, rounding = reduced.with_prefactor(np, sweep.log_abs, sweep.sign, sweep.rounding)
+        if reduced.doubt is not None:  # the twin shows what an error of its own size does
+            rounding = rounding + sweep.spread * reduced.doubt / (JITTER_ULPS * 2.0**-53)
         gradients = np.zeros((2, len(rows), 0))
         if demand.gradient:
             gradients = demand.part(reduction.pull_back(rows, reduced, np.stack([sweep.gradient, sweep.twin_gradient]), 1))
@@ -60,13 +63,13 @@ def _attempt(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _A
 
 
 def _is_good(attempt: _Attempt, error: Array, gradient_error: Array, demand: Demand) -> Array:
-    with np.errstate(all="ignore"):
-        good: Array = np.isfinite(attempt.log_z + attempt.spread) & (error <= demand.allowed_error(attempt.log_z))
-        largest = np.abs(attempt.gradient).max(axis=1, initial=0)
-        allowed = GRADIENT_TOLERANCE * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
-        return good & np.isfinite(largest) & (gradient_error <= allowed)
+    good: Array = np.isfinite(attempt.log_z + attempt.spread) & (error <= demand.allowed_error(attempt.log_z))
+    largest = np.abs(attempt.gradient).max(axis=1, initial=0)
+    allowed = GRADIENT_TOLERANCE * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
+    return good & np.isfinite(largest) & (gradient_error <= allowed)
 
 
+@np.errstate(all="ignore")
 def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
     """The first two rungs. Returns all rows' answers, and which of them are good."""
     first = _attempt(reduction, rows, demand, seed=0)

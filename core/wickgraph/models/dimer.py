@@ -12,10 +12,11 @@ import numpy as np
 
 from wickgraph.arrays import Array, Ints
 from wickgraph.cache import cached
+from wickgraph.errors import WickgraphError
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.models.model import Model
 from wickgraph.models.reduction import Reduced, Reduction, is_exact
-from wickgraph.models.weights import Weights
+from wickgraph.models.weights import Weights, read_real_row
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 from wickgraph.topology.matching import heaviest_matching, perfect_matching
@@ -38,6 +39,11 @@ def _default_reference(embedding: Embedding) -> tuple[Ints, Network] | None:
     return None if matching is None else (matching, _network_around(embedding, matching))
 
 
+def binary_scale(xp: Any, rows: Any) -> Any:
+    """[row, 1]: log2 of the largest weight, which keeps the atoms in range. A whole number has no gradient."""
+    return xp.round(xp.log2(xp.maximum(xp.abs(rows).max(axis=1, keepdims=True, initial=0), 2.0**-1000)))
+
+
 class NothingAllowed(Reduction):
     """Z = 0 whatever the weights."""
 
@@ -58,10 +64,9 @@ class DimerReduction(Reduction):
         self.is_polynomial = not logarithmic
 
     def _log_scale(self, xp: Any, rows: Any) -> Any:
-        """Dividing by the largest weight keeps the atoms in range. Rounded to a whole number, it has no gradient."""
-        if not self.is_polynomial:
-            return xp.round(rows.real.max(axis=1, keepdims=True, initial=-1e300))
-        return xp.round(xp.log2(xp.maximum(xp.abs(rows).max(axis=1, keepdims=True, initial=0), 2.0**-1000)))
+        if self.is_polynomial:
+            return binary_scale(xp, rows)
+        return xp.round(rows.real.max(axis=1, keepdims=True, initial=-1e30))
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         if is_exact(rows):
@@ -121,3 +126,20 @@ class Dimer(Model):
 
     def _read(self, weights: Any) -> Weights:
         return super()._read(np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights)
+
+
+def prepare_row(model: Dimer, weights: Any) -> tuple[DimerReduction, Array]:
+    """One row of weights that are not negative, and the reduction around its heaviest matching."""
+    row = read_real_row(model._read(weights).floats, model.weight_count, model._layout)
+    if not model.log_weights and (row < 0).any():
+        raise WickgraphError(
+            "invalid_weights", f"weights[{np.argmax(row < 0)}] is negative, so there is no distribution. Give weights of 0 or more."
+        )
+    reduction = model._reduction
+    is_uniform = len(np.unique(row)) <= 1 and (model.log_weights or row.all())
+    heaviest = (reduction if is_uniform else reduction.rerouted(row)) if isinstance(reduction, DimerReduction) else None
+    if heaviest is None:
+        raise WickgraphError(
+            "no_matching", "The graph has no perfect matching whose weights are all above 0. Add edges or raise weights."
+        )
+    return heaviest, row

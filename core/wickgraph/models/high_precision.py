@@ -43,7 +43,7 @@ def _is_proved_zero(z: Any, reduction: Reduction, row: Array) -> bool:
     """Z times all the weights' denominators is an integer, so it is zero if it is below one."""
     if z.abs_upper() == 0 or not reduction.is_polynomial:
         return bool(z.abs_upper() == 0)
-    parts = [Fraction(part) for value in row.tolist() for part in (value.real, value.imag)]
+    parts = [Fraction(part) for value in (*row.tolist(), *reduction.constants.ravel().tolist()) for part in (value.real, value.imag)]
     return bool(z.abs_upper() * flint.arb(2) ** sum((part.denominator - 1).bit_length() for part in parts) < 1)
 
 
@@ -103,7 +103,8 @@ def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> 
         try:
             with numbers.active():
                 z, derivatives = _evaluate(reduction, row, numbers, demand.gradient)
-                settled, short = _rounded(z, derivatives, _is_proved_zero(z, reduction, row), numbers, demand)
+                is_zero = z.abs_upper() < demand.tolerance / 2 if demand.absolute else _is_proved_zero(z, reduction, row)
+                settled, short = _rounded(z, derivatives, is_zero, numbers, demand)
             if short == 0:
                 return settled
         except Undecided:

@@ -1,6 +1,7 @@
 """The Ising model: temperatures, and fields by way of one more spin."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,13 @@ import numpy as np
 from wickgraph.arrays import Array, Ints, digest_of
 from wickgraph.cache import topologies
 from wickgraph.errors import WickgraphError
-from wickgraph.models.ising_reductions import HighTemperature
-from wickgraph.models.model import Estimate, Model, Result, read_outputs
+from wickgraph.models.correlations import AlongPath, connecting_paths, correlations_of
+from wickgraph.models.ising_reductions import HighTemperature, scaled_couplings
+from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_outputs
 from wickgraph.models.settled import DEFAULT_TOLERANCE
-from wickgraph.models.weights import Weights, read_numbers, read_rows
+from wickgraph.models.weights import Weights, read_numbers, read_real_row, read_rows
 from wickgraph.topology.embedding import Embedding
-from wickgraph.topology.graph import embedding_of
+from wickgraph.topology.graph import embedding_of, vertex_numbers
 from wickgraph.topology.planarity import plane_embedding
 
 
@@ -55,9 +57,25 @@ class Ising(Model):
         vectors: Any = None,
         beta: Any = 1.0,
         fields: Any = None,
+        pairs: Any = None,
     ) -> Result:
-        """As `Model.evaluate`. Each of `weights`, `beta` and `fields` is given once, or once for each row."""
-        return self._evaluate(*self._prepare(weights, beta, fields), read_outputs(outputs), tolerance, vectors)
+        """As `Model.evaluate`. Each of `weights`, `beta` and `fields` is given once, or once for each row.
+
+        The output "correlations" is the mean of s s' for each of `pairs`, which are pairs of vertex labels.
+        """
+        asked = read_outputs(outputs, (*OUTPUTS, "correlations"))
+        reduction, rows = prepare_rows(self, weights, beta, fields)
+        if ("correlations" in asked) != (pairs is not None) or (pairs is not None and np.iscomplexobj(rows.floats)):
+            raise WickgraphError("invalid_pairs", "pairs and the output correlations go together, and need real weights.")
+        spins = None if pairs is None else self._read_pairs(pairs)
+        result = self._evaluate(reduction, rows, asked, tolerance, vectors)
+        if spins is None:
+            return result
+        correlations = [
+            correlations_of(reduction, couplings, log_z, spins, tolerance * max(1, log_z))[0]
+            for couplings, log_z in zip(scaled_couplings(rows.floats), result.log_z, strict=True)
+        ]
+        return replace(result, correlations=np.reshape(correlations, (len(rows.floats), len(spins))))
 
     def log_z(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
         """As `Model.log_z`, and differentiable in `beta`. `fields` must be a concrete array."""
@@ -65,6 +83,22 @@ class Ising(Model):
 
     def log_z_with_error(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> Estimate:
         return self._estimate(*self._prepare_traced(self._traceable(weights), beta, fields), twins=True)
+
+    def correlations(self, weights: Any, pairs: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
+        """The mean of s s' for each pair of labels, as a differentiable function. Like `log_z`, it is not checked."""
+        reduction, rows = self._prepare_traced(self._traceable(weights), beta, fields)
+        paths, connected = connecting_paths(reduction.embedding, self._read_pairs(pairs), np.ones(rows.shape[-1] - 1))
+        log_z = self._estimate(reduction, rows, twins=False).log_z
+        parts = [(rows[..., :-1] * rows[..., -1:])[..., None, :], jnp.asarray(paths, rows.dtype), log_z[..., None, None]]
+        along = self._estimate(AlongPath(reduction), _side_by_side(parts, rows.dtype), twins=False)
+        return jnp.where(jnp.broadcast_to(connected, along.sign.shape), along.sign * jnp.exp(along.log_z), 0)
+
+    def _read_pairs(self, pairs: Any) -> Ints:
+        listed = pairs.tolist() if isinstance(pairs, np.ndarray | jax.Array) else list(pairs)
+        for number, pair in enumerate(listed):
+            if not isinstance(pair, list | tuple) or len(pair) != 2:
+                raise WickgraphError("invalid_pairs", f"pairs[{number}] is not a pair. Give two vertex labels.")
+        return vertex_numbers(self.graph, [label for pair in listed for label in pair], "pairs").reshape(-1, 2)
 
     def _with_fields(self, fields: Any) -> tuple[HighTemperature, Array]:
         """The reduction, and [row, spin with a field] the couplings to the apex."""
@@ -84,14 +118,6 @@ class Ising(Model):
             )
         return HighTemperature(embedding, fixed_spins=1), values[:, spins]
 
-    def _prepare(self, weights: Any, beta: Any, fields: Any) -> tuple[HighTemperature, Weights]:
-        reduction, apex = self._with_fields(fields)
-        couplings, betas = self._read(weights), read_numbers(beta, "beta").floats.reshape(-1, 1)
-        count = len(couplings.floats) if len(couplings.floats) != 1 else max(len(betas), len(apex))
-        couplings = Weights(*(_one_for_each(count, part, "weights") for part in couplings))
-        columns = [_one_for_each(count, apex, "fields"), _one_for_each(count, betas, "beta")]
-        return reduction, couplings.extended(np.concatenate(columns, axis=1))
-
     def _prepare_traced(self, couplings: jax.Array, beta: Any, fields: Any) -> tuple[HighTemperature, jax.Array]:
         if isinstance(fields, jax.core.Tracer):
             raise WickgraphError(
@@ -102,6 +128,25 @@ class Ising(Model):
         reduction, apex = self._with_fields(fields)
         dtype = jnp.result_type(couplings.dtype, 1j if np.iscomplexobj(apex) or jnp.iscomplexobj(beta) else 1.0)
         parts = [couplings, apex[0] if len(apex) == 1 else apex, jnp.asarray(beta)[..., None]]
-        batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        columns = [jnp.broadcast_to(jnp.asarray(part, dtype), batch + part.shape[-1:]) for part in parts]
-        return reduction, jnp.concatenate(columns, axis=-1)
+        return reduction, _side_by_side(parts, dtype)
+
+
+def _side_by_side(parts: list[Any], dtype: Any) -> jax.Array:
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(jnp.asarray(part, dtype), batch + part.shape[-1:]) for part in parts], axis=-1)
+
+
+def prepare_rows(model: Ising, weights: Any, beta: Any, fields: Any) -> tuple[HighTemperature, Weights]:
+    """The reduction and its rows: the couplings, the fields that are not zero, and beta."""
+    reduction, apex = model._with_fields(fields)
+    couplings, betas = model._read(weights), read_numbers(beta, "beta").floats.reshape(-1, 1)
+    count = len(couplings.floats) if len(couplings.floats) != 1 else max(len(betas), len(apex))
+    couplings = Weights(*(_one_for_each(count, part, "weights") for part in couplings))
+    columns = [_one_for_each(count, apex, "fields"), _one_for_each(count, betas, "beta")]
+    return reduction, couplings.extended(np.concatenate(columns, axis=1))
+
+
+def prepare_row(model: Ising, weights: Any, beta: Any, fields: Any) -> tuple[HighTemperature, Array]:
+    """The same for work that takes a single real row."""
+    reduction, rows = prepare_rows(model, weights, beta, fields)
+    return reduction, read_real_row(rows.floats, rows.floats.shape[1], model._layout)

@@ -56,6 +56,13 @@ def frustrated_edges(embedding: Embedding, couplings: Array) -> Array:
     return lightest_join(count, face.reshape(-1, 2), costs, is_frustrated)
 
 
+def _common_unit(couplings: Array) -> float:
+    """A number of which all couplings are small whole multiples, or 0."""
+    sizes = np.unique(np.abs(couplings[couplings != 0]))
+    is_lattice = np.isrealobj(couplings) and len(sizes) > 0 and sizes[-1] / 2**20 < sizes[0] and not np.fmod(sizes, sizes[0]).any()
+    return float(sizes[0]) if is_lattice else 0.0
+
+
 class HighTemperature(Reduction):
     """Z = 2^n prod cosh K x the sum over even subgraphs of prod tanh K.
 
@@ -82,8 +89,12 @@ class HighTemperature(Reduction):
             couplings = scaled_couplings(row[None])[0].real
         if self.embedding.genus > 0 or not np.isfinite(couplings).all():
             return None
-        agrees = (couplings < 0) == frustrated_edges(self.embedding, couplings)
-        return DomainWalls(self.embedding, np.where(agrees, 1, -1), self.fixed_spins)
+        unit = _common_unit(row[:-1])
+        agrees = (couplings < 0) == frustrated_edges(self.embedding, np.round(couplings / (unit * abs(row[-1]))) if unit and row[-1] else couplings)
+        # Energies then differ by two units or more, and past this point only the ground states count.
+        frozen = 0.35 * self.embedding.vertex_count + 400
+        thaw = max(0, math.floor(math.log2(max(unit * abs(row[-1]), 1) / frozen)))
+        return DomainWalls(self.embedding, np.where(agrees, 1, -1), self.fixed_spins, thaw)
 
     def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
         """Measured on +-1 glasses: the balls lose about K bits for each unit of the graph's width."""
@@ -97,18 +108,20 @@ class DomainWalls(Reduction):
     """Z = 2^components exp(sum K r) x the sum over even subgraphs of the dual graph of prod exp(-2 K r).
 
     r is s s' in a reference state. All terms are positive, and around a ground state none exceeds the first.
+    A model so cold that the sum only counts ground states may be warmed by 2^thaw there, to save precision.
     """
 
     is_polynomial = False
 
-    def __init__(self, embedding: Embedding, reference: Array, fixed_spins: int = 0) -> None:
+    def __init__(self, embedding: Embedding, reference: Array, fixed_spins: int = 0, thaw: int = 0) -> None:
+        self.exponent = -2.0 ** (1 - thaw)
         self.reference = reference.astype(np.int64)
         self.free_flips = components(embedding.vertex_count, embedding.edges)[0] - fixed_spins
         self.network = _even_subgraphs(_dual(embedding))
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         aligned = scaled_couplings(rows) * self.reference
-        return Reduced(xp.exp(-2 * aligned), xp.concatenate([aligned, power_of_two(xp, rows, self.free_flips)], axis=1))
+        return Reduced(xp.exp(self.exponent * aligned), xp.concatenate([aligned, power_of_two(xp, rows, self.free_flips)], axis=1))
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         return np.asarray((-2 * reduced.atoms * derivatives + z) * self.reference * rows[:, -1:])

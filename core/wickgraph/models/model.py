@@ -15,13 +15,13 @@ from wickgraph.arrays import Array
 from wickgraph.errors import WickgraphError, brief
 from wickgraph.kernel.pure import log_pfaffian
 from wickgraph.models.checked import settle
+from wickgraph.models.hessian import hessian_times
 from wickgraph.models.reduction import Reduction
 from wickgraph.models.settled import DEFAULT_TOLERANCE, Demand, Settled
 from wickgraph.models.weights import Weights, read_rows
 from wickgraph.topology.graph import Graph, as_graph
 
 OUTPUTS = ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp")
-_COMPLEX_STEP = 2.0**-100
 
 
 @dataclass(frozen=True)
@@ -146,22 +146,13 @@ class Model(ABC):
         return result
 
     def _hessian_times(self, reduction: Reduction, rows: Array, vectors: Any, defined: Array) -> Array:
-        """By a complex step: grad(w + i h v) = grad(w) + i h H v + O(h^2), with nothing to cancel."""
         directions = read_rows(vectors, self.weight_count, "a row like the weights", "vectors").floats
         if np.iscomplexobj(rows) or np.iscomplexobj(directions) or len(directions) not in (1, len(rows)):
             raise WickgraphError(
                 "invalid_vectors", "vectors: hvp needs real weights, and one real vector for each row or one for all."
             )
-        steps = np.zeros_like(rows)
-        steps[:, : self.weight_count] = directions
-        scale = np.where(rows == 0, 1, np.abs(rows))
-        with np.errstate(all="ignore"):
-            reach = np.abs(steps) / (scale if reduction.is_polynomial else np.minimum(scale, 1))
-            length = reach.max(axis=1, keepdims=True, initial=0) / _COMPLEX_STEP
-            stepped = (rows + 1j * steps / np.where(length == 0, 1, length))[defined]
-            demand = Demand(1e-6, gradient=True, width=self.weight_count, imaginary=True)
-            products = np.zeros((len(rows), self.weight_count))
-            products[defined] = self._settle(reduction, Weights(stepped, stepped), demand).gradient * length[defined]
+        products = np.zeros((len(rows), self.weight_count))
+        products[defined] = hessian_times(reduction, rows[defined], np.broadcast_to(directions, products.shape)[defined])
         _within_range(products, "hvp", "Scale the weights and vectors nearer to 1.")[~defined] = np.nan
         return products
 

@@ -7,6 +7,8 @@ rationals and balls of `kernel.numbers`, so that the reduction runs in the same 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from wickgraph.arrays import Array
 from wickgraph.kernel.network import Network
 
@@ -17,6 +19,7 @@ class Reduced(NamedTuple):
     atoms: Any
     logs: Any = None
     factors: Any = None
+    doubt: Any = None  # [row]: the atoms' relative error, if it can be well above rounding
 
     def with_prefactor(self, xp: Any, log_abs: Any, sign: Any, error: Any) -> tuple[Any, Any, Any]:
         """The model's ln|Z|, sign and rounding error in floats, from the network's."""
@@ -37,6 +40,11 @@ class Reduction(ABC):
 
     is_polynomial = True
     """Whether Z is linear in each weight, so that rational weights give a rational Z."""
+
+    @property
+    def constants(self) -> Array:
+        """Further numbers in each of which Z is linear."""
+        return np.zeros(0)
 
     @abstractmethod
     def reduce(self, xp: Any, rows: Any) -> Reduced: ...

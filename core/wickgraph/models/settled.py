@@ -20,13 +20,14 @@ class Demand:
     width: int | None = None  # how many of the gradient's entries the caller sees
     imaginary: bool = False  # only the gradient's imaginary part is wanted, for a complex step
     gradient_scale: float = 0.0  # a gradient smaller than this needs only absolute accuracy
+    absolute: bool = False  # the tolerance applies to Z itself, which is at most 1
 
     @property
     def part(self) -> Callable[[Array], Array]:
         return lambda gradient: (gradient.imag if self.imaginary else gradient)[..., : self.width]
 
     def allowed_error(self, log_z: Array) -> Array:
-        allowed: Array = self.tolerance * np.maximum(1, np.abs(log_z))
+        allowed: Array = self.tolerance * np.maximum(1, np.exp(np.minimum(-log_z, 700)) if self.absolute else np.abs(log_z))
         return allowed
 
 

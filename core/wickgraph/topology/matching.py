@@ -8,7 +8,7 @@ from wickgraph.arrays import Array, Ints
 from wickgraph.topology.embedding import adjacency, components
 
 
-def _lightest_of_parallel(vertex_count: int, edges: Ints, costs: Array) -> tuple[Ints, Ints]:
+def lightest_of_parallel(vertex_count: int, edges: Ints, costs: Array) -> tuple[Ints, Ints]:
     """One edge for each adjacent pair of vertices, sorted by the pair's key, and those keys."""
     order = np.argsort(costs, kind="stable")
     order = order[edges[order, 0] != edges[order, 1]]
@@ -25,7 +25,7 @@ def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> A
 
     join = np.zeros(len(edges), bool)
     if odd.any():
-        chosen, _ = _lightest_of_parallel(vertex_count, edges, costs)
+        chosen, _ = lightest_of_parallel(vertex_count, edges, costs)
         columns = np.repeat(np.arange(len(chosen)), 2)
         incidence = csc_matrix(
             (np.ones(len(columns), np.uint8), (edges[chosen].ravel(), columns)), shape=(vertex_count, len(chosen))
@@ -36,7 +36,7 @@ def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> A
 
 
 def _edges_between(vertex_count: int, edges: Ints, costs: Array, pairs: Array) -> Ints:
-    chosen, keys = _lightest_of_parallel(vertex_count, edges, costs)
+    chosen, keys = lightest_of_parallel(vertex_count, edges, costs)
     return chosen[np.searchsorted(keys, np.sort(pairs, axis=1) @ [vertex_count, 1])]
 
 
@@ -61,7 +61,7 @@ def perfect_matching(vertex_count: int, edges: Ints) -> Ints | None:
 
 def heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | None:
     """The perfect matching with the largest sum of scores. An edge of score -inf is not used."""
-    chosen, _ = _lightest_of_parallel(vertex_count, edges, -scores)
+    chosen, _ = lightest_of_parallel(vertex_count, edges, -scores)
     chosen = chosen[np.isfinite(scores[chosen])]
     # The solver is exact on 128-bit integers, which hold a float's 53 bits over a range of 2^40.
     scaled = np.ldexp(scores[chosen], 93 - np.frexp(np.abs(scores[chosen]).max(initial=0))[1])

@@ -1,0 +1,94 @@
+"""The lowest energy of an Ising model, and the heaviest perfect matching."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph, csr_array
+
+from wickgraph.arrays import Array, Ints
+from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
+from wickgraph.models import dimer, ising
+from wickgraph.models.correlations import connecting_paths
+from wickgraph.models.ising_reductions import frustrated_edges
+from wickgraph.topology.embedding import Embedding, spanning_forest
+from wickgraph.topology.integer_programs import solve_integer_program
+from wickgraph.topology.matching import heaviest_matching, lightest_of_parallel
+
+_MOST_FACES_UNROUNDED = 500  # the exact matching is cubic in the number of frustrated faces
+_LONGEST_ENUMERATED_CYCLE = 6
+
+
+@dataclass(frozen=True)
+class GroundState:
+    state: Array  # +-1 for each vertex, or for dimers 0 or 1 for each edge
+    energy: float  # of that state: -(sum J s s' + sum h s), or minus the sum of the matched edges' ln weights
+    error: float  # no state is lower by more than this
+
+
+def _unrounded_join(dual: Embedding, costs: Array, odd: Ints) -> Array:
+    """Pair up the frustrated faces by shortest paths, in full float64."""
+    lengths = np.maximum(costs / costs.max(), 1e-300)
+    chosen, _ = lightest_of_parallel(dual.vertex_count, dual.edges, lengths)
+    matrix = csr_array((lengths[chosen], tuple(dual.edges[chosen].T.astype(np.int32))), shape=(dual.vertex_count,) * 2)
+    pairs = np.transpose(np.triu_indices(len(odd), 1))
+    distances = csgraph.dijkstra(matrix, directed=False, indices=odd)[pairs[:, 0], odd[pairs[:, 1]]]
+    partners = odd[pairs[heaviest_matching(len(odd), pairs, -distances)]]
+    return np.asarray(connecting_paths(dual, partners, lengths)[0].sum(axis=0) % 2 == 1)
+
+
+def _planar_frustration(embedding: Embedding, couplings: Array) -> tuple[Array, float]:
+    costs, (count, face) = np.abs(couplings), embedding.faces
+    odd = np.flatnonzero(np.bincount(face, np.repeat(couplings < 0, 2), count) % 2)
+    is_exact = len(odd) == 0 or (costs.max() < 2**24 and not (costs % 1).any()) or len(np.unique(costs[costs > 0])) == 1
+    if not is_exact and len(odd) <= _MOST_FACES_UNROUNDED:
+        return _unrounded_join(embedding.dual(), costs, odd), 0.0
+    return frustrated_edges(embedding, couplings), 0.0 if is_exact else float(len(costs) * costs.max() * 2.0**-24)
+
+
+def _frustration_with_parities(couplings: Array, cycles: list[Ints]) -> Array:
+    """An integer program: on each cycle, as many unsatisfied edges as negative ones, modulo 2."""
+    rows: list[tuple[Ints, Array, float, float]] = []
+    for number, cycle in enumerate(cycles):
+        parity = int(np.sum(couplings[cycle] < 0)) % 2
+        rows.append((np.append(cycle, len(couplings) + number), np.append(np.ones(len(cycle)), -2), parity, parity))
+        if len(cycle) <= _LONGEST_ENUMERATED_CYCLE:  # cutting off each wrong pattern makes the relaxation tight
+            wrong = (np.array(bits) for bits in itertools.product([0, 1], repeat=len(cycle)) if sum(bits) % 2 != parity)
+            rows += [(cycle, 2.0 * bits - 1, -np.inf, bits.sum() - 1) for bits in wrong]
+    columns, values, lower, upper = zip(*rows, strict=True)
+    matrix = coo_array((np.concatenate(values), (np.repeat(range(len(rows)), list(map(len, columns))), np.concatenate(columns))))
+    largest = np.r_[np.ones(len(couplings)), list(map(len, cycles))]
+    solution = solve_integer_program(np.r_[np.abs(couplings), np.zeros(len(cycles))], matrix, lower, upper, largest, gap=0)
+    return np.asarray(solution)[: len(couplings)] > 0
+
+
+def _ising_ground_state(embedding: Embedding, couplings: Array, spin_count: int) -> GroundState:
+    unsatisfied, error = _planar_frustration(embedding, couplings)
+    cycles: list[Ints] = []
+    while True:
+        products = np.where((couplings < 0) == unsatisfied, 1, -1)
+        spins = spins_from_products(embedding, products[None], np.ones((1, embedding.vertex_count)), embedding.vertex_count)[0]
+        broken = np.flatnonzero(spins[embedding.edges].prod(axis=1) != products)
+        if len(broken) == 0:
+            state = spins[:spin_count] * (spins[-1] if len(spins) > spin_count else 1)
+            return GroundState(state, -math.fsum(couplings * products), error)
+        # On a surface, a cycle that winds round a handle has a parity of its own, which no face enforces.
+        if not cycles:
+            count, face = embedding.faces
+            cycles = [np.flatnonzero(np.bincount(np.flatnonzero(face == f) >> 1) % 2) for f in range(count)]
+        tree, (a, b) = spanning_forest(embedding.vertex_count, embedding.edges), embedding.edges[broken[0]]
+        cycles.append(np.array([broken[0], *(set(tree.path_to_root(a)) ^ set(tree.path_to_root(b)))]))
+        unsatisfied, error = _frustration_with_parities(couplings, cycles), 1e-6
+
+
+def ground_state(model: ising.Ising | dimer.Dimer, weights: Any = None, *, fields: Any = None) -> GroundState:
+    """A most probable state for one row of weights. Off the plane, the Ising problem may take exponential time."""
+    require_ising_or_dimer(model, "ground_state", fields)
+    if isinstance(model, ising.Ising):
+        reduction, row = ising.prepare_row(model, weights, 1.0, fields)
+        return _ising_ground_state(reduction.embedding, row[:-1], model.graph.vertex_count)
+    dimers, row = dimer.prepare_row(model, weights)
+    state = np.isin(np.arange(len(row)), dimers.matching).astype(np.int8)
+    return GroundState(state, 0.0 - math.fsum(dimers.scores(row)[dimers.matching]), 0.0)

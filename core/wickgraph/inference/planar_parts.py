@@ -1,0 +1,91 @@
+"""An Ising model on any graph, and planar subgraphs of it."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import rustworkx
+from scipy.sparse import csgraph, csr_array
+
+from wickgraph import budget
+from wickgraph.arrays import Array, Ints
+from wickgraph.models.checked import settle
+from wickgraph.models.ising import join_to_apex
+from wickgraph.models.ising_reductions import HighTemperature
+from wickgraph.models.settled import Demand
+from wickgraph.models.weights import Weights
+from wickgraph.topology.planarity import plane_embedding
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A simple graph with an apex: `bond_count` edges between spins, and then one from each spin to the apex."""
+
+    spin_count: int
+    edges: Ints
+    couplings: Array  # beta J, and beta h on the edges to the apex
+    constant: float  # from loops
+
+    @classmethod
+    def of(cls, edges: Ints, couplings: Array, fields: Array) -> "Target":
+        pairs, which = np.unique(np.sort(edges, axis=1), axis=0, return_inverse=True)
+        summed, is_loop = np.bincount(which.ravel(), couplings, len(pairs)), pairs[:, 0] == pairs[:, 1]
+        kept = ~is_loop & (summed != 0)
+        joined = join_to_apex(len(fields), pairs[kept], np.arange(len(fields)))
+        return cls(len(fields), joined, np.r_[summed[kept], fields], float(summed[is_loop].sum()))
+
+    @property
+    def bond_count(self) -> int:
+        return len(self.edges) - self.spin_count
+
+    @property
+    def fields(self) -> Array:
+        return self.couplings[self.bond_count :]
+
+    def matrix(self, bond_values: Array) -> csr_array:
+        """Upper triangular, over the spins."""
+        return csr_array((bond_values, tuple(self.edges[: self.bond_count].T.astype(np.int32))), (self.spin_count,) * 2)
+
+    def heaviest_forest(self, priority: Array) -> Ints:
+        ranks = np.argsort(-priority, kind="stable")
+        forest = csgraph.minimum_spanning_tree(self.matrix(1.0 + np.argsort(ranks)))
+        return ranks[forest.data.astype(np.int64) - 1]
+
+
+class Part:
+    """A planar subgraph of a target, with couplings of its own."""
+
+    def __init__(self, target: Target, chosen: Ints) -> None:
+        self.chosen = np.sort(chosen)
+        self.edges = target.edges[self.chosen]
+        embedding = plane_embedding(target.spin_count + 1, self.edges)
+        if embedding is None:
+            raise RuntimeError("A subgraph that was built to be planar is not.")
+        self.reduction = HighTemperature(embedding, fixed_spins=1)
+
+    def evaluate(self, couplings: Array, gradient: bool = True) -> tuple[float, Array]:
+        """ln Z and the edges' mean s s'."""
+        rows = np.append(couplings, 1)[None]
+        settled = settle(self.reduction, Weights(rows, rows), Demand(gradient=gradient, gradient_scale=1))
+        return float(settled.log_z[0]), settled.gradient[0]
+
+
+def is_planar(target: Target, chosen: Ints | list[int]) -> bool:
+    budget.checkpoint()
+    graph: rustworkx.PyGraph[None, None] = rustworkx.PyGraph()
+    graph.extend_from_edge_list([(a, b) for a, b in target.edges[chosen].tolist()])
+    return rustworkx.is_planar(graph)
+
+
+def greedy_part(target: Target, priority: Array, every_field: bool, deadline: float) -> Part:
+    """Take edges by priority while the subgraph stays planar. With `every_field`, it contains mean field."""
+    kept = target.heaviest_forest(priority[: target.bond_count]).tolist()
+    kept += range(target.bond_count, len(target.edges)) if every_field else []
+    order = np.argsort(-priority, kind="stable")
+    waiting, step = order[~np.isin(order, kept) & (priority[order] > 0)].tolist(), 1
+    while waiting and time.monotonic() < deadline:
+        if is_planar(target, kept + waiting[:step]):
+            kept, waiting, step = kept + waiting[:step], waiting[step:], 2 * step
+        else:
+            waiting, step = waiting[step == 1 :], max(1, step // 4)
+    return Part(target, np.array(kept, np.int64))

@@ -1,0 +1,57 @@
+"""Orientations of a graph of degree at most three in which no vertex is a source or a sink.
+
+Write s = +-1 for an arrow out of or into a vertex. "Not all equal" is 3/4 (1 - sum of s s' / 3) at degree three
+and 1/2 (1 - s s') at degree two. Summing over arrows leaves even subgraphs, with -1 for each edge. A cycle has as
+many edges as vertices, so those signs cancel the vertices' own, and the paper's Eq. W-ice becomes 1/3 and 1.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wickgraph.arrays import Array
+from wickgraph.errors import WickgraphError, brief
+from wickgraph.kernel.network import wick_network
+from wickgraph.kernel.numbers import Numbers
+from wickgraph.models.dimer import NothingAllowed
+from wickgraph.models.model import Model
+from wickgraph.models.reduction import Reduced, Reduction, is_exact
+from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.graph import embedding_of
+
+
+class IceReduction(Reduction):
+    def __init__(self, embedding: Embedding) -> None:
+        self.degrees, self.network = embedding.degrees, wick_network(embedding, 0)
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        pairs = self.degrees * (self.degrees - 1) // 2
+        one = Numbers(None).array(np.ones((1, 1), int)) if is_exact(rows) else xp.ones((len(rows), 1), rows.dtype)
+        numerators = np.concatenate([pairs, np.full(self.degrees.sum() // 2, 2)])
+        denominators = np.concatenate([2 * self.degrees - 2, np.ones(self.degrees.sum() // 2, int)])
+        return Reduced(one / np.repeat(pairs, pairs)[None], factors=one * numerators[None] / denominators[None])
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+        return derivatives[..., :0]
+
+
+class Ice(Model):
+    """The number of orientations with no source and no sink. It takes no weights."""
+
+    _layout = "no weights"
+
+    @property
+    def weight_count(self) -> int:
+        return 0
+
+    @cached_property
+    def _reduction(self) -> Reduction:
+        embedding = embedding_of(self.graph)
+        if embedding.degrees.max(initial=0) > 3:
+            raise WickgraphError(
+                "degree_limit",
+                f"Vertex {brief(self.graph.vertices[embedding.degrees.argmax()])} has degree {embedding.degrees.max()}, "
+                "and ice is a Wick model only up to degree 3. Use tables for a free-fermion vertex model.",
+            )
+        return NothingAllowed() if (embedding.degrees < 2).any() else IceReduction(embedding)

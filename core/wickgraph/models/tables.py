@@ -1,0 +1,154 @@
+"""A general edge-binary model, which is solvable when a gauge brings its tables to Wick form."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wickgraph.arrays import Array
+from wickgraph.errors import LimitError, WickgraphError
+from wickgraph.kernel.pure import log_pfaffian
+from wickgraph.models import factor_tables
+from wickgraph.models.checked import settle
+from wickgraph.models.dimer import NothingAllowed
+from wickgraph.models.gauge import TABLE_LAYOUT, read_gauge, read_matrices, require_skew_orthogonal
+from wickgraph.models.gauge_search import WICK_TOLERANCE, find_reduction, fitting_rows
+from wickgraph.models.model import Estimate, Model, Result, read_outputs
+from wickgraph.models.reduction import Reduction
+from wickgraph.models.settled import Demand, Settled
+from wickgraph.models.table_reduction import TableReduction
+from wickgraph.models.weights import Weights, as_rationals
+from wickgraph.topology.graph import embedding_of
+
+
+class Tables(Model):
+    """The sum over 0/1 values on the edges of the product of a table at each vertex.
+
+    A row holds 2^degree values for each vertex, whose lowest edge is the most significant bit. With
+    `edge_tables`, the two ends of an edge have their own values. Without a `gauge`, one is searched for.
+    """
+
+    _layout = TABLE_LAYOUT
+
+    def __init__(self, graph: Any, edge_tables: Any = None, gauge: Any = None) -> None:
+        super().__init__(graph)
+        count = self.graph.edge_count
+        if self.graph.vertex_count == 0:
+            raise WickgraphError("invalid_graph", "The graph has no vertices, so it has no tables. Give an edge.")
+        equalities = np.tile(np.eye(2), (count, 1, 1))
+        self._edge_tables = read_matrices(equalities if edge_tables is None else edge_tables, (count, 2, 2), "edge_tables")
+        self._given: Weights | None = None
+        if gauge is not None:
+            matrices = read_gauge(gauge, count)
+            if edge_tables is None:
+                require_skew_orthogonal(matrices.floats)
+            self._given = matrices.take((slice(None), 1))
+        self._latest: TableReduction | None = None
+
+    @property
+    def weight_count(self) -> int:
+        return sum(block.columns.size for block in self._reduction.blocks)
+
+    @cached_property
+    def _reduction(self) -> TableReduction:
+        identities = np.tile(np.eye(2), (self.graph.edge_count, 1, 1))
+        return TableReduction(embedding_of(self.graph), self._edge_tables, self._given or Weights(identities, identities))
+
+    def find_gauge(self, weights: Any) -> Array:
+        """A gauge that brings the first row to Wick form. Under `jit`, `log_z` needs a model that was given one."""
+        reduction = self._find(self._read(weights).floats[0], 0)
+        if reduction is None:
+            raise WickgraphError("not_wick_form", "weights: every state has weight 0, so Z = 0 and no gauge is needed.")
+        second = reduction.second_ends.floats
+        return np.stack([factor_tables.inverse_of(second).swapaxes(1, 2), second], axis=1)
+
+    def _read(self, weights: Any) -> Weights:
+        rows = super()._read(weights)
+        return _as_complex(rows) if np.iscomplexobj(self._edge_tables.floats) else rows
+
+    def _find(self, row: Array, number: int) -> TableReduction | None:
+        latest = self._latest
+        if latest is None or not fitting_rows(latest, row[None])[0]:
+            latest = self._latest = find_reduction(self.graph, self._edge_tables, self._given, row, number)
+        return latest
+
+    def _evaluate(self, reduction: Reduction, weights: Weights, asked: set[str], tolerance: float, vectors: Any) -> Result:
+        read_outputs(asked, ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact"))
+        result = super()._evaluate(reduction, weights, asked, tolerance, vectors)
+        if "grad_z" in asked and (result.sign == 0).any():
+            raise WickgraphError(
+                "unsupported_output",
+                f"Row {np.argmax(result.sign == 0)}: tables have no grad_z where Z = 0. Use the wick or dimer model.",
+            )
+        return result
+
+    def _settle(self, reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+        settled, waiting = Settled.blank(weights.floats, demand), np.arange(len(weights.floats))
+        while len(waiting):
+            found = self._find(weights.floats[waiting[0]], int(waiting[0]))
+            fits = np.zeros(len(waiting), bool) if found is None else fitting_rows(found, weights.floats[waiting])
+            fits[0] = True
+            rows, waiting = waiting[fits], waiting[~fits]
+            try:
+                part = weights.take(rows)
+                settled.put(rows, settle(NothingAllowed(), part, demand) if found is None else _settle(found, part, demand))
+            except LimitError as error:
+                error.details.pop("rows", None)  # they count within this gauge's rows
+                raise
+        return settled
+
+    def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
+        known = jax.lax.stop_gradient(rows).reshape(-1, rows.shape[-1])
+        is_known = not isinstance(known, jax.core.Tracer) and jnp.finfo(rows.dtype).bits == 64
+        found = (self._find(np.asarray(known[0]), 0) if is_known else None) or self._reduction
+        estimate_of = super()._estimate
+        is_complex = np.iscomplexobj(found.second_ends.floats) or np.iscomplexobj(self._edge_tables.floats)
+
+        @jax.custom_jvp
+        def estimate(rows: jax.Array) -> Estimate:
+            misfit = found.misfit(jnp, rows.reshape(known.shape)).relative.max(axis=1).reshape(rows.shape[:-1])
+            allowed = WICK_TOLERANCE * float(jnp.finfo(rows.dtype).eps) / 2**-52
+            return Estimate(*(jnp.where(misfit <= allowed, part, jnp.nan) for part in estimate_of(found, rows, twins)))
+
+        @estimate.defjvp
+        def with_every_entry(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
+            """The reduction reads only some entries, but Z depends on all of them."""
+            flat, value = primals[0].reshape(known.shape), estimate(primals[0])
+            by_atom = jax.grad(lambda atoms: log_pfaffian(found.network, False, atoms)[0].sum())(found.reduce(jnp, flat).atoms)
+            gradient = found.gradient(jnp, flat, by_atom).reshape(primals[0].shape) + 0 * value.log_z[..., None]
+            change = (gradient * tangents[0]).sum(axis=-1)
+            turn = 1j * value.sign * change.imag if jnp.iscomplexobj(change) else jnp.zeros_like(value.sign)
+            return value, Estimate(change.real, turn, jnp.zeros_like(value.error))
+
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return estimate(rows + 0j if is_complex else rows)
+
+
+def _as_complex(weights: Weights) -> Weights:
+    return Weights(*[weights.floats.astype(complex)] * 2)
+
+
+def _settle(reduction: TableReduction, weights: Weights, demand: Demand) -> Settled:
+    is_real = not np.iscomplexobj(weights.floats)
+    if np.iscomplexobj(reduction.second_ends.floats):
+        if demand.exact:
+            raise WickgraphError("unsupported_output", "outputs: exact needs a real gauge. Ask for log_z.")
+        weights = _as_complex(weights)
+    if demand.exact:
+        reduction = reduction.with_decimal_constants()
+    settled = settle(reduction, weights, demand)
+    # A row that was too delicate for float64 may also be too delicate for a misfit of the size of rounding.
+    for row in np.flatnonzero(settled.precision != "float64"):
+        if misfit := reduction.exact_misfit(as_rationals(weights.originals[row]) if demand.exact else weights.originals[row]):
+            gradient = settle(reduction, weights.take([row]), replace(demand, gradient=True)).gradient[0]
+            settled.error[row] += misfit * np.abs(gradient * weights.floats[row]).sum()
+            if demand.exact or settled.sign[row] == 0 or settled.error[row] > demand.allowed_error(settled.log_z[row]):
+                raise WickgraphError(
+                    "not_wick_form",
+                    f"weights: the tables are of Wick form only to {misfit:.0e}, which is not enough for this result. "
+                    "Give them as exact fractions, or ask for less accuracy.",
+                )
+    return replace(settled, sign=np.rint(settled.sign.real), gradient=settled.gradient.real) if is_real else settled
