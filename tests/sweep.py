@@ -5,10 +5,10 @@ from collections import Counter
 from functools import partial
 
 import numpy as np
-import references as ref
-from graphs import grid, mesh
 
+import references as ref
 import wickgraph as wg
+from graphs import grid, mesh
 
 ROWS = 10
 
@@ -18,7 +18,9 @@ def _graph(rng, largest_side):
     kind = rng.choice(["square", "triangular", "irregular"])
     if kind == "irregular":
         return mesh(2 * int(rng.integers(2, 2 * largest_side)), int(rng.integers(8)))
-    return (grid if kind == "square" else lambda *shape: wg.Graph.lattice("triangular", shape))(rows + rows % 2, columns)
+    return (grid if kind == "square" else lambda *shape: wg.Graph.lattice("triangular", shape))(
+        rows + rows % 2, columns
+    )
 
 
 def _ising(rng, kind):
@@ -56,7 +58,9 @@ def _dimer(rng):
 
 def _wick(rng):
     model = wg.Wick(_graph(rng, 4))
-    return _polynomial(rng, model, partial(ref.wick_z, model.graph), rng.integers(-1, 2, (ROWS, model.weight_count)))
+    return _polynomial(
+        rng, model, partial(ref.wick_z, model.graph), rng.integers(-1, 2, (ROWS, model.weight_count))
+    )
 
 
 FAMILIES = {
@@ -78,7 +82,9 @@ def run(seeds):
             largest = max(map(abs, gradient.values()), default=0)
             # The floors of 1e-13 and 4e-15 allow for the rounding of the references themselves.
             floor = 1e-13 if name.startswith("Ising") else 1e-290
-            wrong |= any(not abs(result.grad[row, i] - g) <= 1e-7 * largest + floor for i, g in gradient.items())
+            wrong |= any(
+                not abs(result.grad[row, i] - g) <= 1e-7 * largest + floor for i, g in gradient.items()
+            )
             tallies[name].update(
                 instances=1,
                 beyond_float64=int(result.precision[row] != "float64"),

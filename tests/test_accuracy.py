@@ -3,11 +3,11 @@ from functools import partial
 import networkx as nx
 import numpy as np
 import pytest
+
 import references as ref
 import sweep
-from graphs import aztec_diamond, grid, mesh
-
 import wickgraph as wg
+from graphs import aztec_diamond, grid, mesh
 
 
 def test_a_quick_part_of_the_sweep():
@@ -26,7 +26,9 @@ def test_only_the_cold_row_leaves_float64():
     assert result.grad[1, 50] / 40 == pytest.approx((up - down) / 2e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize(("limit", "code"), [({"max_bits": 64}, "precision_limit"), ({"seconds": 0}, "time_limit")])
+@pytest.mark.parametrize(
+    ("limit", "code"), [({"max_bits": 64}, "precision_limit"), ({"seconds": 0}, "time_limit")]
+)
 def test_a_row_past_a_limit_is_an_error(limit, code):
     model = wg.Ising(wg.Graph.lattice("triangular", (4, 4), periodic=True))
     with wg.limits(**limit), pytest.raises(wg.LimitError) as caught:
@@ -43,7 +45,9 @@ def test_zeros_and_vanishing_pivots():
             result = model.evaluate(rows, ["grad", "grad_z"])
             for row, weights in enumerate(rows.tolist()):
                 zeros += z(weights) == 0
-                assert result.sign[row] * np.exp(result.log_z[row]) == pytest.approx(z(weights), rel=1e-10, abs=0)
+                assert result.sign[row] * np.exp(result.log_z[row]) == pytest.approx(
+                    z(weights), rel=1e-10, abs=0
+                )
                 assert np.isnan(result.grad[row]).all() == (z(weights) == 0)
                 expected = [ref.derivative(z, weights, index) for index in range(0, len(weights), 3)]
                 np.testing.assert_allclose(result.grad_z[row, ::3], expected, atol=1e-7)
@@ -64,7 +68,11 @@ def test_weights_from_1e_minus_200_to_1e200():
     for graph in (wg.Graph(nx.cycle_graph(12)), grid(4, 3)):
         for model, brute_force in [(wg.Wick(graph), ref.wick_z), (wg.Dimer(graph), ref.dimer_z)]:
             shape = (30, model.weight_count)
-            rows = rng.choice([-1, 1], shape) * 10.0 ** rng.choice([-200, -160, 0, 160, 200], shape) * rng.uniform(1, 2, shape)
+            rows = (
+                rng.choice([-1, 1], shape)
+                * 10.0 ** rng.choice([-200, -160, 0, 160, 200], shape)
+                * rng.uniform(1, 2, shape)
+            )
             expected = [brute_force(graph, ref.rationals(row)) for row in rows]
             result = model.evaluate(rows)
             np.testing.assert_allclose(result.log_z, list(map(ref.log_abs, expected)), rtol=1e-10, atol=1e-10)
@@ -75,7 +83,11 @@ def test_weights_from_1e_minus_200_to_1e200():
 def test_couplings_of_any_size(scale):
     rng = np.random.default_rng(4)
     for graph in (wg.Graph(nx.cycle_graph(3)), grid(5), mesh(12)):
-        for couplings in (-np.ones(graph.edge_count), rng.choice([-1.0, 1], graph.edge_count), rng.normal(size=graph.edge_count)):
+        for couplings in (
+            -np.ones(graph.edge_count),
+            rng.choice([-1.0, 1], graph.edge_count),
+            rng.normal(size=graph.edge_count),
+        ):
             result = wg.Ising(graph).evaluate(scale * couplings)
             assert result.log_z[0] == pytest.approx(ref.ising_log_z(graph, scale * couplings), rel=1e-10)
 
@@ -96,7 +108,10 @@ def test_grad_z_beyond_float64_is_an_error():
 def test_complex_weights():
     rng, graph = np.random.default_rng(6), grid(2, 3)
     for model, brute_force in [(wg.Wick(graph), ref.wick_z), (wg.Dimer(graph), ref.dimer_z)]:
-        weights, z = (rng.normal(size=(model.weight_count, 2)) @ [1, 1j]).tolist(), partial(brute_force, graph)
+        weights, z = (
+            (rng.normal(size=(model.weight_count, 2)) @ [1, 1j]).tolist(),
+            partial(brute_force, graph),
+        )
         for tolerance in (1e-10, 1e-15):
             result = model.evaluate(weights, ["grad"], tolerance=tolerance)
             assert result.sign[0] * np.exp(result.log_z[0]) == pytest.approx(z(weights))
@@ -104,7 +119,9 @@ def test_complex_weights():
     couplings = rng.normal(size=7)
     products = ref.ising_enumeration(graph, couplings)[3]
     result = wg.Ising(graph).evaluate(couplings, beta=0.3 + 2j)
-    assert result.sign[0] * np.exp(result.log_z[0]) == pytest.approx(np.exp((0.3 + 2j) * products @ couplings).sum())
+    assert result.sign[0] * np.exp(result.log_z[0]) == pytest.approx(
+        np.exp((0.3 + 2j) * products @ couplings).sum()
+    )
     vanishing = wg.Dimer(nx.cycle_graph(4)).evaluate([0.3j, 0.3, 0.7, 0.7j], ["grad_z"])
     assert vanishing.sign[0] == 0
     np.testing.assert_allclose(vanishing.grad_z[0], [0.7j, 0.7, 0.3, 0.3j])

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
-import references as ref
-from graphs import grid
 
+import references as ref
 import wickgraph as wg
+from graphs import grid
 from wickgraph.cache import counters
 
 GRAPH = grid(2, 3)
@@ -44,7 +44,10 @@ def test_transformations_agree_with_enumeration(x64, name):
 def test_other_models_and_complex_weights_under_grad(x64):
     rng = np.random.default_rng(1)
     for model in (wg.Wick(GRAPH), wg.Dimer(GRAPH), wg.Dimer(GRAPH, log_weights=True), wg.Ising(GRAPH)):
-        for weights in (rng.normal(size=model.weight_count), rng.normal(size=(model.weight_count, 2)) @ [1, 1j]):
+        for weights in (
+            rng.normal(size=model.weight_count),
+            rng.normal(size=(model.weight_count, 2)) @ [1, 1j],
+        ):
             checked = model.evaluate(weights, ["grad"])
             np.testing.assert_allclose(jax.grad(model.log_z)(weights), checked.grad[0], atol=1e-10)
             np.testing.assert_allclose(model.log_z_with_error(weights).sign, checked.sign[0], atol=1e-10)
@@ -61,7 +64,9 @@ def test_the_error_estimate_shows_a_cold_row_under_jit(x64):
 def test_a_vanishing_sector_under_jit(x64):
     graph, critical = wg.Graph.lattice("square", (3, 3), periodic=True), np.full(18, np.log(1 + 2**0.5) / 2)
     _, _, probabilities, products = ref.ising_enumeration(graph, critical)
-    np.testing.assert_allclose(jax.jit(jax.grad(wg.Ising(graph).log_z))(critical), probabilities @ products, atol=1e-12)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(wg.Ising(graph).log_z))(critical), probabilities @ products, atol=1e-12
+    )
 
 
 def test_float32_warns_and_evaluate_ignores_it():

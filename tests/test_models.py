@@ -4,12 +4,12 @@ from functools import partial
 import networkx as nx
 import numpy as np
 import pytest
-import references as ref
-from graphs import grid, mesh, random_multigraph, random_surface, shuffled, small_planar_graphs
 from pfapack.pfaffian import pfaffian
 from scipy.sparse.linalg import splu
 
+import references as ref
 import wickgraph as wg
+from graphs import grid, mesh, random_multigraph, random_surface, shuffled, small_planar_graphs
 
 
 def z_of(result):
@@ -85,7 +85,7 @@ def test_hubs_and_long_paths():
 
 
 def test_graphs_without_edges_and_batches_without_rows():
-    assert wg.Ising(wg.Graph([], "a b c".split())).evaluate([], ["grad"]).log_z[0] == pytest.approx(np.log(8))
+    assert wg.Ising(wg.Graph([], ["a", "b", "c"])).evaluate([], ["grad"]).log_z[0] == pytest.approx(np.log(8))
     assert wg.Dimer([]).evaluate(outputs=["exact"]).exact == [1]
     assert wg.Ising([(0, 1)]).evaluate(np.zeros((0, 1)), ["grad"]).grad.shape == (0, 1)
 

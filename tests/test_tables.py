@@ -7,10 +7,10 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
-import references as ref
-from graphs import grid, mesh, random_multigraph
 
+import references as ref
 import wickgraph as wg
+from graphs import grid, mesh, random_multigraph
 
 
 def tabulate(graph, entry):
@@ -46,7 +46,11 @@ def wick_tables(graph, rng):
 
 
 def random_gauge(rng, count, is_complex=False):
-    matrices = np.eye(2) + rng.normal(size=(count, 2, 2)) / 3 + (rng.normal(size=(count, 2, 2)) / 3j if is_complex else 0)
+    matrices = (
+        np.eye(2)
+        + rng.normal(size=(count, 2, 2)) / 3
+        + (rng.normal(size=(count, 2, 2)) / 3j if is_complex else 0)
+    )
     return np.stack([matrices, np.linalg.inv(matrices).swapaxes(1, 2)], axis=1)
 
 
@@ -92,7 +96,9 @@ def test_the_search_finds_each_family():
     lopsided = np.stack([arrows[:, 0], arrows[:, 0].conj()], axis=1)
     gauges = [wg.gauge.flip_gauge(rng.random(count) < 0.5), wg.gauge.ice_gauge(count), lopsided]
     for gauge in [*gauges, *map(wg.gauge.invert, gauges)]:
-        assert z_of(wg.Tables(graph).evaluate(wg.gauge.apply(graph, tables, gauge)[0])) == pytest.approx(contract(graph, tables))
+        assert z_of(wg.Tables(graph).evaluate(wg.gauge.apply(graph, tables, gauge)[0])) == pytest.approx(
+            contract(graph, tables)
+        )
 
 
 def test_ising_dimers_and_ice_written_as_tables():
@@ -101,17 +107,29 @@ def test_ising_dimers_and_ice_written_as_tables():
     equal = tabulate(graph, lambda _, bits: len(set(bits.values())) == 1)
     for beta in (1, 20):
         model = wg.Tables(graph, np.exp(beta * couplings[:, None, None] * [[1, -1], [-1, 1]]))
-        assert model.evaluate(equal).log_z == pytest.approx(wg.Ising(graph).evaluate(couplings, beta=beta).log_z)
+        assert model.evaluate(equal).log_z == pytest.approx(
+            wg.Ising(graph).evaluate(couplings, beta=beta).log_z
+        )
 
     rows = rng.integers(0, 4, (6, graph.edge_count))
     dimers = [
-        tabulate(graph, lambda _, bits, row=row: (sum(bits.values()) == 1) * np.prod([row[e // 2] for e in bits if bits[e] and e % 2]))
+        tabulate(
+            graph,
+            lambda _, bits, row=row: (
+                (sum(bits.values()) == 1) * np.prod([row[e // 2] for e in bits if bits[e] and e % 2])
+            ),
+        )
         for row in rows
     ]
-    assert wg.Tables(graph).evaluate(dimers, ["exact"]).exact == wg.Dimer(graph).evaluate(rows, ["exact"]).exact
+    assert (
+        wg.Tables(graph).evaluate(dimers, ["exact"]).exact == wg.Dimer(graph).evaluate(rows, ["exact"]).exact
+    )
 
     cube = wg.Graph(nx.cubical_graph())
-    mixed, arrows = tabulate(cube, lambda _, bits: len(set(bits.values())) == 2), wg.gauge.arrow_edge_tables(12)
+    mixed, arrows = (
+        tabulate(cube, lambda _, bits: len(set(bits.values())) == 2),
+        wg.gauge.arrow_edge_tables(12),
+    )
     assert wg.Tables(cube, arrows).evaluate(mixed, ["exact"]).exact == [450]
     real_tables, equalities = wg.gauge.apply(cube, mixed, wg.gauge.arrow_gauge(12), arrows)
     np.testing.assert_allclose(equalities, np.tile(np.eye(2), (12, 1, 1)), atol=1e-15)
@@ -123,7 +141,9 @@ def vertex_model(graph, a, b, c, d):
     """Baxter's weights for arrows on a square lattice, with bit 1 for an arrow that points out."""
     around = ref.ends_around(graph)
     weights = {"1100": a, "0011": a, "0110": b, "1001": b, "1010": c, "0101": c, "0000": d, "1111": d}
-    return tabulate(graph, lambda vertex, bits: weights.get("".join(str(bits[end]) for end in around[vertex]), 0))
+    return tabulate(
+        graph, lambda vertex, bits: weights.get("".join(str(bits[end]) for end in around[vertex]), 0)
+    )
 
 
 def test_free_fermion_vertex_models_work_and_square_ice_is_refused():
@@ -131,7 +151,9 @@ def test_free_fermion_vertex_models_work_and_square_ice_is_refused():
     arrows = wg.gauge.arrow_edge_tables(12)
     for weights in [(3, 4, 5, 0), (1, 8, 4, 7)]:
         tables = vertex_model(torus, *weights)
-        assert wg.Tables(torus, arrows).evaluate(tables, ["exact"]).exact == [round(contract(torus, tables, arrows))]
+        assert wg.Tables(torus, arrows).evaluate(tables, ["exact"]).exact == [
+            round(contract(torus, tables, arrows))
+        ]
     for weights in [(1, 1, 1, 0), (3, 4, 5 + 1e-9, 0)]:
         with pytest.raises(wg.WickgraphError, match=r"vertex 0 .*Wick's rule") as caught:
             wg.Tables(torus, arrows).evaluate(vertex_model(torus, *weights))
@@ -150,7 +172,14 @@ def test_pure_tables_give_the_full_gradient_or_nan(x64):
 
 def test_ice_agrees_with_counting():
     prism = [*nx.circular_ladder_graph(3).edges]
-    for edges in (prism, [*prism[1:], (0, 9), (9, 1)], grid(2, 4).edges, [(0, 0), (0, 1), (1, 1)], [(0, 1)], [(0, 1)] * 3):
+    for edges in (
+        prism,
+        [*prism[1:], (0, 9), (9, 1)],
+        grid(2, 4).edges,
+        [(0, 0), (0, 1), (1, 1)],
+        [(0, 1)],
+        [(0, 1)] * 3,
+    ):
         graph = wg.Graph(edges)
         mixed = tabulate(graph, lambda _, bits: float(len(set(bits.values())) == 2))
         count = round(contract(graph, mixed, wg.gauge.arrow_edge_tables(len(edges))))
@@ -170,7 +199,9 @@ def test_x_matching_agrees_with_its_definition():
                 used = [weights[end] for end in bits if bits[end]]
                 return -sum(weights[end] for end in bits) if not used else used[0] * (len(used) == 1)
 
-            return contract(graph, tabulate(graph, entry), np.tile([[1, 1], [1, 0]], (graph.edge_count, 1, 1)))
+            return contract(
+                graph, tabulate(graph, entry), np.tile([[1, 1], [1, 0]], (graph.edge_count, 1, 1))
+            )
 
         weights = rng.integers(1, 9, 2 * graph.edge_count)
         model = wg.XMatching(graph)

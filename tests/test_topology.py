@@ -4,10 +4,10 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
-import references as ref
-from graphs import grid, mesh, random_multigraph, shuffled, small_planar_graphs
 
+import references as ref
 import wickgraph as wg
+from graphs import grid, mesh, random_multigraph, shuffled, small_planar_graphs
 from wickgraph.cache import Cache
 
 
@@ -17,7 +17,9 @@ def decomposed_cycle_signs(graph):
     triplet = dict(zip(ref.wick_pairs(graph), itertools.chain(*triplet_signs), strict=True))
     around = ref.ends_around(graph)
     for used in itertools.product([False, True], repeat=graph.edge_count):
-        for choice in itertools.product(*(ref.pairings([end for end in ends if used[end // 2]]) for ends in around)):
+        for choice in itertools.product(
+            *(ref.pairings([end for end in ends if used[end // 2]]) for ends in around)
+        ):
             partner = {a: b for pairs, _ in choice for pair in pairs for a, b in (pair, pair[::-1])}
             sign, unvisited = math.prod(crossings for _, crossings in choice), set(partner)
             while unvisited:
@@ -95,7 +97,11 @@ def test_non_planar_graphs_get_a_kuratowski_subdivision(edges):
         ({"edges": [(0, 1), (1, 2)], "rotation": [[0], [0, 0], [1]]}, "invalid_rotation", "rotation[1]"),
         ({"edges": [(0, 1)], "rotation": [[0]]}, "invalid_rotation", "expected 2"),
         ({"edges": [(0, 1)], "positions": [(0, 0), (0, np.nan)]}, "invalid_positions", "positions[1]"),
-        ({"edges": nx.complete_graph(4), "positions": [(0, 0), (1, 0), (1, 1), (0, 1)]}, "invalid_positions", "cross"),
+        (
+            {"edges": nx.complete_graph(4), "positions": [(0, 0), (1, 0), (1, 1), (0, 1)]},
+            "invalid_positions",
+            "cross",
+        ),
     ],
 )
 def test_bad_graphs_name_the_place(arguments, code, place):

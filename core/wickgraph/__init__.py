@@ -2,6 +2,8 @@
 
 from wickgraph.budget import limits
 from wickgraph.errors import LimitError, NotPlanarError, WickgraphError
+from wickgraph.formats.instance import Instance
+from wickgraph.formats.reading import read, read_weights
 from wickgraph.inference.bounds import Bound, bound
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
@@ -25,6 +27,7 @@ __all__ = [
     "Graph",
     "GroundState",
     "Ice",
+    "Instance",
     "Ising",
     "LimitError",
     "Model",
@@ -40,6 +43,8 @@ __all__ = [
     "gauge",
     "ground_state",
     "limits",
+    "read",
+    "read_weights",
     "sample",
     "thermodynamics",
 ]

@@ -45,7 +45,9 @@ class _Estimate(NamedTuple):
     effective_sample_size: float
 
 
-def _importance_sample(target: Target, proposals: list[tuple[Part, Array]], count: int, rng: np.random.Generator) -> _Estimate:
+def _importance_sample(
+    target: Target, proposals: list[tuple[Part, Array]], count: int, rng: np.random.Generator
+) -> _Estimate:
     """A variational model clings to one mode. So it gets half of the draws, and the others share the rest."""
     counts = np.r_[count // 2, np.full(len(proposals) - 1, count // 2 // (len(proposals) - 1))].clip(1)
     spins = np.concatenate([
@@ -53,11 +55,18 @@ def _importance_sample(target: Target, proposals: list[tuple[Part, Array]], coun
         for (part, couplings), draws in zip(proposals, counts.tolist(), strict=True)
     ])  # fmt: skip
     products = np.c_[spins, np.ones(len(spins), np.int8)][:, target.edges].prod(axis=2, dtype=np.int8)
-    densities = [products[:, part.chosen] @ couplings - part.evaluate(couplings, False)[0] for part, couplings in proposals]
+    densities = [
+        products[:, part.chosen] @ couplings - part.evaluate(couplings, False)[0]
+        for part, couplings in proposals
+    ]
     log_ratios = products @ target.couplings - logsumexp(densities, axis=0, b=counts[:, None] / len(spins))
     ratios = np.exp(log_ratios - log_ratios.max())
     error = ratios.std() / ratios.mean() / math.sqrt(len(ratios))
-    return _Estimate(float(log_ratios.max() + np.log(ratios.mean())), float(error), float(ratios.sum() ** 2 / (ratios @ ratios)))
+    return _Estimate(
+        float(log_ratios.max() + np.log(ratios.mean())),
+        float(error),
+        float(ratios.sum() ** 2 / (ratios @ ratios)),
+    )
 
 
 def _exact_log_z(graph: Graph, target: Target, couplings: Array) -> float | None:
@@ -69,7 +78,14 @@ def _exact_log_z(graph: Graph, target: Target, couplings: Array) -> float | None
 
 
 def bound(
-    graph: Any, weights: Any, fields: Any = None, *, beta: float = 1.0, count: int = 2000, seed: int = 0, time_limit: float = 60.0
+    graph: Any,
+    weights: Any,
+    fields: Any = None,
+    *,
+    beta: float = 1.0,
+    count: int = 2000,
+    seed: int = 0,
+    time_limit: float = 60.0,
 ) -> Bound:
     """Enclose ln Z of the Ising model with these couplings and fields, and estimate it from `count` samples.
 
@@ -79,9 +95,15 @@ def bound(
     scale = read_real_row([beta], 1, "one number", "beta")
     with np.errstate(over="ignore"):
         couplings = scale * read_real_row(weights, graph.edge_count, "one coupling for each edge")
-        fields = np.zeros(graph.vertex_count) if fields is None else scale * read_real_row(fields, graph.vertex_count, "one for each vertex", "fields")
+        fields = (
+            np.zeros(graph.vertex_count)
+            if fields is None
+            else scale * read_real_row(fields, graph.vertex_count, "one for each vertex", "fields")
+        )
     if not (np.abs(np.r_[couplings, fields]) < _LARGEST_SCALED_COUPLING).all():
-        raise WickgraphError("overflow", f"beta x J and beta x h must be below {_LARGEST_SCALED_COUPLING}. Scale them down.")
+        raise WickgraphError(
+            "overflow", f"beta x J and beta x h must be below {_LARGEST_SCALED_COUPLING}. Scale them down."
+        )
     budget.require_memory(16 * count * (graph.edge_count + graph.vertex_count), f"{count} samples")
     target = Target.of(graph.edge_indices, couplings, fields)
     used = np.flatnonzero(target.couplings)
@@ -94,7 +116,12 @@ def bound(
         lower = lower_bound(target, rng, started + (0.45 * time_limit if exact is None else 0))
 
     if exact is not None:
-        lower, upper, converged, estimate = lower._replace(value=exact), exact, True, _Estimate(exact, 0.0, float(count))
+        lower, upper, converged, estimate = (
+            lower._replace(value=exact),
+            exact,
+            True,
+            _Estimate(exact, 0.0, float(count)),
+        )
     else:
         trees = tree_reweighted(target, rng, started + 0.55 * time_limit)
         planar = planar_decomposition(target, rng, started + 0.8 * time_limit)
@@ -107,8 +134,13 @@ def bound(
         budget.checkpoint()
 
     # Many samples of even weight prove nothing about states that no sample came near. A narrow gap does.
-    is_enclosed = lower.value - 4 * estimate.standard_error <= estimate.value <= upper + 4 * estimate.standard_error
-    is_covered = estimate.effective_sample_size >= _FEWEST_EFFECTIVE_SAMPLES and upper - lower.value <= math.log(max(count, 1))
+    is_enclosed = (
+        lower.value - 4 * estimate.standard_error <= estimate.value <= upper + 4 * estimate.standard_error
+    )
+    is_covered = (
+        estimate.effective_sample_size >= _FEWEST_EFFECTIVE_SAMPLES
+        and upper - lower.value <= math.log(max(count, 1))
+    )
     planar_couplings = np.zeros(len(target.edges))
     planar_couplings[lower.part.chosen] = lower.couplings
     bonds, labels = lower.part.chosen[lower.part.chosen < target.bond_count], graph.vertices

@@ -42,10 +42,17 @@ def _fronts(reduction: Reduction, row: Array, numbers: Numbers) -> list[_Front]:
         first, second = (regions[child] for child in plan.children[merge].tolist())
         size, edges = len(first.ends) + len(second.ends), first.ends[:count] >> 1
         matrix, here, middle = numbers.zeros(size, size), 2 * np.arange(count), count + len(first.ends)
-        for region, places in ((first, np.r_[here, 2 * count : middle]), (second, np.r_[here + 1, middle:size])):
+        for region, places in (
+            (first, np.r_[here, 2 * count : middle]),
+            (second, np.r_[here + 1, middle:size]),
+        ):
             matrix[places[:, None], places] = region.matrix
         matrix[here, here + 1], matrix[here + 1, here] = bonds[edges], -bonds[edges]
-        fronts.append(_Front(matrix[None], bonds[edges][None], edges, np.r_[first.ends[count:], second.ends[count:]] >> 1))
+        fronts.append(
+            _Front(
+                matrix[None], bonds[edges][None], edges, np.r_[first.ends[count:], second.ends[count:]] >> 1
+            )
+        )
     return fronts
 
 
@@ -53,7 +60,9 @@ def _with_twin(front: _Front, rng: np.random.Generator) -> _Front:
     """In floats, beside a copy that is off by each ball's radius and a little more than rounding."""
     values, radii = front.matrix[0].astype(float), np.array([float(ball.rad()) for ball in front.matrix.flat])
     noise = (radii.reshape(values.shape) + 2e-15 * np.abs(values) + 1e-300) * rng.normal(size=values.shape)
-    return front._replace(matrix=np.stack([values, values + noise - noise.T]), bonds=front.bonds.astype(float))
+    return front._replace(
+        matrix=np.stack([values, values + noise - noise.T]), bonds=front.bonds.astype(float)
+    )
 
 
 def _float_corner(matrices: Array, size: int) -> Array:
@@ -73,20 +82,26 @@ def _conditioned_fronts(front: _Front, patterns: Array) -> Array:
     return np.where(used[:, :, None] & used[:, None], chosen, np.eye(places.shape[1], dtype=np.int64))
 
 
-def _descend(fronts: list[_Front], uniforms: Array, corner: Callable[[Array, int], Array], pause: Callable[[], Any]) -> tuple[Array, Array]:
+def _descend(
+    fronts: list[_Front], uniforms: Array, corner: Callable[[Array, int], Array], pause: Callable[[], Any]
+) -> tuple[Array, Array]:
     """Which edges are present in each sample, and how far any of its probabilities may be off."""
     present, doubt = np.zeros(uniforms.shape, bool), np.zeros(len(uniforms))
     for front in fronts:
         pause()
         boundary = present[:, front.boundary_edges]
         keys = np.packbits(np.concatenate([boundary, present[:, :1] & False], axis=1), axis=1).copy()
-        _, first, which = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+        _, first, which = np.unique(
+            keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
+        )
         inverse = corner(_conditioned_fronts(front, boundary[first]), 2 * len(front.shared_edges))[:, which]
         for edge, bond in zip(front.shared_edges, front.bonds[0], strict=True):
             absent = inverse[:, :, 1, 0] * bond
             chance = absent.astype(float)
             radius = float(absent[0, 0].rad()) if absent.dtype == object else 0
-            doubt = np.maximum(doubt, np.abs(chance[-1] - chance[0]) * 10 + radius + np.abs(chance[0] - chance[0].clip(0, 1)))
+            doubt = np.maximum(
+                doubt, np.abs(chance[-1] - chance[0]) * 10 + radius + np.abs(chance[0] - chance[0].clip(0, 1))
+            )
             present[:, edge] = uniforms[:, edge] >= chance[0]
             if inverse.shape[-1] > 2:
                 pivot = (present[:, edge].astype(np.int64) - absent) / bond
@@ -113,7 +128,9 @@ class Sampler:
         self._numbers = Numbers(min(bits, budget.current().max_bits))
         self._balls: list[_Front] | None = None
         rng = np.random.default_rng(0)
-        self._floats: list[_Front] = self._in_balls(lambda fronts: [_with_twin(front, rng) for front in fronts])
+        self._floats: list[_Front] = self._in_balls(
+            lambda fronts: [_with_twin(front, rng) for front in fronts]
+        )
 
     def _in_balls(self, work: Callable[[list[_Front]], Any]) -> Any:
         while True:
@@ -124,7 +141,9 @@ class Sampler:
             except Undecided:
                 bits, limit = self._numbers.bits or 0, budget.current().max_bits
                 if bits >= limit:
-                    raise LimitError("precision_limit", f"{limit} bits are not enough to sample. Use milder weights.") from None
+                    raise LimitError(
+                        "precision_limit", f"{limit} bits are not enough to sample. Use milder weights."
+                    ) from None
                 self._numbers, self._balls = Numbers(min(2 * bits, limit)), None
 
     def _draw_alone(self, uniforms: Array) -> Any:

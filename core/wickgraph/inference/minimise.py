@@ -23,7 +23,14 @@ class Best:
     converged: bool = False
 
 
-def minimise(objective: Objective, start: Best, deadline: float, reach: float | Array, gradient_goal: float, value_goal: float) -> Best:
+def minimise(
+    objective: Objective,
+    start: Best,
+    deadline: float,
+    reach: float | Array,
+    gradient_goal: float,
+    value_goal: float,
+) -> Best:
     """The best point seen by the deadline, within `reach` of the start in each coordinate."""
     best = Best(start.point, start.value, start.gradient, len(start.point) == 0)
 
@@ -37,9 +44,19 @@ def minimise(objective: Objective, start: Best, deadline: float, reach: float | 
     # Running out of this call's own time, or of precision at a trial point, ends the search and is no error.
     with suppress(LimitError), budget.limits(seconds=deadline - time.monotonic()):
         if not best.converged:
-            options = {"gtol": gradient_goal, "ftol": value_goal, "maxcor": 30, "maxiter": 10**5, "maxfun": 10**5}
+            options = {
+                "gtol": gradient_goal,
+                "ftol": value_goal,
+                "maxcor": 30,
+                "maxiter": 10**5,
+                "maxfun": 10**5,
+            }
             bounds = np.stack([start.point - reach, start.point + reach], axis=1)
-            best.converged = bool(minimize(tracked, start.point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).success)
+            best.converged = bool(
+                minimize(
+                    tracked, start.point, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+                ).success
+            )
     budget.checkpoint()
     return best
 

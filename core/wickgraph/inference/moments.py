@@ -31,7 +31,9 @@ def _first_bad(is_bad: Array, name: str, complaint: str) -> None:
 
 def _cover_counts(graph: Graph, values: Array) -> Array:
     ends = np.arange(2 * graph.edge_count)
-    incidence = csr_array((np.ones(len(ends)), (ends >> 1, graph.edge_indices.ravel())), (graph.edge_count, graph.vertex_count))
+    incidence = csr_array(
+        (np.ones(len(ends)), (ends >> 1, graph.edge_indices.ravel())), (graph.edge_count, graph.vertex_count)
+    )
     return np.asarray(values @ incidence)
 
 
@@ -41,7 +43,9 @@ def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Ar
     if samples is None:
         means = read_real_row(moments, graph.edge_count, "one mean for each edge", "moments")
         lowest = -1 if is_ising else 0
-        _first_bad((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
+        _first_bad(
+            (means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1"
+        )
         return np.asarray(means.clip(lowest, 1))
     count, each = (graph.vertex_count, "vertex") if is_ising else (graph.edge_count, "edge")
     states = read_rows(samples, count, f"one value for each {each}", "samples").floats
@@ -50,8 +54,14 @@ def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Ar
     allowed = (-1, 1) if is_ising else (0, 1)
     _first_bad(~np.isin(states, allowed), "samples", "is not allowed. Give {} or {}".format(*allowed))
     if not is_ising:
-        _first_bad((_cover_counts(graph, states.real) != 1).any(axis=1), "samples", "is not a perfect matching. Cover each vertex once")
-    return np.asarray((states.real[:, graph.edge_indices].prod(axis=2) if is_ising else states.real).mean(axis=0))
+        _first_bad(
+            (_cover_counts(graph, states.real) != 1).any(axis=1),
+            "samples",
+            "is not a perfect matching. Cover each vertex once",
+        )
+    return np.asarray(
+        (states.real[:, graph.edge_indices].prod(axis=2) if is_ising else states.real).mean(axis=0)
+    )
 
 
 def require_inside_cut_polytope(graph: Graph, means: Array) -> None:
@@ -61,20 +71,29 @@ def require_inside_cut_polytope(graph: Graph, means: Array) -> None:
     count, edges = graph.vertex_count, graph.edge_indices
     chosen, _ = lightest_of_parallel(count, edges, means)
     if len(frozen := chosen[np.abs(means[chosen]) > 1 - EDGE_OF_RANGE]):
-        raise diverges(f"the spins of edge {frozen[0]} always {'agree' if means[frozen[0]] > 0 else 'disagree'}", frozen)
+        raise diverges(
+            f"the spins of edge {frozen[0]} always {'agree' if means[frozen[0]] > 0 else 'disagree'}", frozen
+        )
     disagree, (a, b) = (1 - means[chosen]) / 2, edges[chosen].T.astype(np.int32)
-    lengths = np.r_[disagree, disagree, 1 - disagree, 1 - disagree]
-    cover = csr_array((lengths, (np.r_[a, a + count, a, a + count], np.r_[b, b + count, b + count, b])), (2 * count,) * 2)
+    # Going along one edge and back always has length 1. A small discount on each step lets true cycles win the tie.
+    discount = EDGE_OF_RANGE / 10
+    lengths = np.r_[disagree, disagree, 1 - disagree, 1 - disagree] - discount
+    cover = csr_array(
+        (lengths, (np.r_[a, a + count, a, a + count], np.r_[b, b + count, b + count, b])), (2 * count,) * 2
+    )
     for start in range(0, count, _SOURCES_AT_ONCE):
         sources = np.arange(start, min(start + _SOURCES_AT_ONCE, count))
-        distances, previous = csgraph.dijkstra(cover, False, sources, True, limit=1 + EDGE_OF_RANGE)
+        distances, previous = csgraph.dijkstra(cover, False, sources, True, limit=1 - 2.5 * discount)
         for row in np.flatnonzero(np.isfinite(distances[sources - start, sources + count]))[:1]:
             walk = [sources[row] + count]
             while walk[-1] != sources[row]:
                 walk.append(previous[row, walk[-1]])
             cycle = np.array(walk[1:]) % count
             labels = brief([graph.vertices[vertex] for vertex in cycle], 120)
-            raise diverges(f"round the cycle {labels}, the moments reach or pass what any distribution allows", np.flatnonzero(np.isin(edges, cycle).all(axis=1)))
+            raise diverges(
+                f"round the cycle {labels}, the moments reach or pass what any distribution allows",
+                np.flatnonzero(np.isin(edges, cycle).all(axis=1)),
+            )
 
 
 def cover_error(graph: Graph, means: Array) -> float:

@@ -44,7 +44,9 @@ class Target:
 
     def matrix(self, bond_values: Array) -> csr_array:
         """Upper triangular, over the spins."""
-        return csr_array((bond_values, tuple(self.edges[: self.bond_count].T.astype(np.int32))), (self.spin_count,) * 2)
+        return csr_array(
+            (bond_values, tuple(self.edges[: self.bond_count].T.astype(np.int32))), (self.spin_count,) * 2
+        )
 
     def heaviest_forest(self, priority: Array) -> Ints:
         ranks = np.argsort(-priority, kind="stable")

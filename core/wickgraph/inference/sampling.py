@@ -16,7 +16,8 @@ from wickgraph.models.ising_reductions import DomainWalls, HighTemperature
 def _require_plane(genus: int) -> None:
     if genus > 0:
         raise WickgraphError(
-            "not_planar", f"Samples need a planar graph, and this one lies on a surface of genus {genus}. Use open boundaries."
+            "not_planar",
+            f"Samples need a planar graph, and this one lies on a surface of genus {genus}. Use open boundaries.",
         )
 
 
@@ -33,17 +34,29 @@ def sample_spins(reduction: HighTemperature, row: Array, count: int, rng: np.ran
 
 
 def sample(
-    model: ising.Ising | dimer.Dimer, weights: Any = None, count: int = 1, *, seed: int | None = None, beta: Any = None, fields: Any = None
+    model: ising.Ising | dimer.Dimer,
+    weights: Any = None,
+    count: int = 1,
+    *,
+    seed: int | None = None,
+    beta: Any = None,
+    fields: Any = None,
 ) -> Array:
     """[count, vertex] spins of +-1, or for dimers [count, edge] of 0 or 1. A seed gives the same samples again."""
     require_ising_or_dimer(model, "sample", beta, fields)
     for name, value in (("count", count), ("seed", seed or 0)):
         if not isinstance(value, int | np.integer) or value < 0:
-            raise WickgraphError("invalid_count", f"{name}: got {brief(value)}. Give a whole number of 0 or more.")
-    budget.require_memory(16 * count * (model.graph.edge_count + model.graph.vertex_count), f"{count} samples")
+            raise WickgraphError(
+                "invalid_count", f"{name}: got {brief(value)}. Give a whole number of 0 or more."
+            )
+    budget.require_memory(
+        16 * count * (model.graph.edge_count + model.graph.vertex_count), f"{count} samples"
+    )
     rng = np.random.default_rng(seed)
     if isinstance(model, ising.Ising):
-        return sample_spins(*ising.prepare_row(model, weights, 1.0 if beta is None else beta, fields), count, rng)
+        return sample_spins(
+            *ising.prepare_row(model, weights, 1.0 if beta is None else beta, fields), count, rng
+        )
     reduction, row = dimer.prepare_row(model, weights)
     _require_plane(reduction.embedding.genus)
     differs = Sampler(reduction, row, 128).draw(count, rng)[:, : len(row)]

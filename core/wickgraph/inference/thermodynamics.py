@@ -25,7 +25,9 @@ class Thermodynamics:
     specific_heat: Array
 
 
-def thermodynamics(model: Ising, weights: Any, *, beta: Any = None, temperatures: Any = None, fields: Any = None) -> Thermodynamics:
+def thermodynamics(
+    model: Ising, weights: Any, *, beta: Any = None, temperatures: Any = None, fields: Any = None
+) -> Thermodynamics:
     """For one row of couplings, at a list of `temperatures` or of their inverses `beta`."""
     if (beta is None) == (temperatures is None):
         raise WickgraphError("invalid_temperature", "Give either beta or temperatures.")
@@ -36,7 +38,9 @@ def thermodynamics(model: Ising, weights: Any, *, beta: Any = None, temperatures
         betas = 1 / given if beta is None else given
         scaled = betas[:, None] * row[:-1]
     if np.iscomplexobj(betas) or not (np.isfinite(betas).all() and np.isfinite(scaled).all()):
-        raise WickgraphError("invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state.")
+        raise WickgraphError(
+            "invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state."
+        )
     rows = np.concatenate([scaled, np.ones((len(betas), 1))], axis=1)
     settled = settle(reduction, Weights(rows, rows), Demand(gradient=True))
     energy = -settled.gradient @ row[:-1]

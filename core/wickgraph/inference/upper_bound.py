@@ -28,7 +28,10 @@ class Upper(NamedTuple):
 
 def _passed_field(coupling: Array, field: Array) -> tuple[Array, Array]:
     """Summing out a spin leaves a field on its neighbour and a constant."""
-    up, down = np.logaddexp(field + coupling, -field - coupling), np.logaddexp(field - coupling, coupling - field)
+    up, down = (
+        np.logaddexp(field + coupling, -field - coupling),
+        np.logaddexp(field - coupling, coupling - field),
+    )
     return (up - down) / 2, (up + down) / 2
 
 
@@ -36,7 +39,9 @@ def _forest_log_z(edges: Ints, couplings: Array, fields: Array) -> float:
     forest, total = spanning_forest(len(fields), edges), 0.0
     for spin in forest.order[::-1].tolist():
         is_root = forest.parent[spin] < 0
-        passed, constant = _passed_field(np.zeros(()) if is_root else couplings[forest.parent_edge[spin]], fields[spin])
+        passed, constant = _passed_field(
+            np.zeros(()) if is_root else couplings[forest.parent_edge[spin]], fields[spin]
+        )
         fields[forest.parent[spin]] += passed
         total += float(constant)
     return total
@@ -47,7 +52,10 @@ class _Reweighted:
 
     def __init__(self, target: Target) -> None:
         self.target, self.ends = target, target.edges[: target.bond_count]
-        self.messages, self.counts = np.zeros(self.ends.shape), np.zeros(target.bond_count)  # messages go to each end
+        self.messages, self.counts = (
+            np.zeros(self.ends.shape),
+            np.zeros(target.bond_count),
+        )  # messages go to each end
         self.forests: list[Ints] = []
 
     def add_forest(self, priority: Array) -> None:
@@ -57,19 +65,30 @@ class _Reweighted:
 
     def _state(self) -> tuple[Array, Array]:
         share = self.counts / len(self.forests)
-        fields = self.target.fields + np.bincount(self.ends.ravel(), (share[:, None] * self.messages).ravel(), self.target.spin_count)
+        fields = self.target.fields + np.bincount(
+            self.ends.ravel(), (share[:, None] * self.messages).ravel(), self.target.spin_count
+        )
         return self.target.couplings[: len(share)] / share, fields
 
     def pass_messages(self, sweeps: int) -> None:
         for _ in range(sweeps):
             couplings, fields = self._state()
-            self.messages = (self.messages + _passed_field(couplings[:, None], (fields[self.ends] - self.messages)[:, ::-1])[0]) / 2
+            self.messages = (
+                self.messages
+                + _passed_field(couplings[:, None], (fields[self.ends] - self.messages)[:, ::-1])[0]
+            ) / 2
 
     def mutual_information(self) -> Array:
         couplings, fields = self._state()
-        exponents = np.c_[fields[self.ends] - self.messages, couplings] @ [[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]
+        exponents = np.c_[fields[self.ends] - self.messages, couplings] @ [
+            [1, 1, -1, -1],
+            [1, -1, 1, -1],
+            [1, -1, -1, 1],
+        ]
         joint = softmax(exponents, axis=1).reshape(-1, 2, 2)
-        return np.asarray((entr(joint.sum(axis=1)) + entr(joint.sum(axis=2)) - entr(joint).sum(axis=2)).sum(axis=1))
+        return np.asarray(
+            (entr(joint.sum(axis=1)) + entr(joint.sum(axis=2)) - entr(joint).sum(axis=2)).sum(axis=1)
+        )
 
     def bound(self) -> float:
         """The forests' models average to the target whatever the messages, so this holds before they converge."""
@@ -77,7 +96,9 @@ class _Reweighted:
         values = []
         for forest in self.forests:
             budget.checkpoint()
-            own_fields = fields - np.bincount(self.ends[forest].ravel(), self.messages[forest].ravel(), len(fields))
+            own_fields = fields - np.bincount(
+                self.ends[forest].ravel(), self.messages[forest].ravel(), len(fields)
+            )
             values.append(_forest_log_z(self.ends[forest], couplings[forest], own_fields))
         return float(np.mean(values))
 
@@ -103,7 +124,9 @@ def _covering_parts(target: Target, rng: np.random.Generator, deadline: float) -
     strength, counts = np.abs(target.couplings), np.zeros(len(target.edges))
     parts: list[Part] = []
     while len(parts) < _FEWEST_PARTS or not counts[strength > 0].all():
-        priority = strength * rng.uniform(0.8, 1, len(counts)) / (1 + counts) + 2 * strength.max() * ((counts == 0) & (strength > 0))
+        priority = strength * rng.uniform(0.8, 1, len(counts)) / (1 + counts) + 2 * strength.max() * (
+            (counts == 0) & (strength > 0)
+        )
         parts.append(greedy_part(target, priority, bool(target.fields.any()), deadline))
         counts[parts[-1].chosen] += 1
     return parts

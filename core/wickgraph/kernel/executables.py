@@ -74,7 +74,11 @@ def _write(path: Path, compiled: Any) -> None:
 
 
 def executable(
-    name: Hashable, function: Callable[..., Any], shapes: tuple[Any, ...], device: Any, updates_first: bool = True
+    name: Hashable,
+    function: Callable[..., Any],
+    shapes: tuple[Any, ...],
+    device: Any,
+    updates_first: bool = True,
 ) -> Any:
     """`function` compiled for arguments of these (shape, dtype) pairs. `name` must identify the function."""
     key = (name, shapes, device.platform, device.device_kind, device.id)

@@ -105,7 +105,12 @@ class Program:
         cells = np.empty((-(-(ATOMS_AT + copies * count) // _BLOCK) * _BLOCK, lanes), self.heap.dtype)
         cells[0], cells[ONE_CELL] = 0, 1
         cells[ATOMS_AT : ATOMS_AT + copies * count].reshape(inputs.shape)[...] = inputs
-        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), self._borrowed_heap() as holder:
+        with (
+            jax.enable_x64(True),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            self._borrowed_heap() as holder,
+        ):
             noise, heap = _noise_on(self.device, lanes, seed), holder.pop()
             for start in range(0, len(cells), _BLOCK):
                 heap = self.put(heap, cells[start : start + _BLOCK], np.int32(start))
@@ -115,7 +120,9 @@ class Program:
                     heap.block_until_ready()
                     budget.checkpoint()
             starts = range(self.results_at, self.results_at + max(result_count, 1), _BLOCK)
-            results = np.concatenate([np.asarray(block) for block in [self.get(heap, np.int32(at)) for at in starts]])
+            results = np.concatenate(
+                [np.asarray(block) for block in [self.get(heap, np.int32(at)) for at in starts]]
+            )
             holder.append(heap)
         return results[:result_count]
 

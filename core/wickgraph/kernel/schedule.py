@@ -1,6 +1,6 @@
 """Laying a network out on the heap, and writing the tables that drive the steps.
 
-    zero, one | atoms | results | entries of H | pivots | regions or their adjoints | saved for the reverse sweep
+zero, one | atoms | results | entries of H | pivots | regions or their adjoints | saved for the reverse sweep
 """
 
 from dataclasses import dataclass
@@ -47,7 +47,9 @@ def _products(target: int, left: Array, right: Array, signs: Array) -> Step:
         padded[: copies * results] = part.reshape(-1, terms)
     table = np.empty((tiles, 1 + 3 * terms * operation.tile), np.int32)
     table[:, 0] = target + operation.tile * np.arange(tiles)
-    table[:, 1:] = body.reshape(3, tiles, operation.tile, terms).transpose(1, 0, 3, 2).reshape(table[:, 1:].shape)
+    table[:, 1:] = (
+        body.reshape(3, tiles, operation.tile, terms).transpose(1, 0, 3, 2).reshape(table[:, 1:].shape)
+    )
     return Step(operation, table)
 
 
@@ -59,13 +61,16 @@ class HeapLayout:
         self.groups = groups = group_merges(network.plan)
         self.copy = np.arange(copies)[:, None]
         per_tile = [
-            (*size, size.tile, size.merged_cells, size.adjoint_cells, size.saved_cells) for size in groups.sizes
+            (*size, size.tile, size.merged_cells, size.adjoint_cells, size.saved_cells)
+            for size in groups.sizes
         ]
         self.shared, self.rest, self.tile, self.merged_cells, self.adjoint_cells, saved_cells = (
             np.array(per_tile, np.int64).reshape(-1, 6).T
         )
         self.tiles = -(-groups.counts * copies // self.tile)
-        self.tile_of, self.within_tile = np.divmod(groups.place * copies + self.copy, self.tile[groups.group_of])
+        self.tile_of, self.within_tile = np.divmod(
+            groups.place * copies + self.copy, self.tile[groups.group_of]
+        )
 
         self.input_count = network.atom_count + network.constants.shape[1]
         slack = Products(1).tile
@@ -88,8 +93,14 @@ class HeapLayout:
         group_of_region = np.concatenate([np.full(plan.vertex_count, -1), group_of])
         np.minimum.at(first_child, group_of, group_of_region[plan.children].min(axis=1))
         merged_at, forward_room = first_fit(self.tiles * self.merged_cells, last_parent)
-        adjoint_at, reverse_room = first_fit((self.tiles * self.adjoint_cells)[::-1], count - 1 - first_child[::-1])
-        return start + merged_at, start + adjoint_at[::-1], start + max(forward_room, reverse_room * self.gradient)
+        adjoint_at, reverse_room = first_fit(
+            (self.tiles * self.adjoint_cells)[::-1], count - 1 - first_child[::-1]
+        )
+        return (
+            start + merged_at,
+            start + adjoint_at[::-1],
+            start + max(forward_room, reverse_room * self.gradient),
+        )
 
     def of_merges(self, group_at: Ints, tile_stride: Ints) -> Ints:
         """[copy, merge]: the first cell of each merge in an area laid out by group, tile, element and merge."""
@@ -110,13 +121,18 @@ class _Tables:
         self.parent_tile = layout.tile[self.parent_group]
         self.parent_front = (layout.shared + layout.rest)[self.parent_group]
         beyond_shared = self.place - plan.shared[self.parent]
-        self.in_front = np.where(beyond_shared < 0, self.place, layout.shared[self.parent_group] + beyond_shared)
+        self.in_front = np.where(
+            beyond_shared < 0, self.place, layout.shared[self.parent_group] + beyond_shared
+        )
         self.front_row = plan.side[self.region] * self.parent_front + self.in_front
         in_merged = np.zeros(len(self.region) + 1, np.int64)
         in_merged[plan.next_slot] = plan.side[self.region] * layout.rest[self.parent_group] + beyond_shared
         self.in_merged = in_merged[self.leaf_slots : -1]
         self.own_merge = self.region[self.leaf_slots :] - plan.vertex_count
-        self.own_tile, self.own_rest = layout.tile[group_of[self.own_merge]], layout.rest[group_of[self.own_merge]]
+        self.own_tile, self.own_rest = (
+            layout.tile[group_of[self.own_merge]],
+            layout.rest[group_of[self.own_merge]],
+        )
 
         merge, place = enumerate_runs(plan.shared)
         by_edge = inverse_permutation(plan.edge_order)
@@ -149,14 +165,18 @@ class _Tables:
         # A vertex keeps only its upper triangle, row by row. A merged region keeps its whole matrix.
         degree, i = plan.sizes[: plan.vertex_count], self.place[: self.leaf_slots]
         vertex = self.region[: self.leaf_slots]
-        leaf_rows = starts_of(degree * (degree - 1) // 2)[vertex] + i * degree[vertex] - (i + 1) * (i + 2) // 2
+        leaf_rows = (
+            starts_of(degree * (degree - 1) // 2)[vertex] + i * degree[vertex] - (i + 1) * (i + 2) // 2
+        )
         merged = layout.of_merges(layout.merged_at, layout.merged_cells)[:, self.own_merge]
         merged_rows = merged + self.in_merged * 2 * self.own_rest * self.own_tile
         word = column[:, self.parent] + self.front_row * self.parent_tile
         words[word] = np.concatenate([self.entries + leaf_rows, merged_rows], axis=1)
         words[word + front_words[self.parent_group]] = np.concatenate([i, self.in_merged * self.own_tile])
         bond_word = self.edge_offset + 2 * front_words[layout.groups.group_of[self.edge_merge]]
-        words[column[:, self.edge_merge] + bond_word] = self.entries + np.arange(network.pair_count, len(network.signs))
+        words[column[:, self.edge_merge] + bond_word] = self.entries + np.arange(
+            network.pair_count, len(network.signs)
+        )
 
         left, right = (self.atoms + factor for factor in network.factors)
         return [
@@ -167,15 +187,23 @@ class _Tables:
 
     def reverse(self) -> list[Step]:
         layout, inner = self.layout, slice(self.leaf_slots, None)
-        words, column, views = self._blank(_HEADER + 4 * layout.rest * layout.tile, layout.adjoint_at, layout.adjoint_cells)
+        words, column, views = self._blank(
+            _HEADER + 4 * layout.rest * layout.tile, layout.adjoint_at, layout.adjoint_cells
+        )
         adjoints = layout.of_merges(layout.adjoint_at, layout.adjoint_cells)[:, self.parent]
-        rows, columns = adjoints + self.front_row * self.parent_front * self.parent_tile, self.in_front * self.parent_tile
+        rows, columns = (
+            adjoints + self.front_row * self.parent_front * self.parent_tile,
+            self.in_front * self.parent_tile,
+        )
         word = column[:, self.own_merge] + self.in_merged * self.own_tile
         words[word], words[word + 2 * self.own_rest * self.own_tile] = rows[:, inner], columns[inner]
         steps = [Step(Reverse(size), view) for size, view in zip(layout.groups.sizes, views, strict=True)]
         first, second = layout.plan.pair_slots()
         # The bonds' adjoints have taken the place of the pivots.
-        return [*steps[::-1], self._collect(np.concatenate([rows[:, first] + columns[second], self.pivots], axis=1))]
+        return [
+            *steps[::-1],
+            self._collect(np.concatenate([rows[:, first] + columns[second], self.pivots], axis=1)),
+        ]
 
     def _collect(self, entry_adjoints: Ints) -> Step:
         network = self.layout.network
@@ -192,4 +220,6 @@ class _Tables:
 def build_schedule(layout: HeapLayout) -> Schedule:
     tables = _Tables(layout)
     steps = [*tables.forward(), *(tables.reverse() if layout.gradient else [])]
-    return Schedule([step for step in steps if len(step.table)], layout.cells, layout.results_at, layout.gradient_at)
+    return Schedule(
+        [step for step in steps if len(step.table)], layout.cells, layout.results_at, layout.gradient_at
+    )

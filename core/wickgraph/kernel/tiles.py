@@ -24,7 +24,10 @@ def contract(equation: str, left: jax.Array, right: jax.Array) -> jax.Array:
     names = operands.split(",")
     if left.shape[-1] == 1:
         product = jnp.einsum(
-            f"B{names[0]},B{names[1]}->B{result}", left[..., 0], right[..., 0], precision=lax.Precision.HIGHEST
+            f"B{names[0]},B{names[1]}->B{result}",
+            left[..., 0],
+            right[..., 0],
+            precision=lax.Precision.HIGHEST,
         )
         return product[..., None]
     (summed,) = set(names[0]) - set(result)
@@ -100,7 +103,9 @@ def invert_skew(matrix: jax.Array, jitter: Jitter) -> tuple[jax.Array, jax.Array
         else:
             inverse, found = invert_skew(block, jitter)
             # With the jitter on it, the transpose is made once and the faster plain matrix product applies.
-            update = contract("ip,pj->ij", jitter(rows.swapaxes(1, 2), 2), contract("pq,qj->pj", inverse, rows))
+            update = contract(
+                "ip,pj->ij", jitter(rows.swapaxes(1, 2), 2), contract("pq,qj->pj", inverse, rows)
+            )
         pivots = lax.dynamic_update_slice_in_dim(pivots, found, start // 2, 1, allow_negative_indices=False)
         return cleared + update, pivots
 

@@ -45,7 +45,9 @@ def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, seed: int)
             rounding = rounding + sweep.spread * reduced.doubt / (JITTER_ULPS * 2.0**-53)
         gradients = np.zeros((2, len(rows), 0))
         if demand.gradient:
-            gradients = demand.part(reduction.pull_back(rows, reduced, np.stack([sweep.gradient, sweep.twin_gradient]), 1))
+            gradients = demand.part(
+                reduction.pull_back(rows, reduced, np.stack([sweep.gradient, sweep.twin_gradient]), 1)
+            )
         gradient_drift = np.abs(gradients[1] - gradients[0]).max(axis=1, initial=0)
     return _Attempt(log_z, sign, sweep.spread, np.abs(sweep.drift), rounding, gradients[0], gradient_drift)
 
@@ -76,11 +78,18 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
     error = first.spread + first.rounding
     margin = _LONE_TWIN_MARGIN
     good = _is_good(first, margin * first.spread + first.rounding, 4 * margin * first.gradient_drift, demand)
-    hopeful = np.flatnonzero(~good & _is_good(first, first.drift + first.rounding, first.gradient_drift, demand))
+    hopeful = np.flatnonzero(
+        ~good & _is_good(first, first.drift + first.rounding, first.gradient_drift, demand)
+    )
     if len(hopeful):
         others = [_attempt(reduction, rows[hopeful], demand, seed) for seed in _MORE_TWINS]
-        drift = np.max([first.drift[hopeful], *(np.where(np.isfinite(o.spread), o.drift, np.inf) for o in others)], axis=0)
-        gradient_drift = np.max([first.gradient_drift[hopeful], *(other.gradient_drift for other in others)], axis=0)
+        drift = np.max(
+            [first.drift[hopeful], *(np.where(np.isfinite(o.spread), o.drift, np.inf) for o in others)],
+            axis=0,
+        )
+        gradient_drift = np.max(
+            [first.gradient_drift[hopeful], *(other.gradient_drift for other in others)], axis=0
+        )
         error[hopeful] = 2 * drift + first.rounding[hopeful]
         good[hopeful] = _is_good(others[0], error[hopeful], 2 * gradient_drift, demand)
     return Settled.in_float64(first.log_z, first.sign, error, first.gradient), good
@@ -111,5 +120,7 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
             alone = weights.take([row])
             settled.put(row, (settle_precisely if demand.exact else _settle_alone)(reduction, alone, demand))
         except LimitError as error:
-            raise LimitError(error.code, f"Row {row} could not be settled. {error}", row=row, rows=unsettled) from None
+            raise LimitError(
+                error.code, f"Row {row} could not be settled. {error}", row=row, rows=unsettled
+            ) from None
     return settled

@@ -91,7 +91,9 @@ class DimerReduction(Reduction):
         matching = heaviest_matching(self.embedding.vertex_count, self.embedding.edges, self.scores(row))
         if matching is None:
             return None
-        return DimerReduction(self.embedding, matching, _network_around(self.embedding, matching), not self.is_polynomial)
+        return DimerReduction(
+            self.embedding, matching, _network_around(self.embedding, matching), not self.is_polynomial
+        )
 
     def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
         scores = self.scores(row)
@@ -101,7 +103,11 @@ class DimerReduction(Reduction):
 
 def dimer_reduction(embedding: Embedding, logarithmic: bool = False) -> Reduction:
     reference = _default_reference(embedding)
-    return NothingAllowed(not logarithmic) if reference is None else DimerReduction(embedding, *reference, logarithmic)
+    return (
+        NothingAllowed(not logarithmic)
+        if reference is None
+        else DimerReduction(embedding, *reference, logarithmic)
+    )
 
 
 class Dimer(Model):
@@ -125,7 +131,9 @@ class Dimer(Model):
         return dimer_reduction(embedding_of(self.graph), self.log_weights)
 
     def _read(self, weights: Any) -> Weights:
-        return super()._read(np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights)
+        return super()._read(
+            np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights
+        )
 
 
 def prepare_row(model: Dimer, weights: Any) -> tuple[DimerReduction, Array]:
@@ -133,13 +141,19 @@ def prepare_row(model: Dimer, weights: Any) -> tuple[DimerReduction, Array]:
     row = read_real_row(model._read(weights).floats, model.weight_count, model._layout)
     if not model.log_weights and (row < 0).any():
         raise WickgraphError(
-            "invalid_weights", f"weights[{np.argmax(row < 0)}] is negative, so there is no distribution. Give weights of 0 or more."
+            "invalid_weights",
+            f"weights[{np.argmax(row < 0)}] is negative, so there is no distribution. Give weights of 0 or more.",
         )
     reduction = model._reduction
     is_uniform = len(np.unique(row)) <= 1 and (model.log_weights or row.all())
-    heaviest = (reduction if is_uniform else reduction.rerouted(row)) if isinstance(reduction, DimerReduction) else None
+    heaviest = (
+        (reduction if is_uniform else reduction.rerouted(row))
+        if isinstance(reduction, DimerReduction)
+        else None
+    )
     if heaviest is None:
         raise WickgraphError(
-            "no_matching", "The graph has no perfect matching whose weights are all above 0. Add edges or raise weights."
+            "no_matching",
+            "The graph has no perfect matching whose weights are all above 0. Add edges or raise weights.",
         )
     return heaviest, row

@@ -24,7 +24,8 @@ def read_matrices(values: Any, shape: tuple[int, ...], name: str) -> Weights:
     if matrices.floats.shape != shape and not matrices.floats.size == shape[0] == 0:
         each = "two 2 x 2 matrices" if len(shape) == 4 else "one 2 x 2 matrix"
         raise WickgraphError(
-            "invalid_gauge", f"{name}: expected the shape {shape}, got {matrices.floats.shape}. Give {each} for each edge."
+            "invalid_gauge",
+            f"{name}: expected the shape {shape}, got {matrices.floats.shape}. Give {each} for each edge.",
         )
     return Weights(*(part.reshape(shape) for part in matrices))
 
@@ -34,13 +35,17 @@ def read_gauge(gauge: Any, edge_count: int) -> Weights:
     with np.errstate(all="ignore"):
         singular = np.argwhere(~np.isfinite(factor_tables.inverse_of(matrices.floats)).all(axis=(2, 3)))
     if len(singular):
-        raise WickgraphError("invalid_gauge", "gauge[{}][{}] is singular. Give invertible matrices.".format(*singular[0]))
+        raise WickgraphError(
+            "invalid_gauge", "gauge[{}][{}] is singular. Give invertible matrices.".format(*singular[0])
+        )
     return matrices
 
 
 def require_skew_orthogonal(gauge: Array) -> None:
     first, second = gauge[:, 0].swapaxes(1, 2), gauge[:, 1]
-    broken = (np.abs(first @ second - np.eye(2)) > 1e-9 * (1 + np.abs(first) @ np.abs(second))).any(axis=(1, 2))
+    broken = (np.abs(first @ second - np.eye(2)) > 1e-9 * (1 + np.abs(first) @ np.abs(second))).any(
+        axis=(1, 2)
+    )
     if broken.any():
         raise WickgraphError(
             "invalid_gauge",
@@ -61,7 +66,10 @@ def apply(graph: Any, tables: Any, gauge: Any, edge_tables: Any = None) -> tuple
         inverse = invert(matrices)
         edge_tables = read_matrices(edge_tables, (len(edges), 2, 2), "edge_tables").floats
         edge_tables = inverse[:, 0].swapaxes(1, 2) @ edge_tables @ inverse[:, 1]
-    changed = [factor_tables.transform(np, block, rows[:, block.columns], matrices.reshape(-1, 2, 2)) for block in blocks]
+    changed = [
+        factor_tables.transform(np, block, rows[:, block.columns], matrices.reshape(-1, 2, 2))
+        for block in blocks
+    ]
     return factor_tables.as_rows(np, blocks, changed).reshape(np.shape(tables)), edge_tables
 
 

@@ -59,7 +59,12 @@ def frustrated_edges(embedding: Embedding, couplings: Array) -> Array:
 def _common_unit(couplings: Array) -> float:
     """A number of which all couplings are small whole multiples, or 0."""
     sizes = np.unique(np.abs(couplings[couplings != 0]))
-    is_lattice = np.isrealobj(couplings) and len(sizes) > 0 and sizes[-1] / 2**20 < sizes[0] and not np.fmod(sizes, sizes[0]).any()
+    is_lattice = (
+        np.isrealobj(couplings)
+        and len(sizes) > 0
+        and sizes[-1] / 2**20 < sizes[0]
+        and not np.fmod(sizes, sizes[0]).any()
+    )
     return float(sizes[0]) if is_lattice else 0.0
 
 
@@ -90,7 +95,9 @@ class HighTemperature(Reduction):
         if self.embedding.genus > 0 or not np.isfinite(couplings).all():
             return None
         unit = _common_unit(row[:-1])
-        agrees = (couplings < 0) == frustrated_edges(self.embedding, np.round(couplings / (unit * abs(row[-1]))) if unit and row[-1] else couplings)
+        agrees = (couplings < 0) == frustrated_edges(
+            self.embedding, np.round(couplings / (unit * abs(row[-1]))) if unit and row[-1] else couplings
+        )
         # Energies then differ by two units or more, and past this point only the ground states count.
         frozen = 0.35 * self.embedding.vertex_count + 400
         thaw = max(0, math.floor(math.log2(max(unit * abs(row[-1]), 1) / frozen)))
@@ -114,14 +121,17 @@ class DomainWalls(Reduction):
     is_polynomial = False
 
     def __init__(self, embedding: Embedding, reference: Array, fixed_spins: int = 0, thaw: int = 0) -> None:
-        self.exponent = -2.0 ** (1 - thaw)
+        self.exponent = -(2.0 ** (1 - thaw))
         self.reference = reference.astype(np.int64)
         self.free_flips = components(embedding.vertex_count, embedding.edges)[0] - fixed_spins
         self.network = _even_subgraphs(_dual(embedding))
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         aligned = scaled_couplings(rows) * self.reference
-        return Reduced(xp.exp(self.exponent * aligned), xp.concatenate([aligned, power_of_two(xp, rows, self.free_flips)], axis=1))
+        return Reduced(
+            xp.exp(self.exponent * aligned),
+            xp.concatenate([aligned, power_of_two(xp, rows, self.free_flips)], axis=1),
+        )
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         return np.asarray((-2 * reduced.atoms * derivatives + z) * self.reference * rows[:, -1:])

@@ -27,7 +27,9 @@ class Demand:
         return lambda gradient: (gradient.imag if self.imaginary else gradient)[..., : self.width]
 
     def allowed_error(self, log_z: Array) -> Array:
-        allowed: Array = self.tolerance * np.maximum(1, np.exp(np.minimum(-log_z, 700)) if self.absolute else np.abs(log_z))
+        allowed: Array = self.tolerance * np.maximum(
+            1, np.exp(np.minimum(-log_z, 700)) if self.absolute else np.abs(log_z)
+        )
         return allowed
 
 
@@ -44,12 +46,16 @@ class Settled:
 
     @classmethod
     def in_float64(cls, log_z: Array, sign: Array, error: Array, gradient: Array) -> "Settled":
-        return cls(log_z, sign, error, np.full(len(log_z), "float64", object), gradient, np.full(len(log_z), None))
+        return cls(
+            log_z, sign, error, np.full(len(log_z), "float64", object), gradient, np.full(len(log_z), None)
+        )
 
     @classmethod
     def blank(cls, rows: Array, demand: Demand) -> "Settled":
         gradient = demand.part(np.zeros_like(rows))[:, : None if demand.gradient else 0]
-        return cls.in_float64(np.zeros(len(rows)), np.zeros(len(rows), rows.dtype), np.zeros(len(rows)), gradient)
+        return cls.in_float64(
+            np.zeros(len(rows)), np.zeros(len(rows), rows.dtype), np.zeros(len(rows)), gradient
+        )
 
     def put(self, rows: int | Array, answer: "Settled") -> None:
         for field in fields(self):

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -36,11 +37,16 @@ def _number(value: Any, place: str) -> Any:
             return Fraction(int(flint.fmpz(ratio[1])), int(flint.fmpz(ratio[2] or "1")))
         if _DECIMAL.fullmatch(value):
             return Fraction(value)
+        if value.rstrip(") ").endswith("j"):
+            with suppress(ValueError):
+                return complex(value)
     elif isinstance(value, Decimal):
         return Fraction(value) if value.is_finite() else float("nan")
     elif isinstance(value, numbers.Complex):
         return value.item() if isinstance(value, np.generic) else value
-    raise WickgraphError("invalid_weights", f'{place}: {brief(value)} is not a number. Write 2, 0.5 or "1/3".')
+    raise WickgraphError(
+        "invalid_weights", f'{place}: {brief(value)} is not a number. Write 2, 0.5 or "1/3".'
+    )
 
 
 def _rounded(value: Any) -> Any:
@@ -93,7 +99,8 @@ def read_rows(values: Any, count: int, layout: str, name: str = "weights") -> We
     floats, originals = read_numbers(values, name)
     if floats.ndim not in (1, 2):
         raise WickgraphError(
-            "invalid_weights", f"{name}: got the shape {floats.shape}. Give one row of {count} numbers, or a list of rows."
+            "invalid_weights",
+            f"{name}: got the shape {floats.shape}. Give one row of {count} numbers, or a list of rows.",
         )
     if floats.shape[-1] != count:
         raise wrong_count(name, floats.shape[-1])
@@ -103,7 +110,9 @@ def read_rows(values: Any, count: int, layout: str, name: str = "weights") -> We
 def read_real_row(values: Any, count: int, layout: str, name: str = "weights") -> Array:
     rows = read_rows(values, count, layout, name).floats
     if len(rows) != 1 or np.iscomplexobj(rows) or not np.isfinite(rows).all():
-        raise WickgraphError("invalid_weights", f"{name}: give a single row of real numbers within float64's range.")
+        raise WickgraphError(
+            "invalid_weights", f"{name}: give a single row of real numbers within float64's range."
+        )
     row: Array = rows[0]
     return row
 

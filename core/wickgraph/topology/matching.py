@@ -28,7 +28,8 @@ def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> A
         chosen, _ = lightest_of_parallel(vertex_count, edges, costs)
         columns = np.repeat(np.arange(len(chosen)), 2)
         incidence = csc_matrix(
-            (np.ones(len(columns), np.uint8), (edges[chosen].ravel(), columns)), shape=(vertex_count, len(chosen))
+            (np.ones(len(columns), np.uint8), (edges[chosen].ravel(), columns)),
+            shape=(vertex_count, len(chosen)),
         )
         solver = pymatching.Matching.from_check_matrix(incidence, weights=costs[chosen])
         join[chosen] = solver.decode(odd.astype(np.uint8))
@@ -67,6 +68,8 @@ def heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | N
     scaled = np.ldexp(scores[chosen], 93 - np.frexp(np.abs(scores[chosen]).max(initial=0))[1])
     graph: rustworkx.PyGraph[int, int] = rustworkx.PyGraph()
     graph.add_nodes_from(range(vertex_count))
-    graph.add_edges_from([(a, b, int(s) + 2**94) for (a, b), s in zip(edges[chosen].tolist(), scaled, strict=True)])
+    graph.add_edges_from(
+        [(a, b, int(s) + 2**94) for (a, b), s in zip(edges[chosen].tolist(), scaled, strict=True)]
+    )
     pairs = np.array(list(rustworkx.max_weight_matching(graph, True, weight_fn=int)), np.int64).reshape(-1, 2)
     return _edges_between(vertex_count, edges, -scores, pairs) if pairs.size == vertex_count else None

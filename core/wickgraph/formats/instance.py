@@ -1,0 +1,42 @@
+"""What a reader returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from wickgraph.budget import require_memory
+from wickgraph.errors import WickgraphError
+from wickgraph.topology.graph import Graph
+
+AS_WRITTEN = "weights as written: the Ising weight is exp(+beta sum J s s')"
+_BYTES_PER_VERTEX = 2000
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A file's model in this library's convention. Its own ln Z is the library's plus beta x `log_offset`."""
+
+    graph: Graph
+    format: str
+    weights: list[Any] | None = None  # None if the file has none
+    fields: list[float] | None = None
+    log_offset: float = 0.0
+    convention: str = AS_WRITTEN
+    notes: list[str] = field(default_factory=list)  # whatever was read in a way that could surprise
+
+
+@dataclass(frozen=True)
+class Options:
+    both_directions: Literal["add", "keep-one"] | None = None
+    header: bool | None = None
+    loops_are_fields: bool = True
+
+
+def bad_file(place: int | str, message: str, code: str = "invalid_file") -> WickgraphError:
+    return WickgraphError(
+        code, f"line {place}: {message}" if isinstance(place, int) else f"{place}: {message}"
+    )
+
+
+def require_vertices(count: int) -> None:
+    """A few bytes of header can claim any number of vertices."""
+    require_memory(count * _BYTES_PER_VERTEX, f"A graph of {count} vertices")

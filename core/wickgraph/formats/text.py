@@ -1,0 +1,183 @@
+"""Text as people save it: encodings, comments, delimiters and ways to write a number."""
+
+import codecs
+import csv
+import math
+import re
+from collections import Counter
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from wickgraph.errors import brief
+from wickgraph.formats.instance import bad_file
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_COMMENT = re.compile(r'\s*"?(#|%|//|!)')
+_TRAILING_COMMENT = re.compile(r'\s+(#|//|!)[^"]*$')
+_WRAPPED = re.compile(r"(?:np|numpy)\.\w+\((.*)\)", re.IGNORECASE)
+_INTEGER = re.compile(r"[-+]?[0-9]{1,4000}")
+_RATIO = re.compile(r"[-+]?[0-9]{1,4000}/0*[1-9][0-9]{0,4000}")
+_REAL = re.compile(
+    r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([-+]?[0-9]+)|(?<=[0-9])([-+][0-9]{3}))?", re.IGNORECASE
+)
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}(\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+_SPACED = re.compile("(?<=[0-9])[ \u00a0\u202f'](?=[0-9]{3}\\b)")
+
+
+def decode(data: bytes, notes: list[str]) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 4 * data[:400].count(0) > len(data[:400]):
+        encoding = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise bad_file("file", f"it is not valid {encoding}. Save it again as UTF-8.") from None
+        text = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in data)
+        notes.append(
+            "The file is not UTF-8 and was read as Windows-1252. That can change how labels look, but no number."
+        )
+    if "\0" in text:
+        raise bad_file(
+            "file", "it holds binary data of no known format. Give one of the formats in docs/formats.md."
+        )
+    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def content_lines(text: str) -> list[tuple[int, str]]:
+    """Numbered lines, without comments and without those that are empty."""
+    lines = ((number, line) for number, line in enumerate(text.split("\n"), 1) if not _COMMENT.match(line))
+    return [
+        (number, _TRAILING_COMMENT.sub("", line)) for number, line in lines if line.strip(' \t\u00a0,;|"')
+    ]
+
+
+def parse_number(cell: str, decimal_comma: bool = False) -> Any:
+    """An int, a Fraction or a float, or None. Reads what Python, NumPy, Fortran and spreadsheets write."""
+    cell = _SPACED.sub("", cell.replace("\u2212", "-").replace("\u2013", "-"))
+    if wrapped := _WRAPPED.fullmatch(cell):
+        cell = wrapped[1]
+    if (grouped := _GROUPED.fullmatch(cell)) and (grouped[1] == ".") == decimal_comma:
+        cell = cell.replace(grouped[1], "")
+    cell = cell.replace(",", ".") if decimal_comma else cell
+    if _INTEGER.fullmatch(cell):
+        return int(cell)
+    if _RATIO.fullmatch(cell):
+        return Fraction(cell)
+    real = _REAL.fullmatch(cell)
+    return None if real is None else float(f"{real[1]}e{real[2] or real[3] or 0}")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Table(NamedTuple):
+    rows: list[Row]
+    decimal_comma: bool
+
+    def is_number(self, cell: str) -> bool:
+        return parse_number(cell, self.decimal_comma) is not None
+
+    def number(self, line: int | str, cell: str) -> Any:
+        value = parse_number(cell, self.decimal_comma)
+        if value is None or (isinstance(value, float) and not math.isfinite(value)):
+            raise bad_file(
+                line,
+                f"{brief(cell)} is not a finite number. Correct it, or start the line with # to leave it out.",
+            )
+        if value == 0 and re.match(r"[^eEdD1-9(]*[1-9]", cell) and "/" not in cell:
+            raise bad_file(line, f"{brief(cell)} is too small for float64. Use log-weights or a fraction.")
+        return value
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """None stands for runs of white space. The last lines decide, because the first may be a title."""
+    sample = [re.sub(r'"[^"]*"|\{.*\}', "x", line).strip() for line in lines[-50:]]
+    for mark in (";", "|", "\t", ","):
+        marked = [line for line in sample if mark in line]
+        is_decimal = mark == "," and all(
+            re.fullmatch(r"([^\s,]+\s+){2}[-+]?\d+,\d\S*|(\S+,\d\S*\s+)+\S+", line) for line in marked
+        )
+        if 2 * len(marked) >= len(sample) and not is_decimal:
+            return mark
+    return None
+
+
+def _cells(line: int, text: str, delimiter: str | None) -> list[str]:
+    if (
+        delimiter in (None, "\t")
+        and '"' not in text
+        and (delimiter is None or not re.search(r"[^\W\dEeDd]", text))
+    ):
+        return text.split()
+    try:
+        cells = next(
+            csv.reader(
+                [text if delimiter else " ".join(text.split())],
+                delimiter=delimiter or " ",
+                skipinitialspace=True,
+            )
+        )
+    except csv.Error as error:
+        raise bad_file(line, f"{error}. Check its quotes and delimiters.") from None
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _has_decimal_commas(rows: list[Row], delimiter: str | None) -> bool:
+    """Cells such as 0,5 or 1.25 settle it. 1,234 alone does so only between semicolons."""
+    votes: Counter[bool] = Counter()
+    unclear = None
+    for row in rows:
+        for cell in row.cells:
+            if "," in cell or "." in cell:
+                readings = [parse_number(cell, comma) for comma in (False, True)]
+                if (readings[0] is None) != (readings[1] is None) or (
+                    "," not in cell and not _GROUPED.fullmatch(cell)
+                ):
+                    votes["," in cell and readings[0] is None] += readings != [None, None]
+                elif "," in cell and None not in readings:
+                    unclear = unclear or (row.line, cell)
+    if votes[True] and votes[False]:
+        line = next(
+            row.line
+            for row in rows
+            if any("," in cell and parse_number(cell, True) is not None for cell in row.cells)
+        )
+        raise bad_file(
+            line,
+            "it has a decimal comma, and other lines have a decimal point. Use one of them.",
+            "ambiguous_file",
+        )
+    if unclear and not +votes and delimiter != ";":
+        raise bad_file(
+            unclear[0],
+            f"the comma in {unclear[1]} may mark decimals or thousands. Use a decimal point.",
+            "ambiguous_file",
+        )
+    return bool(votes[True] or (unclear and not votes[False]))
+
+
+def read_table(lines: list[tuple[int, str]]) -> Table:
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE) if lines else None
+    lines = lines[bool(declared) :]
+    if not lines:
+        raise bad_file("file", "it holds no data. Give at least one line that is not a comment.")
+    delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
+    rows = [row for number, line in lines if (row := Row(number, _cells(number, line, delimiter))).cells]
+    if not rows:
+        raise bad_file("file", "all its cells are empty. Give at least one line of data.")
+    if (
+        min(next((place for place, cell in enumerate(row.cells) if cell), 0) for row in rows) > 0
+    ):  # a margin in a sheet
+        rows = [Row(row.line, row.cells[1:]) for row in rows]
+    return Table(rows, _has_decimal_commas(rows, delimiter))

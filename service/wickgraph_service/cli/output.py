@@ -1,0 +1,139 @@
+"""Replies as tables, CSV or JSON."""
+
+import csv
+import sys
+from argparse import Namespace
+from typing import Any
+
+import orjson
+from rich.cells import cell_len
+
+import wickgraph as wg
+from wickgraph_service.work import Reply
+
+Rows = list[dict[str, Any]]
+
+_BY_ROW = (
+    "beta",
+    "log_z",
+    "sign",
+    "phase",
+    "error",
+    "precision",
+    "exact",
+    "energy",
+    "entropy",
+    "specific_heat",
+)
+
+
+class Label(str):
+    """A vertex label that is text."""
+
+
+def what_was_read(instances: list[wg.Instance], arguments: Namespace) -> str:
+    first = instances[0]
+    size = (
+        f"{first.graph.vertex_count} vertices, {first.graph.edge_count} edges"
+        if len(instances) == 1
+        else f"{len(instances)} graphs"
+    )
+    convention = first.convention if arguments.model == "ising" else "weights as written"
+    if getattr(arguments, "weights", None):
+        convention = f"weights from {arguments.weights}, as written"
+    elif first.weights is None and arguments.model in ("ising", "dimer") and arguments.command != "fit":
+        convention += "; the file has none, so all are 1"
+    fields = f", {sum(map(bool, first.fields))} fields" if first.fields else ""
+    return " ".join([f"Read {first.format}: {size}{fields}; {convention}.", *first.notes])
+
+
+def _label(label: Any) -> Any:
+    return Label(label) if isinstance(label, str) else label
+
+
+def _by_item(graph: wg.Graph, on_vertices: bool | None, columns: dict[str, list[Any]]) -> Rows:
+    """One row for each vertex, for each edge, or with None for each weight."""
+    if on_vertices is None:
+        names: Rows = [{"weight": index} for index in range(max(map(len, columns.values())))]
+    elif on_vertices:
+        names = [{"vertex": _label(vertex)} for vertex in graph.vertices]
+    else:
+        names = [{"from": _label(a), "to": _label(b)} for a, b in graph.edges]
+    return [
+        name | {title: column[index] if column else None for title, column in columns.items()}
+        for index, name in enumerate(names)
+    ]
+
+
+def _tables(arguments: Namespace, graph: wg.Graph, reply: Reply) -> tuple[Rows, Rows]:
+    """A summary, and the details by vertex or edge."""
+    is_ising = arguments.model == "ising"
+    if arguments.command == "eval":
+        count = len(reply["log_z"])
+        summary = [{name: reply[name][row] for name in _BY_ROW if name in reply} for row in range(count)]
+        summary = [row | {"log_z": float("-inf")} if row["log_z"] is None else row for row in summary]
+        gradients = {
+            name + f"_{row}" * (count > 1): reply[name][row] or []
+            for name in ("grad", "grad_imag")
+            if name in reply
+            for row in range(count)
+        }
+        return summary, _by_item(
+            graph, False if arguments.model in ("ising", "dimer") else None, gradients
+        ) if gradients else []
+    if arguments.command == "sample":
+        return [], _by_item(
+            graph, is_ising, {f"sample_{number}": sample for number, sample in enumerate(reply["samples"])}
+        )
+    summary = [{name: value for name, value in reply.items() if isinstance(value, int | float)}]
+    if arguments.command == "ground-state":
+        return summary, _by_item(graph, is_ising, {"state": reply["state"]})
+    return summary, _by_item(graph, False, {"weight": reply["weights"]}) if arguments.command == "fit" else []
+
+
+def _readable(name: str, value: Any) -> str:
+    if isinstance(value, float) and name.endswith(("error", "size")):
+        return f"{value:.1e}" if name.endswith("error") else f"{value:.0f}"
+    text = "" if value is None else f"{value:.12g}" if name == "beta" else str(value)
+    return text if text.isprintable() else repr(text)
+
+
+def _print_table(rows: Rows) -> None:
+    cells = [list(rows[0]), *([_readable(name, row.get(name)) for name in rows[0]] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        print(
+            "  ".join(" " * (width - cell_len(cell)) + cell for cell, width in zip(line, widths, strict=True))
+        )
+
+
+def _for_spreadsheet(value: Any) -> Any:
+    """A leading apostrophe keeps a label from being run as a formula or turned into a number or a date."""
+    is_plain_word = (
+        isinstance(value, Label) and value[:1].isalpha() and value.upper() not in ("TRUE", "FALSE")
+    )
+    return f"'{value}" if isinstance(value, Label) and not is_plain_word else value
+
+
+def write(arguments: Namespace, instances: list[wg.Instance], replies: list[Reply]) -> None:
+    summaries: Rows = []
+    details: Rows = []
+    for number, (instance, reply) in enumerate(zip(instances, replies, strict=True), 1):
+        if arguments.json:
+            source = {name: getattr(instance, name) for name in ("format", "convention", "notes")}
+            source |= {"vertices": instance.graph.vertex_count, "edges": instance.graph.edge_count}
+            print(orjson.dumps(reply | {"source": source}).decode())
+            continue
+        summary, detail = _tables(arguments, instance.graph, reply)
+        if arguments.csv and len(summary) == 1:  # one file has room for one table
+            detail = [row | summary[0] for row in detail]
+        for rows, more in ((summaries, summary), (details, detail)):
+            rows += [{"graph": number} | row for row in more] if len(instances) > 1 else more
+    if arguments.csv and (rows := details or summaries):
+        writer = csv.DictWriter(sys.stdout, rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({name: _for_spreadsheet(value) for name, value in row.items()} for row in rows)
+        return
+    for number, rows in enumerate(filter(None, (summaries, details))):
+        print(end="\n" * number)
+        _print_table(rows)

@@ -1,0 +1,33 @@
+"""Settings. Each is also the environment variable WICKGRAPH_ followed by its name in capitals."""
+
+import os
+from pathlib import Path
+
+from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+
+def _default_data_dir() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or os.path.expanduser("~/.local/share")) / "wickgraph"
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="WICKGRAPH_", env_ignore_empty=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    api_key: str | None = Field(None, repr=False)
+    data_dir: Path = Field(default_factory=_default_data_dir)
+    batching: bool = True
+
+    max_queue: PositiveInt = 256
+    max_store_bytes: PositiveInt = 4 << 30
+    max_body_bytes: PositiveInt = 256 << 20
+    max_nesting: PositiveInt = 16
+    max_edges: PositiveInt = 4_000_000
+    max_degree: PositiveInt = 1_000_000
+    max_batch: PositiveInt = 1_000_000
+    max_genus: int = Field(6, ge=0, le=8)
+    max_bits: int = Field(1 << 17, ge=53)
+    max_memory_bytes: PositiveInt = 12 << 30
+    max_seconds: PositiveFloat = 600
