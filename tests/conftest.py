@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from serving import serve
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -24,3 +26,9 @@ def cases(data):
 def x64():
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    with serve(tmp_path_factory.mktemp("server")) as running:
+        yield running

@@ -21,9 +21,7 @@ def mesh(count, seed=0):
 
 def aztec_diamond(order):
     cells = nx.grid_2d_graph(range(-order, order), range(-order, order))
-    return wg.Graph(
-        nx.Graph(cells.subgraph((x, y) for x, y in cells if abs(x + 0.5) + abs(y + 0.5) <= order))
-    )
+    return wg.Graph(nx.Graph(cells.subgraph((x, y) for x, y in cells if abs(x + 0.5) + abs(y + 0.5) <= order)))
 
 
 def small_planar_graphs(most_vertices):
@@ -35,9 +33,7 @@ def small_planar_graphs(most_vertices):
 def random_multigraph(rng):
     """Planar, with loops, parallel edges, bridges, isolated vertices and several components."""
     base = mesh(6, int(rng.integers(1000))).edge_indices
-    edges = base[rng.integers(len(base), size=7)].tolist() + [
-        [v, v] for v in rng.integers(6, size=rng.integers(3))
-    ]
+    edges = base[rng.integers(len(base), size=7)].tolist() + [[v, v] for v in rng.integers(6, size=rng.integers(3))]
     edges += [[6, 7], [7, 6]][: rng.integers(3)]
     return wg.Graph([edge[:: rng.choice([1, -1])] for edge in edges], range(8))
 
@@ -55,6 +51,4 @@ def random_surface(rng, genus):
 def shuffled(graph, rng):
     """The same graph with other vertex numbers, and the edge order that was applied."""
     order = rng.permutation(graph.edge_count)
-    return wg.Graph(
-        rng.permuted(rng.permutation(graph.vertex_count)[graph.edge_indices[order]], axis=1)
-    ), order
+    return wg.Graph(rng.permuted(rng.permutation(graph.vertex_count)[graph.edge_indices[order]], axis=1)), order

@@ -70,10 +70,7 @@ def wick_z(graph, weights):
     def local_terms(vertex):
         for size in range(0, len(around[vertex]) + 1, 2):
             for used in itertools.combinations(around[vertex], size):
-                terms = (
-                    sign * math.prod(weight_of[min(p), max(p)] for p in pairs)
-                    for pairs, sign in pairings(used)
-                )
+                terms = (sign * math.prod(weight_of[min(p), max(p)] for p in pairs) for pairs, sign in pairings(used))
                 yield used, sum(terms)
 
     return sum_over_edge_sets(graph, local_terms)
@@ -81,16 +78,12 @@ def wick_z(graph, weights):
 
 def dimer_z(graph, weights):
     ends = ends_by_edge(graph)
-    return sum_over_edge_sets(
-        graph, lambda v: [([end], 1 if end % 2 else weights[end // 2]) for end in ends[v]]
-    )
+    return sum_over_edge_sets(graph, lambda v: [([end], 1 if end % 2 else weights[end // 2]) for end in ends[v]])
 
 
 def derivative(z_of, weights, index):
     """Exact, for a Z that is linear in each weight."""
-    return z_of([*weights[:index], 1, *weights[index + 1 :]]) - z_of(
-        [*weights[:index], 0, *weights[index + 1 :]]
-    )
+    return z_of([*weights[:index], 1, *weights[index + 1 :]]) - z_of([*weights[:index], 0, *weights[index + 1 :]])
 
 
 def rationals(row):
@@ -142,10 +135,6 @@ def h_matrix(graph, pair_weights):
     edge_signs, triplet_signs = graph.orientation()
     first, second = np.array(wick_pairs(graph), int).reshape(-1, 2).T
     edges = np.arange(graph.edge_count)
-    values = np.concatenate(
-        [np.array([s for signs in triplet_signs for s in signs]) * pair_weights, edge_signs]
-    )
-    upper = coo_array(
-        (values, (np.r_[first, 2 * edges], np.r_[second, 2 * edges + 1])), shape=(2 * len(edges),) * 2
-    )
+    values = np.concatenate([np.array([s for signs in triplet_signs for s in signs]) * pair_weights, edge_signs])
+    upper = coo_array((values, (np.r_[first, 2 * edges], np.r_[second, 2 * edges + 1])), shape=(2 * len(edges),) * 2)
     return (upper - upper.T).tocsc()

@@ -58,9 +58,7 @@ def _dimer(rng):
 
 def _wick(rng):
     model = wg.Wick(_graph(rng, 4))
-    return _polynomial(
-        rng, model, partial(ref.wick_z, model.graph), rng.integers(-1, 2, (ROWS, model.weight_count))
-    )
+    return _polynomial(rng, model, partial(ref.wick_z, model.graph), rng.integers(-1, 2, (ROWS, model.weight_count)))
 
 
 FAMILIES = {
@@ -82,9 +80,7 @@ def run(seeds):
             largest = max(map(abs, gradient.values()), default=0)
             # The floors of 1e-13 and 4e-15 allow for the rounding of the references themselves.
             floor = 1e-13 if name.startswith("Ising") else 1e-290
-            wrong |= any(
-                not abs(result.grad[row, i] - g) <= 1e-7 * largest + floor for i, g in gradient.items()
-            )
+            wrong |= any(not abs(result.grad[row, i] - g) <= 1e-7 * largest + floor for i, g in gradient.items())
             tallies[name].update(
                 instances=1,
                 beyond_float64=int(result.precision[row] != "float64"),

@@ -26,9 +26,7 @@ def test_only_the_cold_row_leaves_float64():
     assert result.grad[1, 50] / 40 == pytest.approx((up - down) / 2e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("limit", "code"), [({"max_bits": 64}, "precision_limit"), ({"seconds": 0}, "time_limit")]
-)
+@pytest.mark.parametrize(("limit", "code"), [({"max_bits": 64}, "precision_limit"), ({"seconds": 0}, "time_limit")])
 def test_a_row_past_a_limit_is_an_error(limit, code):
     model = wg.Ising(wg.Graph.lattice("triangular", (4, 4), periodic=True))
     with wg.limits(**limit), pytest.raises(wg.LimitError) as caught:
@@ -45,9 +43,7 @@ def test_zeros_and_vanishing_pivots():
             result = model.evaluate(rows, ["grad", "grad_z"])
             for row, weights in enumerate(rows.tolist()):
                 zeros += z(weights) == 0
-                assert result.sign[row] * np.exp(result.log_z[row]) == pytest.approx(
-                    z(weights), rel=1e-10, abs=0
-                )
+                assert result.sign[row] * np.exp(result.log_z[row]) == pytest.approx(z(weights), rel=1e-10, abs=0)
                 assert np.isnan(result.grad[row]).all() == (z(weights) == 0)
                 expected = [ref.derivative(z, weights, index) for index in range(0, len(weights), 3)]
                 np.testing.assert_allclose(result.grad_z[row, ::3], expected, atol=1e-7)
@@ -119,9 +115,7 @@ def test_complex_weights():
     couplings = rng.normal(size=7)
     products = ref.ising_enumeration(graph, couplings)[3]
     result = wg.Ising(graph).evaluate(couplings, beta=0.3 + 2j)
-    assert result.sign[0] * np.exp(result.log_z[0]) == pytest.approx(
-        np.exp((0.3 + 2j) * products @ couplings).sum()
-    )
+    assert result.sign[0] * np.exp(result.log_z[0]) == pytest.approx(np.exp((0.3 + 2j) * products @ couplings).sum())
     vanishing = wg.Dimer(nx.cycle_graph(4)).evaluate([0.3j, 0.3, 0.7, 0.7j], ["grad_z"])
     assert vanishing.sign[0] == 0
     np.testing.assert_allclose(vanishing.grad_z[0], [0.7j, 0.7, 0.3, 0.3j])

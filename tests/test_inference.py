@@ -14,9 +14,7 @@ from graphs import aztec_diamond, grid, mesh, random_multigraph, random_surface
 def matchings_of(graph):
     """[matching, edge] of 0 and 1."""
     subsets = itertools.combinations(range(graph.edge_count), graph.vertex_count // 2)
-    perfect = [
-        edges for edges in subsets if len(np.unique(graph.edge_indices[list(edges)])) == graph.vertex_count
-    ]
+    perfect = [edges for edges in subsets if len(np.unique(graph.edge_indices[list(edges)])) == graph.vertex_count]
     return np.array([np.isin(range(graph.edge_count), edges) for edges in perfect], int)
 
 
@@ -26,10 +24,7 @@ def assert_follows(samples, states, probabilities):
     expected = probabilities * len(samples)
     common = expected >= 5
     assert counts[~common].sum() <= 3 * expected[~common].sum() + 5
-    assert (
-        chisquare(counts[common], expected[common] * counts[common].sum() / expected[common].sum()).pvalue
-        > 1e-3
-    )
+    assert chisquare(counts[common], expected[common] * counts[common].sum() / expected[common].sum()).pvalue > 1e-3
 
 
 def test_thermodynamics_agrees_with_enumeration():
@@ -54,9 +49,7 @@ def test_correlations_between_all_spins(seed):
     result = wg.Ising(graph).evaluate(couplings, ["correlations"], pairs=pairs, beta=[0.3, 8])
     for row, beta in enumerate([0.3, 8]):
         _, spins, probabilities, _ = ref.ising_enumeration(graph, beta * couplings)
-        np.testing.assert_allclose(
-            result.correlations[row], probabilities @ spins[:, pairs].prod(axis=2), atol=1e-8
-        )
+        np.testing.assert_allclose(result.correlations[row], probabilities @ spins[:, pairs].prod(axis=2), atol=1e-8)
 
 
 def test_correlations_are_differentiable(x64):
@@ -103,16 +96,12 @@ def test_samples_of_a_larger_graph_match_its_marginals_and_repeat():
 @pytest.mark.parametrize("seed", range(12))
 def test_ground_states_agree_with_enumeration(seed):
     rng = np.random.default_rng(seed)
-    graph = [mesh(12, seed), random_multigraph(rng), wg.Graph.lattice("square", (3, 4), True), grid(2, 5)][
-        seed % 4
-    ]
+    graph = [mesh(12, seed), random_multigraph(rng), wg.Graph.lattice("square", (3, 4), True), grid(2, 5)][seed % 4]
     couplings = rng.normal(size=graph.edge_count) * 10.0 ** rng.choice([-5, 0, 4], graph.edge_count)
     fields = rng.normal(size=graph.vertex_count) * (seed % 4 == 3)
     _, spins, _, products = ref.ising_enumeration(graph, couplings)
     found = wg.ground_state(wg.Ising(graph), couplings, fields=fields)
-    assert found.energy == pytest.approx(
-        np.min(-products @ couplings - spins @ fields), abs=1e-9 + found.error
-    )
+    assert found.energy == pytest.approx(np.min(-products @ couplings - spins @ fields), abs=1e-9 + found.error)
     assert found.energy == pytest.approx(
         -found.state[graph.edge_indices].prod(axis=1) @ couplings - found.state @ fields
     )
@@ -129,9 +118,7 @@ def test_fits_recover_weights():
     marginals = weights * dimers.evaluate(weights, ["grad"]).grad[0]
     found = wg.fit(dimers, moments=marginals)
     assert found.converged
-    np.testing.assert_allclose(
-        found.weights * dimers.evaluate(found.weights, ["grad"]).grad[0], marginals, atol=1e-8
-    )
+    np.testing.assert_allclose(found.weights * dimers.evaluate(found.weights, ["grad"]).grad[0], marginals, atol=1e-8)
 
 
 def test_a_penalised_fit_to_samples_is_stationary():
@@ -175,19 +162,10 @@ def test_bounds_enclose_the_true_value(shape):
     found = wg.bound(graph, couplings, fields, time_limit=600)
     assert naive_mean_field(graph, couplings, fields) < found.lower < log_z < found.upper < log_z + 1
     assert found.converged and found.reliable and abs(found.estimate - log_z) < 4 * found.standard_error < 0.1
-    _, _, planar, _ = ref.ising_enumeration(
-        wg.Graph(found.edges, graph.vertices), found.weights, found.fields
-    )
-    assert found.lower == pytest.approx(
-        planar @ (products @ couplings + spins @ fields - np.log(planar)), abs=1e-7
-    )
+    _, _, planar, _ = ref.ising_enumeration(wg.Graph(found.edges, graph.vertices), found.weights, found.fields)
+    assert found.lower == pytest.approx(planar @ (products @ couplings + spins @ fields - np.log(planar)), abs=1e-7)
     hurried = wg.bound(graph, couplings, fields, time_limit=0)
-    assert (
-        hurried.lower < log_z
-        and found.upper < hurried.upper
-        and not hurried.converged
-        and not hurried.reliable
-    )
+    assert hurried.lower < log_z and found.upper < hurried.upper and not hurried.converged and not hurried.reliable
 
 
 def test_bounds_coincide_on_a_solvable_model():

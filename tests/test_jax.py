@@ -64,9 +64,7 @@ def test_the_error_estimate_shows_a_cold_row_under_jit(x64):
 def test_a_vanishing_sector_under_jit(x64):
     graph, critical = wg.Graph.lattice("square", (3, 3), periodic=True), np.full(18, np.log(1 + 2**0.5) / 2)
     _, _, probabilities, products = ref.ising_enumeration(graph, critical)
-    np.testing.assert_allclose(
-        jax.jit(jax.grad(wg.Ising(graph).log_z))(critical), probabilities @ products, atol=1e-12
-    )
+    np.testing.assert_allclose(jax.jit(jax.grad(wg.Ising(graph).log_z))(critical), probabilities @ products, atol=1e-12)
 
 
 def test_float32_warns_and_evaluate_ignores_it():

@@ -47,9 +47,7 @@ def wick_tables(graph, rng):
 
 def random_gauge(rng, count, is_complex=False):
     matrices = (
-        np.eye(2)
-        + rng.normal(size=(count, 2, 2)) / 3
-        + (rng.normal(size=(count, 2, 2)) / 3j if is_complex else 0)
+        np.eye(2) + rng.normal(size=(count, 2, 2)) / 3 + (rng.normal(size=(count, 2, 2)) / 3j if is_complex else 0)
     )
     return np.stack([matrices, np.linalg.inv(matrices).swapaxes(1, 2)], axis=1)
 
@@ -107,9 +105,7 @@ def test_ising_dimers_and_ice_written_as_tables():
     equal = tabulate(graph, lambda _, bits: len(set(bits.values())) == 1)
     for beta in (1, 20):
         model = wg.Tables(graph, np.exp(beta * couplings[:, None, None] * [[1, -1], [-1, 1]]))
-        assert model.evaluate(equal).log_z == pytest.approx(
-            wg.Ising(graph).evaluate(couplings, beta=beta).log_z
-        )
+        assert model.evaluate(equal).log_z == pytest.approx(wg.Ising(graph).evaluate(couplings, beta=beta).log_z)
 
     rows = rng.integers(0, 4, (6, graph.edge_count))
     dimers = [
@@ -121,9 +117,7 @@ def test_ising_dimers_and_ice_written_as_tables():
         )
         for row in rows
     ]
-    assert (
-        wg.Tables(graph).evaluate(dimers, ["exact"]).exact == wg.Dimer(graph).evaluate(rows, ["exact"]).exact
-    )
+    assert wg.Tables(graph).evaluate(dimers, ["exact"]).exact == wg.Dimer(graph).evaluate(rows, ["exact"]).exact
 
     cube = wg.Graph(nx.cubical_graph())
     mixed, arrows = (
@@ -141,9 +135,7 @@ def vertex_model(graph, a, b, c, d):
     """Baxter's weights for arrows on a square lattice, with bit 1 for an arrow that points out."""
     around = ref.ends_around(graph)
     weights = {"1100": a, "0011": a, "0110": b, "1001": b, "1010": c, "0101": c, "0000": d, "1111": d}
-    return tabulate(
-        graph, lambda vertex, bits: weights.get("".join(str(bits[end]) for end in around[vertex]), 0)
-    )
+    return tabulate(graph, lambda vertex, bits: weights.get("".join(str(bits[end]) for end in around[vertex]), 0))
 
 
 def test_free_fermion_vertex_models_work_and_square_ice_is_refused():
@@ -151,9 +143,7 @@ def test_free_fermion_vertex_models_work_and_square_ice_is_refused():
     arrows = wg.gauge.arrow_edge_tables(12)
     for weights in [(3, 4, 5, 0), (1, 8, 4, 7)]:
         tables = vertex_model(torus, *weights)
-        assert wg.Tables(torus, arrows).evaluate(tables, ["exact"]).exact == [
-            round(contract(torus, tables, arrows))
-        ]
+        assert wg.Tables(torus, arrows).evaluate(tables, ["exact"]).exact == [round(contract(torus, tables, arrows))]
     for weights in [(1, 1, 1, 0), (3, 4, 5 + 1e-9, 0)]:
         with pytest.raises(wg.WickgraphError, match=r"vertex 0 .*Wick's rule") as caught:
             wg.Tables(torus, arrows).evaluate(vertex_model(torus, *weights))
@@ -199,9 +189,7 @@ def test_x_matching_agrees_with_its_definition():
                 used = [weights[end] for end in bits if bits[end]]
                 return -sum(weights[end] for end in bits) if not used else used[0] * (len(used) == 1)
 
-            return contract(
-                graph, tabulate(graph, entry), np.tile([[1, 1], [1, 0]], (graph.edge_count, 1, 1))
-            )
+            return contract(graph, tabulate(graph, entry), np.tile([[1, 1], [1, 0]], (graph.edge_count, 1, 1)))
 
         weights = rng.integers(1, 9, 2 * graph.edge_count)
         model = wg.XMatching(graph)

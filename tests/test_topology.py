@@ -17,9 +17,7 @@ def decomposed_cycle_signs(graph):
     triplet = dict(zip(ref.wick_pairs(graph), itertools.chain(*triplet_signs), strict=True))
     around = ref.ends_around(graph)
     for used in itertools.product([False, True], repeat=graph.edge_count):
-        for choice in itertools.product(
-            *(ref.pairings([end for end in ends if used[end // 2]]) for ends in around)
-        ):
+        for choice in itertools.product(*(ref.pairings([end for end in ends if used[end // 2]]) for ends in around)):
             partner = {a: b for pairs, _ in choice for pair in pairs for a, b in (pair, pair[::-1])}
             sign, unvisited = math.prod(crossings for _, crossings in choice), set(partner)
             while unvisited:

@@ -40,9 +40,7 @@ def digest_of(*parts: Array | str) -> str:
     """A hash of integer arrays and strings that is the same on every machine."""
     digest = hashlib.sha256()
     for part in parts:
-        data = (
-            part.encode("utf-8", "surrogatepass") if isinstance(part, str) else part.astype("<i8").tobytes()
-        )
+        data = part.encode("utf-8", "surrogatepass") if isinstance(part, str) else part.astype("<i8").tobytes()
         digest.update(len(data).to_bytes(8, "little"))
         digest.update(data)
     return digest.hexdigest()[:32]

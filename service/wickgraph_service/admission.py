@@ -29,9 +29,7 @@ def admit_spec(settings: Settings, spec: schemas.GraphSpec) -> None:
 
 
 def admit_graph(settings: Settings, graph: wg.Graph) -> None:
-    require(
-        settings, "edges", max(graph.edge_count, graph.vertex_count), "graph: the number of edges or vertices"
-    )
+    require(settings, "edges", max(graph.edge_count, graph.vertex_count), "graph: the number of edges or vertices")
     require(
         settings,
         "degree",
@@ -59,9 +57,7 @@ def predicted_seconds(request: schemas.Request, graph: wg.Graph) -> float:
     sweep = (3e-7 * edges + 3e-9 * edges**1.5) * (1 if is_bound else 4**graph.genus)
     if getattr(request, "model", "") == "wick":
         sweep += 1e-9 * float(np.sum(np.bincount(graph.edge_indices.ravel()) ** 3.0))
-    repeats = (
-        1 + len(getattr(request, "pairs", None) or ()) + (0 if is_bound else 2 * getattr(request, "count", 0))
-    )
+    repeats = 1 + len(getattr(request, "pairs", None) or ()) + (0 if is_bound else 2 * getattr(request, "count", 0))
     return float(sweep * row_count(request) * repeats)
 
 

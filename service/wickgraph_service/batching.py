@@ -29,10 +29,7 @@ class _Member:
 def can_merge(request: schemas.EvaluateRequest) -> bool:
     given = {name for name in request.model_fields_set if getattr(request, name) is not None}
     return (
-        "weights" in given
-        and given <= _PLAIN_FIELDS
-        and "exact" not in request.outputs
-        and request.model != "tables"
+        "weights" in given and given <= _PLAIN_FIELDS and "exact" not in request.outputs and request.model != "tables"
     )
 
 
@@ -61,16 +58,12 @@ def _evaluate_together(requests: list[schemas.EvaluateRequest], graph: wg.Graph)
         try:
             with wg.limits(max_bits=53):
                 merged = work.evaluate(
-                    first.model_copy(
-                        update={"weights": rows, "beta": betas if first.model == "ising" else None}
-                    ),
+                    first.model_copy(update={"weights": rows, "beta": betas if first.model == "ising" else None}),
                     graph,
                 )
         except wg.LimitError as error:
             at_fault = np.searchsorted(starts, error.details.get("rows", np.arange(len(rows))), "right") - 1
-            parts = {
-                number: part for place, (number, part) in enumerate(parts.items()) if place not in at_fault
-            }
+            parts = {number: part for place, (number, part) in enumerate(parts.items()) if place not in at_fault}
             continue
         for number, start, end in zip(parts, starts, starts[1:], strict=False):
             replies[number] = {
@@ -116,15 +109,9 @@ class Batcher:
         del self._waiting[key]
 
     async def _run(self, members: list[_Member], graph: wg.Graph) -> None:
-        ticket = (
-            members[0].ticket
-            if len(members) == 1
-            else Ticket(max(member.ticket.deadline for member in members))
-        )
+        ticket = members[0].ticket if len(members) == 1 else Ticket(max(member.ticket.deadline for member in members))
         try:
-            replies = await self._lane.execute(
-                ticket, lambda: _evaluate_together([m.request for m in members], graph)
-            )
+            replies = await self._lane.execute(ticket, lambda: _evaluate_together([m.request for m in members], graph))
         except Exception:  # each request now runs alone, and meets its own error if it has one
             replies = [None] * len(members)
         for member, reply in zip(members, replies, strict=True):

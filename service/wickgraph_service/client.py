@@ -27,10 +27,7 @@ def _tensor(values: Any, name: str) -> Any:
 
 def _plain(**values: Any) -> dict[str, Any]:
     arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
-    return {
-        name: (array.astype(float) if array.dtype == object else array).tolist()
-        for name, array in arrays.items()
-    }
+    return {name: (array.astype(float) if array.dtype == object else array).tolist() for name, array in arrays.items()}
 
 
 def _result(arrays: dict[str, Any]) -> wg.Result:
@@ -69,16 +66,12 @@ class RemoteModel:
             except wg.WickgraphError as error:
                 if error.code not in ("unknown_graph", "damaged_graph"):
                     raise
-        self._graph_id = str(
-            self._connection.post_json("/v1/graphs", describe(self.graph, labelled=False))["id"]
-        )
+        self._graph_id = str(self._connection.post_json("/v1/graphs", describe(self.graph, labelled=False))["id"])
         return call(self._graph_id)
 
     def _post(self, route: str, weights: Any = None, **values: Any) -> dict[str, Any]:
         content = {"model": self._name, **_plain(**{self._weights_name: weights}, **values)}
-        reply = self._with_graph(
-            lambda graph_id: self._connection.post_json(route, content | {"graph": graph_id})
-        )
+        reply = self._with_graph(lambda graph_id: self._connection.post_json(route, content | {"graph": graph_id}))
         return {
             name: np.array(value) if isinstance(value, list) else value
             for name, value in reply.items()
@@ -107,18 +100,14 @@ class RemoteModel:
             given["log_weights"] = np.zeros(self.graph.edge_count)
         inputs = {}
         for name, values in given.items():
-            if (
-                name == self._weights_name
-                and isinstance(values, np.ndarray | jax.Array)
-                and np.iscomplexobj(values)
-            ):
+            if name == self._weights_name and isinstance(values, np.ndarray | jax.Array) and np.iscomplexobj(values):
                 inputs[name], inputs["weights_imag"] = _tensor(values.real, name), _tensor(values.imag, name)
             elif values is not None:
                 inputs[name] = _tensor(values, name)
         if pairs is not None:
-            inputs["pairs"] = vertex_numbers(
-                self.graph, [label for pair in pairs for label in pair], "pairs"
-            ).reshape(-1, 2)
+            inputs["pairs"] = vertex_numbers(self.graph, [label for pair in pairs for label in pair], "pairs").reshape(
+                -1, 2
+            )
         names = {
             "log_z",
             "sign",
@@ -137,9 +126,7 @@ class RemoteModel:
             )
             header, binary = tensors.split(response.content, response.headers.get(tensors.LENGTH_HEADER))
             return _result(
-                tensors.unpack(
-                    [tensors.Tensor(**tensor) for tensor in orjson.loads(header)["outputs"]], binary
-                )
+                tensors.unpack([tensors.Tensor(**tensor) for tensor in orjson.loads(header)["outputs"]], binary)
             )
 
         return self._with_graph(call)
@@ -178,9 +165,7 @@ class RemoteModel:
 class Client:
     """`api_key` defaults to WICKGRAPH_API_KEY. An overloaded service is asked again up to `retries` times."""
 
-    def __init__(
-        self, url: str = "http://127.0.0.1:8000", api_key: str | None = None, retries: int = 8
-    ) -> None:
+    def __init__(self, url: str = "http://127.0.0.1:8000", api_key: str | None = None, retries: int = 8) -> None:
         self._connection = Connection(url, api_key, retries)
 
     def Wick(self, graph: Any) -> RemoteModel:
@@ -212,9 +197,7 @@ class Client:
 
     def fit(self, model: RemoteModel, samples: Any = None, **options: Any) -> wg.Fit:
         reply = model._post("/v1/fit", samples=samples, **options)
-        return wg.Fit(
-            **reply | ({"weights": np.log(reply["weights"])} if model._weights_name == "log_weights" else {})
-        )
+        return wg.Fit(**reply | ({"weights": np.log(reply["weights"])} if model._weights_name == "log_weights" else {}))
 
     def bound(self, graph: Any, weights: Any, fields: Any = None, **options: Any) -> wg.Bound:
         graph = as_graph(graph)
@@ -225,9 +208,7 @@ class Client:
         del reply["graph_id"]
         planar, labels = reply.pop("planar_model"), graph.vertices
         edges = [(labels[a], labels[b]) for a, b in planar["edges"]]
-        return wg.Bound(
-            **reply, edges=edges, weights=np.array(planar["weights"]), fields=np.array(planar["fields"])
-        )
+        return wg.Bound(**reply, edges=edges, weights=np.array(planar["weights"]), fields=np.array(planar["fields"]))
 
     def close(self) -> None:
         self._connection.close()

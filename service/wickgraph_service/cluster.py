@@ -8,6 +8,7 @@ import asyncio
 import hashlib
 import time
 from collections import OrderedDict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def _parts(request: schemas.Request, count: int) -> list[schemas.Request]:
         request.model_copy(
             update={name: getattr(request, name)[start:end] for name in lengths if lengths[name] == rows}
         )
-        for start, end in zip(cuts, cuts[1:], strict=False)
+        for start, end in pairwise(cuts)
     ]
 
 
@@ -89,9 +90,7 @@ class ClusterEngine:
 
     def _preference(self, graph_id: str) -> list[str]:
         def rank(name: str) -> tuple[bool, bytes]:
-            return self._resting_until[name] > time.monotonic(), hashlib.sha256(
-                f"{name} {graph_id}".encode()
-            ).digest()
+            return self._resting_until[name] > time.monotonic(), hashlib.sha256(f"{name} {graph_id}".encode()).digest()
 
         return sorted(self._names, key=rank)
 
@@ -135,9 +134,7 @@ class ClusterEngine:
     ) -> work.Reply:
         names = self._preference(known.id)
         request = request.model_copy(update={"graph": known.id})
-        parts = (
-            _parts(request, len(names)) if job == "evaluate" and seconds >= _SPLIT_FROM_SECONDS else [request]
-        )
+        parts = _parts(request, len(names)) if job == "evaluate" and seconds >= _SPLIT_FROM_SECONDS else [request]
         calls = [
             self._on_first_alive(names[n:] + names[:n], job, part, known, ticket, seconds)
             for n, part in enumerate(parts)
@@ -148,17 +145,11 @@ class ClusterEngine:
         replies = [
             outcome
             for outcome in outcomes
-            if isinstance(outcome, dict)
-            and isinstance(outcomes[0], dict)
-            and outcome.keys() == outcomes[0].keys()
+            if isinstance(outcome, dict) and isinstance(outcomes[0], dict) and outcome.keys() == outcomes[0].keys()
         ]
         if len(replies) < len(parts):  # run it whole, so that an error counts rows as the caller does
             return await self._on_first_alive(names, job, request, known, ticket, seconds)
-        joined = {
-            name: np.concatenate([reply[name] for reply in replies])
-            for name in replies[0]
-            if name != "rotation"
-        }
+        joined = {name: np.concatenate([reply[name] for reply in replies]) for name in replies[0] if name != "rotation"}
         return replies[0] | {
             name: values.tolist() if values.dtype.kind == "U" else values for name, values in joined.items()
         }

@@ -23,15 +23,9 @@ def _refusal(response: httpx.Response) -> wg.WickgraphError:
             f"{response.url} answered {response.status_code}. Check that it is a wickgraph service.",
         )
     kind = (
-        wg.NotPlanarError
-        if code == "not_planar"
-        else wg.LimitError
-        if code.endswith("_limit")
-        else wg.WickgraphError
+        wg.NotPlanarError if code == "not_planar" else wg.LimitError if code.endswith("_limit") else wg.WickgraphError
     )
-    return kind(
-        code, message, **{name: value for name, value in details.items() if name not in ("title", "error")}
-    )
+    return kind(code, message, **{name: value for name, value in details.items() if name not in ("title", "error")})
 
 
 class Connection:
@@ -47,11 +41,7 @@ class Connection:
             try:
                 response = self._http.post(self._url + path, content=body, headers=headers)
             except (httpx.TransportError, httpx.InvalidURL) as error:
-                if (
-                    attempt == 0
-                    and self._retries
-                    and isinstance(error, httpx.RemoteProtocolError | httpx.ReadError)
-                ):
+                if attempt == 0 and self._retries and isinstance(error, httpx.RemoteProtocolError | httpx.ReadError):
                     continue  # a kept connection that the service has closed
                 raise wg.WickgraphError(
                     "unreachable",

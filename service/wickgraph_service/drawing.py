@@ -41,11 +41,7 @@ def positions_for(graph: wg.Graph) -> Array:
     if positions is not None:
         return np.asarray(positions, float)
     positions = _pinned(graph, rim)
-    if (
-        2 < count <= _MOST_FOR_SPRINGS
-        and components(count, edges)[0] == 1
-        and np.bincount(edges.ravel()).min() < 3
-    ):
+    if 2 < count <= _MOST_FOR_SPRINGS and components(count, edges)[0] == 1 and np.bincount(edges.ravel()).min() < 3:
         # Tutte's drawing flattens dangling parts, and springs open them up.
         start = positions + np.random.default_rng(0).normal(size=positions.shape) / 100
         layout = nx.kamada_kawai_layout(nx.Graph(edges.tolist()), pos=dict(enumerate(start)))

@@ -29,8 +29,7 @@ class LocalEngine:
     def __init__(self, settings: Settings) -> None:
         self._merge = settings.batching
         self._lanes = {
-            name: Lane(name, threads, settings)
-            for name, threads in (("quick", 8), ("heavy", 6), ("search", 4))
+            name: Lane(name, threads, settings) for name, threads in (("quick", 8), ("heavy", 6), ("search", 4))
         }
         self._batcher = Batcher(self._lanes["quick"])
 

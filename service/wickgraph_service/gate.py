@@ -30,13 +30,9 @@ class Gate:
         if (key := self._settings.api_key) and path not in _OPEN_PATHS:
             scheme, _, token = headers.get("authorization", "").partition(" ")
             if scheme.lower() != "bearer" or not hmac.compare_digest(token.encode("latin-1"), key.encode()):
-                raise WickgraphError(
-                    "unauthorized", "This service needs its key. Send 'Authorization: Bearer KEY'."
-                )
+                raise WickgraphError("unauthorized", "This service needs its key. Send 'Authorization: Bearer KEY'.")
         if headers.get("content-encoding", "identity") != "identity":
-            raise WickgraphError(
-                "unsupported_encoding", "Compressed bodies are not read. Send the body as it is."
-            )
+            raise WickgraphError("unsupported_encoding", "Compressed bodies are not read. Send the body as it is.")
         self._check_size(int(headers.get("content-length", 0)))
 
     def _check_size(self, size: int) -> None:
@@ -46,9 +42,7 @@ class Gate:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         started, headers, received, status = time.monotonic(), Headers(scope=scope), 0, 0
-        request_id = (
-            given if _REQUEST_ID.fullmatch(given := headers.get("x-request-id", "")) else uuid.uuid4().hex
-        )
+        request_id = given if _REQUEST_ID.fullmatch(given := headers.get("x-request-id", "")) else uuid.uuid4().hex
 
         async def counted() -> Message:
             nonlocal received
@@ -74,9 +68,9 @@ class Gate:
         except WickgraphError as error:
             await problem(error)(scope, receive, labelled)
         except MemoryError:
-            await problem(
-                WickgraphError("memory_limit", "The machine ran out of memory. Ask for less at once.")
-            )(scope, receive, labelled)
+            await problem(WickgraphError("memory_limit", "The machine ran out of memory. Ask for less at once."))(
+                scope, receive, labelled
+            )
         except Exception:
             log.exception(json.dumps({"request_id": request_id, "event": "internal_error"}))
             await problem(

@@ -92,19 +92,13 @@ def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> 
 
 
 def _response(model: str, message: InferRequest, reply: work.Reply) -> Response:
-    wanted = {output.name: output.parameters.binary_data for output in message.outputs} or dict.fromkeys(
-        _ALWAYS
-    )
+    wanted = {output.name: output.parameters.binary_data for output in message.outputs} or dict.fromkeys(_ALWAYS)
     as_binary = {
-        name
-        for name, binary in wanted.items()
-        if (message.parameters.binary_data_output if binary is None else binary)
+        name for name, binary in wanted.items() if (message.parameters.binary_data_output if binary is None else binary)
     }
     head = {"model_name": model, "model_version": "1", "parameters": {"graph_id": reply["graph_id"]}}
     arrays = {name: reply[name] for name in wanted if name in reply}
-    body, headers = tensors.pack(
-        head | ({"id": message.id} if message.id else {}), "outputs", arrays, as_binary
-    )
+    body, headers = tensors.pack(head | ({"id": message.id} if message.id else {}), "outputs", arrays, as_binary)
     return Response(body, headers=headers)
 
 

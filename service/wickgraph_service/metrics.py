@@ -38,6 +38,4 @@ batch_rows = Histogram(
     "wickgraph_batch_rows", "Rows in one kernel call", buckets=[2**n for n in range(13)], registry=registry
 )
 queue_depth = Gauge("wickgraph_queue_depth", "Requests waiting or running", ["lane"], registry=registry)
-replica_calls = Counter(
-    "wickgraph_replica_calls", "Calls that a Ray replica answered", ["replica"], registry=registry
-)
+replica_calls = Counter("wickgraph_replica_calls", "Calls that a Ray replica answered", ["replica"], registry=registry)

@@ -21,9 +21,7 @@ def json_body(schema: type[BaseModel]) -> dict[str, Any]:
 
 
 def document(app: FastAPI, bodies: list[type[BaseModel]]) -> dict[str, Any]:
-    description = get_openapi(
-        title=app.title, version=app.version, description=app.description, routes=app.routes
-    )
+    description = get_openapi(title=app.title, version=app.version, description=app.description, routes=app.routes)
     _, extra = models_json_schema(
         [(body, "validation") for body in (*bodies, schemas.Problem)], ref_template=_REFERENCE
     )

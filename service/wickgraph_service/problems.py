@@ -46,26 +46,16 @@ def problem(error: WickgraphError, headers: dict[str, str] | None = None) -> Res
         "error": str(error),
     }
     details = {name: value for name, value in error.details.items() if name != "rows"}
-    return Response(
-        json.dumps(details | body, default=str), status, _HEADERS.get(status, headers), MEDIA_TYPE
-    )
+    return Response(json.dumps(details | body, default=str), status, _HEADERS.get(status, headers), MEDIA_TYPE)
 
 
 def from_validation(errors: Sequence[Any]) -> WickgraphError:
     """A misspelt field also leaves one missing, and the misspelling is the better thing to report."""
     error = min(errors, key=lambda error: (error["type"] != "extra_forbidden", -len(error["loc"])))
-    steps = [
-        step
-        for step in error["loc"]
-        if step not in ("body", "by id", "inline", "int", "str", "constrained-int")
-    ]
-    place = (
-        "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".") or "body"
-    )
+    steps = [step for step in error["loc"] if step not in ("body", "by id", "inline", "int", "str", "constrained-int")]
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".") or "body"
     if error["type"] == "extra_forbidden":
-        return WickgraphError(
-            "unknown_field", f"{place}: there is no such field. Check its spelling against /docs."
-        )
+        return WickgraphError("unknown_field", f"{place}: there is no such field. Check its spelling against /docs.")
     return WickgraphError(
         "invalid_request", f"{place}: {error['msg'].removeprefix('Value error, ')}. See /docs for an example."
     )

@@ -13,9 +13,7 @@ from wickgraph_service.openapi import json_body
 from wickgraph_service.problems import validate
 from wickgraph_service.service import Service
 
-GraphId = Annotated[
-    str, Path(openapi_examples={"the triangle": {"value": wg.Graph(schemas.TRIANGLE["edges"]).id}})
-]
+GraphId = Annotated[str, Path(openapi_examples={"the triangle": {"value": wg.Graph(schemas.TRIANGLE["edges"]).id}})]
 _FILE_BODY = {
     "requestBody": {
         "required": True,
@@ -40,9 +38,7 @@ def _described(known: work.Known) -> work.Reply:
 
 
 def _orientation(known: work.Known) -> work.Reply:
-    require_memory(
-        100 * sum(len(around) ** 2 for around in known.graph.rotation), "This graph's triplet signs"
-    )
+    require_memory(100 * sum(len(around) ** 2 for around in known.graph.rotation), "This graph's triplet signs")
     edge_signs, triplet_signs = known.graph.orientation()
     return {"id": known.id, "edge_signs": edge_signs, "triplet_signs": triplet_signs}
 
@@ -125,9 +121,7 @@ def add_routes(app: FastAPI, service: Service) -> None:
                 raise wg.WickgraphError(
                     "unsupported_encoding", "Send the file itself as the body: curl --data-binary @FILE."
                 )
-            instances = wg.read(
-                body, both_directions=both_directions, header=header, loops_are_fields=loops_are_fields
-            )
+            instances = wg.read(body, both_directions=both_directions, header=header, loops_are_fields=loops_are_fields)
             for instance in instances:
                 admission.admit_graph(service.settings, instance.graph)
             return {"graphs": [work.describe_instance(instance) for instance in instances]}

@@ -37,9 +37,7 @@ class GraphSpec(BaseModel):
 
     edges: list[tuple[Label, Label]] | None = Field(None, description="Edge i is the i-th pair of labels.")
     vertices: list[Label] | None = Field(None, description="All labels in order, isolated ones included.")
-    rotation: list[list[StrictInt]] | None = Field(
-        None, description="Each vertex's edge indices, counter-clockwise."
-    )
+    rotation: list[list[StrictInt]] | None = Field(None, description="Each vertex's edge indices, counter-clockwise.")
     positions: list[tuple[float, float]] | None = Field(None, description="A straight-line drawing.")
     lattice: Literal["square", "triangular", "honeycomb"] | None = None
     shape: tuple[Count, Count] | None = Field(None, description="Rows and columns of unit cells.")

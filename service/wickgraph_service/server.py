@@ -49,8 +49,6 @@ def serve(settings: Settings, listener: socket.socket, engine: Engine | None = N
         timeout_graceful_shutdown=int(settings.max_seconds) + 1,
     )
     log.info(
-        json.dumps(
-            {"event": "listening", "url": f"http://{f'[{address}]' if ':' in address else address}:{port}"}
-        )
+        json.dumps({"event": "listening", "url": f"http://{f'[{address}]' if ':' in address else address}:{port}"})
     )
     uvicorn.Server(config).run([listener])

@@ -26,9 +26,7 @@ _SHARE_FOR_SEARCH = 0.8  # of the service's own limit; the rest is for finishing
 
 
 def _depth(body: bytes) -> int:
-    opens = (
-        np.frombuffer(body.translate(None, _NOT_BRACKETS), np.int8) & 2
-    )  # set in [ and {, clear in ] and }
+    opens = np.frombuffer(body.translate(None, _NOT_BRACKETS), np.int8) & 2  # set in [ and {, clear in ] and }
     return int(np.cumsum(opens - 1, dtype=np.int32).max(initial=0))
 
 
@@ -49,9 +47,7 @@ class Service:
 
     def parse(self, body: bytes) -> Any:
         if _depth(body) > self.settings.max_nesting:  # brackets inside labels do not count
-            admission.require(
-                self.settings, "nesting", _depth(_STRING.sub(b"", body)), "The depth of the JSON"
-            )
+            admission.require(self.settings, "nesting", _depth(_STRING.sub(b"", body)), "The depth of the JSON")
         try:
             return from_json(body.removeprefix(b"\xef\xbb\xbf"))
         except ValueError as error:
@@ -76,9 +72,7 @@ class Service:
                 return working.result()
             if leaving.done():
                 raise wg.LimitError("cancelled", "The caller left before the answer was ready.")
-            raise wg.LimitError(
-                "time_limit", "The time limit passed. Allow more time or ask for less at once."
-            )
+            raise wg.LimitError("time_limit", "The time limit passed. Allow more time or ask for less at once.")
         finally:
             if not working.done():
                 ticket.cancel.set()

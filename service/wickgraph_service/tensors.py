@@ -51,11 +51,7 @@ def unpack(tensors: list[Tensor], binary: memoryview) -> dict[str, Array]:
                 values = _from_json(tensor)
             else:
                 data, binary = binary[:size], binary[size:]
-                values = (
-                    _strings(data)
-                    if tensor.datatype == "BYTES"
-                    else np.frombuffer(data, _DTYPES[tensor.datatype])
-                )
+                values = _strings(data) if tensor.datatype == "BYTES" else np.frombuffer(data, _DTYPES[tensor.datatype])
             if (
                 values.size != math.prod(tensor.shape)
                 or tensor.name in arrays
@@ -78,7 +74,7 @@ def pack(
     message: dict[str, Any], key: str, arrays: dict[str, Any], as_binary: set[str]
 ) -> tuple[bytes, dict[str, str]]:
     """The body and headers of `message` with the arrays under `key`."""
-    tensors, chunks = [], []
+    tensors, chunks = list[dict[str, Any]](), []
     for name, values in arrays.items():
         array = np.asarray(values)
         datatype = {"f": "FP64", "i": "INT64", "b": "INT64"}.get(array.dtype.kind, "BYTES")

@@ -62,16 +62,12 @@ def model_and_weights(request: schemas.ModelRequest, graph: wg.Graph) -> tuple[A
     if request.log_weights is None:
         return MODELS[request.model](graph, **_given(request, "edge_tables", "gauge")), request.weights
     if request.weights is not None:
-        raise wg.WickgraphError(
-            "invalid_request", "Both weights and log_weights are given. Keep one of them."
-        )
+        raise wg.WickgraphError("invalid_request", "Both weights and log_weights are given. Keep one of them.")
     return wg.Dimer(graph, log_weights=True), request.log_weights
 
 
 def _entries(result: Any) -> Reply:
-    return {
-        field.name: value for field in fields(result) if (value := getattr(result, field.name)) is not None
-    }
+    return {field.name: value for field in fields(result) if (value := getattr(result, field.name)) is not None}
 
 
 def reply_of(result: wg.Result) -> Reply:
@@ -117,9 +113,7 @@ def _ground_state(request: schemas.GroundStateRequest, graph: wg.Graph) -> Reply
 
 def _thermodynamics(request: schemas.ThermodynamicsRequest, graph: wg.Graph) -> Reply:
     return _entries(
-        wg.thermodynamics(
-            wg.Ising(graph), request.weights, **_given(request, "beta", "temperatures", "fields")
-        )
+        wg.thermodynamics(wg.Ising(graph), request.weights, **_given(request, "beta", "temperatures", "fields"))
     )
 
 
@@ -146,13 +140,9 @@ class Job:
 
 
 JOBS = {
-    "evaluate": Job(
-        schemas.EvaluateRequest, schemas.EvaluateReply, evaluate, "ln Z and its derivatives for a batch"
-    ),
+    "evaluate": Job(schemas.EvaluateRequest, schemas.EvaluateReply, evaluate, "ln Z and its derivatives for a batch"),
     "sample": Job(schemas.SampleRequest, schemas.SampleReply, _sample, "Exact independent samples"),
-    "ground-state": Job(
-        schemas.GroundStateRequest, schemas.GroundStateReply, _ground_state, "A most probable state"
-    ),
+    "ground-state": Job(schemas.GroundStateRequest, schemas.GroundStateReply, _ground_state, "A most probable state"),
     "thermodynamics": Job(
         schemas.ThermodynamicsRequest,
         schemas.ThermodynamicsReply,
@@ -160,17 +150,13 @@ JOBS = {
         "Energy, entropy, specific heat",
     ),
     "fit": Job(schemas.FitRequest, schemas.FitReply, _fit, "Maximum-likelihood weights", True),
-    "bound": Job(
-        schemas.BoundRequest, schemas.BoundReply, _bound, "Bounds on ln Z for any Ising model", True
-    ),
+    "bound": Job(schemas.BoundRequest, schemas.BoundReply, _bound, "Bounds on ln Z for any Ising model", True),
 }
 
 
 def plain_numbers(values: list[Any] | None) -> list[Any] | None:
     """For JSON: fractions, long integers and complex numbers become strings."""
-    return values and [
-        v if isinstance(v, float) or (isinstance(v, int) and abs(v) < 2**53) else str(v) for v in values
-    ]
+    return values and [v if isinstance(v, float) or (isinstance(v, int) and abs(v) < 2**53) else str(v) for v in values]
 
 
 def describe_instance(instance: wg.Instance) -> Reply:
@@ -182,7 +168,5 @@ def to_json(reply: Any) -> bytes:
     if isinstance(reply, dict):
         for name in reply.keys() & set(_NULL_WHERE_Z_VANISHES):
             if (vanishes := reply["log_z"] == -np.inf).any():
-                reply = reply | {
-                    name: [None if gone else row for gone, row in zip(vanishes, reply[name], strict=True)]
-                }
+                reply = reply | {name: [None if gone else row for gone, row in zip(vanishes, reply[name], strict=True)]}
     return orjson.dumps(reply, np.ascontiguousarray, orjson.OPT_SERIALIZE_NUMPY)

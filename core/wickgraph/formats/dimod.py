@@ -42,17 +42,10 @@ def read_coo(text: str, options: Options, notes: list[str]) -> list[Instance]:
 
 def _numbers(document: dict[str, Any], key: str, count: int) -> list[Any]:
     values = document[key]
-    if not (
-        isinstance(values, list)
-        and all(type(value) in (int, float) and math.isfinite(value) for value in values)
-    ):
-        raise bad_file(
-            key, "expected a list of finite numbers. Write the model with to_serializable(use_bytes=False)."
-        )
+    if not (isinstance(values, list) and all(type(value) in (int, float) and math.isfinite(value) for value in values)):
+        raise bad_file(key, "expected a list of finite numbers. Write the model with to_serializable(use_bytes=False).")
     if len(values) != count:
-        raise bad_file(
-            key, f"it has {len(values)} entries, but the model declares {count}. Correct one of them."
-        )
+        raise bad_file(key, f"it has {len(values)} entries, but the model declares {count}. Correct one of them.")
     return values
 
 
@@ -71,9 +64,7 @@ def read_json(text: str, options: Options, notes: list[str]) -> list[Instance]:
         )
         if document.get("num_variables", len(labels)) != len(labels):
             raise bad_file("num_variables", f"there are {len(labels)} labels. Correct one of them.")
-        heads, tails, biases = (
-            _numbers(document, f"quadratic_{key}", count) for key in ("head", "tail", "biases")
-        )
+        heads, tails, biases = (_numbers(document, f"quadratic_{key}", count) for key in ("head", "tail", "biases"))
         if not all(index in range(len(labels)) for index in heads + tails):
             raise bad_file("quadratic_head", f"an index is outside 0 to {len(labels) - 1}. Correct it.")
         graph = Graph([(labels[int(a)], labels[int(b)]) for a, b in zip(heads, tails, strict=True)], labels)
@@ -87,6 +78,4 @@ def read_json(text: str, options: Options, notes: list[str]) -> list[Instance]:
             )
         ]
     except (KeyError, TypeError) as error:
-        raise bad_file(
-            "JSON", f"this is not a dimod model ({error!r}). Write it with bqm.to_serializable()."
-        ) from None
+        raise bad_file("JSON", f"this is not a dimod model ({error!r}). Write it with bqm.to_serializable().") from None

@@ -12,9 +12,7 @@ from wickgraph.formats.text import Row, Table, content_lines, parse_number, read
 
 _COLUMNS = [
     re.compile(r"source|src|from|start|tail|row|i|u|(node|vertex|spin|site|id|v|n) ?(1|a|i)"),
-    re.compile(
-        r"target|dst|dest|destination|to|end|head|col|column|j|v|(node|vertex|spin|site|id|v|n) ?(2|b|j)"
-    ),
+    re.compile(r"target|dst|dest|destination|to|end|head|col|column|j|v|(node|vertex|spin|site|id|v|n) ?(2|b|j)"),
     re.compile(r"(edge ?)?weights?|w|w ?ij|j|j ?ij|couplings?|value|bias|strength"),
 ]
 _ATTRIBUTES = re.compile(r"\{.*\}\s*$")
@@ -38,13 +36,9 @@ def _with_weight_for_attributes(line: int, text: str) -> str:
 
 def _whole(table: Table, cell: str) -> int | None:
     value = (
-        int(cell)
-        if len(cell) < 19 and cell.isascii() and cell.isdigit()
-        else parse_number(cell, table.decimal_comma)
+        int(cell) if len(cell) < 19 and cell.isascii() and cell.isdigit() else parse_number(cell, table.decimal_comma)
     )
-    return (
-        int(value) if isinstance(value, int | float) and abs(value) < 2**63 and value == int(value) else None
-    )
+    return int(value) if isinstance(value, int | float) and abs(value) < 2**63 and value == int(value) else None
 
 
 def _named_columns(cells: list[str]) -> list[int] | None:
@@ -53,9 +47,7 @@ def _named_columns(cells: list[str]) -> list[int] | None:
         [],
     )
     for pattern in _COLUMNS:
-        columns += [
-            place for place, name in enumerate(names) if place not in columns and pattern.fullmatch(name)
-        ][:1]
+        columns += [place for place, name in enumerate(names) if place not in columns and pattern.fullmatch(name)][:1]
         if not columns or (pattern is _COLUMNS[1] and len(columns) < 2):
             return None
     return columns
@@ -67,11 +59,7 @@ def _skip_heading(table: Table, options: Options, notes: list[str]) -> list[Row]
     has_numbered_vertices = all(_whole(table, cell) is not None for cell in last[:2])
     for start, row in enumerate(rows[:10] if options.header is not False else []):
         columns = _named_columns(row.cells)
-        recurs = (
-            any(cell in other.cells for other in rows[start + 1 :] for cell in row.cells[:2])
-            if columns
-            else False
-        )
+        recurs = any(cell in other.cells for other in rows[start + 1 :] for cell in row.cells[:2]) if columns else False
         if columns and not recurs and not any(map(table.is_number, row.cells)):
             if (
                 len(columns) == 2
@@ -110,9 +98,7 @@ def _skip_heading(table: Table, options: Options, notes: list[str]) -> list[Row]
 def _below_names(rows: list[Row], start: int, columns: list[int], notes: list[str]) -> list[Row]:
     names = rows[start].cells
     notes += [f"Line {row.line} was read as a title: {brief(' '.join(row.cells))}." for row in rows[:start]]
-    notes.append(
-        f"Line {rows[start].line} names the columns; these were used: {', '.join(names[c] for c in columns)}."
-    )
+    notes.append(f"Line {rows[start].line} names the columns; these were used: {', '.join(names[c] for c in columns)}.")
     for row in rows[start + 1 :]:
         if not max(columns) < len(row.cells) <= len(names):
             raise bad_file(
@@ -133,11 +119,7 @@ def _declared_counts(table: Table, rows: list[Row], options: Options) -> tuple[i
     labels = {_whole(table, cell) for row in rows[1:] for cell in row.cells}
     numbers = {label for label in labels if label is not None}
     fits_vertices = len(rows) > 1 and len(labels) <= first and max(numbers, default=0) <= first
-    if (
-        fits_vertices
-        and second == len(rows) - 1
-        and not {first, second} <= numbers | {max(numbers, default=-2) + 1}
-    ):
+    if fits_vertices and second == len(rows) - 1 and not {first, second} <= numbers | {max(numbers, default=-2) + 1}:
         return first, second
     if fits_vertices and (second == len(rows) - 1 or (second > first + 1 and second not in numbers)):
         raise bad_file(
@@ -189,24 +171,16 @@ def _edges(table: Table, rows: list[Row]) -> list[Edge]:
             if cell not in known:
                 known[cell] = cell if (whole := _whole(table, cell)) is None else whole
                 if isinstance(known[cell], str) and table.is_number(cell) and not cell.isdigit():
-                    raise bad_file(
-                        line, f"the vertex {brief(cell)} is not a whole number. Put the two vertices first."
-                    )
-        edges.append(
-            Edge(line, known[cells[0]], known[cells[1]], table.number(line, cells[2]) if usual == 3 else None)
-        )
+                    raise bad_file(line, f"the vertex {brief(cell)} is not a whole number. Put the two vertices first.")
+        edges.append(Edge(line, known[cells[0]], known[cells[1]], table.number(line, cells[2]) if usual == 3 else None))
     return edges
 
 
 def read_edge_list(text: str, options: Options, notes: list[str]) -> list[Instance]:
-    table = read_table(
-        [(number, _with_weight_for_attributes(number, line)) for number, line in content_lines(text)]
-    )
+    table = read_table([(number, _with_weight_for_attributes(number, line)) for number, line in content_lines(text)])
     rows = _skip_heading(table, options, notes)
     if not rows:
-        raise bad_file(
-            table.rows[-1].line, "no edges follow this header. Add lines of 'i j' or 'i j weight'."
-        )
+        raise bad_file(table.rows[-1].line, "no edges follow this header. Add lines of 'i j' or 'i j weight'.")
     counts = _declared_counts(table, rows, options)
     edges = _edges(table, rows[counts is not None :])
     vertices = None if counts is None else _declared_vertices(rows[0].line, counts, edges)

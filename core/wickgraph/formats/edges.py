@@ -20,9 +20,7 @@ def _without_mirror_images(edges: list[Edge], options: Options, notes: list[str]
     counts = Counter((edge.first, edge.second) for edge in links)
     if not links or any(counts[b, a] != count for (a, b), count in counts.items()):
         if repeats := len(links) - len({frozenset(pair) for pair in counts}):
-            notes.append(
-                f"{repeats} edges repeat an earlier pair of vertices, and were read as parallel edges."
-            )
+            notes.append(f"{repeats} edges repeat an earlier pair of vertices, and were read as parallel edges.")
         return edges
     if options.both_directions is None:
         raise bad_file(
@@ -62,9 +60,7 @@ def instance_of(
     has_weights = any(edge.weight is not None for edge in edges)
     for edge in edges:
         if has_weights and edge.weight is None:
-            raise bad_file(
-                edge.place, "this edge has no weight, and others have one. Give a weight on all or none."
-            )
+            raise bad_file(edge.place, "this edge has no weight, and others have one. Give a weight on all or none.")
     edges = _without_mirror_images(edges, options, notes)
     graph = Graph([(edge.first, edge.second) for edge in edges], vertices)
     loops = [edge for edge in edges if edge.first == edge.second]

@@ -24,15 +24,11 @@ def _normalised(found: re.Match[str]) -> str:
 
 def read_gml(text: str, options: Options, notes: list[str]) -> list[Instance]:
     try:
-        graph = nx.parse_gml(
-            OPENING.sub("graph [ multigraph 1 ", _STRING_OR_KEY.sub(_normalised, text), 1), label="id"
-        )
+        graph = nx.parse_gml(OPENING.sub("graph [ multigraph 1 ", _STRING_OR_KEY.sub(_normalised, text), 1), label="id")
     except (nx.NetworkXError, AttributeError, TypeError, IndexError) as error:
         raise bad_file("GML", f"{error}. Correct the file.") from None
     labels = dict(graph.nodes(data="label"))
-    if not all(isinstance(label, str | int) for label in labels.values()) or len(set(labels.values())) < len(
-        labels
-    ):
+    if not all(isinstance(label, str | int) for label in labels.values()) or len(set(labels.values())) < len(labels):
         labels = {vertex: vertex for vertex in graph}
         notes.append("Labels are missing or repeated, so vertices go by their ids.")
     notes += ["Directions were ignored."] * graph.is_directed()

@@ -10,19 +10,13 @@ from wickgraph.formats.text import Table
 
 def read_graphml(text: str, options: Options, notes: list[str]) -> list[Instance]:
     if declared := re.search(r"<!ENTITY", text):
-        raise bad_file(
-            text.count("\n", 0, declared.start()) + 1, "XML entities are not expanded. Remove the DOCTYPE."
-        )
+        raise bad_file(text.count("\n", 0, declared.start()) + 1, "XML entities are not expanded. Remove the DOCTYPE.")
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
     except ElementTree.ParseError as error:
         raise bad_file(error.position[0], f"invalid XML ({error}). Correct it.") from None
     graphs = root.findall("{*}graph")
-    if (
-        not graphs
-        or root.find(".//{*}hyperedge") is not None
-        or len(root.findall(".//{*}graph")) > len(graphs)
-    ):
+    if not graphs or root.find(".//{*}hyperedge") is not None or len(root.findall(".//{*}graph")) > len(graphs):
         raise bad_file("GraphML", "expected plain graphs, without hyperedges or nesting. Flatten the graph.")
     keys = [
         key
@@ -44,8 +38,6 @@ def read_graphml(text: str, options: Options, notes: list[str]) -> list[Instance
             edges.append(Edge(f"edge {number}", edge.get("source"), edge.get("target"), weight))
         own_notes = notes + ["Directions were ignored."] * (graph.get("edgedefault") == "directed")
         instances.append(
-            instance_of(
-                edges, [node.get("id") for node in graph.findall("{*}node")], "GraphML", options, own_notes
-            )
+            instance_of(edges, [node.get("id") for node in graph.findall("{*}node")], "GraphML", options, own_notes)
         )
     return instances

@@ -32,9 +32,7 @@ class Options:
 
 
 def bad_file(place: int | str, message: str, code: str = "invalid_file") -> WickgraphError:
-    return WickgraphError(
-        code, f"line {place}: {message}" if isinstance(place, int) else f"{place}: {message}"
-    )
+    return WickgraphError(code, f"line {place}: {message}" if isinstance(place, int) else f"{place}: {message}")
 
 
 def require_vertices(count: int) -> None:

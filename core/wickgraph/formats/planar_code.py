@@ -29,14 +29,10 @@ def _graph(neighbours: list[list[int]], place: str) -> Graph:
         rotation.append(numbers[::-1])
     for (vertex, other), unmatched in waiting.items():
         if unmatched:
-            raise bad_file(
-                place, f"vertex {vertex} lists {other}, which does not list it back. Write the file again."
-            )
+            raise bad_file(place, f"vertex {vertex} lists {other}, which does not list it back. Write the file again.")
     graph = Graph(edges, range(1, len(neighbours) + 1), rotation)
     if len(set(edges)) < len(edges) and graph.genus > 0:
-        raise bad_file(
-            place, "its parallel edges can be paired in more than one way. Use sparse6.", "ambiguous_file"
-        )
+        raise bad_file(place, "its parallel edges can be paired in more than one way. Use sparse6.", "ambiguous_file")
     return graph
 
 
@@ -47,9 +43,7 @@ def read_planar_code(data: bytes) -> list[Instance]:
     while position < len(data) or not instances:
         place, is_wide = f"graph {len(instances) + 1}", data[position : position + 1] == b"\0"
         position += is_wide
-        entries = np.frombuffer(
-            data, wide if is_wide else "u1", (len(data) - position) // (1 + is_wide), position
-        )
+        entries = np.frombuffer(data, wide if is_wide else "u1", (len(data) - position) // (1 + is_wide), position)
         neighbours: list[list[int]] = [[]]
         for entry in entries[1:]:
             if entry:

@@ -28,8 +28,7 @@ class Exponent:
         terms = [self.field_terms[vertex] for vertex in self.vertices]
         fields = [math.fsum(parts) for parts in terms]
         residues = [
-            0 < abs(field) <= _ROUNDING * sum(map(abs, parts))
-            for field, parts in zip(fields, terms, strict=True)
+            0 < abs(field) <= _ROUNDING * sum(map(abs, parts)) for field, parts in zip(fields, terms, strict=True)
         ]
         if any(residues):
             notes.append(f"{sum(residues)} fields cancel to within rounding, and were read as zero.")

@@ -76,9 +76,7 @@ def read_weights(source: Source) -> Array:
         try:
             return np.atleast_2d(np.load(io.BytesIO(data), allow_pickle=False))
         except (ValueError, EOFError, MemoryError) as error:
-            raise bad_file(
-                "file", f"it is not a plain .npy array ({error}). Save numbers with numpy.save."
-            ) from None
+            raise bad_file("file", f"it is not a plain .npy array ({error}). Save numbers with numpy.save.") from None
     table = read_table(content_lines(decode(data, [])))
     rows = table.rows
     while (
@@ -88,15 +86,9 @@ def read_weights(source: Source) -> Array:
     ):
         if rows[0].cells[0].lower() in ("", "nan", "inf", "-inf"):
             break
-        warnings.warn(
-            f"Line {rows[0].line} was read as a heading: {brief(' '.join(rows[0].cells))}.", stacklevel=2
-        )
+        warnings.warn(f"Line {rows[0].line} was read as a heading: {brief(' '.join(rows[0].cells))}.", stacklevel=2)
         rows = rows[1:]
-    if (
-        len(rows) > 1
-        and len(rows[0].cells) > 2
-        and rows[0].cells == list(map(str, range(len(rows[0].cells))))
-    ):
+    if len(rows) > 1 and len(rows[0].cells) > 2 and rows[0].cells == list(map(str, range(len(rows[0].cells)))):
         raise bad_file(
             rows[0].line,
             "0, 1, 2, ... may be column names or weights. Remove it, or write 0.0, 1.0.",

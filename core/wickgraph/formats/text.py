@@ -43,18 +43,14 @@ def decode(data: bytes, notes: list[str]) -> str:
             "The file is not UTF-8 and was read as Windows-1252. That can change how labels look, but no number."
         )
     if "\0" in text:
-        raise bad_file(
-            "file", "it holds binary data of no known format. Give one of the formats in docs/formats.md."
-        )
+        raise bad_file("file", "it holds binary data of no known format. Give one of the formats in docs/formats.md.")
     return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
 def content_lines(text: str) -> list[tuple[int, str]]:
     """Numbered lines, without comments and without those that are empty."""
     lines = ((number, line) for number, line in enumerate(text.split("\n"), 1) if not _COMMENT.match(line))
-    return [
-        (number, _TRAILING_COMMENT.sub("", line)) for number, line in lines if line.strip(' \t\u00a0,;|"')
-    ]
+    return [(number, _TRAILING_COMMENT.sub("", line)) for number, line in lines if line.strip(' \t\u00a0,;|"')]
 
 
 def parse_number(cell: str, decimal_comma: bool = False) -> Any:
@@ -111,11 +107,7 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _cells(line: int, text: str, delimiter: str | None) -> list[str]:
-    if (
-        delimiter in (None, "\t")
-        and '"' not in text
-        and (delimiter is None or not re.search(r"[^\W\dEeDd]", text))
-    ):
+    if delimiter in (None, "\t") and '"' not in text and (delimiter is None or not re.search(r"[^\W\dEeDd]", text)):
         return text.split()
     try:
         cells = next(
@@ -141,17 +133,13 @@ def _has_decimal_commas(rows: list[Row], delimiter: str | None) -> bool:
         for cell in row.cells:
             if "," in cell or "." in cell:
                 readings = [parse_number(cell, comma) for comma in (False, True)]
-                if (readings[0] is None) != (readings[1] is None) or (
-                    "," not in cell and not _GROUPED.fullmatch(cell)
-                ):
+                if (readings[0] is None) != (readings[1] is None) or ("," not in cell and not _GROUPED.fullmatch(cell)):
                     votes["," in cell and readings[0] is None] += readings != [None, None]
                 elif "," in cell and None not in readings:
                     unclear = unclear or (row.line, cell)
     if votes[True] and votes[False]:
         line = next(
-            row.line
-            for row in rows
-            if any("," in cell and parse_number(cell, True) is not None for cell in row.cells)
+            row.line for row in rows if any("," in cell and parse_number(cell, True) is not None for cell in row.cells)
         )
         raise bad_file(
             line,
@@ -176,8 +164,6 @@ def read_table(lines: list[tuple[int, str]]) -> Table:
     rows = [row for number, line in lines if (row := Row(number, _cells(number, line, delimiter))).cells]
     if not rows:
         raise bad_file("file", "all its cells are empty. Give at least one line of data.")
-    if (
-        min(next((place for place, cell in enumerate(row.cells) if cell), 0) for row in rows) > 0
-    ):  # a margin in a sheet
+    if min(next((place for place, cell in enumerate(row.cells) if cell), 0) for row in rows) > 0:  # a margin in a sheet
         rows = [Row(row.line, row.cells[1:]) for row in rows]
     return Table(rows, _has_decimal_commas(rows, delimiter))

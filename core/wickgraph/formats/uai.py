@@ -15,9 +15,7 @@ class _Words:
     """The format is a stream of words, and line ends mean nothing."""
 
     def __init__(self, text: str) -> None:
-        self.words = [(line, word) for line, content in content_lines(text) for word in content.split()][
-            :0:-1
-        ]
+        self.words = [(line, word) for line, content in content_lines(text) for word in content.split()][:0:-1]
         self.table = Table([], any("," in word for _, word in self.words))
         self.line = 1
 

@@ -56,8 +56,7 @@ def _importance_sample(
     ])  # fmt: skip
     products = np.c_[spins, np.ones(len(spins), np.int8)][:, target.edges].prod(axis=2, dtype=np.int8)
     densities = [
-        products[:, part.chosen] @ couplings - part.evaluate(couplings, False)[0]
-        for part, couplings in proposals
+        products[:, part.chosen] @ couplings - part.evaluate(couplings, False)[0] for part, couplings in proposals
     ]
     log_ratios = products @ target.couplings - logsumexp(densities, axis=0, b=counts[:, None] / len(spins))
     ratios = np.exp(log_ratios - log_ratios.max())
@@ -134,12 +133,9 @@ def bound(
         budget.checkpoint()
 
     # Many samples of even weight prove nothing about states that no sample came near. A narrow gap does.
-    is_enclosed = (
-        lower.value - 4 * estimate.standard_error <= estimate.value <= upper + 4 * estimate.standard_error
-    )
-    is_covered = (
-        estimate.effective_sample_size >= _FEWEST_EFFECTIVE_SAMPLES
-        and upper - lower.value <= math.log(max(count, 1))
+    is_enclosed = lower.value - 4 * estimate.standard_error <= estimate.value <= upper + 4 * estimate.standard_error
+    is_covered = estimate.effective_sample_size >= _FEWEST_EFFECTIVE_SAMPLES and upper - lower.value <= math.log(
+        max(count, 1)
     )
     planar_couplings = np.zeros(len(target.edges))
     planar_couplings[lower.part.chosen] = lower.couplings

@@ -49,9 +49,7 @@ def _fronts(reduction: Reduction, row: Array, numbers: Numbers) -> list[_Front]:
             matrix[places[:, None], places] = region.matrix
         matrix[here, here + 1], matrix[here + 1, here] = bonds[edges], -bonds[edges]
         fronts.append(
-            _Front(
-                matrix[None], bonds[edges][None], edges, np.r_[first.ends[count:], second.ends[count:]] >> 1
-            )
+            _Front(matrix[None], bonds[edges][None], edges, np.r_[first.ends[count:], second.ends[count:]] >> 1)
         )
     return fronts
 
@@ -60,9 +58,7 @@ def _with_twin(front: _Front, rng: np.random.Generator) -> _Front:
     """In floats, beside a copy that is off by each ball's radius and a little more than rounding."""
     values, radii = front.matrix[0].astype(float), np.array([float(ball.rad()) for ball in front.matrix.flat])
     noise = (radii.reshape(values.shape) + 2e-15 * np.abs(values) + 1e-300) * rng.normal(size=values.shape)
-    return front._replace(
-        matrix=np.stack([values, values + noise - noise.T]), bonds=front.bonds.astype(float)
-    )
+    return front._replace(matrix=np.stack([values, values + noise - noise.T]), bonds=front.bonds.astype(float))
 
 
 def _float_corner(matrices: Array, size: int) -> Array:
@@ -91,9 +87,7 @@ def _descend(
         pause()
         boundary = present[:, front.boundary_edges]
         keys = np.packbits(np.concatenate([boundary, present[:, :1] & False], axis=1), axis=1).copy()
-        _, first, which = np.unique(
-            keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
-        )
+        _, first, which = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
         inverse = corner(_conditioned_fronts(front, boundary[first]), 2 * len(front.shared_edges))[:, which]
         for edge, bond in zip(front.shared_edges, front.bonds[0], strict=True):
             absent = inverse[:, :, 1, 0] * bond
@@ -128,9 +122,7 @@ class Sampler:
         self._numbers = Numbers(min(bits, budget.current().max_bits))
         self._balls: list[_Front] | None = None
         rng = np.random.default_rng(0)
-        self._floats: list[_Front] = self._in_balls(
-            lambda fronts: [_with_twin(front, rng) for front in fronts]
-        )
+        self._floats: list[_Front] = self._in_balls(lambda fronts: [_with_twin(front, rng) for front in fronts])
 
     def _in_balls(self, work: Callable[[list[_Front]], Any]) -> Any:
         while True:

@@ -48,9 +48,7 @@ def _checked_goal(model: Ising | dimer.Dimer, means: Array, l2: float) -> float:
     if l2 == 0:
         is_possible = np.asarray(model.evaluate(outputs=["grad"]).grad)[0] > data.EDGE_OF_RANGE
         if len(unseen := np.flatnonzero(is_possible & (means == 0))):
-            raise data.diverges(
-                f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen
-            )
+            raise data.diverges(f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen)
     return max(_MOMENT_GOAL, 2 * error * (l2 == 0))
 
 
@@ -84,20 +82,15 @@ def fit(
         gradient = np.asarray(result.grad)[0] - means + l2 * weights
         return float(result.log_z[0] - weights @ means + l2 * (weights @ weights) / 2), gradient * scale
 
-    rough = minimise(
-        objective, starting_at(objective, np.zeros(len(means))), deadline, _REACH / scale, 1e-5, 1e-15
-    )
+    rough = minimise(objective, starting_at(objective, np.zeros(len(means))), deadline, _REACH / scale, 1e-5, 1e-15)
     best = rough
     for _ in range(4):
-        best = minimise(
-            _near(objective, best), Best(best.point, 0, best.gradient), deadline, 5 / scale, goal / 2, 0
-        )
+        best = minimise(_near(objective, best), Best(best.point, 0, best.gradient), deadline, 5 / scale, goal / 2, 0)
     weights, mismatch = best.point * scale, np.abs(best.gradient / scale).max(initial=0)
     drift = np.abs(best.point - rough.point) * scale
     is_runaway = (drift > _RUNAWAY) | (np.abs(weights) >= _REACH)
     if l2 == 0 and (
-        np.abs(weights).max(initial=0) >= _REACH
-        or (is_runaway.any() and not (is_ising and model.graph.genus == 0))
+        np.abs(weights).max(initial=0) >= _REACH or (is_runaway.any() and not (is_ising and model.graph.genus == 0))
     ):
         raise data.diverges(
             f"the weight of edge {np.argmax(is_runaway)} grows without bound", np.flatnonzero(is_runaway)

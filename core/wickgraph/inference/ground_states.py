@@ -32,9 +32,7 @@ def _unrounded_join(dual: Embedding, costs: Array, odd: Ints) -> Array:
     """Pair up the frustrated faces by shortest paths, in full float64."""
     lengths = np.maximum(costs / costs.max(), 1e-300)
     chosen, _ = lightest_of_parallel(dual.vertex_count, dual.edges, lengths)
-    matrix = csr_array(
-        (lengths[chosen], tuple(dual.edges[chosen].T.astype(np.int32))), shape=(dual.vertex_count,) * 2
-    )
+    matrix = csr_array((lengths[chosen], tuple(dual.edges[chosen].T.astype(np.int32))), shape=(dual.vertex_count,) * 2)
     pairs = np.transpose(np.triu_indices(len(odd), 1))
     distances = csgraph.dijkstra(matrix, directed=False, indices=odd)[pairs[:, 0], odd[pairs[:, 1]]]
     partners = odd[pairs[heaviest_matching(len(odd), pairs, -distances)]]
@@ -44,16 +42,10 @@ def _unrounded_join(dual: Embedding, costs: Array, odd: Ints) -> Array:
 def _planar_frustration(embedding: Embedding, couplings: Array) -> tuple[Array, float]:
     costs, (count, face) = np.abs(couplings), embedding.faces
     odd = np.flatnonzero(np.bincount(face, np.repeat(couplings < 0, 2), count) % 2)
-    is_exact = (
-        len(odd) == 0
-        or (costs.max() < 2**24 and not (costs % 1).any())
-        or len(np.unique(costs[costs > 0])) == 1
-    )
+    is_exact = len(odd) == 0 or (costs.max() < 2**24 and not (costs % 1).any()) or len(np.unique(costs[costs > 0])) == 1
     if not is_exact and len(odd) <= _MOST_FACES_UNROUNDED:
         return _unrounded_join(embedding.dual(), costs, odd), 0.0
-    return frustrated_edges(embedding, couplings), 0.0 if is_exact else float(
-        len(costs) * costs.max() * 2.0**-24
-    )
+    return frustrated_edges(embedding, couplings), 0.0 if is_exact else float(len(costs) * costs.max() * 2.0**-24)
 
 
 def _frustration_with_parities(couplings: Array, cycles: list[Ints]) -> Array:
@@ -61,17 +53,9 @@ def _frustration_with_parities(couplings: Array, cycles: list[Ints]) -> Array:
     rows: list[tuple[Ints, Array, float, float]] = []
     for number, cycle in enumerate(cycles):
         parity = int(np.sum(couplings[cycle] < 0)) % 2
-        rows.append(
-            (np.append(cycle, len(couplings) + number), np.append(np.ones(len(cycle)), -2), parity, parity)
-        )
-        if (
-            len(cycle) <= _LONGEST_ENUMERATED_CYCLE
-        ):  # cutting off each wrong pattern makes the relaxation tight
-            wrong = (
-                np.array(bits)
-                for bits in itertools.product([0, 1], repeat=len(cycle))
-                if sum(bits) % 2 != parity
-            )
+        rows.append((np.append(cycle, len(couplings) + number), np.append(np.ones(len(cycle)), -2), parity, parity))
+        if len(cycle) <= _LONGEST_ENUMERATED_CYCLE:  # cutting off each wrong pattern makes the relaxation tight
+            wrong = (np.array(bits) for bits in itertools.product([0, 1], repeat=len(cycle)) if sum(bits) % 2 != parity)
             rows += [(cycle, 2.0 * bits - 1, -np.inf, bits.sum() - 1) for bits in wrong]
     columns, values, lower, upper = zip(*rows, strict=True)
     matrix = coo_array(

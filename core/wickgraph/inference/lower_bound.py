@@ -33,9 +33,7 @@ def mean_field(target: Target, rng: np.random.Generator) -> tuple[float, Array]:
     matrix = matrix + matrix.T
     colours = nx.greedy_color(nx.from_scipy_sparse_array(matrix))
     colour = np.array([colours[spin] for spin in range(target.spin_count)], np.int64)
-    groups = [
-        (members, matrix[members]) for c in np.unique(colour) for members in [np.flatnonzero(colour == c)]
-    ]
+    groups = [(members, matrix[members]) for c in np.unique(colour) for members in [np.flatnonzero(colour == c)]]
     means, local = rng.uniform(-1, 1, (2, target.spin_count, _STARTS))
     means[:, -3:] = [-1, 0, 1]
     for coolness in _ANNEALING:
@@ -44,10 +42,7 @@ def mean_field(target: Target, rng: np.random.Generator) -> tuple[float, Array]:
         for members, rows in groups:
             local[members] = rows @ means + target.fields[members, None]
             kick = (
-                rng.normal(size=(len(members), _STARTS))
-                * (1 - coolness)
-                * np.abs(local[members]).mean()
-                * is_annealed
+                rng.normal(size=(len(members), _STARTS)) * (1 - coolness) * np.abs(local[members]).mean() * is_annealed
             )
             means[members] = np.tanh(local[members] * np.where(is_annealed, coolness, 1) + kick)
     entropy = (entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
@@ -61,9 +56,7 @@ def _improve(target: Target, part: Part, start: Array, deadline: float) -> Lower
     def negative_bound(couplings: Array) -> tuple[float, Array]:
         log_z, means = part.evaluate(couplings)
         excess = target.couplings[part.chosen] - couplings
-        distant, slopes = correlations_of(
-            part.reduction, couplings, log_z, target.edges[outside], 1e-9, gradient=True
-        )
+        distant, slopes = correlations_of(part.reduction, couplings, log_z, target.edges[outside], 1e-9, gradient=True)
         gradient = hessian_times(part.reduction, np.append(couplings, 1)[None], excess[None])[0]
         gradient += target.couplings[outside] @ (slopes - distant[:, None] * means)
         return -float(log_z + excess @ means + target.couplings[outside] @ distant), -gradient
@@ -91,20 +84,14 @@ def lower_bound(target: Target, rng: np.random.Generator, deadline: float) -> Lo
     found = [Lower(value, Part(target, np.arange(target.bond_count, len(target.edges))), local_fields)]
     if is_planar(target, bonds):  # without fields every spin has mean 0, so they add nothing
         part = Part(target, bonds)
-        found.append(
-            Lower(part.evaluate(target.couplings[bonds], gradient=False)[0], part, target.couplings[bonds])
-        )
+        found.append(Lower(part.evaluate(target.couplings[bonds], gradient=False)[0], part, target.couplings[bonds]))
     guaranteed = len(found)
     for every_field, share in ((True, 0.6), (False, 1)):
         until = time.monotonic() + share * (deadline - time.monotonic())
         with suppress(LimitError):
             part = greedy_part(target, strength, every_field, (time.monotonic() + until) / 2)
             with budget.limits(seconds=until - time.monotonic()):
-                start = (
-                    _structured_start(target, part, local_fields)
-                    if every_field
-                    else target.couplings[part.chosen]
-                )
+                start = _structured_start(target, part, local_fields) if every_field else target.couplings[part.chosen]
             found.append(_improve(target, part, start, until))
         budget.checkpoint()
     converged = len(found) == guaranteed + 2 and all(lower.converged for lower in found)

@@ -53,9 +53,7 @@ def minimise(
             }
             bounds = np.stack([start.point - reach, start.point + reach], axis=1)
             best.converged = bool(
-                minimize(
-                    tracked, start.point, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-                ).success
+                minimize(tracked, start.point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).success
             )
     budget.checkpoint()
     return best

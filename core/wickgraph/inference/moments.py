@@ -43,9 +43,7 @@ def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Ar
     if samples is None:
         means = read_real_row(moments, graph.edge_count, "one mean for each edge", "moments")
         lowest = -1 if is_ising else 0
-        _first_bad(
-            (means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1"
-        )
+        _first_bad((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
         return np.asarray(means.clip(lowest, 1))
     count, each = (graph.vertex_count, "vertex") if is_ising else (graph.edge_count, "edge")
     states = read_rows(samples, count, f"one value for each {each}", "samples").floats
@@ -59,9 +57,7 @@ def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Ar
             "samples",
             "is not a perfect matching. Cover each vertex once",
         )
-    return np.asarray(
-        (states.real[:, graph.edge_indices].prod(axis=2) if is_ising else states.real).mean(axis=0)
-    )
+    return np.asarray((states.real[:, graph.edge_indices].prod(axis=2) if is_ising else states.real).mean(axis=0))
 
 
 def require_inside_cut_polytope(graph: Graph, means: Array) -> None:

@@ -44,14 +44,12 @@ class Target:
 
     def matrix(self, bond_values: Array) -> csr_array:
         """Upper triangular, over the spins."""
-        return csr_array(
-            (bond_values, tuple(self.edges[: self.bond_count].T.astype(np.int32))), (self.spin_count,) * 2
-        )
+        return csr_array((bond_values, tuple(self.edges[: self.bond_count].T.astype(np.int32))), (self.spin_count,) * 2)
 
     def heaviest_forest(self, priority: Array) -> Ints:
         ranks = np.argsort(-priority, kind="stable")
         forest = csgraph.minimum_spanning_tree(self.matrix(1.0 + np.argsort(ranks)))
-        return ranks[forest.data.astype(np.int64) - 1]
+        return np.asarray(ranks[forest.data.astype(np.int64) - 1])
 
 
 class Part:

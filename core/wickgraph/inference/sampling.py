@@ -46,17 +46,11 @@ def sample(
     require_ising_or_dimer(model, "sample", beta, fields)
     for name, value in (("count", count), ("seed", seed or 0)):
         if not isinstance(value, int | np.integer) or value < 0:
-            raise WickgraphError(
-                "invalid_count", f"{name}: got {brief(value)}. Give a whole number of 0 or more."
-            )
-    budget.require_memory(
-        16 * count * (model.graph.edge_count + model.graph.vertex_count), f"{count} samples"
-    )
+            raise WickgraphError("invalid_count", f"{name}: got {brief(value)}. Give a whole number of 0 or more.")
+    budget.require_memory(16 * count * (model.graph.edge_count + model.graph.vertex_count), f"{count} samples")
     rng = np.random.default_rng(seed)
     if isinstance(model, ising.Ising):
-        return sample_spins(
-            *ising.prepare_row(model, weights, 1.0 if beta is None else beta, fields), count, rng
-        )
+        return sample_spins(*ising.prepare_row(model, weights, 1.0 if beta is None else beta, fields), count, rng)
     reduction, row = dimer.prepare_row(model, weights)
     _require_plane(reduction.embedding.genus)
     differs = Sampler(reduction, row, 128).draw(count, rng)[:, : len(row)]

@@ -19,8 +19,6 @@ def spins_from_products(embedding: Embedding, products: Array, root_spins: Array
 
 def require_ising_or_dimer(model: object, work: str, *ising_options: object) -> None:
     if not isinstance(model, Ising | Dimer):
-        raise WickgraphError(
-            "unsupported_model", f"{work} is for Ising and dimer models, not {type(model).__name__}."
-        )
+        raise WickgraphError("unsupported_model", f"{work} is for Ising and dimer models, not {type(model).__name__}.")
     if isinstance(model, Dimer) and any(option is not None for option in ising_options):
         raise WickgraphError("unsupported_model", "beta and fields are for Ising models. Leave them out.")

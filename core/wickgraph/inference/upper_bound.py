@@ -39,9 +39,7 @@ def _forest_log_z(edges: Ints, couplings: Array, fields: Array) -> float:
     forest, total = spanning_forest(len(fields), edges), 0.0
     for spin in forest.order[::-1].tolist():
         is_root = forest.parent[spin] < 0
-        passed, constant = _passed_field(
-            np.zeros(()) if is_root else couplings[forest.parent_edge[spin]], fields[spin]
-        )
+        passed, constant = _passed_field(np.zeros(()) if is_root else couplings[forest.parent_edge[spin]], fields[spin])
         fields[forest.parent[spin]] += passed
         total += float(constant)
     return total
@@ -74,8 +72,7 @@ class _Reweighted:
         for _ in range(sweeps):
             couplings, fields = self._state()
             self.messages = (
-                self.messages
-                + _passed_field(couplings[:, None], (fields[self.ends] - self.messages)[:, ::-1])[0]
+                self.messages + _passed_field(couplings[:, None], (fields[self.ends] - self.messages)[:, ::-1])[0]
             ) / 2
 
     def mutual_information(self) -> Array:
@@ -86,9 +83,7 @@ class _Reweighted:
             [1, -1, -1, 1],
         ]
         joint = softmax(exponents, axis=1).reshape(-1, 2, 2)
-        return np.asarray(
-            (entr(joint.sum(axis=1)) + entr(joint.sum(axis=2)) - entr(joint).sum(axis=2)).sum(axis=1)
-        )
+        return np.asarray((entr(joint.sum(axis=1)) + entr(joint.sum(axis=2)) - entr(joint).sum(axis=2)).sum(axis=1))
 
     def bound(self) -> float:
         """The forests' models average to the target whatever the messages, so this holds before they converge."""
@@ -96,9 +91,7 @@ class _Reweighted:
         values = []
         for forest in self.forests:
             budget.checkpoint()
-            own_fields = fields - np.bincount(
-                self.ends[forest].ravel(), self.messages[forest].ravel(), len(fields)
-            )
+            own_fields = fields - np.bincount(self.ends[forest].ravel(), self.messages[forest].ravel(), len(fields))
             values.append(_forest_log_z(self.ends[forest], couplings[forest], own_fields))
         return float(np.mean(values))
 

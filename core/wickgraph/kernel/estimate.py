@@ -37,9 +37,7 @@ def _sectors(xp: Any, network: Network, inputs: Any, pivots: Any) -> Sweep:
     change = (twin - own) / own
     departure = xp.abs(change)
     bonds = network.factors[0, network.pair_count :]
-    cancellation = (
-        reciprocal if (bonds >= network.atom_count).all() else reciprocal * xp.abs(inputs[:, bonds])
-    )
+    cancellation = reciprocal if (bonds >= network.atom_count).all() else reciprocal * xp.abs(inputs[:, bonds])
     spread = 2 * departure.sum(axis=1) + 4 * unit * cancellation.sum(axis=1)
 
     # Only a component's last pivot may vanish: no later one is computed from it.

@@ -18,13 +18,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 
 from wickgraph.cache import counters
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # The older loop emitter compiles these steps twice as fast, and they run two to four times as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
@@ -44,7 +44,7 @@ def _fingerprint() -> str:
     here = Path(__file__).parent
     sources = [(here / name).read_bytes() for name in ("tiles.py", "merge.py", "steps.py", "programs.py")]
     features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
-    versions = (jax.__version__, jaxlib.__version__, platform.machine(), os.environ.get("XLA_FLAGS"))
+    versions = (jax.__version__, jaxlib.version.__version__, platform.machine(), os.environ.get("XLA_FLAGS"))
     return hashlib.sha256(repr((sources, features, versions, _CPU_OPTIONS)).encode()).hexdigest()[:16]
 
 
@@ -59,8 +59,8 @@ def _read(path: Path, device: Any) -> Any:
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            payload, *trees = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(payload, *trees, device.client, [device])
+            payload, inputs, outputs = pickle.loads(content[32:])
+            return serialize_executable.deserialize_and_load(payload, inputs, outputs, device.client, [device])
     return None
 
 

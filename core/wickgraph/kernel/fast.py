@@ -50,8 +50,6 @@ def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0) -> Swee
         range(0, len(inputs), size),
         at_once,
     )
-    pivots, gradients = (
-        parts[0] if len(parts) == 1 else (np.concatenate(p, axis=1) for p in zip(*parts, strict=True))
-    )
+    pivots, gradients = parts[0] if len(parts) == 1 else (np.concatenate(p, axis=1) for p in zip(*parts, strict=True))
     with np.errstate(all="ignore"):
         return combine(np, network, inputs, pivots, gradients)

@@ -45,9 +45,7 @@ def group_merges(plan: Plan) -> Groups:
     sizes: list[SizeClass] = []
     while len(ready):
         # Running the class that is nearest to complete keeps the groups few and their tiles full.
-        chosen = int(
-            np.argmax(np.bincount(class_of[ready], minlength=len(classes)) / np.maximum(remaining, 1))
-        )
+        chosen = int(np.argmax(np.bincount(class_of[ready], minlength=len(classes)) / np.maximum(remaining, 1)))
         members, ready = np.sort(ready[class_of[ready] == chosen]), ready[class_of[ready] != chosen]
         group_of[members], place[members] = len(sizes), np.arange(len(members))
         sizes.append(classes[chosen])

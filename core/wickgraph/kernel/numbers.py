@@ -40,9 +40,7 @@ class Numbers:
         return rational if self.bits is None else flint.arb(rational)
 
     def array(self, values: Array) -> Array:
-        return np.array([self.number(value) for value in values.ravel().tolist()], object).reshape(
-            values.shape
-        )
+        return np.array([self.number(value) for value in values.ravel().tolist()], object).reshape(values.shape)
 
     def zeros(self, *shape: int) -> Array:
         return np.full(shape, self.number(0), object)
@@ -69,9 +67,7 @@ class Numbers:
         """A number that encloses any Pfaffian with 2 x `power` rows made of these unusable pivots."""
         if self.bits is None:
             return self.number(0)
-        ball = flint.arb(
-            0, ((2 * power * max(entry.abs_upper() for entry in entries.ravel())) ** power).upper()
-        )
+        ball = flint.arb(0, ((2 * power * max(entry.abs_upper() for entry in entries.ravel())) ** power).upper())
         return flint.acb(ball, ball) if self.is_complex else ball
 
     @contextmanager

@@ -55,9 +55,7 @@ def _choose_pivots(block: Array, numbers: Numbers) -> tuple[list[int], list[int]
         if places:
             others = np.delete(np.arange(1, len(block)), best)
             first, second = block[0, others] / block[0, partner], block[partner, others]
-            pair = numbers.matrix(np.stack([second, -first], axis=1)) * numbers.matrix(
-                np.stack([first, second])
-            )
+            pair = numbers.matrix(np.stack([second, -first], axis=1)) * numbers.matrix(np.stack([first, second]))
             block = block[others[:, None], others] + entries_of(pair)
     return eliminated, postponed, pfaffian
 
@@ -82,9 +80,7 @@ class Elimination:
                 self._merges.append(record)
             else:
                 del self.regions[first], self.regions[second]
-        self._roots = [
-            root for root in np.flatnonzero(plan.parent < 0).tolist() if self.regions[root].postponed
-        ]
+        self._roots = [root for root in np.flatnonzero(plan.parent < 0).tolist() if self.regions[root].postponed]
         self.scale *= self._permutation_sign()
         self._left_over, self._left_over_adjoints = self._pfaffian_of_left_overs()
         self.value = self.scale * self._left_over
@@ -129,9 +125,7 @@ class Elimination:
     def _permutation_sign(self) -> int:
         """From the order in which Pf H(0) is the product of the bonds to the order of elimination."""
         natural = np.stack([self.plan.bond_ends, self.plan.bond_ends ^ 1], axis=1).ravel()
-        actual = np.concatenate(
-            [natural[:0], *self._order, *(self.regions[root].ends for root in self._roots)]
-        )
+        actual = np.concatenate([natural[:0], *self._order, *(self.regions[root].ends for root in self._roots)])
         cycles, _ = components(len(natural), np.stack([natural, actual], axis=1))
         return -1 if cycles % 2 else 1
 
@@ -167,9 +161,7 @@ class Elimination:
             first, second = plan.children[merge].tolist()
             adjoints[first], adjoints[second] = front[:split, :split], front[split:, split:]
         cells = [adjoints[vertex].ravel() for vertex in range(plan.vertex_count) if vertex in adjoints]
-        derivatives: Array = (
-            np.concatenate([np.concatenate([bonds[:0], *cells])[self._pair_cells], bonds]) * self.scale
-        )
+        derivatives: Array = np.concatenate([np.concatenate([bonds[:0], *cells])[self._pair_cells], bonds]) * self.scale
         return derivatives
 
 

@@ -57,7 +57,7 @@ def twin_noise(lanes: int, seed: int) -> Array:
     """Even lanes hold rows and get no noise. Odd lanes hold their twins."""
     rng = np.random.default_rng(seed)
     noise = rng.uniform(0.7, 1.3, _NOISE_LENGTH - 1) * rng.choice([-1, 1], _NOISE_LENGTH - 1)
-    return noise[:, None] * (np.arange(lanes) % 2)
+    return np.outer(noise, np.arange(lanes) % 2)
 
 
 @functools.cache
@@ -120,9 +120,7 @@ class Program:
                     heap.block_until_ready()
                     budget.checkpoint()
             starts = range(self.results_at, self.results_at + max(result_count, 1), _BLOCK)
-            results = np.concatenate(
-                [np.asarray(block) for block in [self.get(heap, np.int32(at)) for at in starts]]
-            )
+            results = np.concatenate([np.asarray(block) for block in [self.get(heap, np.int32(at)) for at in starts]])
             holder.append(heap)
         return results[:result_count]
 

@@ -29,9 +29,7 @@ def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
     return [sweep.log_abs, sweep.sign, error, sweep.gradient]
 
 
-def _traced(
-    atoms: jax.Array, *, network: Network, gradient: bool, twins: bool, fenced: bool = False
-) -> list[Any]:
+def _traced(atoms: jax.Array, *, network: Network, gradient: bool, twins: bool, fenced: bool = False) -> list[Any]:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         schedule = build_schedule(HeapLayout(network, 1, gradient))
         inputs = sector_inputs(jnp, network, atoms)
@@ -73,12 +71,8 @@ def _concrete(atoms: jax.Array, **options: Any) -> list[jax.Array]:
     wide = np.asarray(atoms, np.result_type(atoms.dtype, np.float64))
     with np.errstate(all="ignore"):
         outputs = _outputs(np, fast.sweep(options["network"], wide, options["gradient"]))
-        outputs[2] = outputs[2] * (
-            jnp.finfo(atoms.dtype).eps / np.finfo(float).eps
-        )  # the atoms' own rounding
-        return [
-            jnp.asarray(output.astype(shape.dtype)) for output, shape in zip(outputs, shapes, strict=True)
-        ]
+        outputs[2] = outputs[2] * (jnp.finfo(atoms.dtype).eps / np.finfo(float).eps)  # the atoms' own rounding
+        return [jnp.asarray(output.astype(shape.dtype)) for output, shape in zip(outputs, shapes, strict=True)]
 
 
 def _batched(arguments: Any, axes: Any, **options: Any) -> tuple[list[jax.Array], list[int]]:
@@ -99,9 +93,7 @@ _sweep_p.def_abstract_eval(_shapes)
 batching.primitive_batchers[_sweep_p] = _batched
 ad.primitive_jvps[_sweep_p] = _second_order
 mlir.register_lowering(_sweep_p, mlir.lower_fun(_traced, multiple_results=True))
-mlir.register_lowering(
-    _sweep_p, mlir.lower_fun(functools.partial(_traced, fenced=True), True), platform="cpu"
-)
+mlir.register_lowering(_sweep_p, mlir.lower_fun(functools.partial(_traced, fenced=True), True), platform="cpu")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

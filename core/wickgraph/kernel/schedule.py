@@ -47,9 +47,7 @@ def _products(target: int, left: Array, right: Array, signs: Array) -> Step:
         padded[: copies * results] = part.reshape(-1, terms)
     table = np.empty((tiles, 1 + 3 * terms * operation.tile), np.int32)
     table[:, 0] = target + operation.tile * np.arange(tiles)
-    table[:, 1:] = (
-        body.reshape(3, tiles, operation.tile, terms).transpose(1, 0, 3, 2).reshape(table[:, 1:].shape)
-    )
+    table[:, 1:] = body.reshape(3, tiles, operation.tile, terms).transpose(1, 0, 3, 2).reshape(table[:, 1:].shape)
     return Step(operation, table)
 
 
@@ -61,16 +59,13 @@ class HeapLayout:
         self.groups = groups = group_merges(network.plan)
         self.copy = np.arange(copies)[:, None]
         per_tile = [
-            (*size, size.tile, size.merged_cells, size.adjoint_cells, size.saved_cells)
-            for size in groups.sizes
+            (*size, size.tile, size.merged_cells, size.adjoint_cells, size.saved_cells) for size in groups.sizes
         ]
         self.shared, self.rest, self.tile, self.merged_cells, self.adjoint_cells, saved_cells = (
             np.array(per_tile, np.int64).reshape(-1, 6).T
         )
         self.tiles = -(-groups.counts * copies // self.tile)
-        self.tile_of, self.within_tile = np.divmod(
-            groups.place * copies + self.copy, self.tile[groups.group_of]
-        )
+        self.tile_of, self.within_tile = np.divmod(groups.place * copies + self.copy, self.tile[groups.group_of])
 
         self.input_count = network.atom_count + network.constants.shape[1]
         slack = Products(1).tile
@@ -93,9 +88,7 @@ class HeapLayout:
         group_of_region = np.concatenate([np.full(plan.vertex_count, -1), group_of])
         np.minimum.at(first_child, group_of, group_of_region[plan.children].min(axis=1))
         merged_at, forward_room = first_fit(self.tiles * self.merged_cells, last_parent)
-        adjoint_at, reverse_room = first_fit(
-            (self.tiles * self.adjoint_cells)[::-1], count - 1 - first_child[::-1]
-        )
+        adjoint_at, reverse_room = first_fit((self.tiles * self.adjoint_cells)[::-1], count - 1 - first_child[::-1])
         return (
             start + merged_at,
             start + adjoint_at[::-1],
@@ -121,11 +114,9 @@ class _Tables:
         self.parent_tile = layout.tile[self.parent_group]
         self.parent_front = (layout.shared + layout.rest)[self.parent_group]
         beyond_shared = self.place - plan.shared[self.parent]
-        self.in_front = np.where(
-            beyond_shared < 0, self.place, layout.shared[self.parent_group] + beyond_shared
-        )
+        self.in_front = np.where(beyond_shared < 0, self.place, layout.shared[self.parent_group] + beyond_shared)
         self.front_row = plan.side[self.region] * self.parent_front + self.in_front
-        in_merged = np.zeros(len(self.region) + 1, np.int64)
+        in_merged: Ints = np.zeros(len(self.region) + 1, np.int64)
         in_merged[plan.next_slot] = plan.side[self.region] * layout.rest[self.parent_group] + beyond_shared
         self.in_merged = in_merged[self.leaf_slots : -1]
         self.own_merge = self.region[self.leaf_slots :] - plan.vertex_count
@@ -165,18 +156,14 @@ class _Tables:
         # A vertex keeps only its upper triangle, row by row. A merged region keeps its whole matrix.
         degree, i = plan.sizes[: plan.vertex_count], self.place[: self.leaf_slots]
         vertex = self.region[: self.leaf_slots]
-        leaf_rows = (
-            starts_of(degree * (degree - 1) // 2)[vertex] + i * degree[vertex] - (i + 1) * (i + 2) // 2
-        )
+        leaf_rows = starts_of(degree * (degree - 1) // 2)[vertex] + i * degree[vertex] - (i + 1) * (i + 2) // 2
         merged = layout.of_merges(layout.merged_at, layout.merged_cells)[:, self.own_merge]
         merged_rows = merged + self.in_merged * 2 * self.own_rest * self.own_tile
         word = column[:, self.parent] + self.front_row * self.parent_tile
         words[word] = np.concatenate([self.entries + leaf_rows, merged_rows], axis=1)
         words[word + front_words[self.parent_group]] = np.concatenate([i, self.in_merged * self.own_tile])
         bond_word = self.edge_offset + 2 * front_words[layout.groups.group_of[self.edge_merge]]
-        words[column[:, self.edge_merge] + bond_word] = self.entries + np.arange(
-            network.pair_count, len(network.signs)
-        )
+        words[column[:, self.edge_merge] + bond_word] = self.entries + np.arange(network.pair_count, len(network.signs))
 
         left, right = (self.atoms + factor for factor in network.factors)
         return [
@@ -220,6 +207,4 @@ class _Tables:
 def build_schedule(layout: HeapLayout) -> Schedule:
     tables = _Tables(layout)
     steps = [*tables.forward(), *(tables.reverse() if layout.gradient else [])]
-    return Schedule(
-        [step for step in steps if len(step.table)], layout.cells, layout.results_at, layout.gradient_at
-    )
+    return Schedule([step for step in steps if len(step.table)], layout.cells, layout.results_at, layout.gradient_at)

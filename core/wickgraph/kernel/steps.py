@@ -122,9 +122,7 @@ class Forward(NamedTuple):
         inputs = stage(lambda: [_gather(heap, addresses) for addresses in (shared_rows, rest, bonds)])
         shared_rows, rest, bonds = (_to_tile(size, cells) for cells in inputs)
         outputs = stage(lambda: merge(shared_rows, rest, bonds, _jitter(size, noise), stage))
-        for cells, target in zip(
-            stage(lambda: [_to_cells(size, tile) for tile in outputs]), targets, strict=True
-        ):
+        for cells, target in zip(stage(lambda: [_to_cells(size, tile) for tile in outputs]), targets, strict=True):
             heap = _store(heap, cells, target)
         return heap
 
@@ -150,17 +148,12 @@ class Reverse(NamedTuple):
             return lax.dynamic_slice_in_dim(heap, address, count, allow_negative_indices=False)
 
         shapes = [(2 * rest, 2 * rest), (shared, 2, shared, 2), (2, shared, 2, rest)]
-        inputs = stage(
-            lambda: [_gather(heap, addresses), load(inverse_at, *shapes[1]), load(solved_at, *shapes[2])]
-        )
+        inputs = stage(lambda: [_gather(heap, addresses), load(inverse_at, *shapes[1]), load(solved_at, *shapes[2])])
         adjoint, inverse, solved = (
-            _to_tile(size, cells.reshape(*shape, size.tile, lanes))
-            for cells, shape in zip(inputs, shapes, strict=True)
+            _to_tile(size, cells.reshape(*shape, size.tile, lanes)) for cells, shape in zip(inputs, shapes, strict=True)
         )
         outputs = stage(lambda: unmerge(adjoint, inverse, solved, _jitter(size, noise), stage))
-        for cells, target in zip(
-            stage(lambda: [_to_cells(size, tile) for tile in outputs]), targets, strict=True
-        ):
+        for cells, target in zip(stage(lambda: [_to_cells(size, tile) for tile in outputs]), targets, strict=True):
             heap = _store(heap, cells, target)
         return heap
 

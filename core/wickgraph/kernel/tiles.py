@@ -103,9 +103,7 @@ def invert_skew(matrix: jax.Array, jitter: Jitter) -> tuple[jax.Array, jax.Array
         else:
             inverse, found = invert_skew(block, jitter)
             # With the jitter on it, the transpose is made once and the faster plain matrix product applies.
-            update = contract(
-                "ip,pj->ij", jitter(rows.swapaxes(1, 2), 2), contract("pq,qj->pj", inverse, rows)
-            )
+            update = contract("ip,pj->ij", jitter(rows.swapaxes(1, 2), 2), contract("pq,qj->pj", inverse, rows))
         pivots = lax.dynamic_update_slice_in_dim(pivots, found, start // 2, 1, allow_negative_indices=False)
         return cleared + update, pivots
 

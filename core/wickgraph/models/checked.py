@@ -68,7 +68,7 @@ def _is_good(attempt: _Attempt, error: Array, gradient_error: Array, demand: Dem
     good: Array = np.isfinite(attempt.log_z + attempt.spread) & (error <= demand.allowed_error(attempt.log_z))
     largest = np.abs(attempt.gradient).max(axis=1, initial=0)
     allowed = GRADIENT_TOLERANCE * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
-    return good & np.isfinite(largest) & (gradient_error <= allowed)
+    return np.asarray(good & np.isfinite(largest) & (gradient_error <= allowed))
 
 
 @np.errstate(all="ignore")
@@ -78,18 +78,14 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
     error = first.spread + first.rounding
     margin = _LONE_TWIN_MARGIN
     good = _is_good(first, margin * first.spread + first.rounding, 4 * margin * first.gradient_drift, demand)
-    hopeful = np.flatnonzero(
-        ~good & _is_good(first, first.drift + first.rounding, first.gradient_drift, demand)
-    )
+    hopeful = np.flatnonzero(~good & _is_good(first, first.drift + first.rounding, first.gradient_drift, demand))
     if len(hopeful):
         others = [_attempt(reduction, rows[hopeful], demand, seed) for seed in _MORE_TWINS]
         drift = np.max(
             [first.drift[hopeful], *(np.where(np.isfinite(o.spread), o.drift, np.inf) for o in others)],
             axis=0,
         )
-        gradient_drift = np.max(
-            [first.gradient_drift[hopeful], *(other.gradient_drift for other in others)], axis=0
-        )
+        gradient_drift = np.max([first.gradient_drift[hopeful], *(other.gradient_drift for other in others)], axis=0)
         error[hopeful] = 2 * drift + first.rounding[hopeful]
         good[hopeful] = _is_good(others[0], error[hopeful], 2 * gradient_drift, demand)
     return Settled.in_float64(first.log_z, first.sign, error, first.gradient), good
@@ -120,7 +116,5 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
             alone = weights.take([row])
             settled.put(row, (settle_precisely if demand.exact else _settle_alone)(reduction, alone, demand))
         except LimitError as error:
-            raise LimitError(
-                error.code, f"Row {row} could not be settled. {error}", row=row, rows=unsettled
-            ) from None
+            raise LimitError(error.code, f"Row {row} could not be settled. {error}", row=row, rows=unsettled) from None
     return settled

@@ -30,20 +30,14 @@ def connecting_paths(embedding: Embedding, pairs: Ints, lengths: Array) -> tuple
     count = embedding.vertex_count
     chosen, keys = lightest_of_parallel(count, embedding.edges, lengths)
     usable = chosen[np.isfinite(lengths[chosen])]
-    matrix = csr_array(
-        (lengths[usable], tuple(embedding.edges[usable].T.astype(np.int32))), shape=(count, count)
-    )
+    matrix = csr_array((lengths[usable], tuple(embedding.edges[usable].T.astype(np.int32))), shape=(count, count))
     paths, connected = np.zeros((len(pairs), len(embedding.edges)), bool), np.ones(len(pairs), bool)
     for source in np.unique(pairs[:, 1]):
-        previous = csgraph.dijkstra(matrix, directed=False, indices=source, return_predecessors=True)[
-            1
-        ].astype(int)
+        previous = csgraph.dijkstra(matrix, directed=False, indices=source, return_predecessors=True)[1].astype(int)
         for pair in np.flatnonzero(pairs[:, 1] == source):
             vertex = pairs[pair, 0]
             while (before := previous[vertex]) >= 0:
-                paths[
-                    pair, chosen[np.searchsorted(keys, min(vertex, before) * count + max(vertex, before))]
-                ] = True
+                paths[pair, chosen[np.searchsorted(keys, min(vertex, before) * count + max(vertex, before))]] = True
                 vertex = before
             connected[pair] = vertex == source
     return paths, connected
@@ -83,9 +77,7 @@ class AlongPath(Reduction):
         if self.walls is not None:
             by_atom = derivatives * (1 - 2 * on_path)
         else:
-            by_atom = (
-                derivatives[..., : self.count] * (1 - on_path) + derivatives[..., self.count :] * on_path
-            )
+            by_atom = derivatives[..., : self.count] * (1 - on_path) + derivatives[..., self.count :] * on_path
         return inner.pull_back(plain_rows, inner.reduce(np, plain_rows), by_atom, z)
 
     def rerouted(self, row: Array) -> Reduction | None:
@@ -113,9 +105,7 @@ def correlations_of(
     demand = Demand(tolerance, gradient, gradient_scale=1e3, absolute=True)
     wanted = np.flatnonzero(connected)
     for part in np.array_split(wanted, 1 + paths.size // _CELLS_AT_ONCE):
-        rows = np.concatenate(
-            [np.tile(couplings, (len(part), 1)), paths[part], np.full((len(part), 1), log_z)], axis=1
-        )
+        rows = np.concatenate([np.tile(couplings, (len(part), 1)), paths[part], np.full((len(part), 1), log_z)], axis=1)
         settled = settle(reduction, Weights(rows, rows), demand)
         values[part] = np.clip(settled.sign * np.exp(settled.log_z), -1, 1)
         gradients[part] = settled.gradient * np.where(settled.sign == 0, 1, values[part])[:, None]

@@ -103,11 +103,7 @@ class DimerReduction(Reduction):
 
 def dimer_reduction(embedding: Embedding, logarithmic: bool = False) -> Reduction:
     reference = _default_reference(embedding)
-    return (
-        NothingAllowed(not logarithmic)
-        if reference is None
-        else DimerReduction(embedding, *reference, logarithmic)
-    )
+    return NothingAllowed(not logarithmic) if reference is None else DimerReduction(embedding, *reference, logarithmic)
 
 
 class Dimer(Model):
@@ -131,9 +127,7 @@ class Dimer(Model):
         return dimer_reduction(embedding_of(self.graph), self.log_weights)
 
     def _read(self, weights: Any) -> Weights:
-        return super()._read(
-            np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights
-        )
+        return super()._read(np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights)
 
 
 def prepare_row(model: Dimer, weights: Any) -> tuple[DimerReduction, Array]:
@@ -146,11 +140,7 @@ def prepare_row(model: Dimer, weights: Any) -> tuple[DimerReduction, Array]:
         )
     reduction = model._reduction
     is_uniform = len(np.unique(row)) <= 1 and (model.log_weights or row.all())
-    heaviest = (
-        (reduction if is_uniform else reduction.rerouted(row))
-        if isinstance(reduction, DimerReduction)
-        else None
-    )
+    heaviest = (reduction if is_uniform else reduction.rerouted(row)) if isinstance(reduction, DimerReduction) else None
     if heaviest is None:
         raise WickgraphError(
             "no_matching",

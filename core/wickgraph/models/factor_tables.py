@@ -58,9 +58,7 @@ def transform(xp: Any, block: Block, tables: Any, matrices: Any) -> Any:
     for place in range(block.degree):
         matrix = matrices[block.ends[:, place]][:, None, :, :, None]
         split = tables.reshape(*tables.shape[:-1], 2**place, 1, 2, 2 ** (block.degree - place - 1))
-        tables = (matrix[..., 0, :] * split[..., 0, :] + matrix[..., 1, :] * split[..., 1, :]).reshape(
-            tables.shape
-        )
+        tables = (matrix[..., 0, :] * split[..., 0, :] + matrix[..., 1, :] * split[..., 1, :]).reshape(tables.shape)
     return tables
 
 
@@ -83,9 +81,7 @@ def _pair_moves(degree: int, signed: bool) -> Iterator[tuple[Ints, Ints, Ints]]:
 
 def wick_table(xp: Any, degree: int, pairs: Any, signed: bool = True) -> Any:
     """The paper's Eq. W-expressions for every state: the product of (1 + W_ij theta_i theta_j)."""
-    table = xp.zeros((*pairs.shape[:-1], 2**degree), pairs.dtype) + (np.arange(2**degree) == 0).astype(
-        np.int8
-    )
+    table = xp.zeros((*pairs.shape[:-1], 2**degree), pairs.dtype) + (np.arange(2**degree) == 0).astype(np.int8)
     for index, (flipped, where_set, _) in enumerate(_pair_moves(degree, signed)):
         table = table + pairs[..., index, None] * table[..., flipped] * where_set
     return table
@@ -106,6 +102,4 @@ def surroundings(xp: Any, degree: int, pairs: Any, pair_gradient: Any) -> Any:
 def inverse_of(matrices: Array) -> Array:
     """Of [..., 2, 2], in the matrices' own arithmetic."""
     a, b, c, d = np.moveaxis(matrices.reshape(*matrices.shape[:-2], 4), -1, 0)
-    return np.asarray(
-        (np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]).reshape(matrices.shape)
-    )
+    return np.asarray((np.stack([d, -b, -c, a], axis=-1) / (a * d - b * c)[..., None]).reshape(matrices.shape))

@@ -43,9 +43,7 @@ def read_gauge(gauge: Any, edge_count: int) -> Weights:
 
 def require_skew_orthogonal(gauge: Array) -> None:
     first, second = gauge[:, 0].swapaxes(1, 2), gauge[:, 1]
-    broken = (np.abs(first @ second - np.eye(2)) > 1e-9 * (1 + np.abs(first) @ np.abs(second))).any(
-        axis=(1, 2)
-    )
+    broken = (np.abs(first @ second - np.eye(2)) > 1e-9 * (1 + np.abs(first) @ np.abs(second))).any(axis=(1, 2))
     if broken.any():
         raise WickgraphError(
             "invalid_gauge",
@@ -67,8 +65,7 @@ def apply(graph: Any, tables: Any, gauge: Any, edge_tables: Any = None) -> tuple
         edge_tables = read_matrices(edge_tables, (len(edges), 2, 2), "edge_tables").floats
         edge_tables = inverse[:, 0].swapaxes(1, 2) @ edge_tables @ inverse[:, 1]
     changed = [
-        factor_tables.transform(np, block, rows[:, block.columns], matrices.reshape(-1, 2, 2))
-        for block in blocks
+        factor_tables.transform(np, block, rows[:, block.columns], matrices.reshape(-1, 2, 2)) for block in blocks
     ]
     return factor_tables.as_rows(np, blocks, changed).reshape(np.shape(tables)), edge_tables
 

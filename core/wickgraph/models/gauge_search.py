@@ -72,9 +72,7 @@ def _allowed_state(graph: Graph, blocks: list[ft.Block], supports: list[Array]) 
     picks = coo_array((np.ones(len(vertices)), (vertices, np.arange(len(vertices)))))
     agreement = coo_array((1 - 2.0 * (end & 1), (end >> 1, entry)), shape=(graph.edge_count, len(vertices)))
     totals = np.r_[np.ones(graph.vertex_count), np.zeros(graph.edge_count)]
-    picked = solve_integer_program(
-        1 - np.array(scores), vstack([picks, agreement]), totals, totals, 1, gap=0.2
-    )
+    picked = solve_integer_program(1 - np.array(scores), vstack([picks, agreement]), totals, totals, 1, gap=0.2)
     return None if picked is None else np.isin(np.arange(graph.edge_count), end[picked[entry] > 0] >> 1)
 
 
@@ -82,12 +80,8 @@ def fitting_rows(reduction: TableReduction, rows: Array) -> Array:
     with np.errstate(all="ignore"):
         rows = rows.astype(np.result_type(rows, reduction.second_ends.floats))
         empties = zip(reduction.gauged(np, rows), reduction.term_sizes(np, rows), strict=True)
-        usable = [
-            (np.abs(table[..., 0]) > WICK_TOLERANCE * terms[..., 0]).all(axis=1) for table, terms in empties
-        ]
-        return np.asarray(
-            (reduction.misfit(np, rows).relative <= WICK_TOLERANCE).all(axis=1) & np.all(usable, axis=0)
-        )
+        usable = [(np.abs(table[..., 0]) > WICK_TOLERANCE * terms[..., 0]).all(axis=1) for table, terms in empties]
+        return np.asarray((reduction.misfit(np, rows).relative <= WICK_TOLERANCE).all(axis=1) & np.all(usable, axis=0))
 
 
 def _with_flips(graph: Graph, reduction: TableReduction, row: Array) -> TableReduction | None:
@@ -97,9 +91,7 @@ def _with_flips(graph: Graph, reduction: TableReduction, row: Array) -> TableRed
     flipped = _allowed_state(graph, reduction.blocks, supports)
     if flipped is None:
         return None
-    second_ends = Weights(
-        *(np.where(flipped[:, None, None], part[:, ::-1], part) for part in reduction.second_ends)
-    )
+    second_ends = Weights(*(np.where(flipped[:, None, None], part[:, ::-1], part) for part in reduction.second_ends))
     reduction = TableReduction(embedding_of(graph), reduction.edge_tables, second_ends)
     (actual,), (wick,), (relative,) = reduction.misfit(np, _in_arithmetic_of(reduction, row))
     for block in reduction.blocks:
@@ -120,9 +112,7 @@ def find_reduction(
     """A reduction under which this row has Wick form, or None if no state has any weight."""
     tiled = {name: np.tile(matrix, (graph.edge_count, 1, 1)) for name, matrix in _FAMILIES.items()}
     candidates = (
-        {name: Weights(each, each) for name, each in tiled.items()}
-        if given is None
-        else {"the given gauge": given}
+        {name: Weights(each, each) for name, each in tiled.items()} if given is None else {"the given gauge": given}
     )
     refusals = {}
     for name, second_ends in candidates.items():

@@ -24,9 +24,7 @@ def _evaluate(reduction: Reduction, row: Array, numbers: Numbers, gradient: bool
     """Z and dZ / d weights."""
     rows = numbers.array(row[None])
     reduced = reduction.reduce(np, rows)
-    prefactor = (
-        numbers.number(1) if reduced.factors is None else reduced.factors.prod(initial=numbers.number(1))
-    )
+    prefactor = numbers.number(1) if reduced.factors is None else reduced.factors.prod(initial=numbers.number(1))
     if reduced.logs is not None:
         prefactor *= reduced.logs.sum(initial=numbers.number(0)).exp()
     z, derivatives = partition_function(reduction.network, reduced.atoms[0], numbers, gradient)
@@ -50,14 +48,10 @@ def _is_proved_zero(z: Any, reduction: Reduction, row: Array) -> bool:
         for value in (*row.tolist(), *reduction.constants.ravel().tolist())
         for part in (value.real, value.imag)
     ]
-    return bool(
-        z.abs_upper() * flint.arb(2) ** sum((part.denominator - 1).bit_length() for part in parts) < 1
-    )
+    return bool(z.abs_upper() * flint.arb(2) ** sum((part.denominator - 1).bit_length() for part in parts) < 1)
 
 
-def _rounded(
-    z: Any, derivatives: Array, is_zero: bool, numbers: Numbers, demand: Demand
-) -> tuple[Settled, int]:
+def _rounded(z: Any, derivatives: Array, is_zero: bool, numbers: Numbers, demand: Demand) -> tuple[Settled, int]:
     """The answer in floats, and how many more bits it would take to meet the demand."""
     to_float = complex if numbers.is_complex else float
     log_z, sign, error, short = -math.inf, to_float(0), 0.0, 0
@@ -67,9 +61,7 @@ def _rounded(
         logarithm = abs(z).log()
         log_z, sign, derivatives = float(logarithm), to_float(z / abs(z)), derivatives / z
         if not math.isfinite(log_z):
-            raise WickgraphError(
-                "overflow", "ln Z itself is beyond the range of float64. Scale the weights down."
-            )
+            raise WickgraphError("overflow", "ln Z itself is beyond the range of float64. Scale the weights down.")
         radius = logarithm.rad() + (z / abs(z)).rad()
         error = float(radius) + math.ulp(log_z) / 2
         short = _bits_short(radius, flint.arb(min(1e-9, float(demand.allowed_error(np.array(log_z))) / 2)))
@@ -106,9 +98,7 @@ def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> 
     if demand.exact:
         return _settle_exactly(reduction, as_rationals(row), demand)
     if is_rational and (np.abs(floats) < 1024).all() and (floats * 16 % 1 == 0).all():
-        return _settle_exactly(
-            reduction, row, demand
-        )  # short numbers cancel exactly, and cost little to keep
+        return _settle_exactly(reduction, row, demand)  # short numbers cancel exactly, and cost little to keep
     while True:
         numbers = Numbers(min(-(-bits // 64) * 64, limit), is_complex)
         bits = numbers.bits or 0
@@ -120,9 +110,7 @@ def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> 
             with numbers.active():
                 z, derivatives = _evaluate(reduction, row, numbers, demand.gradient)
                 is_zero = (
-                    z.abs_upper() < demand.tolerance / 2
-                    if demand.absolute
-                    else _is_proved_zero(z, reduction, row)
+                    z.abs_upper() < demand.tolerance / 2 if demand.absolute else _is_proved_zero(z, reduction, row)
                 )
                 settled, short = _rounded(z, derivatives, is_zero, numbers, demand)
             if short == 0:

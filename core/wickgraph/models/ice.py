@@ -27,16 +27,10 @@ class IceReduction(Reduction):
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         pairs = self.degrees * (self.degrees - 1) // 2
-        one = (
-            Numbers(None).array(np.ones((1, 1), int))
-            if is_exact(rows)
-            else xp.ones((len(rows), 1), rows.dtype)
-        )
+        one = Numbers(None).array(np.ones((1, 1), int)) if is_exact(rows) else xp.ones((len(rows), 1), rows.dtype)
         numerators = np.concatenate([pairs, np.full(self.degrees.sum() // 2, 2)])
         denominators = np.concatenate([2 * self.degrees - 2, np.ones(self.degrees.sum() // 2, int)])
-        return Reduced(
-            one / np.repeat(pairs, pairs)[None], factors=one * numerators[None] / denominators[None]
-        )
+        return Reduced(one / np.repeat(pairs, pairs)[None], factors=one * numerators[None] / denominators[None])
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         return derivatives[..., :0]

@@ -66,9 +66,7 @@ class Ising(Model):
         """
         asked = read_outputs(outputs, (*OUTPUTS, "correlations"))
         reduction, rows = prepare_rows(self, weights, beta, fields)
-        if ("correlations" in asked) != (pairs is not None) or (
-            pairs is not None and np.iscomplexobj(rows.floats)
-        ):
+        if ("correlations" in asked) != (pairs is not None) or (pairs is not None and np.iscomplexobj(rows.floats)):
             raise WickgraphError(
                 "invalid_pairs", "pairs and the output correlations go together, and need real weights."
             )
@@ -84,9 +82,7 @@ class Ising(Model):
 
     def log_z(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
         """As `Model.log_z`, and differentiable in `beta`. `fields` must be a concrete array."""
-        return self._estimate(
-            *self._prepare_traced(self._traceable(weights), beta, fields), twins=False
-        ).log_z
+        return self._estimate(*self._prepare_traced(self._traceable(weights), beta, fields), twins=False).log_z
 
     def log_z_with_error(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> Estimate:
         return self._estimate(*self._prepare_traced(self._traceable(weights), beta, fields), twins=True)
@@ -94,9 +90,7 @@ class Ising(Model):
     def correlations(self, weights: Any, pairs: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
         """The mean of s s' for each pair of labels, as a differentiable function. Like `log_z`, it is not checked."""
         reduction, rows = self._prepare_traced(self._traceable(weights), beta, fields)
-        paths, connected = connecting_paths(
-            reduction.embedding, self._read_pairs(pairs), np.ones(rows.shape[-1] - 1)
-        )
+        paths, connected = connecting_paths(reduction.embedding, self._read_pairs(pairs), np.ones(rows.shape[-1] - 1))
         log_z = self._estimate(reduction, rows, twins=False).log_z
         parts = [
             (rows[..., :-1] * rows[..., -1:])[..., None, :],
@@ -110,20 +104,14 @@ class Ising(Model):
         listed = pairs.tolist() if isinstance(pairs, np.ndarray | jax.Array) else list(pairs)
         for number, pair in enumerate(listed):
             if not isinstance(pair, list | tuple) or len(pair) != 2:
-                raise WickgraphError(
-                    "invalid_pairs", f"pairs[{number}] is not a pair. Give two vertex labels."
-                )
-        return vertex_numbers(self.graph, [label for pair in listed for label in pair], "pairs").reshape(
-            -1, 2
-        )
+                raise WickgraphError("invalid_pairs", f"pairs[{number}] is not a pair. Give two vertex labels.")
+        return vertex_numbers(self.graph, [label for pair in listed for label in pair], "pairs").reshape(-1, 2)
 
     def _with_fields(self, fields: Any) -> tuple[HighTemperature, Array]:
         """The reduction, and [row, spin with a field] the couplings to the apex."""
         count = self.graph.vertex_count
         values = (
-            np.zeros((1, 0))
-            if fields is None
-            else read_rows(fields, count, "one for each vertex", "fields").floats
+            np.zeros((1, 0)) if fields is None else read_rows(fields, count, "one for each vertex", "fields").floats
         )
         spins = np.flatnonzero(values.any(axis=0))
         if len(spins) == 0:
@@ -141,9 +129,7 @@ class Ising(Model):
             )
         return HighTemperature(embedding, fixed_spins=1), values[:, spins]
 
-    def _prepare_traced(
-        self, couplings: jax.Array, beta: Any, fields: Any
-    ) -> tuple[HighTemperature, jax.Array]:
+    def _prepare_traced(self, couplings: jax.Array, beta: Any, fields: Any) -> tuple[HighTemperature, jax.Array]:
         if isinstance(fields, jax.core.Tracer):
             raise WickgraphError(
                 "invalid_weights",
@@ -151,9 +137,7 @@ class Ising(Model):
                 "that is joined to those spins, and subtract ln 2.",
             )
         reduction, apex = self._with_fields(fields)
-        dtype = jnp.result_type(
-            couplings.dtype, 1j if np.iscomplexobj(apex) or jnp.iscomplexobj(beta) else 1.0
-        )
+        dtype = jnp.result_type(couplings.dtype, 1j if np.iscomplexobj(apex) or jnp.iscomplexobj(beta) else 1.0)
         parts = [couplings, apex[0] if len(apex) == 1 else apex, jnp.asarray(beta)[..., None]]
         return reduction, _side_by_side(parts, dtype)
 

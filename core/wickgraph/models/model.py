@@ -60,17 +60,14 @@ def read_outputs(outputs: Iterable[str], known: Iterable[str] = OUTPUTS) -> set[
 def _within_range(values: Array, name: str, remedy: str) -> Array:
     if not np.isfinite(values).all():
         row = int(np.argmin(np.isfinite(values).all(axis=1)))
-        raise WickgraphError(
-            "overflow", f"Row {row}: {name} is beyond the range of float64. {remedy}", row=row
-        )
+        raise WickgraphError("overflow", f"Row {row}: {name} is beyond the range of float64. {remedy}", row=row)
     return values
 
 
 def _gradient_of_z(settled: Settled) -> Array:
     with np.errstate(all="ignore"):
         sign, log_z = (
-            np.where(settled.sign == 0, zero, of)[:, None]
-            for zero, of in ((1, settled.sign), (0, settled.log_z))
+            np.where(settled.sign == 0, zero, of)[:, None] for zero, of in ((1, settled.sign), (0, settled.log_z))
         )
         product = sign * np.sign(settled.gradient) * np.exp(np.log(np.abs(settled.gradient)) + log_z)
     return _within_range(product, "grad_z", "Ask for grad, the gradient of ln Z.")
@@ -119,9 +116,7 @@ class Model(ABC):
         return f"{type(self).__name__}({self.graph})"
 
     def _read(self, weights: Any) -> Weights:
-        return read_rows(
-            [] if weights is None and self.weight_count == 0 else weights, self.weight_count, self._layout
-        )
+        return read_rows([] if weights is None and self.weight_count == 0 else weights, self.weight_count, self._layout)
 
     def _settle(self, reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
         return settle(reduction, weights, demand)
@@ -137,16 +132,12 @@ class Model(ABC):
                 "outputs: exact needs real weights in which Z is a polynomial. Ask for log_z.",
             )
         if ("hvp" in asked) != (vectors is not None):
-            raise WickgraphError(
-                "invalid_vectors", "vectors and the output hvp go together. Give both or neither."
-            )
+            raise WickgraphError("invalid_vectors", "vectors and the output hvp go together. Give both or neither.")
         tolerance = min(tolerance, DEFAULT_TOLERANCE) if "grad_z" in asked else tolerance
         demand = Demand(tolerance, bool(asked & {"grad", "grad_z"}), "exact" in asked, self.weight_count)
         settled = self._settle(reduction, weights, demand)
         vanishes = settled.sign == 0
-        sign = (
-            settled.sign if np.iscomplexobj(weights.floats) else np.rint(settled.sign.real).astype(np.int64)
-        )
+        sign = settled.sign if np.iscomplexobj(weights.floats) else np.rint(settled.sign.real).astype(np.int64)
         result = Result(settled.log_z, sign, settled.error, settled.precision.tolist())
         if "grad_z" in asked:
             result = replace(result, grad_z=_gradient_of_z(settled))
@@ -196,8 +187,6 @@ class Model(ABC):
     def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             reduced = reduction.reduce(jnp, jax.lax.collapse(rows[None], 0, rows.ndim))
-            log_z, sign, error = reduced.with_prefactor(
-                jnp, *log_pfaffian(reduction.network, twins, reduced.atoms)
-            )
+            log_z, sign, error = reduced.with_prefactor(jnp, *log_pfaffian(reduction.network, twins, reduced.atoms))
             error = jax.lax.stop_gradient(error)
             return Estimate(*(value.reshape(rows.shape[:-1]) for value in (log_z, sign, error)))

@@ -46,16 +46,12 @@ class Settled:
 
     @classmethod
     def in_float64(cls, log_z: Array, sign: Array, error: Array, gradient: Array) -> "Settled":
-        return cls(
-            log_z, sign, error, np.full(len(log_z), "float64", object), gradient, np.full(len(log_z), None)
-        )
+        return cls(log_z, sign, error, np.full(len(log_z), "float64", object), gradient, np.full(len(log_z), None))
 
     @classmethod
     def blank(cls, rows: Array, demand: Demand) -> "Settled":
         gradient = demand.part(np.zeros_like(rows))[:, : None if demand.gradient else 0]
-        return cls.in_float64(
-            np.zeros(len(rows)), np.zeros(len(rows), rows.dtype), np.zeros(len(rows)), gradient
-        )
+        return cls.in_float64(np.zeros(len(rows)), np.zeros(len(rows), rows.dtype), np.zeros(len(rows)), gradient)
 
     def put(self, rows: int | Array, answer: "Settled") -> None:
         for field in fields(self):

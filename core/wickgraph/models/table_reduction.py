@@ -31,10 +31,7 @@ class TableReduction(Reduction):
         self.edge_tables, self.second_ends = edge_tables, second_ends
         self.network = wick_network(embedding, 0)
         self.blocks = ft.table_blocks(embedding.vertex_count, embedding.edges, embedding.ends)
-        pairs = [
-            block.ends[:, np.transpose(np.triu_indices(block.degree, 1))].reshape(-1, 2)
-            for block in self.blocks
-        ]
+        pairs = [block.ends[:, np.transpose(np.triu_indices(block.degree, 1))].reshape(-1, 2) for block in self.blocks]
         low, high = np.sort(np.concatenate(pairs), axis=1).T
         self._wick_order = np.lexsort((high, low, embedding.vertex_of_end[low]))
         self._pair_cuts = np.cumsum([len(block_pairs) for block_pairs in pairs])[:-1]
@@ -46,9 +43,7 @@ class TableReduction(Reduction):
     def with_decimal_constants(self) -> "TableReduction":
         """For exact results, which read a short float as the decimal that was typed."""
         parts = (self.edge_tables, self.second_ends)
-        exact = (
-            Weights(part.floats, as_rationals(part.originals.ravel()).reshape(-1, 2, 2)) for part in parts
-        )
+        exact = (Weights(part.floats, as_rationals(part.originals.ravel()).reshape(-1, 2, 2)) for part in parts)
         return TableReduction(self.embedding, *exact)
 
     def _matrices(self, rows: Any) -> Array:
@@ -75,9 +70,7 @@ class TableReduction(Reduction):
 
     def misfit(self, xp: Any, rows: Any) -> Misfit:
         parts = []
-        for block, table, sizes in zip(
-            self.blocks, self.gauged(xp, rows), self.term_sizes(xp, rows), strict=True
-        ):
+        for block, table, sizes in zip(self.blocks, self.gauged(xp, rows), self.term_sizes(xp, rows), strict=True):
             empty, pairs = table[..., :1], ft.pair_states(block.degree)
             wick = empty * ft.wick_table(xp, block.degree, table[..., pairs] / empty)
             products = ft.wick_table(xp, block.degree, sizes[..., pairs] / xp.abs(empty), signed=False)

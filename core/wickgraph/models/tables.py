@@ -37,9 +37,7 @@ class Tables(Model):
         super().__init__(graph)
         count = self.graph.edge_count
         if self.graph.vertex_count == 0:
-            raise WickgraphError(
-                "invalid_graph", "The graph has no vertices, so it has no tables. Give an edge."
-            )
+            raise WickgraphError("invalid_graph", "The graph has no vertices, so it has no tables. Give an edge.")
         equalities = np.tile(np.eye(2), (count, 1, 1))
         self._edge_tables = read_matrices(
             equalities if edge_tables is None else edge_tables, (count, 2, 2), "edge_tables"
@@ -67,9 +65,7 @@ class Tables(Model):
         """A gauge that brings the first row to Wick form. Under `jit`, `log_z` needs a model that was given one."""
         reduction = self._find(self._read(weights).floats[0], 0)
         if reduction is None:
-            raise WickgraphError(
-                "not_wick_form", "weights: every state has weight 0, so Z = 0 and no gauge is needed."
-            )
+            raise WickgraphError("not_wick_form", "weights: every state has weight 0, so Z = 0 and no gauge is needed.")
         second = reduction.second_ends.floats
         return np.stack([factor_tables.inverse_of(second).swapaxes(1, 2), second], axis=1)
 
@@ -99,11 +95,7 @@ class Tables(Model):
         settled, waiting = Settled.blank(weights.floats, demand), np.arange(len(weights.floats))
         while len(waiting):
             found = self._find(weights.floats[waiting[0]], int(waiting[0]))
-            fits = (
-                np.zeros(len(waiting), bool)
-                if found is None
-                else fitting_rows(found, weights.floats[waiting])
-            )
+            fits = np.zeros(len(waiting), bool) if found is None else fitting_rows(found, weights.floats[waiting])
             fits[0] = True
             rows, waiting = waiting[fits], waiting[~fits]
             try:
@@ -126,13 +118,9 @@ class Tables(Model):
 
         @jax.custom_jvp
         def estimate(rows: jax.Array) -> Estimate:
-            misfit = (
-                found.misfit(jnp, rows.reshape(known.shape)).relative.max(axis=1).reshape(rows.shape[:-1])
-            )
+            misfit = found.misfit(jnp, rows.reshape(known.shape)).relative.max(axis=1).reshape(rows.shape[:-1])
             allowed = WICK_TOLERANCE * float(jnp.finfo(rows.dtype).eps) / 2**-52
-            return Estimate(
-                *(jnp.where(misfit <= allowed, part, jnp.nan) for part in estimate_of(found, rows, twins))
-            )
+            return Estimate(*(jnp.where(misfit <= allowed, part, jnp.nan) for part in estimate_of(found, rows, twins)))
 
         @estimate.defjvp
         def with_every_entry(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
@@ -141,9 +129,7 @@ class Tables(Model):
             by_atom = jax.grad(lambda atoms: log_pfaffian(found.network, False, atoms)[0].sum())(
                 found.reduce(jnp, flat).atoms
             )
-            gradient = (
-                found.gradient(jnp, flat, by_atom).reshape(primals[0].shape) + 0 * value.log_z[..., None]
-            )
+            gradient = found.gradient(jnp, flat, by_atom).reshape(primals[0].shape) + 0 * value.log_z[..., None]
             change = (gradient * tangents[0]).sum(axis=-1)
             turn = 1j * value.sign * change.imag if jnp.iscomplexobj(change) else jnp.zeros_like(value.sign)
             return value, Estimate(change.real, turn, jnp.zeros_like(value.error))
@@ -172,18 +158,10 @@ def _settle(reduction: TableReduction, weights: Weights, demand: Demand) -> Sett
         ):
             gradient = settle(reduction, weights.take([row]), replace(demand, gradient=True)).gradient[0]
             settled.error[row] += misfit * np.abs(gradient * weights.floats[row]).sum()
-            if (
-                demand.exact
-                or settled.sign[row] == 0
-                or settled.error[row] > demand.allowed_error(settled.log_z[row])
-            ):
+            if demand.exact or settled.sign[row] == 0 or settled.error[row] > demand.allowed_error(settled.log_z[row]):
                 raise WickgraphError(
                     "not_wick_form",
                     f"weights: the tables are of Wick form only to {misfit:.0e}, which is not enough for this result. "
                     "Give them as exact fractions, or ask for less accuracy.",
                 )
-    return (
-        replace(settled, sign=np.rint(settled.sign.real), gradient=settled.gradient.real)
-        if is_real
-        else settled
-    )
+    return replace(settled, sign=np.rint(settled.sign.real), gradient=settled.gradient.real) if is_real else settled

@@ -44,9 +44,7 @@ def _number(value: Any, place: str) -> Any:
         return Fraction(value) if value.is_finite() else float("nan")
     elif isinstance(value, numbers.Complex):
         return value.item() if isinstance(value, np.generic) else value
-    raise WickgraphError(
-        "invalid_weights", f'{place}: {brief(value)} is not a number. Write 2, 0.5 or "1/3".'
-    )
+    raise WickgraphError("invalid_weights", f'{place}: {brief(value)} is not a number. Write 2, 0.5 or "1/3".')
 
 
 def _rounded(value: Any) -> Any:
@@ -110,9 +108,7 @@ def read_rows(values: Any, count: int, layout: str, name: str = "weights") -> We
 def read_real_row(values: Any, count: int, layout: str, name: str = "weights") -> Array:
     rows = read_rows(values, count, layout, name).floats
     if len(rows) != 1 or np.iscomplexobj(rows) or not np.isfinite(rows).all():
-        raise WickgraphError(
-            "invalid_weights", f"{name}: give a single row of real numbers within float64's range."
-        )
+        raise WickgraphError("invalid_weights", f"{name}: give a single row of real numbers within float64's range.")
     row: Array = rows[0]
     return row
 

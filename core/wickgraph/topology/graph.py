@@ -112,9 +112,7 @@ class Graph:
         return f"Graph({self.vertex_count} vertices, {self.edge_count} edges)"
 
     def _embed_as_drawn(self, positions: Array) -> Embedding:
-        embedding = Embedding.sorted_by(
-            self.vertex_count, self._edges, drawing_angles(self._edges, positions)
-        )
+        embedding = Embedding.sorted_by(self.vertex_count, self._edges, drawing_angles(self._edges, positions))
         if embedding.genus == 0:
             return embedding
         if plane_embedding(self.vertex_count, self._edges) is None:
@@ -177,9 +175,7 @@ def vertex_numbers(graph: Graph, labels: list[Any], place: str) -> Ints:
 def describe(graph: Graph, labelled: bool = True) -> dict[str, Any]:
     """Plain arguments from which `Graph` makes the same graph. Without labels, vertices are numbered."""
     edges, vertices = (
-        (graph.edges, graph.vertices)
-        if labelled
-        else (graph.edge_indices.tolist(), range(graph.vertex_count))
+        (graph.edges, graph.vertices) if labelled else (graph.edge_indices.tolist(), range(graph.vertex_count))
     )
     given = {} if graph._given is None else {"rotation": graph._given.rotation()}
     return {"edges": [list(edge) for edge in edges], "vertices": list(vertices), **given}

@@ -38,8 +38,6 @@ def torus_coordinates(embedding: Embedding) -> Ints | None:
     coordinates = np.full((embedding.vertex_count, 2), -1)
     upward = following[row]
     for y in range(embedding.vertex_count // len(row)):
-        coordinates[embedding.vertex_of_end[upward]] = np.stack(
-            [np.arange(len(row)), np.full(len(row), y)], 1
-        )
+        coordinates[embedding.vertex_of_end[upward]] = np.stack([np.arange(len(row)), np.full(len(row), y)], 1)
         upward = straight_on[upward]
     return coordinates if (coordinates >= 0).all() else None

@@ -11,9 +11,7 @@ from wickgraph.arrays import Array
 from wickgraph.errors import LimitError
 
 
-def solve_integer_program(
-    costs: Array, matrix: Any, lower: Any, upper: Any, largest: Any, gap: float
-) -> Array | None:
+def solve_integer_program(costs: Array, matrix: Any, lower: Any, upper: Any, largest: Any, gap: float) -> Array | None:
     """Whole numbers from 0 to `largest` with `lower` <= `matrix` x <= `upper` at least cost, or None."""
     options = {"mip_rel_gap": gap, "time_limit": max(0.01, budget.current().deadline - time.monotonic())}
     found = milp(
@@ -24,7 +22,5 @@ def solve_integer_program(
         options=options,
     )
     if found.status not in (0, 2):
-        raise LimitError(
-            "time_limit", f"An integer program did not finish ({found.message}). Allow more time."
-        )
+        raise LimitError("time_limit", f"An integer program did not finish ({found.message}). Allow more time.")
     return None if found.x is None else np.asarray(np.rint(found.x))

@@ -38,7 +38,7 @@ def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> A
 
 def _edges_between(vertex_count: int, edges: Ints, costs: Array, pairs: Array) -> Ints:
     chosen, keys = lightest_of_parallel(vertex_count, edges, costs)
-    return chosen[np.searchsorted(keys, np.sort(pairs, axis=1) @ [vertex_count, 1])]
+    return chosen.take(np.searchsorted(keys, np.sort(pairs, axis=1) @ np.array([vertex_count, 1])))
 
 
 def perfect_matching(vertex_count: int, edges: Ints) -> Ints | None:
@@ -68,8 +68,6 @@ def heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | N
     scaled = np.ldexp(scores[chosen], 93 - np.frexp(np.abs(scores[chosen]).max(initial=0))[1])
     graph: rustworkx.PyGraph[int, int] = rustworkx.PyGraph()
     graph.add_nodes_from(range(vertex_count))
-    graph.add_edges_from(
-        [(a, b, int(s) + 2**94) for (a, b), s in zip(edges[chosen].tolist(), scaled, strict=True)]
-    )
+    graph.add_edges_from([(a, b, int(s) + 2**94) for (a, b), s in zip(edges[chosen].tolist(), scaled, strict=True)])
     pairs = np.array(list(rustworkx.max_weight_matching(graph, True, weight_fn=int)), np.int64).reshape(-1, 2)
     return _edges_between(vertex_count, edges, -scores, pairs) if pairs.size == vertex_count else None

@@ -93,7 +93,7 @@ def orient(embedding: Embedding) -> Orientation:
 
     # A term's sign is a quadratic form of its homology class. The form's Fourier transform undoes it.
     form = np.triu(_crossings(embedding, in_tree, closing_edges), 1).astype(np.int64)
-    np.fill_diagonal(form, [_cycle_is_negative(embedding, signs, tree, edge) for edge in closing_edges])
+    np.fill_diagonal(form, [_cycle_is_negative(embedding, signs, tree, edge) for edge in closing_edges.tolist()])
     classes = (np.arange(4**embedding.genus)[:, None] & bits > 0).astype(np.int64)
     term_signs = 1 - 2 * ((classes @ form * classes).sum(axis=1) & 1)
     walsh = hadamard(2**embedding.genus)

@@ -43,7 +43,7 @@ class Plan:
     def bond_ends(self) -> Ints:
         """For each edge, its end in the first child of the merge that contracts it."""
         ends = self.slot_end[(self.next_slot < 0) & np.repeat(self.side == 0, self.sizes)]
-        return ends[np.argsort(ends)]
+        return np.sort(ends)
 
     @cached_property
     def final_edges(self) -> Ints:
@@ -71,7 +71,7 @@ def plan_for(embedding: Embedding, variant: int = 0) -> Plan:
 
     # Every end climbs from its vertex until its edge is contracted, and has a slot in each region on the way.
     region, end = embedding.vertex_of_end, np.arange(len(embedding.ends))
-    climb, total = [], 0
+    climb, total = list[tuple[Ints, Ints, Ints]](), 0
     while len(end) or not climb:
         total += len(end)
         goes_on = parent[region] != merge_of_edge[end >> 1]

@@ -42,12 +42,7 @@ def _end_labels(edges: Any) -> list[Hashable]:
 
 def number_vertices(edges: Any, vertices: Any) -> tuple[tuple[Hashable, ...], Ints]:
     """The labels in order, and the edges as pairs of places in that order."""
-    if (
-        vertices is None
-        and isinstance(edges, np.ndarray)
-        and edges.dtype.kind in "iu"
-        and edges.shape[1:] == (2,)
-    ):
+    if vertices is None and isinstance(edges, np.ndarray) and edges.dtype.kind in "iu" and edges.shape[1:] == (2,):
         distinct, numbers = np.unique(edges, return_inverse=True)
         return tuple(distinct.tolist()), numbers.reshape(-1, 2).astype(np.int64)
     ends = _end_labels(edges)
@@ -61,9 +56,7 @@ def number_vertices(edges: Any, vertices: Any) -> tuple[tuple[Hashable, ...], In
     number_of = {label: number for number, label in enumerate(labels)}
     if len(number_of) < len(labels):
         repeated = Counter(labels).most_common(1)[0][0]
-        raise WickgraphError(
-            "invalid_graph", f"vertices: {brief(repeated)} is repeated. List each label once."
-        )
+        raise WickgraphError("invalid_graph", f"vertices: {brief(repeated)} is repeated. List each label once.")
     numbers = np.array([number_of.get(end, -1) for end in ends], np.int64)
     if (numbers < 0).any():
         end = int(np.argmin(numbers))
@@ -118,9 +111,7 @@ def checked_positions(positions: Any, labels: tuple[Hashable, ...], edges: Ints)
         raise WickgraphError("invalid_positions", "positions: give [x, y] for each vertex.") from None
     if not np.isfinite(points).all():
         vertex = int(np.argmin(np.isfinite(points).all(axis=1)))
-        raise WickgraphError(
-            "invalid_positions", f"positions[{vertex}] is not finite. Give two finite numbers."
-        )
+        raise WickgraphError("invalid_positions", f"positions[{vertex}] is not finite. Give two finite numbers.")
     collapsed = (points[edges[:, 0]] == points[edges[:, 1]]).all(axis=1) & (edges[:, 0] != edges[:, 1])
     if collapsed.any():
         raise WickgraphError(

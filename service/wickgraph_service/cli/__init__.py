@@ -15,9 +15,7 @@ def main(argv: list[str] | None = None) -> int:
 
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: print(
-                    f"wickgraph: {message}", file=sys.stderr
-                )
+                warnings.showwarning = lambda message, *_, **__: print(f"wickgraph: {message}", file=sys.stderr)
                 return commands.run(arguments)
         except (WickgraphError, MemoryError) as error:
             print(f"wickgraph: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)

@@ -30,9 +30,7 @@ def sweep(text: str) -> list[float]:
     start, stop, count = text.split(":")
     if not 2 <= int(count) <= _MOST_STEPS:
         raise ValueError
-    return [
-        number(start) + (number(stop) - number(start)) * step / (int(count) - 1) for step in range(int(count))
-    ]
+    return [number(start) + (number(stop) - number(start)) * step / (int(count) - 1) for step in range(int(count))]
 
 
 def _command(
@@ -53,22 +51,14 @@ def _command(
         group.add_argument("--beta", type=sweep, metavar="B", help=f"inverse temperature (default 1){many}")
         group.add_argument("--temperature", type=sweep, metavar="T", help="in place of --beta")
     reading = command.add_argument_group("reading")
-    reading.add_argument(
-        "--both-directions", choices=["add", "keep-one"], help="if every edge is listed twice"
-    )
-    reading.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether the first line is a header"
-    )
+    reading.add_argument("--both-directions", choices=["add", "keep-one"], help="if every edge is listed twice")
+    reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first line is a header")
     output = command.add_argument_group("output")
     style = output.add_mutually_exclusive_group()
     style.add_argument("--json", action="store_true", help="one line for each graph, as the service replies")
     style.add_argument("--csv", action="store_true")
-    output.add_argument(
-        "--plot", metavar="IMAGE", help="write a curve or a drawing to a .png, .svg or .pdf file"
-    )
-    command.add_argument(
-        "--url", help="use the service at this address; its key comes from WICKGRAPH_API_KEY"
-    )
+    output.add_argument("--plot", metavar="IMAGE", help="write a curve or a drawing to a .png, .svg or .pdf file")
+    command.add_argument("--url", help="use the service at this address; its key comes from WICKGRAPH_API_KEY")
     command.add_argument("--time-limit", type=number, metavar="SECONDS", help="for each graph")
     return command
 
@@ -86,12 +76,8 @@ def parser() -> argparse.ArgumentParser:
     )
     command.add_argument("--grad", action="store_true", help="also d ln Z / d weights")
     command.add_argument("--exact", action="store_true", help="also Z as an integer or a fraction")
-    command.add_argument(
-        "--thermodynamics", action="store_true", help="also energy, entropy and specific heat"
-    )
-    command.add_argument(
-        "--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10"
-    )
+    command.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
+    command.add_argument("--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10")
 
     command = _command(commands, "sample", "exact independent samples", ["ising", "dimer"])
     command.add_argument("--count", type=int, default=1)
@@ -108,9 +94,7 @@ def parser() -> argparse.ArgumentParser:
     data = command.add_mutually_exclusive_group(required=True)
     data.add_argument("--samples", metavar="FILE", help=".npy or CSV, a sample in each row")
     data.add_argument("--moments", metavar="FILE", help=".npy or CSV, a mean for each edge")
-    command.add_argument(
-        "--l2", type=number, default=0.0, help="the strength of a penalty on squared weights"
-    )
+    command.add_argument("--l2", type=number, default=0.0, help="the strength of a penalty on squared weights")
 
     command = _command(commands, "bound", "bounds on ln Z for any graph and any fields", ["ising"])
     command.add_argument("--count", type=int, default=2000, help="importance samples")
@@ -122,7 +106,5 @@ def parser() -> argparse.ArgumentParser:
     command.add_argument("--host", help="default: 127.0.0.1")
     command.add_argument("--port", type=int, help="default: 8000")
     command.add_argument("--replicas", type=int, default=0, help="compute on this many Ray Serve replicas")
-    command.add_argument(
-        "--ray-address", help="the Ray cluster to join; by default one starts on this machine"
-    )
+    command.add_argument("--ray-address", help="the Ray cluster to join; by default one starts on this machine")
     return top

@@ -27,17 +27,13 @@ def _runner(arguments: Namespace, instance: wg.Instance, connection: Any) -> Run
         }
         if connection is not None:
             return dict(
-                connection.post_json(
-                    f"/v1/{job}", content | {"graph": work.describe_instance(instance)["graph"]}
-                )
+                connection.post_json(f"/v1/{job}", content | {"graph": work.describe_instance(instance)["graph"]})
             )
         request = problems.validate(work.JOBS[job].request, content | {"graph": instance.graph.id})
         with wg.limits(seconds=None if work.JOBS[job].has_best_effort else arguments.time_limit):
             return dict(
                 orjson.loads(
-                    work.to_json(
-                        {"graph_id": instance.graph.id} | work.JOBS[job].run(request, instance.graph)
-                    )
+                    work.to_json({"graph_id": instance.graph.id} | work.JOBS[job].run(request, instance.graph))
                 )
             )
 
@@ -46,9 +42,7 @@ def _runner(arguments: Namespace, instance: wg.Instance, connection: Any) -> Run
 
 def _betas(arguments: Namespace) -> list[float] | None:
     if 0 in (arguments.temperature or []):
-        raise wg.WickgraphError(
-            "invalid_temperature", "--temperature: 0 has no beta. Use the ground-state command."
-        )
+        raise wg.WickgraphError("invalid_temperature", "--temperature: 0 has no beta. Use the ground-state command.")
     betas: list[float] | None = arguments.temperature and [1 / value for value in arguments.temperature]
     betas = betas or arguments.beta
     if betas and len(betas) > 1 and arguments.command != "eval":
@@ -64,9 +58,7 @@ def _model(arguments: Namespace, instance: wg.Instance) -> dict[str, Any]:
         rows = wg.read_weights(arguments.weights)
         weights = rows if rows.dtype == float else [work.plain_numbers(row) for row in rows.tolist()]
     elif arguments.model != "ising" and instance.convention != AS_WRITTEN:
-        raise wg.WickgraphError(
-            "invalid_request", f"A {instance.format} file holds an Ising model. Use --model ising."
-        )
+        raise wg.WickgraphError("invalid_request", f"A {instance.format} file holds an Ising model. Use --model ising.")
     elif arguments.model not in ("ising", "dimer") and (arguments.model != "ice" or weights):
         advice = (
             "no weights. Remove them from the file"
@@ -105,14 +97,10 @@ def _ground_state(arguments: Namespace, instance: wg.Instance, run: Runner) -> w
         reply = run("ground-state", model)
         return reply | {"energy": reply["energy"] - instance.log_offset}
     if arguments.model != "ising" or instance.fields or instance.convention != AS_WRITTEN:
-        raise wg.WickgraphError(
-            "invalid_request", "--max-cut is for a weighted graph without fields. Leave it out."
-        )
+        raise wg.WickgraphError("invalid_request", "--max-cut is for a weighted graph without fields. Leave it out.")
     weights = read_real_row(model["weights"], instance.graph.edge_count, "one weight for each edge")
     reply = run("ground-state", model | {"weights": -weights})
-    return reply | {
-        "cut": float(weights[np.array(reply["state"])[instance.graph.edge_indices].prod(axis=1) < 0].sum())
-    }
+    return reply | {"cut": float(weights[np.array(reply["state"])[instance.graph.edge_indices].prod(axis=1) < 0].sum())}
 
 
 def _fit(arguments: Namespace, instance: wg.Instance, run: Runner) -> work.Reply:
@@ -201,9 +189,7 @@ def run(arguments: Namespace) -> int:
             task = progress.add_task(arguments.command, total=len(instances) if len(instances) > 1 else None)
             for instance in instances:
                 replies.append(
-                    _COMMANDS[arguments.command](
-                        arguments, instance, _runner(arguments, instance, connection)
-                    )
+                    _COMMANDS[arguments.command](arguments, instance, _runner(arguments, instance, connection))
                 )
                 progress.advance(task)
     except wg.WickgraphError as error:

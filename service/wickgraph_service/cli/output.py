@@ -81,6 +81,13 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Reply) -> tuple[Rows, 
         return summary, _by_item(
             graph, False if arguments.model in ("ising", "dimer") else None, gradients
         ) if gradients else []
+    if arguments.command == "sample" and arguments.csv:  # one in each row, as `fit --samples` reads them
+        names = (
+            [f"spin {vertex}" for vertex in graph.vertices]
+            if is_ising
+            else [f"edge {n}" for n in range(graph.edge_count)]
+        )
+        return [], [dict(zip(names, sample, strict=True)) for sample in reply["samples"]]
     if arguments.command == "sample":
         return [], _by_item(
             graph, is_ising, {f"sample_{number}": sample for number, sample in enumerate(reply["samples"])}
@@ -102,16 +109,12 @@ def _print_table(rows: Rows) -> None:
     cells = [list(rows[0]), *([_readable(name, row.get(name)) for name in rows[0]] for row in rows)]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     for line in cells:
-        print(
-            "  ".join(" " * (width - cell_len(cell)) + cell for cell, width in zip(line, widths, strict=True))
-        )
+        print("  ".join(" " * (width - cell_len(cell)) + cell for cell, width in zip(line, widths, strict=True)))
 
 
 def _for_spreadsheet(value: Any) -> Any:
     """A leading apostrophe keeps a label from being run as a formula or turned into a number or a date."""
-    is_plain_word = (
-        isinstance(value, Label) and value[:1].isalpha() and value.upper() not in ("TRUE", "FALSE")
-    )
+    is_plain_word = isinstance(value, Label) and value[:1].isalpha() and value.upper() not in ("TRUE", "FALSE")
     return f"'{value}" if isinstance(value, Label) and not is_plain_word else value
 
 
@@ -130,7 +133,7 @@ def write(arguments: Namespace, instances: list[wg.Instance], replies: list[Repl
         for rows, more in ((summaries, summary), (details, detail)):
             rows += [{"graph": number} | row for row in more] if len(instances) > 1 else more
     if arguments.csv and (rows := details or summaries):
-        writer = csv.DictWriter(sys.stdout, rows[0], lineterminator="\n")
+        writer = csv.DictWriter(sys.stdout, list({name: None for row in rows for name in row}), lineterminator="\n")
         writer.writeheader()
         writer.writerows({name: _for_spreadsheet(value) for name, value in row.items()} for row in rows)
         return

@@ -21,9 +21,7 @@ def _curves(figure: Figure, x_name: str, x: Any, curves: dict[str, Any]) -> None
     figure.axes[-1].set_xlabel(x_name)
 
 
-def _drawing(
-    figure: Figure, graph: wg.Graph, title: str, on_edges: Any = None, on_vertices: Any = None
-) -> None:
+def _drawing(figure: Figure, graph: wg.Graph, title: str, on_edges: Any = None, on_vertices: Any = None) -> None:
     axes, positions = figure.subplots(), positions_for(graph)
     lines = LineCollection(list(positions[graph.edge_indices]), colors="0.8", linewidths=2, zorder=1)
     if on_edges is not None:
@@ -37,9 +35,7 @@ def _drawing(
     axes.add_collection(lines)
     size = min(80, 30_000 / max(graph.vertex_count, 1))
     colours = "0.3" if on_vertices is None else np.where(np.array(on_vertices) > 0, "#c43c39", "#3b6bc0")
-    axes.scatter(
-        positions[:, 0], positions[:, 1], s=size / 10 if on_vertices is None else size, c=colours, zorder=2
-    )
+    axes.scatter(positions[:, 0], positions[:, 1], s=size / 10 if on_vertices is None else size, c=colours, zorder=2)
     axes.set(title=title, aspect="equal")
     axes.set_axis_off()
 
@@ -48,20 +44,14 @@ def plot(arguments: Namespace, instances: list[wg.Instance], replies: list[Reply
     figure, graph, reply = Figure((7, 6), layout="constrained"), instances[0].graph, replies[0]
     state = reply.get("state") or next(iter(reply.get("samples", [])), None)
     if arguments.command == "eval" and len(replies) > 1:
-        _curves(
-            figure, "graph", range(1, len(replies) + 1), {"log_z": [each["log_z"][0] for each in replies]}
-        )
+        _curves(figure, "graph", range(1, len(replies) + 1), {"log_z": [each["log_z"][0] for each in replies]})
     elif arguments.command == "eval" and len(reply["log_z"]) > 1:
-        name = next(
-            (name for name in ("temperature", "beta") if len(getattr(arguments, name) or ()) > 1), "row"
-        )
+        name = next((name for name in ("temperature", "beta") if len(getattr(arguments, name) or ()) > 1), "row")
         curves = {key: reply[key] for key in ("log_z", "energy", "entropy", "specific_heat") if key in reply}
         _curves(figure, name, getattr(arguments, name, range(len(reply["log_z"]))), curves)
     elif arguments.command == "eval":
         gradient = reply.get("grad", [None])[0] if arguments.model in ("ising", "dimer") else None
-        _drawing(
-            figure, graph, f"ln Z = {reply['log_z'][0]}" + "; d ln Z / d weight" * bool(gradient), gradient
-        )
+        _drawing(figure, graph, f"ln Z = {reply['log_z'][0]}" + "; d ln Z / d weight" * bool(gradient), gradient)
     elif arguments.command == "bound":
         planar = reply["planar_model"]
         _drawing(

@@ -1,0 +1,219 @@
+"""The library beside its peers: `python benchmarks/library.py [section ...]`. Needs the `bench` extra."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+from scipy.sparse.linalg import splu
+from timing import report, run_sections, seconds, side_by_side
+
+# isort: split
+import references as ref
+from graphs import aztec_diamond, grid, mesh
+
+import wickgraph as wg
+from wickgraph.cache import counters
+from wickgraph.topology.graph import embedding_of
+from wickgraph.topology.plan import plan_for
+
+DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
+RNG = np.random.default_rng(0)
+
+
+def ising_matrix(graph, couplings):
+    """H, and the logarithm of the prefactor."""
+    on_ends = np.stack([np.tanh(couplings), np.ones(len(couplings))], axis=1).ravel()
+    matrix = ref.h_matrix(graph, on_ends[np.array(ref.wick_pairs(graph))].prod(axis=1))
+    return matrix, graph.vertex_count * np.log(2) + np.log(np.cosh(couplings)).sum()
+
+
+def baseline(graph, couplings):
+    """The factorisation to time, after checking that it gives the library's answer."""
+    matrix, prefactor = ising_matrix(graph, couplings)
+    log_z = prefactor + np.log(np.abs(splu(matrix).U.diagonal())).sum() / 2
+    np.testing.assert_allclose(wg.Ising(graph).evaluate(couplings).log_z, log_z, rtol=1e-9)
+    return lambda: splu(matrix)
+
+
+def useful_flops(graph):
+    """Of one sweep without padding, counting each skew result once."""
+    plan = plan_for(embedding_of(graph), 0)
+    shared, rest = plan.shared, plan.sizes[plan.vertex_count :]
+    return float(np.sum(8 * shared**3 + 4 * shared**2 * rest + shared * rest**2))
+
+
+def _batch(name, graph, beta, rows, rate):
+    ising, wick, dimer = wg.Ising(graph), wg.Wick(graph), wg.Dimer(graph)
+    couplings = beta * RNG.normal(size=(rows, graph.edge_count))
+    signed, positive = RNG.normal(size=(rows, wick.weight_count)), RNG.uniform(0.5, 1.5, couplings.shape)
+    works = {
+        "value": lambda: ising.evaluate(couplings),
+        "gradient": lambda: ising.evaluate(couplings, ["grad"]),
+        "wick": lambda: wick.evaluate(signed),
+        "dimer": lambda: dimer.evaluate(positive),
+    }
+    t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])})
+    value, gradient = t["value"] / rows, t["gradient"] / rows
+    ratios = [t["splu"] / value, t["splu"] / gradient, gradient / value, t["wick"] / t["value"], t["dimer"] / t["value"]]
+    report(name, rows, 1e3 * t["splu"], 1e3 * value, *ratios, t["splu"] / t["one"], f"{2 * useful_flops(graph) / value / rate:.1%}")
+
+
+def batches():
+    square = RNG.random((2000, 2000))
+    rate = 2 * 2000**3 / side_by_side({"": lambda: square @ square}, 3)[""]
+    print(f"Matrix products: {rate / 1e9:.0f} Gflop/s\n")
+    report("graph", "rows", "splu ms", "value ms", "value x", "gradient x", "gradient / value", "Wick / Ising", "dimer / Ising", "one row x", "of matmul rate")
+    for side, rows in [(16, 1024), (32, 256), (64, 64)]:
+        _batch(f"{side} x {side}", grid(side), 1, rows, rate)
+    _batch("mesh of 1,000", mesh(1000), 0.5, 64, rate)
+
+
+def _peers_at(side):
+    import dimod
+    from dwave.samplers import TreeDecompositionSampler
+    from pfapack.ctypes import pfaffian
+
+    model = wg.Ising(graph := grid(side))
+    couplings = RNG.normal(size=(512, graph.edge_count))
+    sparse, prefactor = ising_matrix(graph, couplings[0])
+    dense = sparse.toarray(order="C")
+    quadratic = dimod.BQM.from_ising({}, dict(zip(graph.edges, -couplings[0], strict=True)))
+    order = graph.vertices
+    others = {
+        "pfapack": lambda: prefactor + np.log(abs(pfaffian(dense.copy()))),
+        "dwave": lambda: TreeDecompositionSampler().sample(quadratic, beta=1, marginals=False, elimination_order=order).info["log_partition_function"],
+    }
+    for other in others.values():
+        np.testing.assert_allclose(other(), model.evaluate(couplings[0]).log_z, rtol=1e-9)
+    t = side_by_side(others | {"ours": lambda: model.evaluate(couplings)}, 3)
+    report(f"{side} x {side}", *(f"{1e3 * t[name]:.3g} ms, {t[name] * 512 / t['ours']:.0f} x" for name in others))
+
+
+def peers():
+    report("graph", "pfapack", "dwave-samplers")
+    for side in (8, 16):
+        _peers_at(side)
+
+
+def _first_answer(graph):
+    couplings, before = RNG.normal(size=graph.edge_count) / 2, counters["compiles"]
+    elapsed, _ = seconds(lambda: wg.Ising(graph).evaluate(couplings, ["grad"]))
+    return elapsed, elapsed / side_by_side({"": baseline(graph, couplings)}, 3)[""], counters["compiles"] - before
+
+
+def _in_new_process(*arguments, **environment):
+    return json.loads(subprocess.check_output([sys.executable, __file__, "--alone", *map(str, arguments)], env=os.environ | environment))
+
+
+def _alone(kind, size):
+    if kind == "meshes":
+        return [_first_answer(mesh(1000, seed)) for seed in range(100, 100 + size)]
+    resting = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    couplings = RNG.normal(size=2 * size * (size - 1))
+    first, model = seconds(lambda: wg.Ising(grid(size)))
+    first += seconds(lambda: model.evaluate(couplings, ["grad"]))[0]
+    warm = min(seconds(lambda: model.evaluate(couplings, ["grad"]))[0] for _ in range(1 if size > 200 else 5))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return first, warm, peak / 2**20, (peak - resting) / 2**20, counters["compiles"]
+
+
+def new_graphs():
+    with tempfile.TemporaryDirectory() as empty:
+        first, *later = _in_new_process("meshes", 12, WICKGRAPH_CACHE_DIR=empty)
+        report("first mesh, empty cache: s, compiles", first[0], first[2])
+        report("next 11 meshes: baseline factorisations", *(f"{ratio:.0f}" for _, ratio, _ in later))
+        report("their median: s, factorisations", *map(float, np.median(later, axis=0)[:2]))
+        (restarted,) = _in_new_process("meshes", 1, WICKGRAPH_CACHE_DIR=empty)
+        report("restarted process: s, compiles", restarted[0], restarted[2])
+    if DATA.is_dir():
+        elapsed, counts = seconds(lambda: [np.exp(wg.Dimer(each.graph).evaluate().log_z[0]) for each in wg.read(DATA / "C60_all_1812.s6")])
+        assert np.rint(counts).sum() == 18070353
+        report("1812 fullerenes: s", elapsed)
+    for name, shape in [("wheel of 10,000 spokes", nx.wheel_graph(10_001)), ("path of 100,000", nx.path_graph(100_000))]:
+        report(f"{name}: s", _first_answer_only(shape))
+
+
+def _first_answer_only(shape):
+    return seconds(lambda: wg.Ising(shape).evaluate(RNG.normal(size=shape.number_of_edges()), ["grad"]))[0]
+
+
+def scaling():
+    from matplotlib.figure import Figure
+
+    report("grid", "first answer s", "compiles", "warm s", "warm ns / n^1.5", "peak GB", "growth, bytes / n log2 n")
+    sides, results = np.array([32, 64, 128, 256, 512, 1024]), []
+    for side in sides:
+        first, warm, peak, growth, compiles = _in_new_process("grid", side)
+        results.append((warm, growth))
+        report(side, first, compiles, warm, 1e9 * warm / side**3, peak, growth * 2**30 / (side**2 * np.log2(side**2)))
+    figure, spins = Figure((8, 3.2), layout="constrained"), sides**2
+    laws = [("seconds, value and gradient", "n^1.5", spins**1.5), ("GB above the idle process", "n log n", spins * np.log(spins))]
+    for axes, measured, (label, name, law) in zip(figure.subplots(1, 2), np.transpose(results), laws, strict=True):
+        axes.loglog(spins, measured, "o-", label="measured")
+        axes.loglog(spins, law * measured[0] / law[0], "--", color="0.5", label=name)
+        axes.set(xlabel="spins n", ylabel=label)
+        axes.legend()
+    figure.savefig(Path(__file__).resolve().parents[1] / "docs" / "scaling.png", dpi=90)
+
+
+def precision():
+    model = wg.Ising(grid(64))
+    couplings = RNG.choice([-1.0, 1.0], model.weight_count)
+    for attempt in ("first", "again"):
+        elapsed, result = seconds(lambda: model.evaluate(couplings, beta=10))
+        report(f"64 x 64 +-1 glass at beta 10, {attempt}: s", elapsed, result.precision[0])
+    elapsed, result = seconds(lambda: wg.Dimer(aztec_diamond(40)).evaluate(outputs=["exact"]))
+    assert result.exact == [2**820]
+    report("Aztec diamond of order 40, exact: s", elapsed)
+
+
+def _torus_cost(rows):
+    torus, plane = wg.Ising(wg.Graph(wg.Graph.lattice("square", (64, 64), True).edge_indices)), wg.Ising(grid(64))
+    critical = np.full((rows, 8192), np.log(1 + 2**0.5) / 2)
+    np.testing.assert_allclose(torus.evaluate(critical).log_z, 3808.672283419809, rtol=1e-13)
+    t = side_by_side({"torus": lambda: torus.evaluate(critical), "open": lambda: plane.evaluate(critical[:, :8064])})
+    report(f"critical 64 x 64 torus, batch of {rows}: ms a row, times the open grid", 1e3 * t["torus"] / rows, t["torus"] / t["open"])
+
+
+def tori():
+    _torus_cost(1)
+    _torus_cost(16)
+
+
+def inference():
+    model = wg.Ising(grid(32))
+    couplings = RNG.normal(size=model.weight_count) / 2
+    moments = model.evaluate(couplings, ["grad"]).grad[0]
+    elapsed, found = seconds(lambda: wg.fit(model, moments=moments))
+    assert found.converged
+    report("32 x 32 fit: s, worst coupling", elapsed, float(np.abs(found.weights - couplings).max()))
+    report("32 x 32 samples per second", 1000 / seconds(lambda: wg.sample(model, couplings, 1000, seed=0))[0])
+
+
+def bounds():
+    from wickgraph.inference.lower_bound import mean_field
+    from wickgraph.inference.planar_parts import Target
+    from wickgraph.inference.upper_bound import tree_reweighted
+
+    report("gaps in ln Z", "mean field", "lower", "upper", "tree-reweighted", "estimate", "reliable", "converged", "s")
+    for name, log10_z in [("Grids_12.uai", 303.0859566), ("Grids_15.uai", 291.7326526)] * DATA.is_dir():
+        (model,) = wg.read(DATA / name)
+        exact = log10_z * np.log(10) - model.log_offset
+        elapsed, found = seconds(lambda model=model: wg.bound(model.graph, model.weights, model.fields))
+        target = Target.of(model.graph.edge_indices, np.array(model.weights), np.array(model.fields))
+        naive, trees = mean_field(target, np.random.default_rng(0))[0], tree_reweighted(target, np.random.default_rng(0), np.inf)
+        gaps = [float(value - exact) for value in (naive, found.lower, found.upper, trees, found.estimate)]
+        report(name, *gaps, found.reliable, found.converged, elapsed)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--alone"]:
+        print(json.dumps(_alone(sys.argv[2], int(sys.argv[3]))))
+    else:
+        run_sections({f.__name__: f for f in (batches, peers, new_graphs, scaling, precision, tori, inference, bounds)})

@@ -1,0 +1,33 @@
+"""What the benchmarks share. They also use the tests' graphs and references."""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+
+
+def seconds(work):
+    """How long one call takes, and what it returns."""
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def side_by_side(works, rounds=7):
+    """Median seconds of each, after a warm-up. Taking turns spreads the machine's moods evenly."""
+    times = [[seconds(work)[0] for work in works.values()] for _ in range(rounds + 1)]
+    return dict(zip(works, np.median(times[1:], axis=0), strict=True))
+
+
+def report(*cells):
+    print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+
+
+def run_sections(sections):
+    """Those named on the command line, or all."""
+    for name in sys.argv[1:] or sections:
+        print(f"\n## {name}\n", flush=True)
+        sections[name]()

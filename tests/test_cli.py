@@ -1,0 +1,119 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from wickgraph_service.cli import main
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, status=0):
+        assert main(list(map(str, arguments))) == status
+        printed = capsys.readouterr()
+        return json.loads(printed.out) if "--json" in arguments and status == 0 else printed
+
+    return run
+
+
+@pytest.fixture
+def square(tmp_path):
+    (tmp_path / "square.csv").write_text("from,to,weight\n=1+1,b,1\nb,c,2\nc,d,3\nd,=1+1,4\n")
+    return tmp_path / "square.csv"
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "log_z"),
+    [
+        ("10x10_uniform_seed1.txt", [], 100.24567295516351),
+        ("20x20_uniform_seed1.txt", [], 395.3917398235381),
+        ("FrustTriangleL6.tsv", [], 64.8426706037553),
+        ("G11.txt", ["--beta", "-1"], 1187.1054923994836),
+        ("contiguous-usa.dat", ["--beta", "0.5"], 56.62301036119141),
+        ("contiguous-usa.dat", ["--model", "dimer"], None),
+        ("Abilene.graphml", ["--temperature", "2"], 9.501445958122702),
+        ("C60_Ih.g6", ["--model", "dimer"], np.log(12500)),
+        ("C60_Ih.pc", ["--model", "dimer", "--exact"], np.log(12500)),
+        ("ea10_seed1.bqm.json", [], 100.24567295516351),
+        ("ea10_seed1.binary.bqm.json", [], 100.24567295516351),
+        ("ea10_seed1.coo", [], 100.24567155693212),
+    ],
+)
+def test_public_files(run, data, name, options, log_z):
+    assert run("eval", data / name, "--json", *options)["log_z"] == [pytest.approx(log_z, rel=1e-12)]
+
+
+def test_public_ground_states(run, data):
+    for name, energy in [
+        ("10x10_uniform_seed1.txt", -78.6504),
+        ("20x20_uniform_seed1.txt", -313.5652),
+        ("FrustTriangleL6.tsv", -50),
+    ]:
+        assert run("ground-state", data / name, "--json")["energy"] == pytest.approx(energy, rel=1e-6)
+    for name, cut in [("G11.txt", 564), ("t2g10_5555.txt", 6049461)]:
+        assert run("ground-state", data / name, "--max-cut", "--json")["cut"] == cut
+
+
+def test_public_files_that_eval_must_refuse(run, data):
+    for name, word in [
+        ("t3g5_5555.txt", "bound"),
+        ("Grids_12.uai", "bound"),
+        ("FrustTriangleL21.tsv", "--both-directions"),
+    ]:
+        assert word in run("eval", data / name, status=1).err.splitlines()[-1]
+    assert "153 vertices, 191 edges" in run("bound", data / "Colt.gml", "--time-limit", 1).err
+
+
+@pytest.mark.parametrize(("name", "log10_z"), [("Grids_12.uai", 303.0859566), ("Grids_15.uai", 291.7326526)])
+def test_bounds_enclose_the_published_values(run, data, name, log10_z):
+    reply = run("bound", data / name, "--json", "--time-limit", 8)
+    assert reply["lower"] < log10_z * np.log(10) < reply["upper"]
+
+
+def test_tables_csv_and_batches(run, square, tmp_path):
+    assert run("eval", square, "--model", "dimer", "--exact").out.split()[-1] == "11"
+    rows = list(csv.DictReader(run("eval", square, "--model", "dimer", "--grad", "--csv").out.splitlines()))
+    assert rows[0]["from"] == "'=1+1" and float(rows[0]["grad"]) == pytest.approx(3 / 11)
+    np.save(tmp_path / "rows.npy", [[1, 1, 1, 1], [2, 0, 2, 0]])
+    assert run("eval", square, "--model", "dimer", "--weights", tmp_path / "rows.npy", "--exact", "--json")[
+        "exact"
+    ] == ["2", "4"]
+
+
+def test_samples_can_be_fitted(run, square, tmp_path):
+    (tmp_path / "samples.csv").write_text(
+        run("sample", square, "--beta", 0.1, "--count", 4000, "--seed", 1, "--csv").out
+    )
+    weights = run("fit", square, "--samples", tmp_path / "samples.csv", "--json")["weights"]
+    np.testing.assert_allclose(weights, [0.1, 0.2, 0.3, 0.4], atol=0.06)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "eval --grad",
+        "eval --temperature 1:4:5 --thermodynamics",
+        "sample --seed 1",
+        "ground-state --model dimer",
+        "bound",
+    ],
+)
+def test_plots_and_a_running_service(run, server, square, tmp_path, command):
+    here = run(*command.split(), square, "--json", "--plot", tmp_path / "plot.png")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert run(*command.split(), square, "--json", "--url", server.url) == here
+
+
+def test_errors_are_one_line(run, tmp_path):
+    (tmp_path / "bad.txt").write_text("0 1 1\n1 2 inf\n")
+    for name, text in [("bad.txt", "line 2"), ("absent.txt", "No such file")]:
+        (line,) = run("eval", tmp_path / name, status=1).err.splitlines()
+        assert text in line
+
+
+def test_help_does_not_load_jax():
+    script = "import sys\nfrom wickgraph_service.cli import main\ntry: main(['eval', '--help'])\nfinally: assert 'jax' not in sys.modules"
+    assert "--beta" in subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60)
