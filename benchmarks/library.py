@@ -11,13 +11,13 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 from scipy.sparse.linalg import splu
+
 from timing import report, run_sections, seconds, side_by_side
 
 # isort: split
 import references as ref
-from graphs import aztec_diamond, grid, mesh
-
 import wickgraph as wg
+from graphs import aztec_diamond, grid, mesh
 from wickgraph.cache import counters
 from wickgraph.topology.graph import embedding_of
 from wickgraph.topology.plan import plan_for
@@ -60,15 +60,41 @@ def _batch(name, graph, beta, rows, rate):
     }
     t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])})
     value, gradient = t["value"] / rows, t["gradient"] / rows
-    ratios = [t["splu"] / value, t["splu"] / gradient, gradient / value, t["wick"] / t["value"], t["dimer"] / t["value"]]
-    report(name, rows, 1e3 * t["splu"], 1e3 * value, *ratios, t["splu"] / t["one"], f"{2 * useful_flops(graph) / value / rate:.1%}")
+    ratios = [
+        t["splu"] / value,
+        t["splu"] / gradient,
+        gradient / value,
+        t["wick"] / t["value"],
+        t["dimer"] / t["value"],
+    ]
+    report(
+        name,
+        rows,
+        1e3 * t["splu"],
+        1e3 * value,
+        *ratios,
+        t["splu"] / t["one"],
+        f"{2 * useful_flops(graph) / value / rate:.1%}",
+    )
 
 
 def batches():
     square = RNG.random((2000, 2000))
     rate = 2 * 2000**3 / side_by_side({"": lambda: square @ square}, 3)[""]
     print(f"Matrix products: {rate / 1e9:.0f} Gflop/s\n")
-    report("graph", "rows", "splu ms", "value ms", "value x", "gradient x", "gradient / value", "Wick / Ising", "dimer / Ising", "one row x", "of matmul rate")
+    report(
+        "graph",
+        "rows",
+        "splu ms",
+        "value ms",
+        "value x",
+        "gradient x",
+        "gradient / value",
+        "Wick / Ising",
+        "dimer / Ising",
+        "one row x",
+        "of matmul rate",
+    )
     for side, rows in [(16, 1024), (32, 256), (64, 64)]:
         _batch(f"{side} x {side}", grid(side), 1, rows, rate)
     _batch("mesh of 1,000", mesh(1000), 0.5, 64, rate)
@@ -87,7 +113,11 @@ def _peers_at(side):
     order = graph.vertices
     others = {
         "pfapack": lambda: prefactor + np.log(abs(pfaffian(dense.copy()))),
-        "dwave": lambda: TreeDecompositionSampler().sample(quadratic, beta=1, marginals=False, elimination_order=order).info["log_partition_function"],
+        "dwave": lambda: (
+            TreeDecompositionSampler()
+            .sample(quadratic, beta=1, marginals=False, elimination_order=order)
+            .info["log_partition_function"]
+        ),
     }
     for other in others.values():
         np.testing.assert_allclose(other(), model.evaluate(couplings[0]).log_z, rtol=1e-9)
@@ -108,7 +138,11 @@ def _first_answer(graph):
 
 
 def _in_new_process(*arguments, **environment):
-    return json.loads(subprocess.check_output([sys.executable, __file__, "--alone", *map(str, arguments)], env=os.environ | environment))
+    return json.loads(
+        subprocess.check_output(
+            [sys.executable, __file__, "--alone", *map(str, arguments)], env=os.environ | environment
+        )
+    )
 
 
 def _alone(kind, size):
@@ -132,10 +166,15 @@ def new_graphs():
         (restarted,) = _in_new_process("meshes", 1, WICKGRAPH_CACHE_DIR=empty)
         report("restarted process: s, compiles", restarted[0], restarted[2])
     if DATA.is_dir():
-        elapsed, counts = seconds(lambda: [np.exp(wg.Dimer(each.graph).evaluate().log_z[0]) for each in wg.read(DATA / "C60_all_1812.s6")])
+        elapsed, counts = seconds(
+            lambda: [np.exp(wg.Dimer(each.graph).evaluate().log_z[0]) for each in wg.read(DATA / "C60_all_1812.s6")]
+        )
         assert np.rint(counts).sum() == 18070353
         report("1812 fullerenes: s", elapsed)
-    for name, shape in [("wheel of 10,000 spokes", nx.wheel_graph(10_001)), ("path of 100,000", nx.path_graph(100_000))]:
+    for name, shape in [
+        ("wheel of 10,000 spokes", nx.wheel_graph(10_001)),
+        ("path of 100,000", nx.path_graph(100_000)),
+    ]:
         report(f"{name}: s", _first_answer_only(shape))
 
 
@@ -153,7 +192,10 @@ def scaling():
         results.append((warm, growth))
         report(side, first, compiles, warm, 1e9 * warm / side**3, peak, growth * 2**30 / (side**2 * np.log2(side**2)))
     figure, spins = Figure((8, 3.2), layout="constrained"), sides**2
-    laws = [("seconds, value and gradient", "n^1.5", spins**1.5), ("GB above the idle process", "n log n", spins * np.log(spins))]
+    laws = [
+        ("seconds, value and gradient", "n^1.5", spins**1.5),
+        ("GB above the idle process", "n log n", spins * np.log(spins)),
+    ]
     for axes, measured, (label, name, law) in zip(figure.subplots(1, 2), np.transpose(results), laws, strict=True):
         axes.loglog(spins, measured, "o-", label="measured")
         axes.loglog(spins, law * measured[0] / law[0], "--", color="0.5", label=name)
@@ -178,7 +220,11 @@ def _torus_cost(rows):
     critical = np.full((rows, 8192), np.log(1 + 2**0.5) / 2)
     np.testing.assert_allclose(torus.evaluate(critical).log_z, 3808.672283419809, rtol=1e-13)
     t = side_by_side({"torus": lambda: torus.evaluate(critical), "open": lambda: plane.evaluate(critical[:, :8064])})
-    report(f"critical 64 x 64 torus, batch of {rows}: ms a row, times the open grid", 1e3 * t["torus"] / rows, t["torus"] / t["open"])
+    report(
+        f"critical 64 x 64 torus, batch of {rows}: ms a row, times the open grid",
+        1e3 * t["torus"] / rows,
+        t["torus"] / t["open"],
+    )
 
 
 def tori():
@@ -207,7 +253,10 @@ def bounds():
         exact = log10_z * np.log(10) - model.log_offset
         elapsed, found = seconds(lambda model=model: wg.bound(model.graph, model.weights, model.fields))
         target = Target.of(model.graph.edge_indices, np.array(model.weights), np.array(model.fields))
-        naive, trees = mean_field(target, np.random.default_rng(0))[0], tree_reweighted(target, np.random.default_rng(0), np.inf)
+        naive, trees = (
+            mean_field(target, np.random.default_rng(0))[0],
+            tree_reweighted(target, np.random.default_rng(0), np.inf),
+        )
         gaps = [float(value - exact) for value in (naive, found.lower, found.upper, trees, found.estimate)]
         report(name, *gaps, found.reliable, found.converged, elapsed)
 

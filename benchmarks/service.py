@@ -10,14 +10,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import orjson
+
 from timing import report, run_sections, seconds, side_by_side
 
 # isort: split
 import references as ref
+import wickgraph as wg
 from graphs import grid, mesh
 from serving import serve
-
-import wickgraph as wg
 from wickgraph_service.client import Client
 
 SOAK_SECONDS = float(os.environ.get("SOAK_SECONDS", 600))
@@ -80,7 +80,11 @@ def _mixed_request(rng, fresh_seeds):
     couplings = rng.choice([-30.0, 30.0], graph.edge_count) if kind == "cold" else rng.normal(size=graph.edge_count)
     body = {"model": "ising", "graph": {"edges": graph.edges}, "weights": couplings}
     if kind == "bad":
-        return kind, "/v1/evaluate", *[(body | {"weights": [1]}, "wrong_weight_count"), (b"{", "invalid_json")][rng.integers(2)]
+        return (
+            kind,
+            "/v1/evaluate",
+            *[(body | {"weights": [1]}, "wrong_weight_count"), (b"{", "invalid_json")][rng.integers(2)],
+        )
     if kind == "sample":
         return kind, "/v1/sample", body | {"count": 20}, None
     return kind, "/v1/evaluate", body, ref.ising_log_z(graph, couplings)

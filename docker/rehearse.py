@@ -24,7 +24,13 @@ with tempfile.TemporaryDirectory() as scratch, socket.socket() as probe:
     source.mkdir()
     for name in (name for line in instruction("COPY(?! --)") for name in line.split()[:-1]):
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
-    subprocess.run(instruction("RUN")[0].replace("python ", f"{sys.executable} ", 1), shell=True, cwd=source, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(
+        instruction("RUN")[0].replace("python ", f"{sys.executable} ", 1),
+        shell=True,
+        cwd=source,
+        check=True,
+        stdout=subprocess.DEVNULL,
+    )
     shutil.rmtree(source)
 
     probe.bind(("127.0.0.1", 0))
@@ -32,7 +38,9 @@ with tempfile.TemporaryDirectory() as scratch, socket.socket() as probe:
     probe.close()
     environment = dict(setting.split("=") for setting in instruction("ENV")[0].split())
     environment |= {"WICKGRAPH_HOST": "127.0.0.1", "WICKGRAPH_PORT": str(port), "HOME": scratch, "PATH": os.defpath}
-    service = subprocess.Popen(json.loads(instruction("CMD")[0]), env=environment, cwd=scratch, stderr=subprocess.DEVNULL)
+    service = subprocess.Popen(
+        json.loads(instruction("CMD")[0]), env=environment, cwd=scratch, stderr=subprocess.DEVNULL
+    )
     try:
         health, deadline = json.loads(instruction("HEALTHCHECK .* CMD")[0]), time.monotonic() + 180
         while subprocess.run(health, env=environment, capture_output=True).returncode:

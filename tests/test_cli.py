@@ -43,7 +43,7 @@ def square(tmp_path):
     ],
 )
 def test_public_files(run, data, name, options, log_z):
-    assert run("eval", data / name, "--json", *options)["log_z"] == [pytest.approx(log_z, rel=1e-12)]
+    assert run("eval", data / name, "--json", *options)["log_z"] == [log_z and pytest.approx(log_z, rel=1e-12)]
 
 
 def test_public_ground_states(run, data):
@@ -115,5 +115,8 @@ def test_errors_are_one_line(run, tmp_path):
 
 
 def test_help_does_not_load_jax():
-    script = "import sys\nfrom wickgraph_service.cli import main\ntry: main(['eval', '--help'])\nfinally: assert 'jax' not in sys.modules"
+    script = (
+        "import sys\nfrom wickgraph_service.cli import main\ntry: main(['eval', '--help'])\nfinally: "
+        "assert 'jax' not in sys.modules"
+    )
     assert "--beta" in subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60)

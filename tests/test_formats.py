@@ -57,7 +57,10 @@ def test_every_way_of_saving_gives_the_same_instance():
 
 
 UAI = "MARKOV 2 2 2 2 1 0 2 0 1 2 1 3 4 1 2 3 4"
-GML = 'graph [ node [ id 0 label "x" ] node [ id 1 label "x" ] edge [ source 0 target 1 weight 1e-1 ] edge [ source 1 target 0 weight 2 ] ]'
+GML = (
+    'graph [ node [ id 0 label "x" ] node [ id 1 label "x" ] edge [ source 0 target 1 weight 1e-1 ] '
+    "edge [ source 1 target 0 weight 2 ] ]"
+)
 GRAPHML = "\n".join(nx.generate_graphml(nx.MultiGraph([(0, 1, {"weight": 0.5}), (0, 1, {"weight": 2})])))
 BQM = {"variable_labels": ["a", [0, 1]], "variable_type": "BINARY", "offset": 0.5, "linear_biases": [1, -2]}
 BQM = json.dumps(BQM | {"quadratic_head": [0], "quadratic_tail": [1], "quadratic_biases": [3]})

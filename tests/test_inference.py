@@ -27,6 +27,10 @@ def assert_follows(samples, states, probabilities):
     assert chisquare(counts[common], expected[common] * counts[common].sum() / expected[common].sum()).pvalue > 1e-3
 
 
+def test_thermodynamics_at_no_temperatures():
+    assert wg.thermodynamics(wg.Ising([(0, 1)]), [1], beta=[]).energy.shape == (0,)
+
+
 def test_thermodynamics_agrees_with_enumeration():
     rng, graph, temperatures = np.random.default_rng(0), grid(3), np.array([0.1, 0.5, 1, 4])
     couplings, fields = rng.normal(size=12), rng.normal(size=9) * (np.arange(9) != 4)

@@ -16,7 +16,8 @@ def require(settings: Settings, limit: str, value: float, what: str) -> None:
     if value > (allowed := getattr(settings, f"max_{limit}")):
         raise wg.LimitError(
             f"{limit.split('_')[0]}_limit",
-            f"{what} is {value:,.0f}, and the limit is {allowed:,.0f}. Ask for less, or raise WICKGRAPH_MAX_{limit.upper()}.",
+            f"{what} is {value:,.0f}, and the limit is {allowed:,.0f}. Ask for less, or raise "
+            f"WICKGRAPH_MAX_{limit.upper()}.",
         )
 
 

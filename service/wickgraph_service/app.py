@@ -12,6 +12,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from wickgraph import WickgraphError
@@ -76,7 +77,7 @@ def create_app(settings: Settings | None = None, engine: Engine | None = None) -
             dict(error.headers or {}),
         )
 
-    bodies = [
+    bodies: list[type[BaseModel]] = [
         schemas.GraphSpec,
         inference_protocol.InferRequest,
         *(job.request for job in work.JOBS.values()),

@@ -22,9 +22,8 @@ def json_body(schema: type[BaseModel]) -> dict[str, Any]:
 
 def document(app: FastAPI, bodies: list[type[BaseModel]]) -> dict[str, Any]:
     description = get_openapi(title=app.title, version=app.version, description=app.description, routes=app.routes)
-    _, extra = models_json_schema(
-        [(body, "validation") for body in (*bodies, schemas.Problem)], ref_template=_REFERENCE
-    )
+    models: list[type[BaseModel]] = [*bodies, schemas.Problem]
+    _, extra = models_json_schema([(body, "validation") for body in models], ref_template=_REFERENCE)
     description["components"]["schemas"].update(extra["$defs"])
     description["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     description["security"] = [{}, {"key": []}]

@@ -38,7 +38,10 @@ def _unknown(graph_id: str) -> wg.WickgraphError:
 
 
 def _storage_failed(error: OSError) -> wg.WickgraphError:
-    message = f"The graph store cannot be changed: {error.strerror}. Free space or fix WICKGRAPH_DATA_DIR. Graphs sent inline still work."
+    message = (
+        f"The graph store cannot be changed: {error.strerror}. Free space or fix WICKGRAPH_DATA_DIR. "
+        "Graphs sent inline still work."
+    )
     return wg.WickgraphError("storage_failed", message)
 
 
@@ -132,7 +135,10 @@ class GraphStore:
             try:
                 growth = len(data) - (path.stat().st_size if path.exists() else 0)
                 if self._used_bytes + growth > self._quota_bytes:
-                    message = f"The graph store would pass {self._quota_bytes} bytes. Delete graphs, or raise WICKGRAPH_MAX_STORE_BYTES."
+                    message = (
+                        f"The graph store would pass {self._quota_bytes} bytes. Delete graphs, or raise "
+                        "WICKGRAPH_MAX_STORE_BYTES."
+                    )
                     raise wg.WickgraphError("store_quota", message)
                 self._directory.mkdir(parents=True, exist_ok=True)
                 with partial.open("wb") as file:

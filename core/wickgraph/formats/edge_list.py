@@ -149,7 +149,10 @@ def _declared_vertices(line: int, counts: tuple[int, int], edges: list[Edge]) ->
     vertices = range(counts[0]) if 0 in labels else range(1, counts[0] + 1)
     for edge in edges:
         if edge.first not in vertices or edge.second not in vertices:
-            message = f"a vertex is outside {vertices.start} to {vertices.stop - 1}, which line {line} declares. Correct one of them."
+            message = (
+                f"a vertex is outside {vertices.start} to {vertices.stop - 1}, which line {line} declares. "
+                "Correct one of them."
+            )
             raise bad_file(edge.place, message)
     return list(vertices)
 

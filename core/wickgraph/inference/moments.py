@@ -97,7 +97,8 @@ def cover_error(graph: Graph, means: Array) -> float:
     if errors.max(initial=0) > 1e-3:
         raise WickgraphError(
             "invalid_data",
-            f"moments: the edges of vertex {brief(graph.vertices[errors.argmax()])} do not add up to 1. Give the edges' "
+            f"moments: the edges of vertex {brief(graph.vertices[errors.argmax()])} do not add up to 1. Give "
+            "the edges' "
             "probabilities in a perfect matching.",
         )
     return float(errors.max(initial=0))

@@ -42,7 +42,7 @@ def thermodynamics(
             "invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state."
         )
     rows = np.concatenate([scaled, np.ones((len(betas), 1))], axis=1)
-    settled = settle(reduction, Weights(rows, rows), Demand(gradient=True))
+    settled = settle(reduction, Weights(rows, rows), Demand(gradient=True, width=len(row) - 1))
     energy = -settled.gradient @ row[:-1]
     specific_heat = (hessian_times(reduction, rows, scaled) * scaled).sum(axis=1)
     return Thermodynamics(betas, settled.log_z, energy, settled.log_z + betas * energy, specific_heat)

@@ -98,8 +98,7 @@ class HeapLayout:
     def of_merges(self, group_at: Ints, tile_stride: Ints) -> Ints:
         """[copy, merge]: the first cell of each merge in an area laid out by group, tile, element and merge."""
         group_of = self.groups.group_of
-        addresses: Ints = group_at[group_of] + self.tile_of * tile_stride[group_of] + self.within_tile
-        return addresses
+        return np.asarray(group_at[group_of] + self.tile_of * tile_stride[group_of] + self.within_tile)
 
 
 class _Tables:

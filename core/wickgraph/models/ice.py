@@ -51,7 +51,8 @@ class Ice(Model):
         if embedding.degrees.max(initial=0) > 3:
             raise WickgraphError(
                 "degree_limit",
-                f"Vertex {brief(self.graph.vertices[embedding.degrees.argmax()])} has degree {embedding.degrees.max()}, "
+                f"Vertex {brief(self.graph.vertices[embedding.degrees.argmax()])} has degree "
+                f"{embedding.degrees.max()}, "
                 "and ice is a Wick model only up to degree 3. Use tables for a free-fermion vertex model.",
             )
         return NothingAllowed() if (embedding.degrees < 2).any() else IceReduction(embedding)

@@ -10,6 +10,7 @@ from wickgraph.cache import cached
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.models.reduction import Reduced, Reduction, is_exact
 from wickgraph.topology.embedding import Embedding, components
+from wickgraph.topology.grids import guided_dual
 from wickgraph.topology.matching import lightest_join
 
 
@@ -17,11 +18,6 @@ from wickgraph.topology.matching import lightest_join
 def _even_subgraphs(embedding: Embedding) -> Network:
     count = len(embedding.edges)
     return edge_network(embedding, count, np.arange(count), np.full(count, ONE))
-
-
-@cached
-def _dual(embedding: Embedding) -> Embedding:
-    return embedding.dual()
 
 
 def scaled_couplings(rows: Any) -> Any:
@@ -104,10 +100,11 @@ class HighTemperature(Reduction):
         return DomainWalls(self.embedding, np.where(agrees, 1, -1), self.fixed_spins, thaw)
 
     def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
-        """Measured on +-1 glasses: the balls lose about K bits for each unit of the graph's width."""
+        """The guess is fitted to +-1 glasses on grids. A wrong one costs another run, never accuracy."""
         other = self.rerouted(row)
         typical = float(np.median(np.abs(row[:-1]))) * float(abs(row[-1])) if len(row) > 1 else 0.0
-        loss = (1.4 if other else 2.7) * typical * (self.embedding.vertex_count**0.5 + 1)
+        width = self.embedding.vertex_count**0.5
+        loss = typical * min(1.5 * width + 2, 0.5 * width + 33) * (1 if other else 2)
         return other or self, 96 + int(min(loss, 2048))
 
 
@@ -124,7 +121,7 @@ class DomainWalls(Reduction):
         self.exponent = -(2.0 ** (1 - thaw))
         self.reference = reference.astype(np.int64)
         self.free_flips = components(embedding.vertex_count, embedding.edges)[0] - fixed_spins
-        self.network = _even_subgraphs(_dual(embedding))
+        self.network = _even_subgraphs(guided_dual(embedding))
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         aligned = scaled_couplings(rows) * self.reference

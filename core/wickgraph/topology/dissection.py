@@ -20,7 +20,9 @@ def _interleave_bits(coordinates: Ints) -> Ints:
 
 def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
     """For each vertex, a number whose bits say which side of each nested cut it is on, first cut highest."""
-    coordinates = grid_coordinates(embedding.vertex_count, embedding.edges)
+    coordinates = embedding.coordinates
+    if coordinates is None:
+        coordinates = grid_coordinates(embedding.vertex_count, embedding.edges)
     if coordinates is None:
         coordinates = torus_coordinates(embedding)
     if coordinates is not None:

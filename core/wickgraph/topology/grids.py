@@ -1,9 +1,12 @@
 """Recognising square grids, whose coordinates give an embedding and a better dissection than METIS."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csgraph
 
 from wickgraph.arrays import Ints
+from wickgraph.cache import cached
 from wickgraph.topology.embedding import Embedding, adjacency
 
 
@@ -41,3 +44,12 @@ def torus_coordinates(embedding: Embedding) -> Ints | None:
         coordinates[embedding.vertex_of_end[upward]] = np.stack([np.arange(len(row)), np.full(len(row), y)], 1)
         upward = straight_on[upward]
     return coordinates if (coordinates >= 0).all() else None
+
+
+@cached
+def guided_dual(embedding: Embedding) -> Embedding:
+    """The dual. If the graph is a grid, each face takes the coordinates of its lowest corner."""
+    dual, coordinates = embedding.dual(), grid_coordinates(embedding.vertex_count, embedding.edges)
+    if coordinates is None:
+        return dual
+    return replace(dual, coordinates=np.minimum.reduceat(coordinates[embedding.vertex_of_end[dual.ends]], dual.starts[:-1]))

@@ -38,7 +38,7 @@ def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> A
 
 def _edges_between(vertex_count: int, edges: Ints, costs: Array, pairs: Array) -> Ints:
     chosen, keys = lightest_of_parallel(vertex_count, edges, costs)
-    return chosen.take(np.searchsorted(keys, np.sort(pairs, axis=1) @ np.array([vertex_count, 1])))
+    return np.asarray(chosen[np.searchsorted(keys, np.sort(pairs, axis=1) @ [vertex_count, 1])])
 
 
 def perfect_matching(vertex_count: int, edges: Ints) -> Ints | None:

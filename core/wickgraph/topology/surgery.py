@@ -3,7 +3,7 @@
 Both keep the numbers of the old vertices and edges, and append the new ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,4 +56,10 @@ def split_hubs(embedding: Embedding) -> Split:
     vertex_of_end[embedding.ends[starts_of(embedding.degrees)[link_hub] + link_place + 1]] = successors
     edges = np.concatenate([vertex_of_end.reshape(-1, 2), links])
     angle = np.concatenate([embedding.place, np.repeat(link_place + 0.5, 2)])
-    return Split(Embedding.sorted_by(int(successors[-1]) + 1, edges, angle), link_hub, link_place)
+    split = Embedding.sorted_by(int(successors[-1]) + 1, edges, angle)
+    if embedding.coordinates is not None:  # each vertex of a chain sits by the neighbour that it took over
+        coordinates = np.concatenate([embedding.coordinates, embedding.coordinates[link_hub]])
+        moved = np.flatnonzero(embedding.degrees[embedding.vertex_of_end] > MAX_UNSPLIT_DEGREE)
+        coordinates[vertex_of_end[moved]] = embedding.coordinates[embedding.vertex_of_end[moved ^ 1]]
+        split = replace(split, coordinates=coordinates)
+    return Split(split, link_hub, link_place)

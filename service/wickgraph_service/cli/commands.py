@@ -87,7 +87,7 @@ def _evaluate(arguments: Namespace, instance: wg.Instance, run: Runner) -> work.
 
 
 def _sample(arguments: Namespace, instance: wg.Instance, run: Runner) -> work.Reply:
-    options = {"beta": (_betas(arguments) or [None])[0], "count": arguments.count, "seed": arguments.seed}
+    options = {"beta": next(iter(_betas(arguments) or []), None), "count": arguments.count, "seed": arguments.seed}
     return run("sample", _model(arguments, instance) | options)
 
 

@@ -47,7 +47,7 @@ def plot(arguments: Namespace, instances: list[wg.Instance], replies: list[Reply
         _curves(figure, "graph", range(1, len(replies) + 1), {"log_z": [each["log_z"][0] for each in replies]})
     elif arguments.command == "eval" and len(reply["log_z"]) > 1:
         name = next((name for name in ("temperature", "beta") if len(getattr(arguments, name) or ()) > 1), "row")
-        curves = {key: reply[key] for key in ("log_z", "energy", "entropy", "specific_heat") if key in reply}
+        curves: Reply = {key: reply[key] for key in ("log_z", "energy", "entropy", "specific_heat") if key in reply}
         _curves(figure, name, getattr(arguments, name, range(len(reply["log_z"]))), curves)
     elif arguments.command == "eval":
         gradient = reply.get("grad", [None])[0] if arguments.model in ("ising", "dimer") else None
