@@ -55,7 +55,7 @@ def _batch(name, graph, beta, rows, rate):
     works = {
         "value": lambda: ising.evaluate(couplings),
         "gradient": lambda: ising.evaluate(couplings, ["grad"]),
-        "wick": lambda: wick.evaluate(signed),
+        "wick": lambda: wick.evaluate(signed[: rows // 4]),
         "dimer": lambda: dimer.evaluate(positive),
     }
     t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])})
@@ -64,7 +64,7 @@ def _batch(name, graph, beta, rows, rate):
         t["splu"] / value,
         t["splu"] / gradient,
         gradient / value,
-        t["wick"] / t["value"],
+        4 * t["wick"] / t["value"],
         t["dimer"] / t["value"],
     ]
     report(
@@ -95,9 +95,9 @@ def batches():
         "one row x",
         "of matmul rate",
     )
-    for side, rows in [(16, 1024), (32, 256), (64, 64)]:
+    for side, rows in [(16, 512), (32, 128), (64, 32)]:
         _batch(f"{side} x {side}", grid(side), 1, rows, rate)
-    _batch("mesh of 1,000", mesh(1000), 0.5, 64, rate)
+    _batch("mesh of 1,000", mesh(1000), 0.5, 32, rate)
 
 
 def _peers_at(side):

@@ -16,7 +16,7 @@ def seconds(work):
     return time.perf_counter() - start, result
 
 
-def side_by_side(works, rounds=7):
+def side_by_side(works, rounds=5):
     """Median seconds of each, after a warm-up. Taking turns spreads the machine's moods evenly."""
     times = [[seconds(work)[0] for work in works.values()] for _ in range(rounds + 1)]
     return dict(zip(works, np.median(times[1:], axis=0), strict=True))

@@ -15,11 +15,11 @@ def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[
     """For `count` sweeps: how many should go in one chunk, and how many chunks fit in memory at once."""
     heap, copies = capacity(network, gradient, dtype)
     tables = _BYTES_PER_ENTRY * len(network.signs)
-    budget.require_memory(heap.nbytes + tables, "One sweep over this graph")
+    budget.require_memory(heap.footprint + tables, "One sweep over this graph")
     per_copy = heap.lanes // 2
     while copies > 1 and copies * per_copy * workers.worker_count() > count + per_copy:
         copies //= 2
-    return copies * per_copy, (budget.current().memory_bytes - tables) // heap.nbytes
+    return copies * per_copy, (budget.current().memory_bytes - tables) // heap.footprint
 
 
 def _sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ from wickgraph.kernel.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
 from wickgraph.kernel.steps import NOWHERE, ONE_CELL, Operation, run_step
 
 _COMMON_CELLS = 1 << 21
-_EDGES_AT_ONCE = 8192  # enough to fill tiles and hide the cost of a call, few enough to stay in cache
+_EDGES_AT_ONCE = 16384  # enough to fill tiles and hide the cost of a call, few enough to stay in cache
 _BLOCK = 1 << 13  # cells moved to or from the device at a time
 _TABLE_WORDS = 1 << 15
 _NOISE_LENGTH = 1 << 11
@@ -39,7 +39,7 @@ class HeapShape(NamedTuple):
     dtype: str
 
     @property
-    def nbytes(self) -> int:
+    def footprint(self) -> int:
         return self.cells * self.lanes * np.dtype(self.dtype).itemsize
 
 

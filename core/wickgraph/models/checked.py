@@ -2,7 +2,7 @@
 
 1. float64 with one twin, judged by a pessimistic estimate.
 2. float64 with several twins, judged by their actual scatter.
-3. The same by the reduction's other route.
+3. The same by the reduction's other routes.
 4. Balls of growing precision, or exact rationals.
 """
 
@@ -22,6 +22,7 @@ from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Set
 from wickgraph.models.weights import Weights
 
 _LONE_TWIN_MARGIN = 8  # one twin can land near its row by chance
+_SCATTER_MARGIN = 4
 _MORE_TWINS = range(1, 5)
 _REROUTE_FROM_EDGES = 200  # on smaller graphs, balls cost less than preparing another route
 
@@ -78,7 +79,12 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
     error = first.spread + first.rounding
     margin = _LONE_TWIN_MARGIN
     good = _is_good(first, margin * first.spread + first.rounding, 4 * margin * first.gradient_drift, demand)
-    hopeful = np.flatnonzero(~good & _is_good(first, first.drift + first.rounding, first.gradient_drift, demand))
+    hopeful = np.flatnonzero(
+        ~good
+        & _is_good(
+            first, _SCATTER_MARGIN * first.drift + first.rounding, _SCATTER_MARGIN * first.gradient_drift, demand
+        )
+    )
     if len(hopeful):
         others = [_attempt(reduction, rows[hopeful], demand, seed) for seed in _MORE_TWINS]
         drift = np.max(
@@ -86,17 +92,19 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
             axis=0,
         )
         gradient_drift = np.max([first.gradient_drift[hopeful], *(other.gradient_drift for other in others)], axis=0)
-        error[hopeful] = 2 * drift + first.rounding[hopeful]
-        good[hopeful] = _is_good(others[0], error[hopeful], 2 * gradient_drift, demand)
+        error[hopeful] = _SCATTER_MARGIN * drift + first.rounding[hopeful]
+        good[hopeful] = _is_good(others[0], error[hopeful], _SCATTER_MARGIN * gradient_drift, demand)
     return Settled.in_float64(first.log_z, first.sign, error, first.gradient), good
 
 
 def _settle_alone(reduction: Reduction, row: Weights, demand: Demand) -> Settled:
-    if reduction.network.edge_count >= _REROUTE_FROM_EDGES and (other := reduction.rerouted(row.floats[0])):
-        settled, good = _settle_in_floats(other, row.floats, demand)
-        if good[0]:
-            counters["rows_rerouted"] += 1
-            return settled
+    route: Reduction | None = reduction
+    for _ in range(reduction.other_routes if reduction.network.edge_count >= _REROUTE_FROM_EDGES else 0):
+        if route := route and route.rerouted(row.floats[0]):
+            settled, good = _settle_in_floats(route, row.floats, demand)
+            if good[0]:
+                counters["rows_rerouted"] += 1
+                return settled
     counters["rows_in_high_precision"] += 1
     return settle_precisely(reduction, row, demand)
 
@@ -107,7 +115,11 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
     if demand.exact or count == 0:
         settled, good = Settled.blank(weights.floats, demand), np.zeros(count, bool)
     else:
-        settled, good = _settle_in_floats(reduction, weights.floats, demand)
+        shortcut = reduction.shortcut(weights.floats)
+        settled, good = _settle_in_floats(shortcut or reduction, weights.floats, demand)
+        if shortcut and len(missed := np.flatnonzero(~good)):
+            again, good[missed] = _settle_in_floats(reduction, weights.floats[missed], demand)
+            settled.put(missed, again)
     unsettled = np.flatnonzero(~good).tolist()
     for row in unsettled:
         try:

@@ -1,6 +1,7 @@
 """The Ising model as a sum over even subgraphs, in two ways. A row is the couplings J, then beta; K = beta J."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from wickgraph.arrays import Array
 from wickgraph.cache import cached
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.models.reduction import Reduced, Reduction, is_exact
-from wickgraph.topology.embedding import Embedding, components
+from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.grids import guided_dual
 from wickgraph.topology.matching import lightest_join
 
@@ -74,7 +75,10 @@ class HighTemperature(Reduction):
 
     def __init__(self, embedding: Embedding, fixed_spins: int = 0) -> None:
         self.embedding, self.fixed_spins = embedding, fixed_spins
-        self.network = _even_subgraphs(embedding)
+
+    @cached_property
+    def network(self) -> Network:  # type: ignore[override]
+        return _even_subgraphs(self.embedding)
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         couplings = scaled_couplings(rows)
@@ -84,6 +88,18 @@ class HighTemperature(Reduction):
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         sech_squared = np.exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold
         return np.asarray((reduced.atoms * z + sech_squared * derivatives) * rows[:, -1:])
+
+    def shortcut(self, rows: Array) -> "DomainWalls | None":
+        """Where most faces are triangles, a cut through the dual graph crosses half as many edges.
+
+        Domain walls around the aligned state stay accurate while the negative couplings are mild.
+        """
+        edge_count = len(self.embedding.edges)
+        if edge_count < max(500, 2.5 * self.embedding.vertex_count) or self.embedding.genus > 0 or self.fixed_spins:
+            return None
+        with np.errstate(all="ignore"):
+            is_mild = np.minimum(scaled_couplings(rows).real, 0).mean() > -0.25
+        return DomainWalls(self.embedding, np.ones(edge_count)) if is_mild else None
 
     def rerouted(self, row: Array) -> "DomainWalls | None":
         with np.errstate(over="ignore"):
@@ -120,7 +136,7 @@ class DomainWalls(Reduction):
     def __init__(self, embedding: Embedding, reference: Array, fixed_spins: int = 0, thaw: int = 0) -> None:
         self.exponent = -(2.0 ** (1 - thaw))
         self.reference = reference.astype(np.int64)
-        self.free_flips = components(embedding.vertex_count, embedding.edges)[0] - fixed_spins
+        self.free_flips = embedding.component_count - fixed_spins
         self.network = _even_subgraphs(guided_dual(embedding))
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:

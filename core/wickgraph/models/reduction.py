@@ -41,6 +41,9 @@ class Reduction(ABC):
     is_polynomial = True
     """Whether Z is linear in each weight, so that rational weights give a rational Z."""
 
+    other_routes = 1
+    """How many times in a row `rerouted` is worth trying."""
+
     @property
     def constants(self) -> Array:
         """Further numbers in each of which Z is linear."""
@@ -55,6 +58,10 @@ class Reduction(ABC):
         With z = 1 it takes the gradient of one logarithm to that of the other.
         """
         return derivatives
+
+    def shortcut(self, rows: Array) -> "Reduction | None":
+        """A faster reduction of the same model, to try first on this batch."""
+        return None
 
     def rerouted(self, row: Array) -> "Reduction | None":
         """A reduction of the same model that may suit this row better in float64."""

@@ -12,8 +12,10 @@ from wickgraph.topology.graph import embedding_of
 
 
 class WickReduction(Reduction):
+    other_routes = 3
+
     def __init__(self, embedding: Embedding, variant: int = 0) -> None:
-        self.embedding = embedding
+        self.embedding, self.variant = embedding, variant
         self.network = wick_network(embedding, variant)
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
@@ -21,7 +23,10 @@ class WickReduction(Reduction):
 
     def rerouted(self, row: Array) -> Reduction:
         """A small pivot is an accident of one tree, and another tree is unlikely to repeat it."""
-        return WickReduction(self.embedding, variant=1)
+        return WickReduction(self.embedding, self.variant + 1)
+
+    def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
+        return self, 128 + 10 * int(self.embedding.vertex_count**0.5)
 
 
 class Wick(Model):

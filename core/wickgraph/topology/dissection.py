@@ -26,7 +26,7 @@ def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
     if coordinates is None:
         coordinates = torus_coordinates(embedding)
     if coordinates is not None:
-        return _interleave_bits((coordinates + variant)[:, :: -1 if variant else 1])
+        return _interleave_bits((coordinates + 4 * variant)[:, :: (-1) ** variant])
     depth = (embedding.vertex_count // _SMALLEST_PART).bit_length() - 1
     if depth < 1 or len(embedding.edges) == 0:
         return np.zeros(embedding.vertex_count, np.int64)

@@ -115,11 +115,15 @@ class Embedding:
         return components(len(ends), np.stack([ends, self.following[ends ^ 1]], axis=1))
 
     @cached_property
+    def component_count(self) -> int:
+        return components(self.vertex_count, self.edges)[0]
+
+    @cached_property
     def genus(self) -> int:
         """Summed over components."""
         isolated = int(np.sum(self.degrees == 0))
         euler = self.vertex_count - len(self.edges) + self.faces[0] + isolated
-        return components(self.vertex_count, self.edges)[0] - euler // 2
+        return self.component_count - euler // 2
 
     @cached_property
     def ends_by_edge(self) -> Ints:

@@ -52,4 +52,6 @@ def guided_dual(embedding: Embedding) -> Embedding:
     dual, coordinates = embedding.dual(), grid_coordinates(embedding.vertex_count, embedding.edges)
     if coordinates is None:
         return dual
-    return replace(dual, coordinates=np.minimum.reduceat(coordinates[embedding.vertex_of_end[dual.ends]], dual.starts[:-1]))
+    return replace(
+        dual, coordinates=np.minimum.reduceat(coordinates[embedding.vertex_of_end[dual.ends]], dual.starts[:-1])
+    )
