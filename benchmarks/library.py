@@ -55,16 +55,17 @@ def _batch(name, graph, beta, rows, rate):
     works = {
         "value": lambda: ising.evaluate(couplings),
         "gradient": lambda: ising.evaluate(couplings, ["grad"]),
-        "wick": lambda: wick.evaluate(signed[: rows // 4]),
         "dimer": lambda: dimer.evaluate(positive),
     }
     t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])})
+    wick.evaluate(signed[: rows // 4] / 10)  # one timed run only: some of these rows take seconds
+    signed_seconds = seconds(lambda: wick.evaluate(signed[: rows // 4]))[0]
     value, gradient = t["value"] / rows, t["gradient"] / rows
     ratios = [
         t["splu"] / value,
         t["splu"] / gradient,
         gradient / value,
-        4 * t["wick"] / t["value"],
+        4 * signed_seconds / t["value"],
         t["dimer"] / t["value"],
     ]
     report(
@@ -159,9 +160,9 @@ def _alone(kind, size):
 
 def new_graphs():
     with tempfile.TemporaryDirectory() as empty:
-        first, *later = _in_new_process("meshes", 12, WICKGRAPH_CACHE_DIR=empty)
+        first, *later = _in_new_process("meshes", 8, WICKGRAPH_CACHE_DIR=empty)
         report("first mesh, empty cache: s, compiles", first[0], first[2])
-        report("next 11 meshes: baseline factorisations", *(f"{ratio:.0f}" for _, ratio, _ in later))
+        report("next 7 meshes: baseline factorisations", *(f"{ratio:.0f}" for _, ratio, _ in later))
         report("their median: s, factorisations", *map(float, np.median(later, axis=0)[:2]))
         (restarted,) = _in_new_process("meshes", 1, WICKGRAPH_CACHE_DIR=empty)
         report("restarted process: s, compiles", restarted[0], restarted[2])

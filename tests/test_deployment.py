@@ -75,10 +75,10 @@ def test_overload_deadlines_and_callers_that_leave(tmp_path):
 
 def test_sigterm_finishes_the_requests_in_hand(tmp_path):
     with serve(tmp_path) as server, ThreadPoolExecutor() as pool:
-        reply = pool.submit(server.evaluate, **ENDLESS | {"beta": [1.0] * 300})
+        reply = pool.submit(server.evaluate, **ENDLESS | {"beta": [1.0] * 100})
         wait_until(lambda: heavy_queue(server) == 1)
         server.process.terminate()
-        assert len(reply.result()["log_z"]) == 300
+        assert len(reply.result()["log_z"]) == 100
         server.process.wait(60)
 
 

@@ -95,6 +95,12 @@ def test_a_second_request_neither_orients_nor_compiles():
     assert not [event for event in compiles if "compile" in event]
 
 
+def test_evaluate_on_constants_inside_jit_leaves_no_tracer_behind():
+    model = wg.Ising(nx.cycle_graph(17))
+    inside = jax.jit(lambda x: x + model.evaluate(np.ones(17)).log_z[0])(0.0)
+    assert model.evaluate(np.ones(17)).log_z[0] == pytest.approx(inside, rel=1e-6)
+
+
 def test_threads_share_one_model():
     model = wg.Ising(GRAPH)
     with ThreadPoolExecutor(6) as pool:

@@ -82,7 +82,11 @@ class Service:
     async def offload(self, http: Request, task: Callable[[bytes], T]) -> T:
         """Do something with the body, off the event loop."""
         with self.intake.place():
-            body, ticket = await http.body(), self.ticket()
+            ticket = self.ticket()
+            try:
+                body = await asyncio.wait_for(http.body(), ticket.seconds_left)
+            except TimeoutError:
+                raise wg.LimitError("time_limit", "The body did not arrive in time. Send it faster.") from None
             return await self.attended(http, ticket, self.intake.execute(ticket, lambda: task(body)))
 
     async def compute(self, http: Request, job: str, read: Callable[[bytes], schemas.Request]) -> work.Reply:

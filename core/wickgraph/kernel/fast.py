@@ -1,5 +1,6 @@
 """The float64 kernel on concrete arrays, by way of compiled steps that all graphs share."""
 
+import jax
 import numpy as np
 
 from wickgraph import budget, workers
@@ -22,6 +23,7 @@ def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[
     return copies * per_copy, (budget.current().memory_bytes - tables) // heap.footprint
 
 
+@jax.core.eval_context()  # a caller may be tracing, and no tracer must get into the cached programs
 def _sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Array, Array]:
     heap, _ = capacity(network, gradient, inputs.dtype.name)
     per_copy = heap.lanes // 2

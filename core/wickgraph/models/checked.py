@@ -23,6 +23,7 @@ from wickgraph.models.weights import Weights
 
 _LONE_TWIN_MARGIN = 8  # one twin can land near its row by chance
 _SCATTER_MARGIN = 4
+_ROW_SECONDS = 600  # unless the caller sets a time limit
 _MORE_TWINS = range(1, 5)
 _REROUTE_FROM_EDGES = 200  # on smaller graphs, balls cost less than preparing another route
 
@@ -126,7 +127,8 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
             if budget.current().max_bits <= 53:
                 raise LimitError("precision_limit", "float64 is not enough. Raise the limit on precision.")
             alone = weights.take([row])
-            settled.put(row, (settle_precisely if demand.exact else _settle_alone)(reduction, alone, demand))
+            with budget.limits(seconds=_ROW_SECONDS if budget.current().deadline == np.inf else None):
+                settled.put(row, (settle_precisely if demand.exact else _settle_alone)(reduction, alone, demand))
         except LimitError as error:
             raise LimitError(error.code, f"Row {row} could not be settled. {error}", row=row, rows=unsettled) from None
     return settled
