@@ -45,7 +45,7 @@ def useful_flops(graph):
     """Of one sweep without padding, counting each skew result once."""
     plan = plan_for(embedding_of(graph), 0)
     shared, rest = plan.shared, plan.sizes[plan.vertex_count :]
-    return float(np.sum(8 * shared**3 + 4 * shared**2 * rest + shared * rest**2))
+    return float(np.sum(8 * shared**3 / 3 + 4 * shared**2 * rest + 2 * shared * rest**2))
 
 
 def _batch(name, graph, beta, rows, rate):
@@ -55,17 +55,16 @@ def _batch(name, graph, beta, rows, rate):
     works = {
         "value": lambda: ising.evaluate(couplings),
         "gradient": lambda: ising.evaluate(couplings, ["grad"]),
+        "Wick": lambda: wick.evaluate(signed),
         "dimer": lambda: dimer.evaluate(positive),
     }
     t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])})
-    wick.evaluate(signed[: rows // 4] / 10)  # one timed run only: some of these rows take seconds
-    signed_seconds = seconds(lambda: wick.evaluate(signed[: rows // 4]))[0]
     value, gradient = t["value"] / rows, t["gradient"] / rows
     ratios = [
         t["splu"] / value,
         t["splu"] / gradient,
         gradient / value,
-        4 * signed_seconds / t["value"],
+        t["Wick"] / t["value"],
         t["dimer"] / t["value"],
     ]
     report(
@@ -96,9 +95,9 @@ def batches():
         "one row x",
         "of matmul rate",
     )
-    for side, rows in [(16, 512), (32, 128), (64, 32)]:
+    for side, rows in [(16, 512), (32, 128), (64, 64)]:
         _batch(f"{side} x {side}", grid(side), 1, rows, rate)
-    _batch("mesh of 1,000", mesh(1000), 0.5, 32, rate)
+    _batch("mesh of 1,000", mesh(1000), 0.5, 64, rate)
 
 
 def _peers_at(side):

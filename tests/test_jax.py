@@ -80,7 +80,7 @@ def test_lowers_for_cuda_without_callbacks(x64):
     model = wg.Ising(grid(20))
     function = jax.jit(jax.vmap(jax.value_and_grad(model.log_z)))
     text = jax.export.export(function, platforms=["cuda"])(jnp.zeros((4, model.weight_count))).mlir_module()
-    assert "stablehlo.dot_general" in text and "stablehlo.custom_call" not in text
+    assert "stablehlo.scatter" in text and "stablehlo.custom_call" not in text
 
 
 def test_a_second_request_neither_orients_nor_compiles():
@@ -98,7 +98,7 @@ def test_a_second_request_neither_orients_nor_compiles():
 def test_evaluate_on_constants_inside_jit_leaves_no_tracer_behind():
     model = wg.Ising(nx.cycle_graph(17))
     inside = jax.jit(lambda x: x + model.evaluate(np.ones(17)).log_z[0])(0.0)
-    assert model.evaluate(np.ones(17)).log_z[0] == pytest.approx(inside, rel=1e-6)
+    assert model.evaluate(np.ones(17)).log_z[0] == pytest.approx(float(inside), rel=1e-6)
 
 
 def test_threads_share_one_model():

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wickgraph.kernel.arithmetic import vanished_pivot
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.tiles import vanished_pivot
 
 _LINEAR_RANGE = 1e-3  # beyond this, a twin's difference no longer measures the error
 

@@ -8,7 +8,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import platform
 import tempfile
 import threading
@@ -20,10 +19,12 @@ from typing import Any
 import jax
 import jaxlib.version
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.extend.backend import get_compile_options
+from jaxlib import xla_client
 
 from wickgraph.cache import counters
 
+_SOURCES = ("arithmetic.py", "elimination.py", "sizes.py", "steps.py", "programs.py", "executables.py")
 _CPU_OPTIONS: dict[str, Any] = {
     # The older loop emitter compiles these steps twice as fast, and they run two to four times as fast.
     "xla_cpu_use_fusion_emitters": False,
@@ -33,6 +34,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# LLVM would unroll the loop over the lanes before it could vectorise it, which makes the steps up to five times
+# slower. JAX cannot pass the option against that, so it is merged in as a serialised CompileOptionsProto:
+# executable_build_options (3) { debug_options (3) { xla_backend_extra_options (500) { key (1): ... } } }
+_NO_UNROLLING = b"\x1a\x25\x1a\x23\xa2\x1f\x20\x0a\x1exla_cpu_disable_loop_unrolling"
 
 _loaded: dict[Hashable, Any] = {}
 _locks: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
@@ -41,11 +46,10 @@ _locks: defaultdict[Hashable, threading.Lock] = defaultdict(threading.Lock)
 @functools.cache
 def _fingerprint() -> str:
     """Everything outside a step's key that its machine code depends on."""
-    here = Path(__file__).parent
-    sources = [(here / name).read_bytes() for name in ("tiles.py", "merge.py", "steps.py", "programs.py")]
+    sources = [(Path(__file__).parent / name).read_bytes() for name in _SOURCES]
     features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
     versions = (jax.__version__, jaxlib.version.__version__, platform.machine(), os.environ.get("XLA_FLAGS"))
-    return hashlib.sha256(repr((sources, features, versions, _CPU_OPTIONS)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr((sources, features, versions)).encode()).hexdigest()[:16]
 
 
 def _path_for(key: Hashable) -> Path:
@@ -54,23 +58,41 @@ def _path_for(key: Hashable) -> Path:
     return directory / _fingerprint() / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
 
 
+def _options(device: Any) -> Any:
+    is_cpu = device.platform == "cpu"
+    options = get_compile_options(1, 1, np.array([[device.id]]), dict(_CPU_OPTIONS) if is_cpu else None)
+    return xla_client.CompileOptions.ParseFromString(options.SerializeAsString() + _NO_UNROLLING) if is_cpu else options
+
+
 def _read(path: Path, device: Any) -> Any:
     # A missing, damaged or unloadable file only costs a compilation.
     with contextlib.suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            payload, inputs, outputs = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(payload, inputs, outputs, device.client, [device])
+            return device.client.deserialize_executable(content[32:], xla_client.DeviceList((device,)), None)
     return None
 
 
-def _write(path: Path, compiled: Any) -> None:
-    content = pickle.dumps(serialize_executable.serialize(compiled))
+def _write(path: Path, content: bytes) -> None:
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             (Path(scratch) / path.name).write_bytes(hashlib.sha256(content).digest() + content)
             os.replace(Path(scratch) / path.name, path)
+
+
+def _compile(function: Callable[..., Any], shapes: tuple[Any, ...], device: Any, updates_first: bool) -> Any:
+    counters["compiles"] += 1
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.disable_jit(False),
+    ):
+        lowered = jax.jit(function, donate_argnums=(0,) * updates_first, keep_unused=True).lower(*arguments)
+    return device.client.compile_and_load(lowered.compiler_ir(), xla_client.DeviceList((device,)), _options(device))
 
 
 def executable(
@@ -79,20 +101,16 @@ def executable(
     shapes: tuple[Any, ...],
     device: Any,
     updates_first: bool = True,
-) -> Any:
-    """`function` compiled for arguments of these (shape, dtype) pairs. `name` must identify the function."""
+) -> Callable[..., jax.Array]:
+    """`function` compiled for arrays on `device` of these (shape, dtype) pairs. `name` must identify the function."""
     key = (name, shapes, device.platform, device.device_kind, device.id)
     with _locks[key]:
         if key not in _loaded:
             path = _path_for(key)
             compiled = _read(path, device)
             if compiled is None:
-                counters["compiles"] += 1
-                sharding = jax.sharding.SingleDeviceSharding(device)
-                arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
-                with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
-                    lowered = jax.jit(function, donate_argnums=(0,) * updates_first).lower(*arguments)
-                    compiled = lowered.compile(dict(_CPU_OPTIONS) if device.platform == "cpu" else None)
-                _write(path, compiled)
+                compiled = _compile(function, shapes, device, updates_first)
+                _write(path, device.client.serialize_executable(compiled))
             _loaded[key] = compiled
-        return _loaded[key]
+        loaded = _loaded[key]
+    return lambda *arrays: loaded.execute_sharded(arrays).disassemble_into_single_device_arrays()[0][0]

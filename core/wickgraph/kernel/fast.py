@@ -44,7 +44,7 @@ def _sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> 
 
 
 def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0) -> Sweep:
-    """Each row of `atoms` with its twin. Another `seed` gives other twins."""
+    """Each row of `atoms` with its twin. Another `seed` gives two other twins in their place."""
     inputs = sector_inputs(np, network, atoms)
     size, at_once = chunking(network, gradient, inputs.dtype.name, len(inputs))
     parts = workers.spread(

@@ -1,10 +1,11 @@
 """A schedule bound to one device: compiled steps, with their tables already there.
 
-No compiled step depends on the graph or on the length of the batch. Tables have a fixed number of rows, of
-which a step uses as many as their last word says, and all but very large graphs share one shape of heap.
+No compiled step depends on the graph or on the length of the batch. Tables are packed into pages of one size,
+and all but very large graphs share one shape of heap.
 """
 
 import functools
+import math
 import threading
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,21 +16,23 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
 from wickgraph import budget
 from wickgraph.arrays import Array
 from wickgraph.cache import cached
 from wickgraph.errors import LimitError
+from wickgraph.kernel.arithmetic import overwrite, window
 from wickgraph.kernel.executables import executable
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
-from wickgraph.kernel.steps import NOWHERE, ONE_CELL, Operation, run_step
+from wickgraph.kernel.steps import ONE_CELL, Operation, run_in_turn, run_side_by_side
 
 _COMMON_CELLS = 1 << 21
-_EDGES_AT_ONCE = 16384  # enough to fill tiles and hide the cost of a call, few enough to stay in cache
+_EDGES_AT_ONCE = 16384  # enough to hide the cost of a call, few enough to stay in cache
 _BLOCK = 1 << 13  # cells moved to or from the device at a time
-_TABLE_WORDS = 1 << 15
+_PAGE_WORDS = 1 << 16
+_PAGE_STEP = 64  # tables start at multiples of this, so that few numbers need to be on the device
+_NUMBER = ((), "int32")
 _NOISE_LENGTH = 1 << 11
 
 
@@ -47,17 +50,17 @@ def _heap_shape(layout: HeapLayout, dtype: str) -> HeapShape:
     cells = _COMMON_CELLS
     while cells < layout.cells + _BLOCK:
         cells = cells * 4 if cells < 1 << 25 else cells * 9 // 8
-    if cells >= -NOWHERE:
+    if cells >= 1 << 30:
         raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
-    return HeapShape(cells, 4 if cells <= 1 << 25 else 2, dtype)
+    return HeapShape(cells, 8 if cells <= 1 << 25 else 2, dtype)
 
 
 @functools.cache
 def twin_noise(lanes: int, seed: int) -> Array:
-    """Even lanes hold rows and get no noise. Odd lanes hold their twins."""
+    """With seed 0, even lanes hold rows and get no noise, and odd lanes hold their twins. Otherwise all are twins."""
     rng = np.random.default_rng(seed)
-    noise = rng.uniform(0.7, 1.3, _NOISE_LENGTH - 1) * rng.choice([-1, 1], _NOISE_LENGTH - 1)
-    return np.outer(noise, np.arange(lanes) % 2)
+    noise = rng.uniform(0.7, 1.3, (_NOISE_LENGTH, 2)) * rng.choice([-1, 1], (_NOISE_LENGTH, 2))
+    return np.asarray(noise * [seed > 0, 1])[:, np.arange(lanes) % 2]
 
 
 @functools.cache
@@ -65,12 +68,16 @@ def _noise_on(device: Any, lanes: int, seed: int) -> Any:
     return jax.device_put(twin_noise(lanes, seed), device)
 
 
-def _put(heap: jax.Array, block: jax.Array, address: jax.Array) -> jax.Array:
-    return lax.dynamic_update_slice_in_dim(heap, block, address, 0, allow_negative_indices=False)
+@functools.lru_cache(1 << 14)
+def _number_on(device: Any, number: int) -> Any:
+    return jax.device_put(np.int32(number), device)
 
 
-def _get(heap: jax.Array, address: jax.Array) -> jax.Array:
-    return lax.dynamic_slice_in_dim(heap, address, _BLOCK, allow_negative_indices=False)
+def _aligned_empty(shape: tuple[int, ...], dtype: str) -> Array:
+    """A CPU device takes over an aligned array without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 _idle_heaps: defaultdict[tuple[Any, HeapShape], list[Any]] = defaultdict(list)
@@ -81,7 +88,8 @@ _idle_lock = threading.Lock()
 class Program:
     device: Any
     heap: HeapShape
-    calls: list[tuple[Any, Any]]  # a compiled step and its table
+    pages: list[jax.Array]
+    calls: list[tuple[Any, int, int]]  # a compiled step, and the page and word at which its table begins
     put: Any
     get: Any
     results_at: int
@@ -102,48 +110,49 @@ class Program:
     def run(self, inputs: Array, result_count: int, seed: int) -> Array:
         """Sweep over `inputs`, which is [copy, input, lane], and fetch the first cells of the results."""
         copies, count, lanes = inputs.shape
-        cells = np.empty((-(-(ATOMS_AT + copies * count) // _BLOCK) * _BLOCK, lanes), self.heap.dtype)
+        cells = _aligned_empty((-(-(ATOMS_AT + copies * count) // _BLOCK) * _BLOCK, lanes), self.heap.dtype)
         cells[0], cells[ONE_CELL] = 0, 1
         cells[ATOMS_AT : ATOMS_AT + copies * count].reshape(inputs.shape)[...] = inputs
-        with (
-            jax.enable_x64(True),
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            self._borrowed_heap() as holder,
-        ):
+        with jax.enable_x64(True), self._borrowed_heap() as holder:
             noise, heap = _noise_on(self.device, lanes, seed), holder.pop()
             for start in range(0, len(cells), _BLOCK):
-                heap = self.put(heap, cells[start : start + _BLOCK], np.int32(start))
-            for step, table in self.calls:
-                heap = step(heap, table, noise)
+                block = jax.device_put(cells[start : start + _BLOCK], self.device)
+                heap = self.put(heap, block, _number_on(self.device, start))
+            for step, page, start in self.calls:
+                heap = step(heap, self.pages[page], _number_on(self.device, start), noise)
                 if self.heap.cells > _COMMON_CELLS:
                     heap.block_until_ready()
                     budget.checkpoint()
             starts = range(self.results_at, self.results_at + max(result_count, 1), _BLOCK)
-            results = np.concatenate([np.asarray(block) for block in [self.get(heap, np.int32(at)) for at in starts]])
+            blocks = [self.get(heap, _number_on(self.device, start)) for start in starts]
+            results = np.concatenate([np.asarray(block) for block in blocks])
             holder.append(heap)
         return results[:result_count]
 
 
-def _table_rows(step: Step) -> int:
-    return max(1, min(32, _TABLE_WORDS // int(step.table.shape[1])))
+def _paginate(steps: list[Step]) -> tuple[list[Array], list[tuple[Operation, int, int]]]:
+    """Pages, and for each call its operation, page and first word. That word counts the rows that follow it."""
+    pages, calls, start = list[Array](), [], _PAGE_WORDS
+    for operation, table in steps:
+        while len(table):
+            if start + 1 + operation.width > _PAGE_WORDS:
+                pages.append(_aligned_empty((_PAGE_WORDS,), "int32"))
+                start = 0
+            part, table = np.split(table, [(_PAGE_WORDS - start - 1) // operation.width])
+            pages[-1][start], pages[-1][start + 1 : start + 1 + part.size] = len(part), part.ravel()
+            calls.append((operation, len(pages) - 1, start))
+            start += -(-(1 + part.size) // _PAGE_STEP) * _PAGE_STEP
+    return pages, calls
 
 
-def _fixed_tables(step: Step) -> Iterator[Array]:
-    rows = _table_rows(step)
-    for start in range(0, len(step.table), rows):
-        part = step.table[start : start + rows]
-        table = np.zeros((rows, part.shape[1] + 1), np.int32)
-        table[: len(part), :-1], table[-1, -1] = part, len(part)
-        yield table
+def _compiled_step(operation: Operation, heap: HeapShape, device: Any) -> Any:
+    run = run_in_turn if device.platform == "cpu" else run_side_by_side
 
+    def step(heap: jax.Array, page: jax.Array, start: jax.Array, noise: jax.Array) -> Any:
+        return run(operation, heap, page, start + 1, page[start], noise)
 
-def _compiled_step(operation: Operation, table_shape: tuple[int, ...], heap: HeapShape, device: Any) -> Any:
-    def step(heap: jax.Array, table: jax.Array, noise: jax.Array) -> jax.Array:
-        return run_step(operation, heap, table, table[-1, -1], noise, fenced=device.platform == "cpu")
-
-    shapes = ((heap[:2], heap.dtype), (table_shape, "int32"), (twin_noise(heap.lanes, 0).shape, "float64"))
-    return executable(operation, step, shapes, device)
+    noise = (twin_noise(heap.lanes, 0).shape, "float64")
+    return executable(operation, step, ((heap[:2], heap.dtype), ((_PAGE_WORDS,), "int32"), _NUMBER, noise), device)
 
 
 @cached
@@ -159,17 +168,17 @@ def capacity(network: Network, gradient: bool, dtype: str) -> tuple[HeapShape, i
 @cached
 def program_for(network: Network, copies: int, gradient: bool, heap: HeapShape, device: Any) -> Program:
     schedule = build_schedule(HeapLayout(network, copies, gradient))
-    tables = [(step.operation, table) for step in schedule.steps for table in _fixed_tables(step)]
-    shapes = {operation: table.shape for operation, table in tables}
+    pages, calls = _paginate(schedule.steps)
     with ThreadPoolExecutor(min(4, budget.core_count())) as compilers:
-        jobs = {op: compilers.submit(_compiled_step, op, shape, heap, device) for op, shape in shapes.items()}
-    on_device = jax.device_put([table for _, table in tables], device)
-    whole, address = (heap[:2], heap.dtype), ((), "int32")
+        operations = dict.fromkeys(step.operation for step in schedule.steps)
+        jobs = {operation: compilers.submit(_compiled_step, operation, heap, device) for operation in operations}
+    on_device, whole = jax.device_put(pages, device), (heap[:2], heap.dtype)
     return Program(
         device,
         heap,
-        [(jobs[operation].result(), table) for (operation, _), table in zip(tables, on_device, strict=True)],
-        executable("put", _put, (whole, ((_BLOCK, heap.lanes), heap.dtype), address), device),
-        executable("get", _get, (whole, address), device, updates_first=False),
+        on_device,
+        [(jobs[operation].result(), page, start) for operation, page, start in calls],
+        executable("put", overwrite, (whole, ((_BLOCK, heap.lanes), heap.dtype), _NUMBER), device),
+        executable("get", functools.partial(window, length=_BLOCK), (whole, _NUMBER), device, updates_first=False),
         schedule.results_at,
     )

@@ -14,14 +14,16 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from wickgraph.arrays import starts_of
 from wickgraph.kernel import fast
 from wickgraph.kernel.estimate import Sweep, combine, sector_inputs
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.programs import twin_noise
-from wickgraph.kernel.schedule import ATOMS_AT, HeapLayout, build_schedule
-from wickgraph.kernel.steps import ONE_CELL, run_step
+from wickgraph.kernel.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
+from wickgraph.kernel.sizes import COARSE
+from wickgraph.kernel.steps import ONE_CELL, run_side_by_side
 
-_MOST_LANES = 16
+_MOST_LANES = 32
 
 
 def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
@@ -29,9 +31,31 @@ def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
     return [sweep.log_abs, sweep.sign, error, sweep.gradient]
 
 
-def _traced(atoms: jax.Array, *, network: Network, gradient: bool, twins: bool, fenced: bool = False) -> list[Any]:
+def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, on_cpu: bool) -> Any:
+    """A loop over the steps, in which each operation is compiled only once."""
+    operations = list(dict.fromkeys(step.operation for step in steps))
+    words = jnp.asarray(np.concatenate([step.table.ravel() for step in steps]))
+    starts = starts_of(np.array([step.table.size for step in steps]))
+    calls = [(operations.index(step.operation), start, len(step.table)) for step, start in zip(steps, starts)]
+
+    def call(heap: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
+        for number, operation in enumerate(operations):  # `lax.switch` would copy the heap
+            heap = run_side_by_side(operation, heap, words, row[1], row[2] * (row[0] == number), noise, on_cpu)
+        return heap, None
+
+    return lax.scan(call, heap, np.array(calls, np.int32))[0]
+
+
+def _run_one_by_one(steps: list[Step], heap: jax.Array, noise: jax.Array) -> jax.Array:
+    """The same with loops of known length, which JAX can differentiate in reverse."""
+    for operation, table in steps:
+        heap = run_side_by_side(operation, heap, jnp.asarray(table.ravel()), 0, len(table), noise)
+    return heap
+
+
+def _traced(run_steps: Any, atoms: jax.Array, *, network: Network, gradient: bool, twins: bool) -> list[Any]:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        schedule = build_schedule(HeapLayout(network, 1, gradient))
+        schedule = build_schedule(HeapLayout(network, 1, gradient, COARSE))
         inputs = sector_inputs(jnp, network, atoms)
         runs = 1 + twins
         rows = min(1 << max(len(inputs) - 1, 0).bit_length(), _MOST_LANES // runs)
@@ -41,8 +65,7 @@ def _traced(atoms: jax.Array, *, network: Network, gradient: bool, twins: bool, 
         def sweep_chunk(chunk: jax.Array) -> jax.Array:
             heap = jnp.zeros((schedule.cells, rows * runs), atoms.dtype).at[ONE_CELL].set(1)
             heap = lax.dynamic_update_slice_in_dim(heap, jnp.repeat(chunk.T, runs, axis=1), ATOMS_AT, 0)
-            for operation, table in schedule.steps:
-                heap = run_step(operation, heap, jnp.asarray(table), np.int32(len(table)), noise, fenced)
+            heap = run_steps(schedule.steps, heap, noise) if schedule.steps else heap
             results = heap[schedule.results_at : schedule.results_at + result_count]
             return results.reshape(result_count, rows, runs).transpose(1, 2, 0)
 
@@ -83,7 +106,9 @@ def _batched(arguments: Any, axes: Any, **options: Any) -> tuple[list[jax.Array]
 
 def _second_order(primals: Any, tangents: Any, **options: Any) -> Any:
     """Only derivatives of the gradient come here, and they differentiate the two sweeps themselves."""
-    return jax.jvp(functools.partial(_traced, **options), primals, (ad.instantiate_zeros(tangents[0]),))
+    return jax.jvp(
+        functools.partial(_traced, _run_one_by_one, **options), primals, (ad.instantiate_zeros(tangents[0]),)
+    )
 
 
 _sweep_p = Primitive("wickgraph_sweep")
@@ -92,8 +117,9 @@ _sweep_p.def_impl(_concrete)
 _sweep_p.def_abstract_eval(_shapes)
 batching.primitive_batchers[_sweep_p] = _batched
 ad.primitive_jvps[_sweep_p] = _second_order
-mlir.register_lowering(_sweep_p, mlir.lower_fun(_traced, multiple_results=True))
-mlir.register_lowering(_sweep_p, mlir.lower_fun(functools.partial(_traced, fenced=True), True), platform="cpu")
+for _platform in (None, "cpu"):
+    _lowered = functools.partial(_traced, functools.partial(_run_by_class, on_cpu=_platform == "cpu"))
+    mlir.register_lowering(_sweep_p, mlir.lower_fun(_lowered, multiple_results=True), platform=_platform)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -1,11 +1,10 @@
 """The three operations on the heap from which every sweep is made.
 
-The heap is [cell, lane], with a lane for each weight vector or twin. A step reads its addresses from a table,
-so one compiled step serves every graph. Cell 0 holds zero and cell 1 holds one. An address is the sum of a row
-part and a column part, and padding has a part so negative that the address is clipped to cell 0.
+The heap is [cell, lane]. An operation reads its addresses from a row of a table, so one compiled step serves
+every graph. An entry's address is the sum of a part for its row and a part for its column. Cell 0 holds zero and
+cell 1 holds one, for padding.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,182 +12,170 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
-from wickgraph.kernel.merge import Stage, merge, unmerge
-from wickgraph.kernel.tiles import Jitter
+from wickgraph.kernel.arithmetic import Arithmetic, overwrite, window
+from wickgraph.kernel.elimination import adjoint_rows, contract_edges, updated_strip
+from wickgraph.kernel.sizes import SizeClass
 
-NOWHERE = -(1 << 30)
 ONE_CELL = 1
-_TILE_CELLS = 1024  # with its lanes and temporaries, a tile stays in a core's cache
+HEADER = 4
+_NUMBERS_SIDE_BY_SIDE = {True: 1 << 15, False: 1 << 21}  # on a CPU, and elsewhere
 
-
-class SizeClass(NamedTuple):
-    """Merges are padded to a few sizes: `shared` contracted edges, and `rest` other ends on each child."""
-
-    shared: int
-    rest: int
-
-    @property
-    def front(self) -> int:
-        return self.shared + self.rest
-
-    @property
-    def tile(self) -> int:
-        """How many merges are done at once."""
-        return 1 << max(_TILE_CELLS // self.front**2, 4).bit_length() - 1 if self.is_small else 1
-
-    @property
-    def is_small(self) -> bool:
-        return self.shared <= 8 and self.rest <= 24
-
-    @property
-    def merged_cells(self) -> int:
-        return 4 * self.rest**2 * self.tile
-
-    @property
-    def saved_cells(self) -> int:
-        return 4 * self.shared * self.front * self.tile
-
-    @property
-    def adjoint_cells(self) -> int:
-        return 2 * self.front**2 * self.tile
-
-
-def _direct(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
-
-
-def _fence(always: jax.Array) -> Stage:
-    """A branch that is always taken. XLA's CPU backend ignores optimisation barriers when it fuses, and a
-    gather or a heap update fused with arithmetic is not vectorised."""
-
-    def stage(function: Callable[..., Any], *arguments: Any) -> Any:
-        taken, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = lax.cond(
-            always,
-            lambda: jax.core.eval_jaxpr(taken.jaxpr, taken.consts, *jax.tree.leaves(arguments)),
-            lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)],
-        )
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return stage
-
-
-def _split(row: jax.Array, *shapes: tuple[int, ...]) -> list[jax.Array]:
-    ends = np.cumsum([0, *map(math.prod, shapes)])
-    return [row[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], shapes, strict=False)]
+Writes: TypeAlias = list[tuple[jax.Array, list[jax.Array]]]
+"""Addresses, each with the arrays that go there one after another."""
 
 
 def _gather(heap: jax.Array, addresses: jax.Array) -> jax.Array:
-    return heap.at[addresses].get(mode="clip", wrap_negative_indices=False)
-
-
-def _store(heap: jax.Array, cells: jax.Array, address: jax.Array) -> jax.Array:
-    return lax.dynamic_update_slice_in_dim(heap, cells, address, 0, allow_negative_indices=False)
-
-
-def _to_tile(size: SizeClass, cells: jax.Array) -> jax.Array:
-    """From [..., merge, lane] to the layout of `tiles`."""
-    batch = cells.reshape(*cells.shape[:-2], -1)
-    return batch[None] if size.is_small else jnp.moveaxis(batch, -1, 0)[..., None]
-
-
-def _to_cells(size: SizeClass, tile: jax.Array) -> jax.Array:
-    batch = tile[0] if size.is_small else jnp.moveaxis(tile[..., 0], 0, -1)
-    return batch.reshape(-1, batch.shape[-1] // size.tile)
-
-
-def _jitter(size: SizeClass, noise: jax.Array) -> Jitter:
-    return Jitter(_to_tile(size, jnp.resize(noise, (2 * size.front + 8, size.tile, noise.shape[1]))))
+    unsigned = lax.bitcast_convert_type(addresses, np.uint32)  # which halves the bounds check
+    whole_cells = lax.GatherDimensionNumbers((addresses.ndim,), (0,), (0,))
+    return lax.gather(heap, unsigned[..., None], whole_cells, (1, heap.shape[1]), mode="promise_in_bounds")
 
 
 class Forward(NamedTuple):
-    """A table row: addresses for G, the pivots and what the reverse sweep needs; the fronts; the bonds."""
+    """A row: where S, the pivots and the multipliers go; each end's row part, column part and child; the bonds."""
 
     size: SizeClass
     name: str = "forward"
 
-    def __call__(self, heap: jax.Array, row: jax.Array, noise: jax.Array, stage: Stage) -> jax.Array:
-        size = self.size
-        front = (2, size.front, size.tile)
+    @property
+    def width(self) -> int:
+        return HEADER + 3 * self.size.front + self.size.edges
 
-        def locate() -> tuple[jax.Array, ...]:
-            targets, rows, columns, bonds = _split(row, (3,), front, front, (size.shared, size.tile))
-            shared_rows = rows[:, : size.shared, None] + columns[:, None]
-            rest = rows[:, size.shared :, None] + columns[:, None, size.shared :]
-            return *targets, targets[2] + 4 * size.shared**2 * size.tile, shared_rows, rest, bonds
+    def __call__(self, heap: jax.Array, row: jax.Array, arithmetic: Arithmetic) -> Writes:
+        size, ends = self.size, 2 * self.size.edges
+        rows, columns, child = row[HEADER : -size.edges].reshape(3, -1)
 
-        *targets, shared_rows, rest, bonds = stage(locate)
-        inputs = stage(lambda: [_gather(heap, addresses) for addresses in (shared_rows, rest, bonds)])
-        shared_rows, rest, bonds = (_to_tile(size, cells) for cells in inputs)
-        outputs = stage(lambda: merge(shared_rows, rest, bonds, _jitter(size, noise), stage))
-        for cells, target in zip(stage(lambda: [_to_cells(size, tile) for tile in outputs]), targets, strict=True):
-            heap = _store(heap, cells, target)
-        return heap
+        def locate() -> jax.Array:
+            place = lax.iota(np.int32, size.front)
+            return jnp.where((child[:, None] == child) & (place[:, None] < place), rows[:, None] + columns, 0)
+
+        addresses = arithmetic.apart(locate)
+
+        def front(start: int, stop: int) -> jax.Array:
+            return _gather(heap, addresses[start:stop, start + 1 :])
+
+        done, pivots = contract_edges(front, arithmetic.apart(lambda: _gather(heap, row[-size.edges :])), arithmetic)
+        strips = arithmetic.apart(
+            lambda: [
+                updated_strip(front, done, ends + start, ends + stop, arithmetic)
+                for start, stop in size.remainder.strips
+            ]
+        )
+        return [(row[0], strips), (row[1], [pivots]), (row[2], [edges.multipliers for edges in done])]
 
 
 class Reverse(NamedTuple):
-    """A table row: addresses for the children's adjoints, the bonds' and what was saved; the parts of G'."""
+    """A row: where F' goes, the pivots and multipliers are, and the bonds' adjoints go; the two parts for S'."""
 
     size: SizeClass
     name: str = "reverse"
 
-    def __call__(self, heap: jax.Array, row: jax.Array, noise: jax.Array, stage: Stage) -> jax.Array:
-        size, (shared, rest), lanes = self.size, self.size, heap.shape[1]
-        boundary = (2 * rest, size.tile)
+    @property
+    def width(self) -> int:
+        return HEADER + 2 * self.size.rest
 
-        def locate() -> tuple[jax.Array, ...]:
-            targets, rows, columns = _split(row, (3,), boundary, boundary)
-            return *targets, targets[2] + 4 * shared**2 * size.tile, rows[:, None] + columns[None]
+    def __call__(self, heap: jax.Array, row: jax.Array, arithmetic: Arithmetic) -> Writes:
+        size, ends = self.size, 2 * self.size.edges
+        rows, columns = row[HEADER:].reshape(2, -1)
+        place, end = lax.iota(np.int32, size.rest), lax.iota(np.int32, size.front)
 
-        *targets, inverse_at, solved_at, addresses = stage(locate)
+        def locate() -> tuple[jax.Array, jax.Array]:
+            is_upper = place[:, None] < place
+            entry = jnp.where(is_upper, rows[:, None] + columns, rows + columns[:, None])
+            is_real = (rows[:, None] != 0) & (rows != 0) & (place[:, None] != place)
+            saved = row[2] + size.multipliers.row_offsets.astype(np.int32)[:, None] + end
+            return jnp.where(is_real, entry, 0), jnp.where(end > end[:ends, None] | 1, saved, 0)
 
-        def load(address: jax.Array, *shape: int) -> jax.Array:
-            count = math.prod(shape) * size.tile
-            return lax.dynamic_slice_in_dim(heap, address, count, allow_negative_indices=False)
+        def load() -> tuple[jax.Array, ...]:
+            signs = jnp.where(place[:, None, None] < place[:, None], 1, -1).astype(heap.dtype)
+            within, beyond = _gather(heap, saved[:, :ends]), _gather(heap, saved[:, ends:])
+            return within, beyond, window(heap, row[1], size.edges), _gather(heap, entries) * signs
 
-        shapes = [(2 * rest, 2 * rest), (shared, 2, shared, 2), (2, shared, 2, rest)]
-        inputs = stage(lambda: [_gather(heap, addresses), load(inverse_at, *shapes[1]), load(solved_at, *shapes[2])])
-        adjoint, inverse, solved = (
-            _to_tile(size, cells.reshape(*shape, size.tile, lanes)) for cells, shape in zip(inputs, shapes, strict=True)
+        entries, saved = arithmetic.apart(locate)
+        within, beyond, pivots, rest_adjoint = arithmetic.apart(load)
+        own, carried = adjoint_rows(within, beyond, pivots, rest_adjoint, arithmetic)
+        top, bonds = arithmetic.apart(
+            lambda: (jnp.concatenate([own, carried], axis=1), lax.collapse(own, 0, 2)[1 :: 2 * ends + 2])
         )
-        outputs = stage(lambda: unmerge(adjoint, inverse, solved, _jitter(size, noise), stage))
-        for cells, target in zip(stage(lambda: [_to_cells(size, tile) for tile in outputs]), targets, strict=True):
-            heap = _store(heap, cells, target)
-        return heap
+        return [(row[0], [top, rest_adjoint]), (row[3], [bonds])]
 
 
 class Products(NamedTuple):
     """Sums of `terms` signed products of two cells: entries from atoms, and the atoms' gradient from theirs.
 
-    A table row: the address of the results; then the two factors' addresses and the sign, for each term.
+    A row: where the results go; then the two factors' addresses and the sign, for each term.
     """
 
     terms: int
     name: str = "products"
 
-    @property
-    def tile(self) -> int:
-        return 1024 // self.terms
+    RESULTS = 64
 
-    def __call__(self, heap: jax.Array, row: jax.Array, noise: jax.Array, stage: Stage) -> jax.Array:
-        target, left, right, signs = stage(lambda: _split(row, (), *[(self.terms, self.tile)] * 3))
-        factors = stage(lambda: [_gather(heap, left), _gather(heap, right)])
-        terms = factors[0] * factors[1] * signs[..., None].astype(heap.dtype)
-        return _store(heap, stage(lambda terms: sum(terms[1:], terms[0]), terms), target)
+    @property
+    def width(self) -> int:
+        return 1 + 3 * self.terms * self.RESULTS
+
+    def __call__(self, heap: jax.Array, row: jax.Array, arithmetic: Arithmetic) -> Writes:
+        left, right, signs = arithmetic.apart(lambda: tuple(row[1:].reshape(3, self.terms, -1)))
+
+        def add_up() -> jax.Array:
+            terms = _gather(heap, left) * _gather(heap, right) * signs[..., None].astype(heap.dtype)
+            return sum(terms[1:], terms[0])
+
+        return [(row[0], [arithmetic.apart(add_up)])]
 
 
 Operation: TypeAlias = Forward | Reverse | Products
 
 
-def run_step(
-    operation: Operation, heap: jax.Array, table: jax.Array, count: Any, noise: jax.Array, fenced: bool
-) -> jax.Array:
-    """Apply the operation for the first `count` rows of the table."""
+def _uses_matmul(operation: Operation) -> bool:
+    return not isinstance(operation, Products) and operation.size.uses_matmul
 
-    def one_tile(index: jax.Array, heap: jax.Array) -> jax.Array:
-        row = lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
-        return operation(heap, row, noise, _fence(row[0] >= 0) if fenced else _direct)
 
-    result: jax.Array = lax.fori_loop(np.int32(0), count, one_tile, heap)
-    return result
+def _write(heap: jax.Array, writes: Writes, put: Callable[..., jax.Array]) -> jax.Array:
+    for address, arrays in writes:
+        for array in arrays:
+            cells = array.reshape(*address.shape, -1, heap.shape[1])
+            heap, address = put(heap, cells, address), address + cells.shape[-2]
+    return heap
+
+
+def run_in_turn(operation: Operation, heap: jax.Array, words: jax.Array, start: Any, count: Any, noise: Any) -> Any:
+    """For a CPU step compiled alone: the `count` rows that begin at `words[start]`, one by one, so that each stays in the cache."""
+
+    def one_row(index: jax.Array, heap: jax.Array) -> jax.Array:
+        arithmetic = Arithmetic(noise, start + index >= 0, _uses_matmul(operation))
+        row = arithmetic.apart(lambda: window(words, start + index * operation.width, operation.width))
+        return _write(heap, operation(heap, row, arithmetic), overwrite)
+
+    def run() -> Any:
+        return lax.fori_loop(np.int32(0), count, one_row, heap)
+
+    # XLA makes one machine function of a call that is marked like this, in place of dispatching each operation in
+    # it. Such a call has no fast matrix product. XLA can abort on one that is part of a larger program.
+    if _uses_matmul(operation):
+        return run()
+    return set_xla_metadata(jax.jit(run)(), xla_cpu_small_call=True, inlineable=False)
+
+
+def run_side_by_side(
+    operation: Operation, heap: jax.Array, words: jax.Array, start: Any, count: Any, noise: Any, on_cpu: bool = False
+) -> Any:
+    """For a GPU or a caller's own `jit`: the same, with many rows at once. The last row is repeated to fill the last turn."""
+    cells = operation.RESULTS if isinstance(operation, Products) else operation.size.front**2
+    at_once = max(1, min(_NUMBERS_SIDE_BY_SIDE[on_cpu] // heap.shape[1] // cells, len(words) // operation.width))
+    arithmetic = Arithmetic(noise, start >= 0 if on_cpu else None, _uses_matmul(operation))
+
+    def put(heap: jax.Array, cells: jax.Array, addresses: jax.Array) -> jax.Array:
+        places = addresses[:, None] + np.arange(cells.shape[1], dtype=np.int32)
+        return heap.at[places].set(cells, mode="drop")
+
+    def one_turn(turn: jax.Array, heap: jax.Array) -> jax.Array:
+        index = turn * at_once + np.arange(at_once, dtype=np.int32)
+        rows = jax.vmap(lambda index: window(words, start + index * operation.width, operation.width))(
+            jnp.minimum(index, count - 1)
+        )
+        return _write(heap, jax.vmap(lambda row: operation(heap, row, arithmetic))(rows), put)
+
+    return lax.fori_loop(np.int32(0), (count + at_once - 1) // at_once, one_turn, heap)

@@ -1,6 +1,6 @@
 """Evaluation that is never silently wrong: each row climbs this ladder until its error is small enough.
 
-1. float64 with one twin, judged by a pessimistic estimate.
+1. float64 with one twin, judged with a wide margin.
 2. float64 with several twins, judged by their actual scatter.
 3. The same by the reduction's other routes.
 4. Balls of growing precision, or exact rationals.
@@ -15,17 +15,17 @@ from wickgraph.arrays import Array
 from wickgraph.cache import counters
 from wickgraph.errors import LimitError
 from wickgraph.kernel import fast
-from wickgraph.kernel.tiles import JITTER_ULPS
+from wickgraph.kernel.arithmetic import JITTER_ULPS
 from wickgraph.models.high_precision import settle_precisely
-from wickgraph.models.reduction import Reduction
+from wickgraph.models.reduction import REROUTE_FROM_EDGES, Reduction
 from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
 from wickgraph.models.weights import Weights
 
-_LONE_TWIN_MARGIN = 8  # one twin can land near its row by chance
+# One twin can land near its row by chance, so its margins are wide.
+_SPREAD_MARGIN, _DRIFT_MARGIN, _GRADIENT_MARGIN = 8, 64, 32
 _SCATTER_MARGIN = 4
 _ROW_SECONDS = 600  # unless the caller sets a time limit
-_MORE_TWINS = range(1, 5)
-_REROUTE_FROM_EDGES = 200  # on smaller graphs, balls cost less than preparing another route
+_MORE_TWINS = (1, 2)  # seeds, each of which gives two
 
 
 class _Attempt(NamedTuple):
@@ -73,39 +73,50 @@ def _is_good(attempt: _Attempt, error: Array, gradient_error: Array, demand: Dem
     return np.asarray(good & np.isfinite(largest) & (gradient_error <= allowed))
 
 
+def _judge_by_scatter(reduction: Reduction, rows: Array, first: _Attempt, demand: Demand) -> tuple[Array, Array]:
+    drift, gradient_drift = first.drift, first.gradient_drift
+    for seed in _MORE_TWINS:
+        twins = _attempt(reduction, rows, demand, seed)
+        from_row = np.abs(twins.log_z - first.log_z) + np.abs(twins.sign - first.sign)
+        drift = np.max([drift, from_row, np.where(np.isfinite(twins.spread), twins.drift, np.inf)], axis=0)
+        from_row = np.abs(twins.gradient - first.gradient).max(axis=1, initial=0)
+        gradient_drift = np.max([gradient_drift, from_row, twins.gradient_drift], axis=0)
+    error = _SCATTER_MARGIN * drift + first.rounding
+    return error, _is_good(first, error, _SCATTER_MARGIN * gradient_drift, demand)
+
+
 @np.errstate(all="ignore")
 def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
     """The first two rungs. Returns all rows' answers, and which of them are good."""
     first = _attempt(reduction, rows, demand, seed=0)
-    error = first.spread + first.rounding
-    margin = _LONE_TWIN_MARGIN
-    good = _is_good(first, margin * first.spread + first.rounding, 4 * margin * first.gradient_drift, demand)
-    hopeful = np.flatnonzero(
-        ~good
-        & _is_good(
-            first, _SCATTER_MARGIN * first.drift + first.rounding, _SCATTER_MARGIN * first.gradient_drift, demand
-        )
-    )
-    if len(hopeful):
-        others = [_attempt(reduction, rows[hopeful], demand, seed) for seed in _MORE_TWINS]
-        drift = np.max(
-            [first.drift[hopeful], *(np.where(np.isfinite(o.spread), o.drift, np.inf) for o in others)],
-            axis=0,
-        )
-        gradient_drift = np.max([first.gradient_drift[hopeful], *(other.gradient_drift for other in others)], axis=0)
-        error[hopeful] = _SCATTER_MARGIN * drift + first.rounding[hopeful]
-        good[hopeful] = _is_good(others[0], error[hopeful], _SCATTER_MARGIN * gradient_drift, demand)
+    # With signed weights a small pivot and the large one after it err in opposite ways, which the spread overrates.
+    by_spread, by_drift = _SPREAD_MARGIN * first.spread, _DRIFT_MARGIN * first.drift + first.spread / 16
+    is_plain = by_spread + first.rounding <= demand.allowed_error(first.log_z)
+    error = np.where(is_plain, first.spread, by_drift) + first.rounding
+    good = _is_good(first, error, _GRADIENT_MARGIN * first.gradient_drift, demand)
+    least = _SCATTER_MARGIN * first.drift + first.rounding, _SCATTER_MARGIN * first.gradient_drift
+    if len(hopeful := np.flatnonzero(~good & _is_good(first, *least, demand))):
+        theirs = _Attempt(*(values[hopeful] for values in first))
+        error[hopeful], good[hopeful] = _judge_by_scatter(reduction, rows[hopeful], theirs, demand)
     return Settled.in_float64(first.log_z, first.sign, error, first.gradient), good
 
 
+def _settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
+    routes = reduction.routes(rows)
+    settled, good = _settle_in_floats(next(routes), rows, demand)
+    while len(missed := np.flatnonzero(~good)) and (route := next(routes, None)):
+        again, good[missed] = _settle_in_floats(route, rows[missed], demand)
+        settled.put(missed, again)
+        counters["rows_rerouted"] += int(good[missed].sum())
+    return settled, good
+
+
 def _settle_alone(reduction: Reduction, row: Weights, demand: Demand) -> Settled:
-    route: Reduction | None = reduction
-    for _ in range(reduction.other_routes if reduction.network.edge_count >= _REROUTE_FROM_EDGES else 0):
-        if route := route and route.rerouted(row.floats[0]):
-            settled, good = _settle_in_floats(route, row.floats, demand)
-            if good[0]:
-                counters["rows_rerouted"] += 1
-                return settled
+    if reduction.network.edge_count >= REROUTE_FROM_EDGES and (route := reduction.rerouted(row.floats[0])):
+        settled, good = _settle_in_floats(route, row.floats, demand)
+        if good[0]:
+            counters["rows_rerouted"] += 1
+            return settled
     counters["rows_in_high_precision"] += 1
     return settle_precisely(reduction, row, demand)
 
@@ -116,11 +127,7 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
     if demand.exact or count == 0:
         settled, good = Settled.blank(weights.floats, demand), np.zeros(count, bool)
     else:
-        shortcut = reduction.shortcut(weights.floats)
-        settled, good = _settle_in_floats(shortcut or reduction, weights.floats, demand)
-        if shortcut and len(missed := np.flatnonzero(~good)):
-            again, good[missed] = _settle_in_floats(reduction, weights.floats[missed], demand)
-            settled.put(missed, again)
+        settled, good = _settle_together(reduction, weights.floats, demand)
     unsettled = np.flatnonzero(~good).tolist()
     for row in unsettled:
         try:

@@ -5,12 +5,15 @@ rationals and balls of `kernel.numbers`, so that the reduction runs in the same 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wickgraph.arrays import Array
 from wickgraph.kernel.network import Network
+
+REROUTE_FROM_EDGES = 200  # on smaller graphs, balls cost less than preparing another route
 
 
 class Reduced(NamedTuple):
@@ -41,9 +44,6 @@ class Reduction(ABC):
     is_polynomial = True
     """Whether Z is linear in each weight, so that rational weights give a rational Z."""
 
-    other_routes = 1
-    """How many times in a row `rerouted` is worth trying."""
-
     @property
     def constants(self) -> Array:
         """Further numbers in each of which Z is linear."""
@@ -59,9 +59,9 @@ class Reduction(ABC):
         """
         return derivatives
 
-    def shortcut(self, rows: Array) -> "Reduction | None":
-        """A faster reduction of the same model, to try first on this batch."""
-        return None
+    def routes(self, rows: Array) -> Iterator["Reduction"]:
+        """Reductions of the same model, each to be tried on the rows of this batch that the last one missed."""
+        yield self
 
     def rerouted(self, row: Array) -> "Reduction | None":
         """A reduction of the same model that may suit this row better in float64."""

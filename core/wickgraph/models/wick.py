@@ -1,29 +1,30 @@
 """The paper's Wick model, which needs no reduction: its weights are the kernel's atoms."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 from wickgraph.arrays import Array
 from wickgraph.kernel.network import wick_network
 from wickgraph.models.model import Model
-from wickgraph.models.reduction import Reduced, Reduction
+from wickgraph.models.reduction import REROUTE_FROM_EDGES, Reduced, Reduction
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 
 
 class WickReduction(Reduction):
-    other_routes = 3
-
     def __init__(self, embedding: Embedding, variant: int = 0) -> None:
-        self.embedding, self.variant = embedding, variant
+        self.embedding = embedding
         self.network = wick_network(embedding, variant)
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         return Reduced(rows)
 
-    def rerouted(self, row: Array) -> Reduction:
+    def routes(self, rows: Array) -> Iterator[Reduction]:
         """A small pivot is an accident of one tree, and another tree is unlikely to repeat it."""
-        return WickReduction(self.embedding, self.variant + 1)
+        yield self
+        if self.network.edge_count >= REROUTE_FROM_EDGES:
+            yield from (WickReduction(self.embedding, variant) for variant in (1, 2, 3))
 
     def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
         return self, 128 + 10 * int(self.embedding.vertex_count**0.5)
