@@ -206,10 +206,9 @@ def scaling():
 
 def precision():
     model = wg.Ising(grid(64))
-    couplings = RNG.choice([-1.0, 1.0], model.weight_count)
-    for attempt in ("first", "again"):
-        elapsed, result = seconds(lambda: model.evaluate(couplings, beta=10))
-        report(f"64 x 64 +-1 glass at beta 10, {attempt}: s", elapsed, result.precision[0])
+    for number, couplings in enumerate(RNG.choice([-1.0, 1.0], (5, model.weight_count))):
+        elapsed, result = seconds(lambda couplings=couplings: model.evaluate(couplings, beta=10))
+        report(f"64 x 64 +-1 glass {number} at beta 10: s", elapsed, result.precision[0])
     elapsed, result = seconds(lambda: wg.Dimer(aztec_diamond(40)).evaluate(outputs=["exact"]))
     assert result.exact == [2**820]
     report("Aztec diamond of order 40, exact: s", elapsed)

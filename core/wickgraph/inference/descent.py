@@ -33,8 +33,8 @@ class _Front(NamedTuple):
 def _fronts(reduction: Reduction, row: Array, numbers: Numbers) -> list[_Front]:
     network, plan = reduction.network, reduction.network.plan
     atoms = reduction.reduce(np, numbers.array(row[None])).atoms[0]
-    pairs, bonds = entry_values(network, np.concatenate([atoms, numbers.array(network.constants[0])]))
-    regions = Elimination(plan, pairs, bonds, numbers, keep=True).regions
+    inputs = np.concatenate([atoms, numbers.array(network.constants[0])])
+    regions, bonds = Elimination(network, inputs, numbers, "regions").regions, entry_values(network, inputs)[1]
     if any(region.postponed for region in regions.values()):
         raise Undecided
     fronts = []

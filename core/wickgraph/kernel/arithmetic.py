@@ -81,7 +81,9 @@ class Arithmetic:
             length = math.gcd(terms, 16)
 
             def add_part(part: jax.Array, total: jax.Array) -> jax.Array:
-                parts = (window(side, part * length, length, axis) for side, axis in zip((left, right), axes))
+                parts = (
+                    window(side, part * length, length, axis) for side, axis in zip((left, right), axes, strict=True)
+                )
                 return self.contract(equation, *parts, total)
 
             start = jnp.zeros(shape, left.dtype) if onto is None else onto

@@ -18,7 +18,8 @@ def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[
     tables = _BYTES_PER_ENTRY * len(network.signs)
     budget.require_memory(heap.footprint + tables, "One sweep over this graph")
     per_copy = heap.lanes // 2
-    while copies > 1 and copies * per_copy * workers.worker_count() > count + per_copy:
+    per_round = per_copy * workers.worker_count()
+    while copies > 1 and copies * per_round > count + per_copy:
         copies //= 2
     return copies * per_copy, (budget.current().memory_bytes - tables) // heap.footprint
 

@@ -6,7 +6,7 @@ A model computes the atoms from its weights. The kernel appends the constants th
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,7 @@ class Network:
     signs: Array  # [entry]
     constants: Array  # [sector, constant], numbered after the atoms
     sector_signs: Ints
+    has_no_signs: bool = False  # whether every term of Z is a plain product of atoms, in a single sector
 
     @cached_property
     def digest(self) -> str:
@@ -136,4 +137,5 @@ def edge_network(
     def pair_atoms(first: Ints, second: Ints) -> tuple[Ints, Ints]:
         return np.where(is_gate[first] | is_gate[second], end_atoms[first], ZERO), end_atoms[second]
 
-    return _assemble(split.embedding, atom_count, pair_atoms, absent, variant)
+    network = _assemble(split.embedding, atom_count, pair_atoms, absent, variant)
+    return replace(network, has_no_signs=embedding.genus == 0)

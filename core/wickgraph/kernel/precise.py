@@ -1,10 +1,10 @@
-"""The sweep of `merge` over the same plan, in balls or exact rationals, and with pivoting across merges.
+"""The sweep of `elimination` over the same plan, in balls or exact rationals, and with pivoting across merges.
 
 An end that finds no usable pivot stays in its region's matrix until a later merge has one. Ends that are left
 over at the root mean that Z is zero, or too small to tell at this precision.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from wickgraph.arrays import Array, Ints, inverse_permutation
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.numbers import Numbers, Undecided, entries_of
 from wickgraph.topology.embedding import components
-from wickgraph.topology.plan import Plan
 
 _MERGES_PER_TURN = 32
+
+Wanted: TypeAlias = Literal["value", "regions", "derivatives"]
 
 
 class Region(NamedTuple):
@@ -60,11 +61,41 @@ def _choose_pivots(block: Array, numbers: Numbers) -> tuple[list[int], list[int]
     return eliminated, postponed, pfaffian
 
 
+def _merge_positive(first: Array, second: Array, shared: int, numbers: Numbers) -> tuple[Array, Any]:
+    """The merged matrix and the Pfaffian, if the bonds are 1 and the Pfaffian is known to be positive.
+
+    No pivots are needed then: with M = (I + A C)^-1, the inverse of [[A, I], [-I, C]] is [[C M, -M^T], [M, A M^T]].
+    """
+    (a, u, r), (c, w, s) = (
+        map(numbers.matrix, (child[:shared, :shared], child[:shared, shared:], child[shared:, shared:]))
+        for child in (first, second)
+    )
+    halved = a * c + 1
+    pfaffian, core = halved.det().sqrt(), numbers.inverse(halved)
+    if not pfaffian > 0:
+        raise Undecided
+    carried, split = core * u, u.ncols()
+    merged = np.empty((split + w.ncols(),) * 2, object)
+    merged[:split, :split] = entries_of(r + u.transpose() * (c * carried))
+    merged[split:, split:] = entries_of(s + w.transpose() * (a * (core.transpose() * w)))
+    merged[split:, :split] = entries_of(w.transpose() * carried)
+    merged[:split, split:] = -merged[split:, :split].T
+    return merged, pfaffian
+
+
 class Elimination:
     """The forward sweep, on construction. Call it inside `numbers.active()`."""
 
-    def __init__(self, plan: Plan, pairs: Array, bonds: Array, numbers: Numbers, keep: bool) -> None:
-        self.plan, self.numbers = plan, numbers
+    def __init__(self, network: Network, inputs: Array, numbers: Numbers, wanted: Wanted) -> None:
+        self.plan = plan = network.plan
+        self.numbers = numbers
+        pairs, bonds = entry_values(network, inputs)
+        is_positive = (
+            network.has_no_signs
+            and wanted != "derivatives"
+            and not (numbers.bits is None or numbers.is_complex)
+            and bool((inputs > 0).all() and (bonds == 1).all())
+        )
         self.regions = dict(enumerate(self._vertices(pairs)))
         self.scale = numbers.number(1)
         self._merges: list[_Merge] = []
@@ -74,11 +105,14 @@ class Elimination:
             if merge % _MERGES_PER_TURN == 0 or plan.shared[merge] > 8:
                 numbers.pause()
             edges = plan.edge_order[plan.edge_starts[merge] : plan.edge_starts[merge + 1]]
-            region, record = self._merge(self.regions[first], self.regions[second], bonds[edges])
-            self.regions[plan.vertex_count + merge] = region
-            if keep:
-                self._merges.append(record)
+            children = self.regions[first], self.regions[second]
+            if is_positive:
+                region = self._merge_without_pivots(*children, len(edges))
             else:
+                region, record = self._merge(*children, bonds[edges])
+                self._merges += [record] * (wanted == "derivatives")
+            self.regions[plan.vertex_count + merge] = region
+            if wanted != "regions":
                 del self.regions[first], self.regions[second]
         self._roots = [root for root in np.flatnonzero(plan.parent < 0).tolist() if self.regions[root].postponed]
         self.scale *= self._permutation_sign()
@@ -99,6 +133,14 @@ class Elimination:
             for vertex, (start, size) in enumerate(zip(starts.tolist(), degree.tolist(), strict=True))
         ]
 
+    def _merge_without_pivots(self, first: Region, second: Region, shared: int) -> Region:
+        merged, pfaffian = _merge_positive(first.matrix, second.matrix, shared, self.numbers)
+        self.scale *= pfaffian
+        self._order.append(np.array([first.ends[:shared], second.ends[:shared]]).T.ravel())
+        ends = np.concatenate([first.ends[shared:], second.ends[shared:]])
+        order = np.argsort(self._rank[ends >> 1])
+        return Region(ends[order], merged[order[:, None], order])
+
     def _merge(self, first: Region, second: Region, bonds: Array) -> tuple[Region, _Merge]:
         numbers, ends, split = self.numbers, np.concatenate([first.ends, second.ends]), len(first.ends)
         front = numbers.zeros(len(ends), len(ends))
@@ -111,10 +153,10 @@ class Elimination:
         if numbers.bits is not None and len(postponed) > 2 + numbers.bits // 128:
             raise Undecided
         eliminated = ready[chosen]
+        inverse = numbers.inverse(numbers.matrix(front[eliminated[:, None], eliminated]))
         kept = np.concatenate([ready[postponed], rest[np.argsort(self._rank[ends[rest] >> 1])]])
         self.scale *= pfaffian
         self._order.append(ends[eliminated])
-        inverse = numbers.inverse(numbers.matrix(front[eliminated[:, None], eliminated]))
         coupling = numbers.matrix(front[eliminated[:, None], kept])
         solved = inverse * coupling
         merged = entries_of(numbers.matrix(front[kept[:, None], kept]) + coupling.transpose() * solved)
@@ -170,7 +212,7 @@ def partition_function(network: Network, atoms: Array, numbers: Numbers, gradien
     z, derivatives = numbers.number(0), numbers.zeros(network.atom_count)
     for sign, constants in zip(network.sector_signs.tolist(), network.constants, strict=True):
         inputs = np.concatenate([atoms, numbers.array(constants)])
-        elimination = Elimination(network.plan, *entry_values(network, inputs), numbers, gradient)
+        elimination = Elimination(network, inputs, numbers, "derivatives" if gradient else "value")
         weight = numbers.number(sign) / network.sector_divisor
         z += weight * elimination.value
         if gradient:

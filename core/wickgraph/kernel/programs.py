@@ -29,7 +29,7 @@ from wickgraph.kernel.steps import ONE_CELL, Operation, run_in_turn, run_side_by
 
 _COMMON_CELLS = 1 << 21
 _EDGES_AT_ONCE = 16384  # enough to hide the cost of a call, few enough to stay in cache
-_BLOCK = 1 << 13  # cells moved to or from the device at a time
+_SHORT_BLOCK, _BLOCK = 1 << 10, 1 << 13  # cells moved to or from the device at a time
 _PAGE_WORDS = 1 << 16
 _PAGE_STEP = 64  # tables start at multiples of this, so that few numbers need to be on the device
 _NUMBER = ((), "int32")
@@ -46,9 +46,9 @@ class HeapShape(NamedTuple):
         return self.cells * self.lanes * np.dtype(self.dtype).itemsize
 
 
-def _heap_shape(layout: HeapLayout, dtype: str) -> HeapShape:
+def _heap_shape(needed: int, dtype: str) -> HeapShape:
     cells = _COMMON_CELLS
-    while cells < layout.cells + _BLOCK:
+    while cells < needed + _BLOCK:
         cells = cells * 4 if cells < 1 << 25 else cells * 9 // 8
     if cells >= 1 << 30:
         raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
@@ -80,6 +80,15 @@ def _aligned_empty(shape: tuple[int, ...], dtype: str) -> Array:
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
+@functools.cache
+def _movers(heap: HeapShape, block: int, device: Any) -> tuple[Any, Any]:
+    whole = (heap[:2], heap.dtype)
+    return (
+        executable("put", overwrite, (whole, ((block, heap.lanes), heap.dtype), _NUMBER), device),
+        executable(("get", block), functools.partial(window, length=block), (whole, _NUMBER), device, False),
+    )
+
+
 _idle_heaps: defaultdict[tuple[Any, HeapShape], list[Any]] = defaultdict(list)
 _idle_lock = threading.Lock()
 
@@ -90,8 +99,6 @@ class Program:
     heap: HeapShape
     pages: list[jax.Array]
     calls: list[tuple[Any, int, int]]  # a compiled step, and the page and word at which its table begins
-    put: Any
-    get: Any
     results_at: int
 
     @contextmanager
@@ -110,22 +117,24 @@ class Program:
     def run(self, inputs: Array, result_count: int, seed: int) -> Array:
         """Sweep over `inputs`, which is [copy, input, lane], and fetch the first cells of the results."""
         copies, count, lanes = inputs.shape
-        cells = _aligned_empty((-(-(ATOMS_AT + copies * count) // _BLOCK) * _BLOCK, lanes), self.heap.dtype)
+        block = _SHORT_BLOCK if copies * count < 3 * _SHORT_BLOCK else _BLOCK
+        put, get = _movers(self.heap, block, self.device)
+        cells = _aligned_empty((-(-(ATOMS_AT + copies * count) // block) * block, lanes), self.heap.dtype)
         cells[0], cells[ONE_CELL] = 0, 1
         cells[ATOMS_AT : ATOMS_AT + copies * count].reshape(inputs.shape)[...] = inputs
         with jax.enable_x64(True), self._borrowed_heap() as holder:
             noise, heap = _noise_on(self.device, lanes, seed), holder.pop()
-            for start in range(0, len(cells), _BLOCK):
-                block = jax.device_put(cells[start : start + _BLOCK], self.device)
-                heap = self.put(heap, block, _number_on(self.device, start))
+            for start in range(0, len(cells), block):
+                part = jax.device_put(cells[start : start + block], self.device)
+                heap = put(heap, part, _number_on(self.device, start))
             for step, page, start in self.calls:
                 heap = step(heap, self.pages[page], _number_on(self.device, start), noise)
                 if self.heap.cells > _COMMON_CELLS:
                     heap.block_until_ready()
                     budget.checkpoint()
-            starts = range(self.results_at, self.results_at + max(result_count, 1), _BLOCK)
-            blocks = [self.get(heap, _number_on(self.device, start)) for start in starts]
-            results = np.concatenate([np.asarray(block) for block in blocks])
+            starts = range(self.results_at, self.results_at + max(result_count, 1), block)
+            parts = [get(heap, _number_on(self.device, start)) for start in starts]
+            results = np.concatenate([np.asarray(part) for part in parts])
             holder.append(heap)
         return results[:result_count]
 
@@ -158,11 +167,10 @@ def _compiled_step(operation: Operation, heap: HeapShape, device: Any) -> Any:
 @cached
 def capacity(network: Network, gradient: bool, dtype: str) -> tuple[HeapShape, int]:
     """The heap for this network, and how many copies to sweep at once in a long batch."""
-    heap = _heap_shape(HeapLayout(network, 1, gradient), dtype)
-    copies = 1 << max(1, min(256, _EDGES_AT_ONCE // max(network.edge_count, 1))).bit_length() - 1
-    while copies > 1 and HeapLayout(network, copies, gradient).cells + _BLOCK > heap.cells:
-        copies //= 2
-    return heap, copies
+    cells = HeapLayout(network, 1, gradient).cells
+    heap = _heap_shape(cells, dtype)
+    most = min(256, _EDGES_AT_ONCE // max(network.edge_count, 1), (heap.cells - _BLOCK) // cells)
+    return heap, 1 << max(1, most).bit_length() - 1
 
 
 @cached
@@ -172,13 +180,12 @@ def program_for(network: Network, copies: int, gradient: bool, heap: HeapShape, 
     with ThreadPoolExecutor(min(4, budget.core_count())) as compilers:
         operations = dict.fromkeys(step.operation for step in schedule.steps)
         jobs = {operation: compilers.submit(_compiled_step, operation, heap, device) for operation in operations}
-    on_device, whole = jax.device_put(pages, device), (heap[:2], heap.dtype)
+    for block in (_SHORT_BLOCK, _BLOCK):  # so that no later length of batch has to compile
+        _movers(heap, block, device)
     return Program(
         device,
         heap,
-        on_device,
+        jax.device_put(pages, device),
         [(jobs[operation].result(), page, start) for operation, page, start in calls],
-        executable("put", overwrite, (whole, ((_BLOCK, heap.lanes), heap.dtype), _NUMBER), device),
-        executable("get", functools.partial(window, length=_BLOCK), (whole, _NUMBER), device, updates_first=False),
         schedule.results_at,
     )

@@ -36,7 +36,10 @@ def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, on_cpu: 
     operations = list(dict.fromkeys(step.operation for step in steps))
     words = jnp.asarray(np.concatenate([step.table.ravel() for step in steps]))
     starts = starts_of(np.array([step.table.size for step in steps]))
-    calls = [(operations.index(step.operation), start, len(step.table)) for step, start in zip(steps, starts)]
+    calls = [
+        (operations.index(step.operation), start, len(step.table))
+        for step, start in zip(steps, starts[:-1], strict=True)
+    ]
 
     def call(heap: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
         for number, operation in enumerate(operations):  # `lax.switch` would copy the heap
@@ -131,7 +134,7 @@ def log_pfaffian(network: Network, twins: bool, atoms: jax.Array) -> tuple[jax.A
 
 @log_pfaffian.defjvp
 def _first_order(network: Network, twins: bool, primals: Any, tangents: Any) -> Any:
-    """d ln Z = gradient . d atoms, with the gradient from the reverse sweep in `merge.unmerge`."""
+    """d ln Z = gradient . d atoms, with the gradient from the reverse sweep in `elimination.adjoint_rows`."""
     log_abs, sign, error, gradient = _sweep_p.bind(primals[0], network=network, gradient=True, twins=twins)
     change = (gradient * tangents[0]).sum(axis=1)
     turn = 1j * sign * change.imag.astype(sign.dtype) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)

@@ -142,7 +142,7 @@ def _write(heap: jax.Array, writes: Writes, put: Callable[..., jax.Array]) -> ja
 
 
 def run_in_turn(operation: Operation, heap: jax.Array, words: jax.Array, start: Any, count: Any, noise: Any) -> Any:
-    """For a CPU step compiled alone: the `count` rows that begin at `words[start]`, one by one, so that each stays in the cache."""
+    """For a CPU step that is compiled alone: `count` rows from `words[start]` on, one at a time."""
 
     def one_row(index: jax.Array, heap: jax.Array) -> jax.Array:
         arithmetic = Arithmetic(noise, start + index >= 0, _uses_matmul(operation))
@@ -162,7 +162,7 @@ def run_in_turn(operation: Operation, heap: jax.Array, words: jax.Array, start: 
 def run_side_by_side(
     operation: Operation, heap: jax.Array, words: jax.Array, start: Any, count: Any, noise: Any, on_cpu: bool = False
 ) -> Any:
-    """For a GPU or a caller's own `jit`: the same, with many rows at once. The last row is repeated to fill the last turn."""
+    """For a GPU or a caller's own `jit`: the same, many rows at once. The last row also fills the last turn."""
     cells = operation.RESULTS if isinstance(operation, Products) else operation.size.front**2
     at_once = max(1, min(_NUMBERS_SIDE_BY_SIDE[on_cpu] // heap.shape[1] // cells, len(words) // operation.width))
     arithmetic = Arithmetic(noise, start >= 0 if on_cpu else None, _uses_matmul(operation))

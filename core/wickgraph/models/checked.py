@@ -23,7 +23,7 @@ from wickgraph.models.weights import Weights
 
 # One twin can land near its row by chance, so its margins are wide.
 _SPREAD_MARGIN, _DRIFT_MARGIN, _GRADIENT_MARGIN = 8, 64, 32
-_SCATTER_MARGIN = 4
+_SCATTER_MARGIN = 1  # a twin's noise is itself some twenty times the rounding
 _ROW_SECONDS = 600  # unless the caller sets a time limit
 _MORE_TWINS = (1, 2)  # seeds, each of which gives two
 

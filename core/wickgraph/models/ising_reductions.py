@@ -122,7 +122,7 @@ class HighTemperature(Reduction):
         other = self.rerouted(row)
         typical = float(np.median(np.abs(row[:-1]))) * float(abs(row[-1])) if len(row) > 1 else 0.0
         width = self.embedding.vertex_count**0.5
-        loss = typical * min(1.5 * width + 2, 0.5 * width + 33) * (1 if other else 2)
+        loss = typical * (1.7 * width + 2) * (1 if other else 2)
         return other or self, 96 + int(min(loss, 2048))
 
 

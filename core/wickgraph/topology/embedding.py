@@ -23,7 +23,10 @@ def components(vertex_count: int, edges: Ints) -> tuple[int, Ints]:
     """The number of connected components, and the component of each vertex."""
     if vertex_count == 0:
         return 0, np.zeros(0, np.int64)
-    count, labels = csgraph.connected_components(adjacency(vertex_count, edges), directed=False)
+    # Given in its own types and with one direction for each edge, SciPy has nothing to convert.
+    order, starts = np.argsort(edges[:, 0], kind="stable"), starts_of(np.bincount(edges[:, 0], minlength=vertex_count))
+    parts = np.ones(len(edges)), edges[order, 1].astype(np.int32), starts.astype(np.int32)
+    count, labels = csgraph.connected_components(csr_array(parts, (vertex_count, vertex_count)), directed=False)
     return int(count), labels.astype(np.int64)
 
 
