@@ -72,6 +72,26 @@ def test_large_merges_agree_with_sparse_lu():
         assert result.grad[2, index] == pytest.approx(signs[index] * entry, abs=1e-8)
 
 
+def test_fronts_long_enough_for_matrix_products():
+    graph, rng = wg.Graph([(0, 1)] * 110), np.random.default_rng(0)
+    model = wg.Wick(graph)
+    weights, direction = rng.normal(size=(2, model.weight_count)) / 20
+    with wg.limits(max_bits=53):
+        result = model.evaluate(weights, ["grad"])
+    z, above, below, unit = (
+        pfaffian(ref.h_matrix(graph, w).toarray())
+        for w in (weights, weights + 1e-6 * direction, weights - 1e-6 * direction, 0 * weights)
+    )
+    assert z_of(result)[0] == pytest.approx(z / unit, rel=1e-10)
+    assert result.grad[0] @ direction == pytest.approx((above - below) / 2e-6 / z, rel=1e-6)
+
+
+def test_signed_weights_stay_in_float64():
+    model = wg.Wick(grid(16))
+    result = model.evaluate(np.random.default_rng(0).normal(size=(64, model.weight_count)))
+    assert set(result.precision) == {"float64"} and np.median(result.error) < 2e-9
+
+
 def test_hubs_and_long_paths():
     rng, wheel = np.random.default_rng(3), wg.Graph(nx.wheel_graph(14))
     weights = rng.normal(size=wheel.edge_count)

@@ -70,11 +70,13 @@ class Arithmetic:
 
     def contract(self, equation: str, left: jax.Array, right: jax.Array, onto: jax.Array | None = None) -> jax.Array:
         """`onto` plus an `einsum` of two matrices, whose equation leaves out the lanes and sums over s."""
-        first, second, result = equation.replace("->", ",").split(",")
+        axes = [operand.index("s") for operand in equation.split(",")]
         if self.uses_matmul:
-            product = jnp.einsum(f"{first}L,{second}L->{result}L", left, right, precision=lax.Precision.HIGHEST)
+            left, right = self.apart(
+                lambda: (left.transpose(2, 1 - axes[0], axes[0]), right.transpose(2, axes[1], 1 - axes[1]))
+            )
+            product = self.apart(lambda: jnp.matmul(left, right, precision=lax.Precision.HIGHEST)).transpose(1, 2, 0)
             return product if onto is None else onto + product
-        axes = first.index("s"), second.index("s")
         terms = left.shape[axes[0]]
         shape = (left.shape[1 - axes[0]], right.shape[1 - axes[1]], left.shape[2])
         if terms > _MOST_TERMS:

@@ -17,6 +17,7 @@ which is selected inversion.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -75,7 +76,7 @@ def contract_edges(front: Strips, bonds: jax.Array, arithmetic: Arithmetic) -> t
     if not arithmetic.uses_matmul:
         return _contract_one_by_one(front, bonds, arithmetic)
     ends, height = 2 * len(bonds), 2 * EDGES_UNROLLED
-    by_lanes = Arithmetic(arithmetic.noise, arithmetic.always, uses_matmul=False)
+    by_lanes = replace(arithmetic, uses_matmul=False)
 
     def contract_some(panel: jax.Array, start: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         strip = window(panel, start, height)
@@ -84,8 +85,8 @@ def contract_edges(front: Strips, bonds: jax.Array, arithmetic: Arithmetic) -> t
             lambda first, last: strip[first:last, first:], window(bonds, start // 2, EDGES_UNROLLED), by_lanes
         )
         rows, multipliers = (jnp.concatenate([edge[part][:, -panel.shape[1] :] for edge in done]) for part in (1, 2))
-        below = arithmetic.contract("si,sj->ij", multipliers[:, : ends - 1], rows, panel[1:])
-        return overwrite(panel, below, 1), (rows, multipliers, pivots)
+        leading = jnp.roll(multipliers[:, :ends], 1, axis=1)  # the columns begin at 1, and row 0 is done with
+        return arithmetic.contract("si,sj->ij", leading, rows, panel), (rows, multipliers, pivots)
 
     _, parts = lax.scan(contract_some, front(0, ends), np.arange(0, ends, height, dtype=np.int32))
     rows, multipliers, pivots = (lax.collapse(part, 0, 2) for part in parts)
@@ -95,7 +96,7 @@ def contract_edges(front: Strips, bonds: jax.Array, arithmetic: Arithmetic) -> t
 def _substitute_back(within: jax.Array, arithmetic: Arithmetic) -> jax.Array:
     """T = I + N T, from the last edge to the first."""
     ends = len(within)
-    by_lanes = Arithmetic(arithmetic.noise, arithmetic.always, uses_matmul=False)
+    by_lanes = replace(arithmetic, uses_matmul=False)
 
     def one_edge(step: jax.Array, solved: jax.Array) -> jax.Array:
         start = ends - 4 - 2 * step
@@ -117,9 +118,11 @@ def adjoint_rows(
     ends, _, lanes = within.shape
     inverse = _substitute_back(within, arithmetic)
     solved = apart(lambda: arithmetic.jitter(contract("is,sj->ij", inverse, beyond), 1))
-    # S' is read along its rows, which gives V S' transposed and negated.
-    carried = apart(lambda: contract("is,js->ij", rest_adjoint, solved))
-    carried = apart(lambda: arithmetic.jitter(-carried.swapaxes(0, 1), 2))
+    if arithmetic.uses_matmul:
+        product = apart(lambda: contract("is,sj->ij", solved, rest_adjoint))
+    else:  # S' may not fit the cache, so it is read once and along its rows
+        product = -apart(lambda: contract("is,js->ij", rest_adjoint, solved)).swapaxes(0, 1)
+    carried = apart(lambda: arithmetic.jitter(product, 2))
     scales = apart(lambda: (1 / pivots)[:, None] * np.array([-1, 1], np.int8)[:, None])
     scaled = apart(lambda: (inverse.reshape(ends, -1, 2, lanes)[:, :, ::-1] * scales).reshape(inverse.shape))
     own = apart(lambda: contract("is,js->ij", scaled, inverse))

@@ -52,7 +52,7 @@ def _heap_shape(needed: int, dtype: str) -> HeapShape:
         cells = cells * 4 if cells < 1 << 25 else cells * 9 // 8
     if cells >= 1 << 30:
         raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
-    return HeapShape(cells, 8 if cells <= 1 << 25 else 2, dtype)
+    return HeapShape(cells, 8 if cells <= 1 << 23 else 2, dtype)
 
 
 @functools.cache
