@@ -122,7 +122,7 @@ def test_the_key_and_the_limits(tmp_path):
         "max_degree": 4,
         "max_batch": 3,
         "max_genus": 0,
-        "max_bits": 64,
+        "max_bits": 53,
         "max_seconds": 100,
     }
     with serve(tmp_path, api_key="secret", max_memory_bytes=10**9, **limits) as server:

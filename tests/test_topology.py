@@ -9,6 +9,7 @@ import references as ref
 import wickgraph as wg
 from graphs import grid, mesh, random_multigraph, shuffled, small_planar_graphs
 from wickgraph.cache import Cache
+from wickgraph.topology.matching import perfect_matching
 
 
 def decomposed_cycle_signs(graph):
@@ -115,3 +116,18 @@ def test_cache_is_bounded_and_drops_the_oldest():
         assert cache.used_bytes <= 100_000
     assert cache.get(49, lambda: None) is not None
     assert cache.get(0, lambda: None) is None
+
+
+def test_perfect_matchings_exist_exactly_where_networkx_finds_them():
+    rng = np.random.default_rng(0)
+    found = 0
+    for _ in range(400):
+        count = 2 * int(rng.integers(1, 30))
+        edges = rng.integers(count, size=(int(count * rng.uniform(1.5, 3)), 2))
+        matching = perfect_matching(count, edges)
+        largest = nx.max_weight_matching(nx.Graph(edges.tolist()), maxcardinality=True)
+        assert (matching is not None) == (2 * len(largest) == count)
+        if matching is not None:
+            assert sorted(edges[matching].ravel()) == list(range(count))
+            found += 1
+    assert 100 < found < 300

@@ -92,7 +92,7 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
     # With signed weights a small pivot and the large one after it err in opposite ways, which the spread overrates.
     by_spread, by_drift = _SPREAD_MARGIN * first.spread, _DRIFT_MARGIN * first.drift + first.spread / 16
     is_plain = by_spread + first.rounding <= demand.allowed_error(first.log_z)
-    error = np.where(is_plain, first.spread, by_drift) + first.rounding
+    error = np.where(is_plain, by_spread, by_drift) + first.rounding
     good = _is_good(first, error, _GRADIENT_MARGIN * first.gradient_drift, demand)
     least = _SCATTER_MARGIN * first.drift + first.rounding, _SCATTER_MARGIN * first.gradient_drift
     if len(hopeful := np.flatnonzero(~good & _is_good(first, *least, demand))):

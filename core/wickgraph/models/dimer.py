@@ -88,7 +88,10 @@ class DimerReduction(Reduction):
 
     def rerouted(self, row: Array) -> "DimerReduction | None":
         """Around the heaviest matching, no alternating cycle outweighs the empty subgraph."""
-        matching = heaviest_matching(self.embedding.vertex_count, self.embedding.edges, self.scores(row))
+        scores = self.scores(row)
+        if len(np.unique(scores)) <= 1 and np.isfinite(scores).all():
+            return self
+        matching = heaviest_matching(self.embedding.vertex_count, self.embedding.edges, scores)
         if matching is None:
             return None
         return DimerReduction(
@@ -139,8 +142,7 @@ def prepare_row(model: Dimer, weights: Any) -> tuple[DimerReduction, Array]:
             f"weights[{np.argmax(row < 0)}] is negative, so there is no distribution. Give weights of 0 or more.",
         )
     reduction = model._reduction
-    is_uniform = len(np.unique(row)) <= 1 and (model.log_weights or row.all())
-    heaviest = (reduction if is_uniform else reduction.rerouted(row)) if isinstance(reduction, DimerReduction) else None
+    heaviest = reduction.rerouted(row) if isinstance(reduction, DimerReduction) else None
     if heaviest is None:
         raise WickgraphError(
             "no_matching",

@@ -1,11 +1,11 @@
-"""Perfect matchings and parity problems, solved by libraries."""
+"""Perfect matchings and parity problems."""
 
 import numpy as np
 import rustworkx
-from scipy.sparse import csc_matrix, csgraph
+from scipy.sparse import csc_matrix
 
 from wickgraph.arrays import Array, Ints
-from wickgraph.topology.embedding import adjacency, components
+from wickgraph.topology.blossoms import perfect_mates
 
 
 def lightest_of_parallel(vertex_count: int, edges: Ints, costs: Array) -> tuple[Ints, Ints]:
@@ -43,21 +43,11 @@ def _edges_between(vertex_count: int, edges: Ints, costs: Array, pairs: Array) -
 
 def perfect_matching(vertex_count: int, edges: Ints) -> Ints | None:
     """The edges of some perfect matching, or None if there is none."""
-    _, component = components(vertex_count, edges)
-    if (np.bincount(component) % 2).any():
+    mates = None if vertex_count % 2 else perfect_mates(vertex_count, edges)
+    if mates is None:
         return None
-    costs = np.ones(len(edges))
-    # In the bipartite double cover, a vertex and its copy are connected exactly if there is an odd cycle.
-    cover = np.concatenate([edges + np.array([0, vertex_count]), edges + np.array([vertex_count, 0])])
-    own, copy = components(2 * vertex_count, cover)[1].reshape(2, -1)
-    if (own == copy).any() or vertex_count == 0:
-        matched = np.flatnonzero(lightest_join(vertex_count, edges, costs, np.ones(vertex_count, bool)))
-        return matched if 2 * len(matched) == vertex_count else None
-    black, white = np.flatnonzero(own < copy), np.flatnonzero(own > copy)
-    partner = csgraph.maximum_bipartite_matching(adjacency(vertex_count, edges)[black][:, white], "column")
-    if len(black) != len(white) or (partner < 0).any():
-        return None
-    return _edges_between(vertex_count, edges, costs, np.stack([black, white[partner]], axis=1))
+    pairs = np.array([pair for pair in enumerate(mates) if pair[0] < pair[1]], np.int64).reshape(-1, 2)
+    return _edges_between(vertex_count, edges, np.ones(len(edges)), pairs)
 
 
 def heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | None:
