@@ -92,6 +92,21 @@ def test_signed_weights_stay_in_float64():
     assert set(result.precision) == {"float64"} and np.median(result.error) < 2e-9
 
 
+def test_triangulations_large_enough_to_have_their_vertices_split():
+    graph, rng = wg.Graph.lattice("triangular", (36, 6)), np.random.default_rng(0)
+    weights = rng.normal(size=graph.edge_count)
+    for model, reference in [
+        (wg.Ising(graph), partial(ref.ising_log_z, graph)),
+        (wg.Dimer(graph), lambda weights: np.log(abs(ref.dimer_z(graph, weights)))),
+    ]:
+        assert model._reduction.network.plan.vertex_count > graph.vertex_count
+        result, step = model.evaluate(weights, ["grad"]), 1e-7 * rng.normal(size=graph.edge_count)
+        assert result.log_z[0] == pytest.approx(reference(weights), rel=1e-10)
+        assert 2 * result.grad[0] @ step == pytest.approx(
+            reference(weights + step) - reference(weights - step), rel=1e-4
+        )
+
+
 def test_hubs_and_long_paths():
     rng, wheel = np.random.default_rng(3), wg.Graph(nx.wheel_graph(14))
     weights = rng.normal(size=wheel.edge_count)

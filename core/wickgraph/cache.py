@@ -22,7 +22,9 @@ def _size_of(value: Any) -> int:
         return int(value.nbytes) + 128
     if is_dataclass(value):
         return sum(_size_of(getattr(value, field.name)) for field in fields(value))
-    if isinstance(value, list | tuple):
+    if isinstance(value, list):  # its items are alike
+        return len(value) * _size_of(value[0]) if value else 0
+    if isinstance(value, tuple):
         return sum(map(_size_of, value))
     return 32
 

@@ -50,13 +50,15 @@ def _group(class_of: Ints, parent: Ints) -> tuple[list[int], Ints, Ints]:
     while len(ready):
         # Running the class that is nearest to complete keeps the groups few.
         chosen = int(np.argmax(np.bincount(class_of[ready], minlength=len(remaining)) / np.maximum(remaining, 1)))
-        members, ready = np.sort(ready[class_of[ready] == chosen]), ready[class_of[ready] != chosen]
+        is_chosen = class_of[ready] == chosen
+        members, ready = np.sort(ready[is_chosen]), ready[~is_chosen]
         group_of[members], place[members] = len(classes), np.arange(len(members))
         classes.append(chosen)
         remaining[chosen] -= len(members)
-        parents, finished = np.unique(parent[members][parent[members] >= 0], return_counts=True)
-        waiting_for[parents] -= finished
-        ready = np.concatenate([ready, parents[waiting_for[parents] == 0]])
+        parents = parent[members]
+        parents = parents[parents >= 0]
+        np.subtract.at(waiting_for, parents, 1)
+        ready = np.concatenate([ready, np.unique(parents[waiting_for[parents] == 0])])
     return classes, group_of, place
 
 

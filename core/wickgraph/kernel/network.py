@@ -17,7 +17,7 @@ from wickgraph.cache import cached
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.orientation import orient
 from wickgraph.topology.plan import Plan, plan_for
-from wickgraph.topology.surgery import split_hubs, subdivide_loops
+from wickgraph.topology.surgery import split_vertices, subdivide_loops
 
 ONE, ZERO = -1, -2
 """Stand-ins for atom numbers while a network is being described."""
@@ -124,14 +124,14 @@ def edge_network(
 
     With `gates`, one end for each vertex, a subgraph may only pass a vertex by its gate and one other end.
     """
-    split = split_hubs(embedding)
+    split = split_vertices(embedding, variant)
     end_atoms = np.full(len(split.embedding.ends), ONE)
     end_atoms[: 2 * len(present) : 2] = present
     is_gate = np.full(len(end_atoms), gates is None)
     if gates is not None:
         is_gate[gates] = True
-        # Along a hub's chain, each vertex's gate is the link that leads toward the hub's own gate.
-        gate_is_behind = embedding.place[gates[split.link_hub]] <= split.link_place
+        # Along a chain, each vertex's gate is the link that leads toward the old vertex's gate.
+        gate_is_behind = split.rank[gates[embedding.vertex_of_end[split.link_after]]] <= split.rank[split.link_after]
         is_gate[2 * (len(present) + np.arange(len(gate_is_behind))) + gate_is_behind] = True
 
     def pair_atoms(first: Ints, second: Ints) -> tuple[Ints, Ints]:

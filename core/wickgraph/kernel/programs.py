@@ -147,11 +147,15 @@ def _paginate(steps: list[Step]) -> tuple[list[Array], list[tuple[Operation, int
             if start + 1 + operation.width > _PAGE_WORDS:
                 pages.append(_aligned_empty((_PAGE_WORDS,), "int32"))
                 start = 0
-            part, table = np.split(table, [(_PAGE_WORDS - start - 1) // operation.width])
+            room = (_PAGE_WORDS - start - 1) // operation.width
+            part, table = table[:room], table[room:]
             pages[-1][start], pages[-1][start + 1 : start + 1 + part.size] = len(part), part.ravel()
             calls.append((operation, len(pages) - 1, start))
             start += -(-(1 + part.size) // _PAGE_STEP) * _PAGE_STEP
     return pages, calls
+
+
+_steps: dict[tuple[Operation, HeapShape, Any], Any] = {}
 
 
 def _compiled_step(operation: Operation, heap: HeapShape, device: Any) -> Any:
@@ -177,15 +181,17 @@ def capacity(network: Network, gradient: bool, dtype: str) -> tuple[HeapShape, i
 def program_for(network: Network, copies: int, gradient: bool, heap: HeapShape, device: Any) -> Program:
     schedule = build_schedule(HeapLayout(network, copies, gradient))
     pages, calls = _paginate(schedule.steps)
+    missing = {
+        (step.operation, heap, device) for step in schedule.steps if (step.operation, heap, device) not in _steps
+    }
     with ThreadPoolExecutor(min(4, budget.core_count())) as compilers:
-        operations = dict.fromkeys(step.operation for step in schedule.steps)
-        jobs = {operation: compilers.submit(_compiled_step, operation, heap, device) for operation in operations}
+        _steps.update(zip(missing, list(compilers.map(lambda key: _compiled_step(*key), missing)), strict=True))
     for block in (_SHORT_BLOCK, _BLOCK):  # so that no later length of batch has to compile
         _movers(heap, block, device)
     return Program(
         device,
         heap,
         jax.device_put(pages, device),
-        [(jobs[operation].result(), page, start) for operation, page, start in calls],
+        [(_steps[operation, heap, device], page, start) for operation, page, start in calls],
         schedule.results_at,
     )

@@ -3,6 +3,7 @@
 zero, one | atoms | results | entries of H | pivots | bonds' adjoints | regions or their adjoints | multipliers
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from wickgraph.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
 from wickgraph.kernel.fronts import fronts_for
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.sizes import FINE, Menu
+from wickgraph.kernel.sizes import FINE, Menu, SizeClass
 from wickgraph.kernel.steps import HEADER, ONE_CELL, Forward, Operation, Products, Reverse
 
 ATOMS_AT = 2
@@ -66,6 +67,17 @@ def _first_fit(lengths: Ints, last_use: Ints) -> tuple[Ints, int]:
     return addresses, int((addresses + lengths).max(initial=0))
 
 
+@functools.cache
+def _cells_of(size: SizeClass) -> tuple[int, ...]:
+    return size.edges, size.remainder.cells, size.adjoint_cells, size.multipliers.cells
+
+
+@functools.cache
+def _row_offsets(size: SizeClass, of_adjoint: bool) -> Ints:
+    """The last row of S is empty, so any offset will do for it."""
+    return size.adjoint_offsets if of_adjoint else np.append(size.remainder.row_offsets, 0)
+
+
 class Area(NamedTuple):
     """For each group, where its first front is, and how far it is to the next."""
 
@@ -79,12 +91,8 @@ class HeapLayout:
         self.fronts = fronts = fronts_for(network.plan, menu)
         self.copy = np.arange(copies)[:, None]
         self.counts = np.bincount(fronts.group_of) * copies
-        by_class = {
-            size: (size.edges, size.remainder.cells, size.adjoint_cells, size.multipliers.cells)
-            for size in set(fronts.classes)
-        }
         edges, remainder, adjoint, multipliers = np.reshape(
-            [by_class[size] for size in fronts.classes], (-1, 4)
+            [_cells_of(size) for size in fronts.classes], (-1, 4)
         ).T.astype(np.int64)
 
         self.input_count = network.atom_count + network.constants.shape[1]
@@ -140,9 +148,10 @@ class _Tables:
     def _of_edges(self, area: Area) -> Ints:
         return np.asarray(self.layout.of_fronts(area)[:, self.edge_front] + self.edge_place)
 
-    def _look_up(self, by_group: list[Ints], fronts: Ints, index: Ints) -> Ints:
+    def _offsets(self, fronts: Ints, rows: Ints, of_adjoint: bool) -> Ints:
+        by_group = [_row_offsets(size, of_adjoint) for size in self.fronts.classes]
         starts = starts_of(np.array([len(values) for values in by_group], np.int64))
-        return np.concatenate([starts[:0], *by_group])[starts[self.fronts.group_of][fronts] + index]
+        return np.concatenate([starts[:0], *by_group])[starts[self.fronts.group_of][fronts] + rows]
 
     def _blank(self, operations: list[Operation], target: Area) -> tuple[Array, Ints, list[Step]]:
         """All groups' tables as one array, the first word after each front's header, and a step for each group."""
@@ -165,9 +174,8 @@ class _Tables:
         degree, vertex = fronts.sizes[: network.plan.vertex_count], self.region[: self.leaf_slots]
         i = self.place[: self.leaf_slots]
         leaf_rows = starts_of(degree * (degree - 1) // 2)[vertex] + i * degree[vertex] - (i + 1) * (i + 2) // 2
-        offsets = {size: np.append(size.remainder.row_offsets, 0) for size in set(fronts.classes)}
-        inner_rows = layout.of_fronts(layout.remainders)[:, self.own_front] + self._look_up(
-            [offsets[size] for size in fronts.classes], self.own_front, self.place[self.leaf_slots :]
+        inner_rows = layout.of_fronts(layout.remainders)[:, self.own_front] + self._offsets(
+            self.own_front, self.place[self.leaf_slots :], of_adjoint=False
         )
         word, stride = body[:, self.parent] + fronts.position, length[self.parent]
         words[word] = np.concatenate([self.entries + leaf_rows, inner_rows], axis=1)
@@ -185,9 +193,8 @@ class _Tables:
     def reverse(self) -> list[Step]:
         layout, fronts, inner = self.layout, self.fronts, slice(self.leaf_slots, None)
         words, body, steps = self._blank([Reverse(size) for size in fronts.classes], layout.adjoints)
-        offsets = {size: size.adjoint_offsets for size in set(fronts.classes)}
-        rows = layout.of_fronts(layout.adjoints)[:, self.parent] + self._look_up(
-            [offsets[size] for size in fronts.classes], self.parent, fronts.position
+        rows = layout.of_fronts(layout.adjoints)[:, self.parent] + self._offsets(
+            self.parent, fronts.position, of_adjoint=True
         )
         rest = np.array([size.rest for size in fronts.classes], np.int64)[fronts.group_of]
         word = body[:, self.own_front] + self.place[inner]

@@ -40,13 +40,10 @@ class Staircase(NamedTuple):
         return list(pairwise(self.breaks))
 
     @property
-    def _first_columns(self) -> Ints:
-        return np.repeat(self.breaks[:-1], np.diff(self.breaks)) + 1
-
-    @property
     def row_offsets(self) -> Ints:
         """Entry (i, j) is at `row_offsets[i] + j`."""
-        return starts_of(self.width - self._first_columns)[:-1] - self._first_columns
+        first_columns = np.array([start + 1 for start, stop in self.strips for _ in range(start, stop)])
+        return np.asarray(starts_of(self.width - first_columns)[:-1] - first_columns)
 
     @property
     def cells(self) -> int:

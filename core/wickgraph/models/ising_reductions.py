@@ -1,7 +1,6 @@
 """The Ising model as a sum over even subgraphs, in two ways. A row is the couplings J, then beta; K = beta J."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -89,19 +88,6 @@ class HighTemperature(Reduction):
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         sech_squared = np.exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold
         return np.asarray((reduced.atoms * z + sech_squared * derivatives) * rows[:, -1:])
-
-    def routes(self, rows: Array) -> Iterator[Reduction]:
-        """Where most faces are triangles, a cut through the dual graph crosses half as many edges.
-
-        Domain walls around the aligned state stay accurate while the negative couplings are mild.
-        """
-        edge_count = len(self.embedding.edges)
-        if edge_count >= max(500, 2.5 * self.embedding.vertex_count) and not (self.embedding.genus or self.fixed_spins):
-            with np.errstate(all="ignore"):
-                is_mild = np.minimum(scaled_couplings(rows).real, 0).mean() > -0.25
-            if is_mild:
-                yield DomainWalls(self.embedding, np.ones(edge_count))
-        yield self
 
     def rerouted(self, row: Array) -> "DomainWalls | None":
         with np.errstate(over="ignore"):

@@ -9,6 +9,7 @@ from wickgraph.topology.embedding import Embedding, adjacency
 from wickgraph.topology.grids import grid_coordinates, torus_coordinates
 
 _SMALLEST_PART = 6  # below this, greedy merging does better than METIS
+_LARGEST_UNCUT = 64  # and up to this, METIS takes longer than it saves
 
 
 def _interleave_bits(coordinates: Ints) -> Ints:
@@ -16,6 +17,22 @@ def _interleave_bits(coordinates: Ints) -> Ints:
     for bit in range(int(coordinates.max()).bit_length()):
         codes |= (coordinates >> bit & 1) @ [1, 2] << 2 * bit
     return codes
+
+
+def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int) -> Ints:
+    """Each vertex's part after METIS has halved the graph again and again. The first cut is the highest bit."""
+    depth = (vertex_count // smallest).bit_length() - 1
+    if vertex_count <= _LARGEST_UNCUT or (edges[:, 0] == edges[:, 1]).all():
+        return np.zeros(vertex_count, np.int64)
+    matrix = adjacency(vertex_count, edges[edges[:, 0] != edges[:, 1]])
+    partition = pymetis.part_graph(
+        2**depth,
+        pymetis.CSRAdjacency(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)),
+        eweights=matrix.data,
+        recursive=True,
+        options=pymetis.Options(seed=variant, ncuts=4 if vertex_count < 50_000 else 1),
+    )
+    return np.array(partition.vertex_part, np.int64)
 
 
 def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
@@ -27,18 +44,7 @@ def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
         coordinates = torus_coordinates(embedding)
     if coordinates is not None:
         return _interleave_bits((coordinates + 4 * variant)[:, :: (-1) ** variant])
-    depth = (embedding.vertex_count // _SMALLEST_PART).bit_length() - 1
-    if depth < 1 or len(embedding.edges) == 0:
-        return np.zeros(embedding.vertex_count, np.int64)
-    matrix = adjacency(embedding.vertex_count, embedding.edges)
-    partition = pymetis.part_graph(
-        2**depth,
-        pymetis.CSRAdjacency(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)),
-        eweights=matrix.data,
-        recursive=True,
-        options=pymetis.Options(seed=variant, ncuts=4 if embedding.vertex_count < 50_000 else 1),
-    )
-    return np.array(partition.vertex_part, np.int64)
+    return nested_parts(embedding.vertex_count, embedding.edges, _SMALLEST_PART, variant)
 
 
 def _best_partners(pairs: Ints, boundary: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:

@@ -1,4 +1,4 @@
-"""Small changes to an embedding that the kernel needs: no loops, and for some models no hubs.
+"""Small changes to an embedding that the kernel needs: no loops, and for some models split vertices.
 
 Both keep the numbers of the old vertices and edges, and append the new ones.
 """
@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wickgraph.arrays import Ints, enumerate_runs, starts_of
+from wickgraph.arrays import Array, Ints, inverse_permutation
+from wickgraph.topology.dissection import nested_parts
 from wickgraph.topology.embedding import Embedding
 
 MAX_UNSPLIT_DEGREE = 9
+_FACES_IN_A_PART = 24  # splitting smaller parts off adds more merges than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,27 +41,46 @@ class Split:
     """Each new edge links two vertices of a chain, from its end 2e to the next vertex at its end 2e + 1."""
 
     embedding: Embedding
-    link_hub: Ints  # the old vertex that each link is part of
-    link_place: Ints  # the last place in that vertex's order that comes before the link
+    rank: Ints  # for each old end, how far along its vertex's chain it is
+    link_after: Ints  # for each link, the last old end that comes before it
 
 
-def split_hubs(embedding: Embedding) -> Split:
-    """Turn each vertex of high degree d into a chain of d vertices, which costs O(d) in place of O(d^3)."""
-    hubs = np.flatnonzero(embedding.degrees > MAX_UNSPLIT_DEGREE)
-    which, link_place = enumerate_runs(embedding.degrees[hubs] - 1)
-    link_hub = hubs[which]
-    if len(hubs) == 0:
-        return Split(embedding, link_hub, link_place)
-    successors = embedding.vertex_count + np.arange(len(link_hub))
-    links = np.stack([np.where(link_place == 0, link_hub, successors - 1), successors], axis=1)
-    vertex_of_end = embedding.vertex_of_end.copy()
-    vertex_of_end[embedding.ends[starts_of(embedding.degrees)[link_hub] + link_place + 1]] = successors
-    edges = np.concatenate([vertex_of_end.reshape(-1, 2), links])
-    angle = np.concatenate([embedding.place, np.repeat(link_place + 0.5, 2)])
-    split = Embedding.sorted_by(int(successors[-1]) + 1, edges, angle)
-    if embedding.coordinates is not None:  # each vertex of a chain sits by the neighbour that it took over
-        coordinates = np.concatenate([embedding.coordinates, embedding.coordinates[link_hub]])
-        moved = np.flatnonzero(embedding.degrees[embedding.vertex_of_end] > MAX_UNSPLIT_DEGREE)
-        coordinates[vertex_of_end[moved]] = embedding.coordinates[embedding.vertex_of_end[moved ^ 1]]
+def _separating_corners(embedding: Embedding, variant: int) -> tuple[Array, Ints]:
+    """For each end, whether to split its vertex just before it, and its rank along the chain.
+
+    Where most faces are triangles, a cut through vertices is half as long as a cut through edges. Such cuts are
+    those of the dual graph. Each edge goes with one of its faces, and a vertex splits where its edges part.
+    """
+    count, face = embedding.faces
+    part = nested_parts(count, face.reshape(-1, 2), _FACES_IN_A_PART, variant)[face[::2]].repeat(2)
+    difference = part ^ part[inverse_permutation(embedding.following)]
+    vertex, used = embedding.vertex_of_end, embedding.degrees > 0
+    # A chain is a cycle cut open, so it starts at the corner that the longest cut passes.
+    first = np.zeros(embedding.vertex_count, np.int64)
+    first[used] = embedding.place[np.lexsort((-difference, vertex))[embedding.starts[:-1][used]]]
+    return difference > 0, (embedding.place - first[vertex]) % embedding.degrees[vertex]
+
+
+def split_vertices(embedding: Embedding, variant: int = 0) -> Split:
+    """Turn vertices into chains where that saves work. A hub of degree d then costs O(d) in place of O(d^3)."""
+    vertex = embedding.vertex_of_end
+    splits, rank = embedding.degrees[vertex] > MAX_UNSPLIT_DEGREE, embedding.place
+    if len(embedding.edges) >= max(500, 2.5 * embedding.vertex_count):
+        separates, rank = _separating_corners(embedding, variant)
+        splits |= separates
+    along = np.lexsort((rank, vertex))
+    begins_piece = (splits & (rank > 0))[along]
+    if not begins_piece.any():
+        return Split(embedding, rank, along[:0])
+    pieces = np.cumsum(begins_piece)
+    is_new = pieces > pieces[embedding.starts[vertex[along]]]
+    piece = np.where(is_new, embedding.vertex_count + pieces - 1, vertex[along])[inverse_permutation(along)]
+    before, after = along[np.flatnonzero(begins_piece) - 1], along[begins_piece]
+    edges = np.concatenate([piece.reshape(-1, 2), np.stack([piece[before], piece[after]], axis=1)])
+    split = Embedding.sorted_by(embedding.vertex_count + len(after), edges, np.r_[rank, (rank[before] + 0.5).repeat(2)])
+    if embedding.coordinates is not None:  # each vertex of a chain sits by a neighbour that it took over
+        coordinates = np.concatenate([embedding.coordinates, embedding.coordinates[vertex[after]]])
+        moved = np.concatenate([before, after])
+        coordinates[piece[moved]] = embedding.coordinates[vertex[moved ^ 1]]
         split = replace(split, coordinates=coordinates)
-    return Split(split, link_hub, link_place)
+    return Split(split, rank, before)
