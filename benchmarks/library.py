@@ -19,8 +19,6 @@ import references as ref
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
 from wickgraph.cache import counters
-from wickgraph.topology.graph import embedding_of
-from wickgraph.topology.plan import plan_for
 
 DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
 RNG = np.random.default_rng(0)
@@ -41,9 +39,9 @@ def baseline(graph, couplings):
     return lambda: splu(matrix)
 
 
-def useful_flops(graph):
+def useful_flops(ising):
     """Of one sweep without padding, counting each skew result once."""
-    plan = plan_for(embedding_of(graph), 0)
+    plan = ising._reduction.network.plan
     shared, rest = plan.shared, plan.sizes[plan.vertex_count :]
     return float(np.sum(8 * shared**3 / 3 + 4 * shared**2 * rest + 2 * shared * rest**2))
 
@@ -74,7 +72,7 @@ def _batch(name, graph, beta, rows, rate):
         1e3 * value,
         *ratios,
         t["splu"] / t["one"],
-        f"{2 * useful_flops(graph) / value / rate:.1%}",
+        f"{2 * useful_flops(ising) / value / rate:.1%}",
     )
 
 

@@ -133,6 +133,8 @@ def test_graph_codes():
         ("1\t2\t1,234\n", "decimals or thousands"),
         ("3 2\n1 2\n2 3\n", "--no-header"),
         ("0 1 1\n1 0 1\n", "line 2: the file lists every edge in both directions"),
+        (CLEAN + "#REF! 1 2\n", "line 5: #REF! is a spreadsheet"),
+        ("1\t2\t#N/A\n2\t3\t#N/A\n", "line 1: #N/A"),
         ("", "no data"),
         (UAI + " 5", "follow the last table"),
         (UAI[:-2], "ends where"),
@@ -163,3 +165,5 @@ def test_batches_of_weights():
         assert wg.read_weights(b"J\n1\n2\n").tolist() == [[1, 2]]
     with pytest.raises(wg.WickgraphError, match="line 2"):
         wg.read_weights(b"1,2\n3\n")
+    with pytest.raises(wg.WickgraphError, match="line 2: #DIV/0!"):
+        wg.read_weights(b"1,2\n#DIV/0!,3\n")

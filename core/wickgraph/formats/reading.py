@@ -86,7 +86,8 @@ def read_weights(source: Source) -> Array:
     ):
         if rows[0].cells[0].lower() in ("", "nan", "inf", "-inf"):
             break
-        warnings.warn(f"Line {rows[0].line} was read as a heading: {brief(' '.join(rows[0].cells))}.", stacklevel=2)
+        heading = brief(" ".join(rows[0].cells))
+        warnings.warn(f"Line {rows[0].line} was read as a heading: {heading}. Columns count by place.", stacklevel=2)
         rows = rows[1:]
     if len(rows) > 1 and len(rows[0].cells) > 2 and rows[0].cells == list(map(str, range(len(rows[0].cells)))):
         raise bad_file(

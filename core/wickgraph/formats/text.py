@@ -18,6 +18,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _COMMENT = re.compile(r'\s*"?(#|%|//|!)')
+_SHEET_WORDS = r"(?:REF|VALUE|NUM|NULL|SPILL|CALC|DIV/0|WERT|BEZUG|ZAHL|VALEUR)!|NAME\?|N/A|NV"
+_SHEET_ERROR = re.compile(rf'^(?:[^#%!\n]*[ \t,;|"])?(#(?:{_SHEET_WORDS}))(?![^\s,;|"])', re.MULTILINE)
 _TRAILING_COMMENT = re.compile(r'\s+(#|//|!)[^"]*$')
 _WRAPPED = re.compile(r"(?:np|numpy)\.\w+\((.*)\)", re.IGNORECASE)
 _INTEGER = re.compile(r"[-+]?[0-9]{1,4000}")
@@ -49,6 +51,9 @@ def decode(data: bytes, notes: list[str]) -> str:
 
 def content_lines(text: str) -> list[tuple[int, str]]:
     """Numbered lines, without comments and without those that are empty."""
+    if error := _SHEET_ERROR.search(text):  # it would pass for a comment
+        line = text.count("\n", 0, error.start()) + 1
+        raise bad_file(line, f"{error[1]} is a spreadsheet's error value. Correct that cell.")
     lines = ((number, line) for number, line in enumerate(text.split("\n"), 1) if not _COMMENT.match(line))
     return [(number, _TRAILING_COMMENT.sub("", line)) for number, line in lines if line.strip(' \t\u00a0,;|"')]
 

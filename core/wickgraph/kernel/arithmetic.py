@@ -75,7 +75,9 @@ class Arithmetic:
             left, right = self.apart(
                 lambda: (left.transpose(2, 1 - axes[0], axes[0]), right.transpose(2, axes[1], 1 - axes[1]))
             )
-            product = self.apart(lambda: jnp.matmul(left, right, precision=lax.Precision.HIGHEST)).transpose(1, 2, 0)
+            product: jax.Array = self.apart(lambda: jnp.matmul(left, right, precision=lax.Precision.HIGHEST)).transpose(
+                1, 2, 0
+            )
             return product if onto is None else onto + product
         terms = left.shape[axes[0]]
         shape = (left.shape[1 - axes[0]], right.shape[1 - axes[1]], left.shape[2])
@@ -83,13 +85,14 @@ class Arithmetic:
             length = math.gcd(terms, 16)
 
             def add_part(part: jax.Array, total: jax.Array) -> jax.Array:
-                parts = (
-                    window(side, part * length, length, axis) for side, axis in zip((left, right), axes, strict=True)
+                start = part * length
+                return self.contract(
+                    equation, window(left, start, length, axes[0]), window(right, start, length, axes[1]), total
                 )
-                return self.contract(equation, *parts, total)
 
-            start = jnp.zeros(shape, left.dtype) if onto is None else onto
-            return lax.fori_loop(np.int32(0), np.int32(terms // length), add_part, start)  # type: ignore[no-any-return]
+            total: jax.Array = jnp.zeros(shape, left.dtype) if onto is None else onto
+            total = lax.fori_loop(np.int32(0), np.int32(terms // length), add_part, total)
+            return total
         for term in range(terms):
             product = lax.mul(
                 lax.broadcast_in_dim(lax.index_in_dim(left, term, axes[0], False), shape, (0, 2)),

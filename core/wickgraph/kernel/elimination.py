@@ -84,11 +84,12 @@ def contract_edges(front: Strips, bonds: jax.Array, arithmetic: Arithmetic) -> t
         done, pivots = _contract_one_by_one(
             lambda first, last: strip[first:last, first:], window(bonds, start // 2, EDGES_UNROLLED), by_lanes
         )
-        rows, multipliers = (jnp.concatenate([edge[part][:, -panel.shape[1] :] for edge in done]) for part in (1, 2))
+        rows = jnp.concatenate([edge.rows[:, -panel.shape[1] :] for edge in done])
+        multipliers = jnp.concatenate([edge.multipliers[:, -panel.shape[1] :] for edge in done])
         leading = jnp.roll(multipliers[:, :ends], 1, axis=1)  # the columns begin at 1, and row 0 is done with
         return arithmetic.contract("si,sj->ij", leading, rows, panel), (rows, multipliers, pivots)
 
-    _, parts = lax.scan(contract_some, front(0, ends), np.arange(0, ends, height, dtype=np.int32))
+    _, parts = lax.scan(contract_some, front(0, ends), jnp.arange(0, ends, height, dtype=np.int32))
     rows, multipliers, pivots = (lax.collapse(part, 0, 2) for part in parts)
     return [Contracted(0, rows, multipliers)], pivots
 

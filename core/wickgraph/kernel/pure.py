@@ -46,7 +46,7 @@ def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, on_cpu: 
             heap = run_side_by_side(operation, heap, words, row[1], row[2] * (row[0] == number), noise, on_cpu)
         return heap, None
 
-    return lax.scan(call, heap, np.array(calls, np.int32))[0]
+    return lax.scan(call, heap, jnp.array(calls, np.int32))[0]
 
 
 def _run_one_by_one(steps: list[Step], heap: jax.Array, noise: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ from wickgraph.arrays import Array, Ints, enumerate_runs, inverse_permutation, s
 from wickgraph.kernel.fronts import fronts_for
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.sizes import FINE, Menu, SizeClass
-from wickgraph.kernel.steps import HEADER, ONE_CELL, Forward, Operation, Products, Reverse
+from wickgraph.kernel.steps import HEADER, ONE_CELL, PRODUCTS_IN_A_ROW, Forward, Operation, Products, Reverse
 
 ATOMS_AT = 2
 
@@ -40,7 +40,7 @@ def _products(target: int, left: Array, right: Array, signs: Array) -> Step:
     """The step that fills the cells from `target` on. The arguments broadcast to [copy, result, term]."""
     parts = np.broadcast_arrays(left, right, signs)
     copies, results, terms = parts[0].shape
-    operation, length = Products(terms), Products.RESULTS
+    operation, length = Products(terms), PRODUCTS_IN_A_ROW
     rows = -(-copies * results // length)
     body = np.zeros((3, rows * length, terms), np.int32)
     for padded, part in zip(body, parts, strict=True):
@@ -98,8 +98,8 @@ class HeapLayout:
         self.input_count = network.atom_count + network.constants.shape[1]
         self.results_at = ATOMS_AT + copies * self.input_count
         self.gradient_at = self.results_at + copies * network.edge_count
-        self.entries_at = self.gradient_at + copies * network.atom_count * gradient + Products.RESULTS
-        self.cells = self.entries_at + copies * len(network.signs) + Products.RESULTS
+        self.entries_at = self.gradient_at + copies * network.atom_count * gradient + PRODUCTS_IN_A_ROW
+        self.cells = self.entries_at + copies * len(network.signs) + PRODUCTS_IN_A_ROW
         self.pivots, self.bond_adjoints = self._append(edges), self._append(edges * gradient)
         self.remainders, self.adjoints = self._append_regions(remainder, adjoint * gradient)
         # Without a reverse sweep nothing reads the multipliers, so every front overwrites one place.
@@ -151,7 +151,7 @@ class _Tables:
     def _offsets(self, fronts: Ints, rows: Ints, of_adjoint: bool) -> Ints:
         by_group = [_row_offsets(size, of_adjoint) for size in self.fronts.classes]
         starts = starts_of(np.array([len(values) for values in by_group], np.int64))
-        return np.concatenate([starts[:0], *by_group])[starts[self.fronts.group_of][fronts] + rows]
+        return np.asarray(np.concatenate([starts[:0], *by_group])[starts[self.fronts.group_of][fronts] + rows])
 
     def _blank(self, operations: list[Operation], target: Area) -> tuple[Array, Ints, list[Step]]:
         """All groups' tables as one array, the first word after each front's header, and a step for each group."""

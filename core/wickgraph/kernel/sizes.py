@@ -78,7 +78,7 @@ class SizeClass(NamedTuple):
     def adjoint_offsets(self) -> Ints:
         """F' is kept as its top rows and then all of S'. Entry (i, j) is at `adjoint_offsets[i] + j`."""
         ends = 2 * self.edges
-        return np.r_[np.arange(ends) * self.front, ends * self.front + np.arange(self.rest) * self.rest - ends]
+        return np.append(np.arange(ends) * self.front, ends * self.front + np.arange(self.rest) * self.rest - ends)
 
     @property
     def adjoint_cells(self) -> int:

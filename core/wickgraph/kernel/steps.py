@@ -20,6 +20,7 @@ from wickgraph.kernel.sizes import SizeClass
 
 ONE_CELL = 1
 HEADER = 4
+PRODUCTS_IN_A_ROW = 64
 _NUMBERS_SIDE_BY_SIDE = {True: 1 << 15, False: 1 << 21}  # on a CPU, and elsewhere
 
 Writes: TypeAlias = list[tuple[jax.Array, list[jax.Array]]]
@@ -110,17 +111,15 @@ class Products(NamedTuple):
     terms: int
     name: str = "products"
 
-    RESULTS = 64
-
     @property
     def width(self) -> int:
-        return 1 + 3 * self.terms * self.RESULTS
+        return 1 + 3 * self.terms * PRODUCTS_IN_A_ROW
 
     def __call__(self, heap: jax.Array, row: jax.Array, arithmetic: Arithmetic) -> Writes:
         left, right, signs = arithmetic.apart(lambda: tuple(row[1:].reshape(3, self.terms, -1)))
 
         def add_up() -> jax.Array:
-            terms = _gather(heap, left) * _gather(heap, right) * signs[..., None].astype(heap.dtype)
+            terms: jax.Array = _gather(heap, left) * _gather(heap, right) * signs[..., None].astype(heap.dtype)
             return sum(terms[1:], terms[0])
 
         return [(row[0], [arithmetic.apart(add_up)])]
@@ -163,7 +162,7 @@ def run_side_by_side(
     operation: Operation, heap: jax.Array, words: jax.Array, start: Any, count: Any, noise: Any, on_cpu: bool = False
 ) -> Any:
     """For a GPU or a caller's own `jit`: the same, many rows at once. The last row also fills the last turn."""
-    cells = operation.RESULTS if isinstance(operation, Products) else operation.size.front**2
+    cells = PRODUCTS_IN_A_ROW if isinstance(operation, Products) else operation.size.front**2
     at_once = max(1, min(_NUMBERS_SIDE_BY_SIDE[on_cpu] // heap.shape[1] // cells, len(words) // operation.width))
     arithmetic = Arithmetic(noise, start >= 0 if on_cpu else None, _uses_matmul(operation))
 
