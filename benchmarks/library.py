@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -63,6 +62,7 @@ def _batch(name, graph, beta, rows, rate):
         t["splu"] / gradient,
         gradient / value,
         t["Wick"] / t["value"],
+        sum(precision != "float64" for precision in works["Wick"]().precision),
         t["dimer"] / t["value"],
     ]
     report(
@@ -89,6 +89,7 @@ def batches():
         "gradient x",
         "gradient / value",
         "Wick / Ising",
+        "Wick rows past float64",
         "dimer / Ising",
         "one row x",
         "of matmul rate",
@@ -143,15 +144,20 @@ def _in_new_process(*arguments, **environment):
     )
 
 
+def _peak_kilobytes():
+    """Unlike getrusage, this does not count the parent process."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def _alone(kind, size):
     if kind == "meshes":
         return [_first_answer(mesh(1000, seed)) for seed in range(100, 100 + size)]
-    resting = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    resting = _peak_kilobytes()
     couplings = RNG.normal(size=2 * size * (size - 1))
     first, model = seconds(lambda: wg.Ising(grid(size)))
     first += seconds(lambda: model.evaluate(couplings, ["grad"]))[0]
     warm = min(seconds(lambda: model.evaluate(couplings, ["grad"]))[0] for _ in range(1 if size > 200 else 5))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = _peak_kilobytes()
     return first, warm, peak / 2**20, (peak - resting) / 2**20, counters["compiles"]
 
 

@@ -73,7 +73,7 @@ def test_large_merges_agree_with_sparse_lu():
 
 
 def test_fronts_long_enough_for_matrix_products():
-    graph, rng = wg.Graph([(0, 1)] * 110), np.random.default_rng(0)
+    graph, rng = wg.Graph([(0, 1)] * 130), np.random.default_rng(0)
     model = wg.Wick(graph)
     weights, direction = rng.normal(size=(2, model.weight_count)) / 20
     with wg.limits(max_bits=53):

@@ -4,6 +4,7 @@ A vector instruction then works on all lanes at once, however small the matrices
 jaxlib deadlocks when batched LAPACK calls overlap, and it has no Pfaffian.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,6 +35,21 @@ def window(array: jax.Array, start: Any, length: int, axis: int = 0) -> jax.Arra
 
 def overwrite(array: jax.Array, part: jax.Array, start: Any) -> jax.Array:
     return lax.dynamic_update_slice_in_dim(array, part, start, 0, allow_negative_indices=False)
+
+
+def add_up(terms: list[jax.Array]) -> jax.Array:
+    """In several running sums, so that the processor need not wait for one addition before it starts the next."""
+    count = 1 if len(terms) < 4 else 2 if len(terms) < 12 else 4
+    sums = [functools.reduce(lax.add, terms[first::count]) for first in range(count)]
+    return functools.reduce(lax.add, sums)
+
+
+def _summed_axes(equation: str) -> list[int]:
+    return [operand.index("s") for operand in equation.split(",")]
+
+
+def _product_shape(axes: list[int], left: jax.Array, right: jax.Array) -> tuple[int, ...]:
+    return left.shape[1 - axes[0]], right.shape[1 - axes[1]], left.shape[2]
 
 
 @dataclass(frozen=True)
@@ -70,34 +86,33 @@ class Arithmetic:
 
     def contract(self, equation: str, left: jax.Array, right: jax.Array, onto: jax.Array | None = None) -> jax.Array:
         """`onto` plus an `einsum` of two matrices, whose equation leaves out the lanes and sums over s."""
-        axes = [operand.index("s") for operand in equation.split(",")]
+        axes = _summed_axes(equation)
+        length = left.shape[axes[0]]
+        if self.uses_matmul or length <= _MOST_TERMS:
+            return add_up(([] if onto is None else [onto]) + self.terms(equation, left, right))
+        step = math.gcd(length, 16)
+
+        def add_part(part: jax.Array, total: jax.Array) -> jax.Array:
+            parts = window(left, part * step, step, axes[0]), window(right, part * step, step, axes[1])
+            return self.contract(equation, *parts, total)
+
+        total: jax.Array = jnp.zeros(_product_shape(axes, left, right), left.dtype) if onto is None else onto
+        total = lax.fori_loop(np.int32(0), np.int32(length // step), add_part, total)
+        return total
+
+    def terms(self, equation: str, left: jax.Array, right: jax.Array) -> list[jax.Array]:
+        """Matrices that add up to that `einsum`."""
+        axes = _summed_axes(equation)
         if self.uses_matmul:
-            left, right = self.apart(
+            operands = self.apart(
                 lambda: (left.transpose(2, 1 - axes[0], axes[0]), right.transpose(2, axes[1], 1 - axes[1]))
             )
-            product: jax.Array = self.apart(lambda: jnp.matmul(left, right, precision=lax.Precision.HIGHEST)).transpose(
-                1, 2, 0
-            )
-            return product if onto is None else onto + product
-        terms = left.shape[axes[0]]
-        shape = (left.shape[1 - axes[0]], right.shape[1 - axes[1]], left.shape[2])
-        if terms > _MOST_TERMS:
-            length = math.gcd(terms, 16)
-
-            def add_part(part: jax.Array, total: jax.Array) -> jax.Array:
-                start = part * length
-                return self.contract(
-                    equation, window(left, start, length, axes[0]), window(right, start, length, axes[1]), total
-                )
-
-            total: jax.Array = jnp.zeros(shape, left.dtype) if onto is None else onto
-            total = lax.fori_loop(np.int32(0), np.int32(terms // length), add_part, total)
-            return total
-        for term in range(terms):
-            product = lax.mul(
+            return [self.apart(lambda: jnp.matmul(*operands, precision=lax.Precision.HIGHEST)).transpose(1, 2, 0)]
+        shape = _product_shape(axes, left, right)
+        return [
+            lax.mul(
                 lax.broadcast_in_dim(lax.index_in_dim(left, term, axes[0], False), shape, (0, 2)),
                 lax.broadcast_in_dim(lax.index_in_dim(right, term, axes[1], False), shape, (1, 2)),
             )
-            onto = product if onto is None else lax.add(onto, product)
-        assert onto is not None
-        return onto
+            for term in range(left.shape[axes[0]])
+        ]

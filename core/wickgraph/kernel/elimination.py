@@ -25,9 +25,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wickgraph.kernel.arithmetic import Arithmetic, overwrite, vanished_pivot, window
+from wickgraph.kernel.arithmetic import Arithmetic, add_up, overwrite, vanished_pivot, window
 
 EDGES_UNROLLED = 8
+_LONGEST_IN_CACHE = 16
 
 Strips = Callable[[int, int], jax.Array]
 """The rows from `start` up to `stop` of a front, in the columns after `start`."""
@@ -43,12 +44,12 @@ class Contracted(NamedTuple):
 
 def updated_strip(front: Strips, done: list[Contracted], start: int, stop: int, arithmetic: Arithmetic) -> jax.Array:
     """A strip of S. Each entry takes all its updates at once, and so is written only once."""
-    strip = front(start, stop)
+    terms = [front(start, stop)]
     for edges in done:
         skip = start - edges.start
         multipliers = edges.multipliers[:, skip - 1 : stop - edges.start - 1]
-        strip = arithmetic.contract("si,sj->ij", multipliers, edges.rows[:, skip:], strip)
-    return strip
+        terms += arithmetic.terms("si,sj->ij", multipliers, edges.rows[:, skip:])
+    return add_up(terms)
 
 
 def _contract_next(
@@ -118,12 +119,12 @@ def adjoint_rows(
     apart, contract = arithmetic.apart, arithmetic.contract
     ends, _, lanes = within.shape
     inverse = _substitute_back(within, arithmetic)
-    solved = apart(lambda: arithmetic.jitter(contract("is,sj->ij", inverse, beyond), 1))
-    if arithmetic.uses_matmul:
-        product = apart(lambda: contract("is,sj->ij", solved, rest_adjoint))
-    else:  # S' may not fit the cache, so it is read once and along its rows
-        product = -apart(lambda: contract("is,js->ij", rest_adjoint, solved)).swapaxes(0, 1)
-    carried = apart(lambda: arithmetic.jitter(product, 2))
+    solved = apart(lambda: arithmetic.jitter(contract("is,sj->ij", inverse, beyond), 1)) if ends > 2 else beyond
+    if arithmetic.uses_matmul or len(rest_adjoint) <= _LONGEST_IN_CACHE:
+        carried = apart(lambda: arithmetic.jitter(contract("is,sj->ij", solved, rest_adjoint), 2))
+    else:  # S' is then read only once, along its rows, which gives V S' transposed and negated
+        flipped = apart(lambda: contract("is,js->ij", rest_adjoint, solved))
+        carried = apart(lambda: arithmetic.jitter(-flipped.swapaxes(0, 1), 2))
     scales = apart(lambda: (1 / pivots)[:, None] * np.array([-1, 1], np.int8)[:, None])
     scaled = apart(lambda: (inverse.reshape(ends, -1, 2, lanes)[:, :, ::-1] * scales).reshape(inverse.shape))
     own = apart(lambda: contract("is,js->ij", scaled, inverse))

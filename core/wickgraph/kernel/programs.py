@@ -29,7 +29,7 @@ from wickgraph.kernel.steps import ONE_CELL, Operation, run_in_turn, run_side_by
 
 _COMMON_CELLS = 1 << 21
 _EDGES_AT_ONCE = 16384  # enough to hide the cost of a call, few enough to stay in cache
-_SHORT_BLOCK, _BLOCK = 1 << 10, 1 << 13  # cells moved to or from the device at a time
+_SHORT_BLOCK, _BLOCK = 1 << 11, 1 << 13  # cells moved to or from the device at a time
 _PAGE_WORDS = 1 << 16
 _PAGE_STEP = 64  # tables start at multiples of this, so that few numbers need to be on the device
 _NUMBER = ((), "int32")
@@ -117,7 +117,7 @@ class Program:
     def run(self, inputs: Array, result_count: int, seed: int) -> Array:
         """Sweep over `inputs`, which is [copy, input, lane], and fetch the first cells of the results."""
         copies, count, lanes = inputs.shape
-        block = _SHORT_BLOCK if copies * count < 3 * _SHORT_BLOCK else _BLOCK
+        block = _SHORT_BLOCK if copies * count < 2 * _SHORT_BLOCK else _BLOCK
         put, get = _movers(self.heap, block, self.device)
         cells = _aligned_empty((-(-(ATOMS_AT + copies * count) // block) * block, lanes), self.heap.dtype)
         cells[0], cells[ONE_CELL] = 0, 1

@@ -8,10 +8,10 @@ import numpy as np
 from wickgraph.arrays import Ints, starts_of
 from wickgraph.kernel.elimination import EDGES_UNROLLED
 
-LONGEST_BY_LANES = 128  # longer fronts are faster as matrix products
+LONGEST_BY_LANES = 192  # longer fronts are faster as matrix products
 EDGES_BY_MATMUL = 32
 
-_LONG = tuple(step << power for power in range(6, 20) for step in (3, 4))
+_LONG = tuple(step << power for power in range(6, 20) for step in (4, 6))
 
 Menu: TypeAlias = tuple[tuple[int, tuple[int, ...]], ...]
 """For each number of edges, the numbers of other ends that it comes with."""
@@ -20,12 +20,12 @@ FINE: Menu = (
     (1, (4, 6, 8)),
     (2, (4, 6, 8, 12, 16)),
     (4, (8, 12, 16, 24, 32)),
-    (EDGES_UNROLLED, (16, 24, 32, 48, 64, 80, 96, LONGEST_BY_LANES, *_LONG)),
+    (EDGES_UNROLLED, (16, 24, 32, 48, 64, 80, 96, 128, 160, LONGEST_BY_LANES, *_LONG)),
     (EDGES_BY_MATMUL, _LONG),
 )
 """Little padding, for steps that are compiled once for all graphs."""
 
-COARSE: Menu = ((2, (8,)), (4, (16, 32, 64, LONGEST_BY_LANES)), (EDGES_BY_MATMUL, _LONG))
+COARSE: Menu = ((2, (8,)), (4, (16, 32, 64, 128, LONGEST_BY_LANES)), (EDGES_BY_MATMUL, _LONG))
 """Little to compile, for a caller's own `jit`."""
 
 

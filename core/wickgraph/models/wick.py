@@ -11,6 +11,8 @@ from wickgraph.models.reduction import REROUTE_FROM_EDGES, Reduced, Reduction
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 
+_MOST_TREES = 6
+
 
 class WickReduction(Reduction):
     def __init__(self, embedding: Embedding, variant: int = 0) -> None:
@@ -24,7 +26,7 @@ class WickReduction(Reduction):
         """A small pivot is an accident of one tree, and another tree is unlikely to repeat it."""
         yield self
         if self.network.edge_count >= REROUTE_FROM_EDGES:
-            yield from (WickReduction(self.embedding, variant) for variant in (1, 2, 3))
+            yield from (WickReduction(self.embedding, variant) for variant in range(1, _MOST_TREES))
 
     def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
         return self, 128 + 10 * int(self.embedding.vertex_count**0.5)

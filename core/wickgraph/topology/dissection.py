@@ -43,7 +43,7 @@ def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
     if coordinates is None:
         coordinates = torus_coordinates(embedding)
     if coordinates is not None:
-        return _interleave_bits((coordinates + 4 * variant)[:, :: (-1) ** variant])
+        return _interleave_bits((coordinates + 3 * variant)[:, :: (-1) ** variant])
     return nested_parts(embedding.vertex_count, embedding.edges, _SMALLEST_PART, variant)
 
 
