@@ -9,6 +9,7 @@ from scipy.stats import chisquare
 import references as ref
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh, random_multigraph, random_surface
+from wickgraph.inference import descent
 
 
 def matchings_of(graph):
@@ -190,3 +191,9 @@ def test_bounds_coincide_on_a_solvable_model():
             == found.estimate
             == pytest.approx(ref.ising_enumeration(graph, couplings, fields)[0])
         )
+
+
+def test_mild_samples_are_drawn_in_floats(monkeypatch):
+    monkeypatch.delattr(descent, "_draw_in_balls")
+    model = wg.Ising(grid(32))
+    assert wg.sample(model, np.random.default_rng(0).normal(size=1984) / 2, 4, seed=0).shape == (4, 1024)

@@ -57,6 +57,8 @@ def _fronts(reduction: Reduction, row: Array, numbers: Numbers) -> list[_Front]:
 def _with_twin(front: _Front, rng: np.random.Generator) -> _Front:
     """In floats, beside a copy that is off by each ball's radius and a little more than rounding."""
     values, radii = front.matrix[0].astype(float), np.array([float(ball.rad()) for ball in front.matrix.flat])
+    if not radii.max(initial=0) <= 1e-17 * np.abs(values).max(initial=1):
+        raise Undecided  # more bits now cost far less than drawing every sample in balls
     noise = (radii.reshape(values.shape) + 2e-15 * np.abs(values) + 1e-300) * rng.normal(size=values.shape)
     return front._replace(matrix=np.stack([values, values + noise - noise.T]), bonds=front.bonds.astype(float))
 
