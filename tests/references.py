@@ -58,7 +58,7 @@ def sum_over_edge_sets(graph, local_terms):
         following = defaultdict(int)
         for state, total in sums.items():
             for toggle, weight in toggles[state & closing].items():
-                if weight:
+                if isinstance(weight, np.ndarray) or weight:
                     following[state ^ toggle] += total * weight
         sums = following
     return sums.get(0, 0)

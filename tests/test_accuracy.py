@@ -8,6 +8,8 @@ import references as ref
 import sweep
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
+from wickgraph.models.checked import _settle_in_floats
+from wickgraph.models.settled import Demand
 
 
 def test_a_quick_part_of_the_sweep():
@@ -125,3 +127,25 @@ def test_the_aztec_diamond_of_order_40():
     model = wg.Dimer(aztec_diamond(40))
     assert model.evaluate().log_z[0] == pytest.approx(820 * np.log(2), rel=1e-12)
     assert model.evaluate(outputs=["exact"]).exact == [2**820]
+
+
+@pytest.mark.parametrize(("graph", "span"), [(grid(6), 35), (mesh(20), 12)])
+def test_twins_miss_no_cancellation_in_many_rows(graph, span):
+    """Noise of only a few ulps, or noise on factors and not on sums, lets through one wrong row in a few thousand."""
+    weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000, graph.edge_count)))
+    settled, good = _settle_in_floats(wg.Dimer(graph)._reduction, weights, Demand())
+    assert 0.05 < good.mean() < 0.95
+    np.testing.assert_allclose(settled.log_z[good], np.log(ref.dimer_z(graph, list(weights.T)))[good], rtol=1e-10)
+
+
+def test_twins_miss_no_cancellation_between_sectors():
+    graph, rng = wg.Graph.lattice("square", (3, 4), periodic=True), np.random.default_rng(0)
+    couplings = rng.choice([-1, 1], (10_000, graph.edge_count)) * rng.uniform(1, 6, (10_000, 1))
+    products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
+    weights = np.exp(couplings @ products.T)
+    rows, demand = np.c_[couplings, np.ones(len(couplings))], Demand(gradient=True)
+    settled, good = _settle_in_floats(wg.Ising(graph)._reduction, rows, demand)
+    assert 0.05 < good.mean() < 0.95
+    z = weights.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(settled.log_z[good], np.log(z[good, 0]), rtol=1e-10)
+    np.testing.assert_allclose(settled.gradient[good], (weights @ products / z)[good], atol=1e-7)

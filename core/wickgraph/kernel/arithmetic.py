@@ -16,8 +16,17 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-JITTER_ULPS = 16
+JITTER_ULPS = 8
+_ROW_NOISE_AT = 1021
 _MOST_TERMS = 24  # of one sum, so that one factor of each stays in a register
+
+
+def magnification(dtype: DTypeLike) -> int:
+    """A twin's noise is this many times `JITTER_ULPS`, and its differences are scaled back by as much.
+
+    Noise of a few ulps has only a few values, so the noise on two terms that cancel would often cancel too.
+    """
+    return 1024 if jnp.finfo(dtype).bits >= 64 else 1
 
 
 def vanished_pivot(dtype: DTypeLike) -> float:
@@ -35,13 +44,6 @@ def window(array: jax.Array, start: Any, length: int, axis: int = 0) -> jax.Arra
 
 def overwrite(array: jax.Array, part: jax.Array, start: Any) -> jax.Array:
     return lax.dynamic_update_slice_in_dim(array, part, start, 0, allow_negative_indices=False)
-
-
-def add_up(terms: list[jax.Array]) -> jax.Array:
-    """In several running sums, so that the processor need not wait for one addition before it starts the next."""
-    count = 1 if len(terms) < 4 else 2 if len(terms) < 12 else 4
-    sums = [functools.reduce(lax.add, terms[first::count]) for first in range(count)]
-    return functools.reduce(lax.add, sums)
 
 
 def _summed_axes(equation: str) -> list[int]:
@@ -73,23 +75,43 @@ class Arithmetic:
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    def jitter(self, values: jax.Array, shift: int) -> jax.Array:
-        """Perturb the twins a little above rounding and a little above underflow. Each use has its own `shift`.
+    def _noise_for(self, values: jax.Array, shift: int) -> jax.Array:
+        """Relative noise for each entry of a matrix. Each use has its own `shift`."""
+        rows, columns, lanes = values.shape
+        size = JITTER_ULPS * magnification(values.dtype) * float(jnp.finfo(values.dtype).eps) / 2
+        by_row = jnp.resize(self.noise[_ROW_NOISE_AT + shift % _ROW_NOISE_AT :], (rows, 1, lanes))
+        return (size * by_row) * jnp.resize(self.noise[shift % _ROW_NOISE_AT :], (1, columns, lanes))
 
-        Where a twin's result strays from the row's own, rounding has done harm too. The noise goes into every
-        stage, since a term that two runs both lose to cancellation would not show if only the input were changed.
+    def add_up(self, terms: list[jax.Array], shift: int) -> jax.Array:
+        """A sum of matrices, in which the twins get noise just where rounding falls: on each partial sum of each entry.
+
+        Where a twin's result strays from the row's own, rounding has done harm too. Noise on the inputs or on the
+        factors would not do, since its effect can cancel where that of rounding does not. There are two running
+        sums, so that the processor need not wait for each addition, and no two terms get the same share of noise.
         """
-        count = math.prod(values.shape[:-1])
-        noise = jnp.resize(self.noise[shift:], (count, values.shape[-1])).reshape(values.shape)
+        noise = self._noise_for(terms[0], shift)
+
+        def running_sum(terms: list[jax.Array], factor: jax.Array) -> jax.Array:
+            return functools.reduce(lambda total, term: lax.add(lax.mul(total, factor), term), terms) * factor
+
+        up, down = ((1 + sign * noise).astype(terms[0].dtype) for sign in (1, -1))
+        return (
+            running_sum(terms, up) if len(terms) < 4 else running_sum(terms[::2], up) + running_sum(terms[1::2], down)
+        )
+
+    def jitter(self, values: jax.Array, shift: int) -> jax.Array:
+        """Noise on each entry, which is also a little above underflow."""
         precision = jnp.finfo(values.dtype)
-        return values + (values * (JITTER_ULPS * float(precision.eps) / 2) + 1024 * float(precision.tiny)) * noise
+        return values + (values + 128 * float(precision.tiny / precision.eps)) * self._noise_for(values, shift)
 
     def contract(self, equation: str, left: jax.Array, right: jax.Array, onto: jax.Array | None = None) -> jax.Array:
         """`onto` plus an `einsum` of two matrices, whose equation leaves out the lanes and sums over s."""
         axes = _summed_axes(equation)
         length = left.shape[axes[0]]
         if self.uses_matmul or length <= _MOST_TERMS:
-            return add_up(([] if onto is None else [onto]) + self.terms(equation, left, right))
+            return self.add_up(
+                ([] if onto is None else [onto]) + self.terms(equation, left, right), 7 * length + sum(axes)
+            )
         step = math.gcd(length, 16)
 
         def add_part(part: jax.Array, total: jax.Array) -> jax.Array:

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wickgraph.kernel.arithmetic import Arithmetic, add_up, overwrite, vanished_pivot, window
+from wickgraph.kernel.arithmetic import Arithmetic, overwrite, vanished_pivot, window
 
 EDGES_UNROLLED = 8
 _LONGEST_IN_CACHE = 16
@@ -49,18 +49,20 @@ def updated_strip(front: Strips, done: list[Contracted], start: int, stop: int, 
         skip = start - edges.start
         multipliers = edges.multipliers[:, skip - 1 : stop - edges.start - 1]
         terms += arithmetic.terms("si,sj->ij", multipliers, edges.rows[:, skip:])
-    return add_up(terms)
+    return arithmetic.add_up(terms, 3 * start)
 
 
 def _contract_next(
     front: Strips, done: list[Contracted], bond: jax.Array, arithmetic: Arithmetic
 ) -> tuple[Contracted, jax.Array]:
     start = 2 * len(done)
-    rows = arithmetic.apart(lambda: arithmetic.jitter(updated_strip(front, done, start, start + 2, arithmetic), start))
+    rows = arithmetic.apart(
+        lambda: arithmetic.jitter(updated_strip(front, done, start, start + 2, arithmetic), 50 + start)
+    )
     pivot = rows[0, 0] + bond
     pivot = jnp.where(pivot == 0, vanished_pivot(pivot.dtype), pivot)
-    scales = arithmetic.apart(lambda: (1 / pivot) * np.array([1, -1], np.int8)[:, None, None])
-    return Contracted(start, rows, arithmetic.apart(lambda: arithmetic.jitter(rows[::-1] * scales, 29 + start))), pivot
+    scales = arithmetic.apart(lambda: arithmetic.jitter((1 / pivot) * np.array([1, -1], np.int8)[:, None, None], start))
+    return Contracted(start, rows, arithmetic.apart(lambda: rows[::-1] * scales)), pivot
 
 
 def _contract_one_by_one(front: Strips, bonds: jax.Array, arithmetic: Arithmetic) -> tuple[list[Contracted], jax.Array]:
@@ -119,7 +121,7 @@ def adjoint_rows(
     apart, contract = arithmetic.apart, arithmetic.contract
     ends, _, lanes = within.shape
     inverse = _substitute_back(within, arithmetic)
-    solved = apart(lambda: arithmetic.jitter(contract("is,sj->ij", inverse, beyond), 1)) if ends > 2 else beyond
+    solved = apart(lambda: contract("is,sj->ij", inverse, beyond)) if ends > 2 else beyond
     if arithmetic.uses_matmul or len(rest_adjoint) <= _LONGEST_IN_CACHE:
         carried = apart(lambda: arithmetic.jitter(contract("is,sj->ij", solved, rest_adjoint), 2))
     else:  # S' is then read only once, along its rows, which gives V S' transposed and negated

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph.kernel.arithmetic import vanished_pivot
+from wickgraph.kernel.arithmetic import magnification, vanished_pivot
 from wickgraph.kernel.network import Network
 
-_LINEAR_RANGE = 1e-3  # beyond this, a twin's difference no longer measures the error
+_LINEAR_RANGE = 0.1  # beyond this, a twin's difference no longer measures the error
 
 
 class Sweep(NamedTuple):
@@ -16,7 +16,7 @@ class Sweep(NamedTuple):
     log_abs: Any
     sign: Any  # or phase
     spread: Any  # the error if the twin's differences, pivot by pivot, all added up
-    drift: Any  # the twin's ln Z minus the row's
+    drift: Any  # the twin's Z over the row's, minus 1
     rounding: Any  # the error of taking and adding the logarithms, which the twin does not show
     gradient: Any  # [row, atom]
     twin_gradient: Any
@@ -34,11 +34,11 @@ def _sectors(xp: Any, network: Network, inputs: Any, pivots: Any) -> Sweep:
     unit = float(xp.finfo(own.dtype).eps) / 2
     size = xp.abs(own)
     logs, reciprocal = xp.log(size), 1 / size
-    change = (twin - own) / own
-    departure = xp.abs(change)
+    ratio = twin / own
+    departure = xp.abs(ratio - 1)
     bonds = network.factors[0, network.pair_count :]
     cancellation = reciprocal if (bonds >= network.atom_count).all() else reciprocal * xp.abs(inputs[:, bonds])
-    spread = 2 * departure.sum(axis=1) + 4 * unit * cancellation.sum(axis=1)
+    spread = 2 / magnification(own.dtype) * departure.sum(axis=1) + 4 * unit * cancellation.sum(axis=1)
 
     # Only a component's last pivot may vanish: no later one is computed from it.
     is_final = np.zeros(network.edge_count, bool)
@@ -50,7 +50,7 @@ def _sectors(xp: Any, network: Network, inputs: Any, pivots: Any) -> Sweep:
     spread = xp.where(((departure > _LINEAR_RANGE) & ~is_final).any(axis=1), xp.inf, spread)
     sign = (own * reciprocal).prod(axis=1) if xp.iscomplexobj(own) else 1 - 2 * ((own < 0).sum(axis=1) % 2)
     rounding = 8 * unit * xp.abs(logs).sum(axis=1)
-    return Sweep(log_abs, sign.astype(own.dtype), spread, change.sum(axis=1), rounding, None, None)
+    return Sweep(log_abs, sign.astype(own.dtype), spread, ratio.prod(axis=1) - 1, rounding, None, None)
 
 
 def combine(xp: Any, network: Network, inputs: Any, pivots: Any, gradients: Any) -> Sweep:
@@ -67,18 +67,24 @@ def combine(xp: Any, network: Network, inputs: Any, pivots: Any, gradients: Any)
         terms = coefficients[None] * sign * xp.exp(log_abs - largest)
         z = terms.sum(axis=1)
         share = terms / z[:, None]
-        total_drift = (share * drift).sum(axis=1)
-        twin_share = share * (1 + drift - total_drift[:, None])
+        # All sectors get the same noise but not the same rounding, so their changes must not cancel as they do.
+        scatter = xp.asarray(np.resize([1.3, -0.6, 0.9, -1.6, -1.1], sectors), spread.dtype)[None] * share
+        gradient, total_drift = (share[:, :, None] * gradients[0]).sum(axis=1), (scatter * drift).sum(axis=1)
+        twin_share = 1 + drift + rounding * (magnification(z.dtype) / 8)
+        change = twin_share[:, :, None] * (gradients[-1] - gradient[:, None]) - (gradients[0] - gradient[:, None])
         total = Sweep(
             largest[:, 0] + xp.log(xp.abs(z)),
             z / xp.abs(z),
             (xp.abs(share) * spread).sum(axis=1),
             total_drift,
             (xp.abs(share) * (rounding + 4 * float(xp.finfo(z.dtype).eps))).sum(axis=1),
-            (share[:, :, None] * gradients[0]).sum(axis=1),
-            (twin_share[:, :, None] * gradients[-1]).sum(axis=1),
+            gradient,
+            gradient + (scatter[:, :, None] * change).sum(axis=1),
         )
+    scale = magnification(pivots.dtype)
     return total._replace(
+        drift=total.drift / scale,
+        twin_gradient=total.gradient + (total.twin_gradient - total.gradient) / scale,
         sign=xp.where(total.log_abs == -xp.inf, 0, total.sign),
-        spread=xp.where(total.spread + total.rounding < 100 * _LINEAR_RANGE, total.spread, xp.inf),
+        spread=xp.where(total.spread + total.rounding < _LINEAR_RANGE, total.spread, xp.inf),
     )

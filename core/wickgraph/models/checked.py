@@ -15,17 +15,18 @@ from wickgraph.arrays import Array
 from wickgraph.cache import counters
 from wickgraph.errors import LimitError
 from wickgraph.kernel import fast
-from wickgraph.kernel.arithmetic import JITTER_ULPS
+from wickgraph.kernel.arithmetic import JITTER_ULPS, magnification
 from wickgraph.models.high_precision import settle_precisely
 from wickgraph.models.reduction import REROUTE_FROM_EDGES, Reduction
 from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
 from wickgraph.models.weights import Weights
 
-# One twin can land near its row by chance, so its margins are wide.
-_SPREAD_MARGIN, _DRIFT_MARGIN, _GRADIENT_MARGIN = 8, 64, 32
-_SCATTER_MARGIN = 1  # a twin's noise is itself some twenty times the rounding
+# A twin strays some twenty times as far as rounding takes its row. So with a margin m, the chance that t twins
+# all land too near a row that is wrong is about (20 m)^-t.
+_LONE_TWIN_MARGIN = 1 << 14
+_MORE_TWINS = ((1, 8), (2, 1.5))  # a seed, which gives two more, and the margin for three and then five
+_SPREAD_MARGIN = 32
 _ROW_SECONDS = 600  # unless the caller sets a time limit
-_MORE_TWINS = (1, 2)  # seeds, each of which gives two
 
 
 class _Attempt(NamedTuple):
@@ -66,39 +67,42 @@ def _attempt(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _A
     return parts[0] if len(parts) == 1 else _Attempt(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _is_good(attempt: _Attempt, error: Array, gradient_error: Array, demand: Demand) -> Array:
-    good: Array = np.isfinite(attempt.log_z + attempt.spread) & (error <= demand.allowed_error(attempt.log_z))
+def _is_within(attempt: _Attempt, margin: float, demand: Demand) -> Array:
+    """Whether `margin` times each row's drifts is an error that may be allowed."""
+    is_near = margin * attempt.drift + attempt.rounding <= demand.allowed_error(attempt.log_z)
     largest = np.abs(attempt.gradient).max(axis=1, initial=0)
     allowed = GRADIENT_TOLERANCE * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
-    return np.asarray(good & np.isfinite(largest) & (gradient_error <= allowed))
+    is_finite = np.isfinite(attempt.log_z + attempt.spread + largest)
+    return np.asarray(is_finite & is_near & (margin * attempt.gradient_drift <= allowed))
 
 
-def _judge_by_scatter(reduction: Reduction, rows: Array, first: _Attempt, demand: Demand) -> tuple[Array, Array]:
-    drift, gradient_drift = first.drift, first.gradient_drift
-    for seed in _MORE_TWINS:
-        twins = _attempt(reduction, rows, demand, seed)
-        from_row = np.abs(twins.log_z - first.log_z) + np.abs(twins.sign - first.sign)
-        drift = np.max([drift, from_row, np.where(np.isfinite(twins.spread), twins.drift, np.inf)], axis=0)
-        from_row = np.abs(twins.gradient - first.gradient).max(axis=1, initial=0)
-        gradient_drift = np.max([gradient_drift, from_row, twins.gradient_drift], axis=0)
-    error = _SCATTER_MARGIN * drift + first.rounding
-    return error, _is_good(first, error, _SCATTER_MARGIN * gradient_drift, demand)
+def _with_more_twins(reduction: Reduction, rows: Array, first: _Attempt, demand: Demand, seed: int) -> _Attempt:
+    """The same answers, with the largest drifts that any of their twins has shown."""
+    twins, scale = _attempt(reduction, rows, demand, seed), magnification(rows.dtype)
+    from_row = np.abs(twins.sign / first.sign * np.exp(twins.log_z - first.log_z) - 1) / scale
+    gradient_from_row = np.abs(twins.gradient - first.gradient).max(axis=1, initial=0) / scale
+    return first._replace(
+        drift=np.max([first.drift, from_row, np.where(np.isfinite(twins.spread), twins.drift, np.inf)], axis=0),
+        gradient_drift=np.max([first.gradient_drift, gradient_from_row, twins.gradient_drift], axis=0),
+    )
 
 
 @np.errstate(all="ignore")
 def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
     """The first two rungs. Returns all rows' answers, and which of them are good."""
-    first = _attempt(reduction, rows, demand, seed=0)
-    # With signed weights a small pivot and the large one after it err in opposite ways, which the spread overrates.
-    by_spread, by_drift = _SPREAD_MARGIN * first.spread, _DRIFT_MARGIN * first.drift + first.spread / 16
-    is_plain = by_spread + first.rounding <= demand.allowed_error(first.log_z)
-    error = np.where(is_plain, by_spread, by_drift) + first.rounding
-    good = _is_good(first, error, _GRADIENT_MARGIN * first.gradient_drift, demand)
-    least = _SCATTER_MARGIN * first.drift + first.rounding, _SCATTER_MARGIN * first.gradient_drift
-    if len(hopeful := np.flatnonzero(~good & _is_good(first, *least, demand))):
-        theirs = _Attempt(*(values[hopeful] for values in first))
-        error[hopeful], good[hopeful] = _judge_by_scatter(reduction, rows[hopeful], theirs, demand)
-    return Settled.in_float64(first.log_z, first.sign, error, first.gradient), good
+    attempt = _attempt(reduction, rows, demand, seed=0)
+    error = _SPREAD_MARGIN * attempt.spread + attempt.rounding
+    good = _is_within(attempt, _LONE_TWIN_MARGIN, demand) & (error <= demand.allowed_error(attempt.log_z))
+    settled, open_rows = Settled.in_float64(attempt.log_z, attempt.sign, error, attempt.gradient), np.arange(len(rows))
+    for seed, margin in _MORE_TWINS:
+        is_hopeful = ~good[open_rows] & _is_within(attempt, _MORE_TWINS[-1][1], demand)
+        if not is_hopeful.any():
+            break
+        open_rows, attempt = open_rows[is_hopeful], _Attempt(*(values[is_hopeful] for values in attempt))
+        attempt = _with_more_twins(reduction, rows[open_rows], attempt, demand, seed)
+        settled.error[open_rows] = margin * attempt.drift + attempt.rounding
+        good[open_rows] = _is_within(attempt, margin, demand)
+    return settled, good
 
 
 def _settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
