@@ -75,10 +75,10 @@ def test_overload_deadlines_and_callers_that_leave(tmp_path):
 
 def test_sigterm_finishes_the_requests_in_hand(tmp_path):
     with serve(tmp_path) as server, ThreadPoolExecutor() as pool:
-        reply = pool.submit(server.evaluate, **ENDLESS | {"beta": [1.0] * 100})
+        reply = pool.submit(server.evaluate, **ENDLESS | {"beta": [1.0] * 300})
         wait_until(lambda: heavy_queue(server) == 1)
         server.process.terminate()
-        assert len(reply.result()["log_z"]) == 100
+        assert len(reply.result()["log_z"]) == 300
         server.process.wait(60)
 
 
@@ -122,7 +122,7 @@ def test_the_key_and_the_limits(tmp_path):
         "max_degree": 4,
         "max_batch": 3,
         "max_genus": 0,
-        "max_bits": 53,
+        "max_bits": 64,
         "max_seconds": 100,
     }
     with serve(tmp_path, api_key="secret", max_memory_bytes=10**9, **limits) as server:
@@ -138,7 +138,11 @@ def test_the_key_and_the_limits(tmp_path):
             "batch_limit": {"beta": [1] * 4},
             "genus_limit": {"graph": GRID | {"periodic": True}},
             "memory_limit": {"graph": GRID | {"shape": [1000, 1000]}},
-            "precision_limit": {"weights": np.random.default_rng(0).choice([-1, 1], 60).tolist(), "beta": 40},
+            "precision_limit": {
+                "graph": GRID | {"shape": [16, 16]},
+                "weights": np.random.default_rng(2).choice([-1, 1], 480).tolist(),
+                "beta": 40,
+            },
         }.items():
             response = server.post("/v1/evaluate", json={"model": "ising", "graph": GRID, "weights": [1] * 60} | change)
             assert response.json()["code"] == code and response.headers["x-request-id"] == "mine"

@@ -76,11 +76,13 @@ def test_float32_warns_and_evaluate_ignores_it():
     assert not jax.config.jax_enable_x64
 
 
-def test_lowers_for_cuda_without_callbacks(x64):
-    model = wg.Ising(grid(20))
+@pytest.mark.parametrize(
+    ("model", "operation"), [(wg.Ising(grid(20)), "scatter"), (wg.Wick([(0, 1)] * 130), "dot_general")]
+)
+def test_lowers_for_cuda_without_callbacks(model, operation, x64):
     function = jax.jit(jax.vmap(jax.value_and_grad(model.log_z)))
     text = jax.export.export(function, platforms=["cuda"])(jnp.zeros((4, model.weight_count))).mlir_module()
-    assert "stablehlo.scatter" in text and "stablehlo.custom_call" not in text
+    assert f"stablehlo.{operation}" in text and "stablehlo.custom_call" not in text
 
 
 def test_a_second_request_neither_orients_nor_compiles():
