@@ -14,7 +14,7 @@ from wickgraph import budget
 from wickgraph.arrays import Array
 from wickgraph.errors import LimitError
 from wickgraph.kernel.numbers import Numbers, Undecided, entries_of
-from wickgraph.kernel.precise import Elimination, entry_values
+from wickgraph.kernel.precise import Elimination
 from wickgraph.models.reduction import Reduction
 
 _PROBABILITY_ERROR = 1e-9
@@ -34,7 +34,8 @@ def _fronts(reduction: Reduction, row: Array, numbers: Numbers) -> list[_Front]:
     network, plan = reduction.network, reduction.network.plan
     atoms = reduction.reduce(np, numbers.array(row[None])).atoms[0]
     inputs = np.concatenate([atoms, numbers.array(network.constants[0])])
-    regions, bonds = Elimination(network, inputs, numbers, "regions").regions, entry_values(network, inputs)[1]
+    elimination = Elimination(network, inputs, numbers, "regions")
+    regions, bonds = elimination.regions, elimination.bonds
     if any(region.postponed for region in regions.values()):
         raise Undecided
     fronts = []

@@ -17,7 +17,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 JITTER_ULPS = 8
-_ROW_NOISE_AT = 1021
+_ROW_NOISE_AT = 1021  # columns take their noise from before this place, and rows from after it
 _MOST_TERMS = 24  # of one sum, so that one factor of each stays in a register
 
 

@@ -26,7 +26,7 @@ from wickgraph.cache import counters
 
 _SOURCES = ("arithmetic.py", "elimination.py", "sizes.py", "steps.py", "programs.py", "executables.py")
 _CPU_OPTIONS: dict[str, Any] = {
-    # The older loop emitter compiles these steps twice as fast, and they run two to four times as fast.
+    # The steps are written and tuned for the older loop emitter.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     # Each core takes its own rows. Spreading one small step over cores costs more than it gains.

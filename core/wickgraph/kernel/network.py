@@ -66,7 +66,7 @@ def _assemble(
     atom_count: int,
     pair_atoms: Callable[[Ints, Ints], tuple[Ints, Ints]],
     bond_atoms: Ints,
-    variant: int,
+    variant: int = 0,
 ) -> Network:
     require_memory(_BYTES_PER_PAIR * int(embedding.degrees @ embedding.degrees) // 2, "The graph's plan")
     altered = subdivide_loops(embedding)
@@ -118,13 +118,12 @@ def edge_network(
     present: Ints,
     absent: Ints,
     gates: Ints | None = None,
-    variant: int = 0,
 ) -> Network:
     """A sum over even subgraphs in which each edge weighs its atom in `present` or else the one in `absent`.
 
     With `gates`, one end for each vertex, a subgraph may only pass a vertex by its gate and one other end.
     """
-    split = split_vertices(embedding, variant)
+    split = split_vertices(embedding)
     end_atoms = np.full(len(split.embedding.ends), ONE)
     end_atoms[: 2 * len(present) : 2] = present
     is_gate = np.full(len(end_atoms), gates is None)
@@ -137,5 +136,5 @@ def edge_network(
     def pair_atoms(first: Ints, second: Ints) -> tuple[Ints, Ints]:
         return np.where(is_gate[first] | is_gate[second], end_atoms[first], ZERO), end_atoms[second]
 
-    network = _assemble(split.embedding, atom_count, pair_atoms, absent, variant)
+    network = _assemble(split.embedding, atom_count, pair_atoms, absent)
     return replace(network, has_no_signs=embedding.genus == 0)

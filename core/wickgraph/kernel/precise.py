@@ -35,7 +35,7 @@ class _Merge(NamedTuple):
     solved: Any
 
 
-def entry_values(network: Network, inputs: Array) -> tuple[Array, Array]:
+def _entry_values(network: Network, inputs: Array) -> tuple[Array, Array]:
     """The pair entries and the bonds, from the atoms followed by one sector's constants."""
     entries = inputs[network.factors[0]] * inputs[network.factors[1]] * network.signs.astype(object)
     return entries[: network.pair_count], entries[network.pair_count :]
@@ -89,7 +89,8 @@ class Elimination:
     def __init__(self, network: Network, inputs: Array, numbers: Numbers, wanted: Wanted) -> None:
         self.plan = plan = network.plan
         self.numbers = numbers
-        pairs, bonds = entry_values(network, inputs)
+        pairs, bonds = _entry_values(network, inputs)
+        self.bonds = bonds
         is_positive = (
             network.has_no_signs
             and wanted != "derivatives"
@@ -110,7 +111,8 @@ class Elimination:
                 region = self._merge_without_pivots(*children, len(edges))
             else:
                 region, record = self._merge(*children, bonds[edges])
-                self._merges += [record] * (wanted == "derivatives")
+                if wanted == "derivatives":
+                    self._merges.append(record)
             self.regions[plan.vertex_count + merge] = region
             if wanted != "regions":
                 del self.regions[first], self.regions[second]

@@ -155,9 +155,6 @@ def _paginate(steps: list[Step]) -> tuple[list[Array], list[tuple[Operation, int
     return pages, calls
 
 
-_steps: dict[tuple[Operation, HeapShape, Any], Any] = {}
-
-
 def _compiled_step(operation: Operation, heap: HeapShape, device: Any) -> Any:
     run = run_in_turn if device.platform == "cpu" else run_side_by_side
 
@@ -181,17 +178,15 @@ def capacity(network: Network, gradient: bool, dtype: str) -> tuple[HeapShape, i
 def program_for(network: Network, copies: int, gradient: bool, heap: HeapShape, device: Any) -> Program:
     schedule = build_schedule(HeapLayout(network, copies, gradient))
     pages, calls = _paginate(schedule.steps)
-    missing = {
-        (step.operation, heap, device) for step in schedule.steps if (step.operation, heap, device) not in _steps
-    }
+    operations = dict.fromkeys(step.operation for step in schedule.steps)
     with ThreadPoolExecutor(min(4, budget.core_count())) as compilers:
-        _steps.update(zip(missing, list(compilers.map(lambda key: _compiled_step(*key), missing)), strict=True))
+        jobs = {operation: compilers.submit(_compiled_step, operation, heap, device) for operation in operations}
     for block in (_SHORT_BLOCK, _BLOCK):  # so that no later length of batch has to compile
         _movers(heap, block, device)
     return Program(
         device,
         heap,
         jax.device_put(pages, device),
-        [(_steps[operation, heap, device], page, start) for operation, page, start in calls],
+        [(jobs[operation].result(), page, start) for operation, page, start in calls],
         schedule.results_at,
     )

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from wickgraph.arrays import starts_of
 from wickgraph.kernel import fast
+from wickgraph.kernel.arithmetic import overwrite
 from wickgraph.kernel.estimate import Sweep, combine, sector_inputs
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.programs import twin_noise
@@ -67,7 +68,7 @@ def _traced(run_steps: Any, atoms: jax.Array, *, network: Network, gradient: boo
 
         def sweep_chunk(chunk: jax.Array) -> jax.Array:
             heap = jnp.zeros((schedule.cells, rows * runs), atoms.dtype).at[ONE_CELL].set(1)
-            heap = lax.dynamic_update_slice_in_dim(heap, jnp.repeat(chunk.T, runs, axis=1), ATOMS_AT, 0)
+            heap = overwrite(heap, jnp.repeat(chunk.T, runs, axis=1), ATOMS_AT)
             heap = run_steps(schedule.steps, heap, noise) if schedule.steps else heap
             results = heap[schedule.results_at : schedule.results_at + result_count]
             return results.reshape(result_count, rows, runs).transpose(1, 2, 0)

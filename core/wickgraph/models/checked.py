@@ -21,7 +21,7 @@ from wickgraph.models.reduction import REROUTE_FROM_EDGES, Reduction
 from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
 from wickgraph.models.weights import Weights
 
-# A twin strays some twenty times as far as rounding takes its row. So with a margin m, the chance that t twins
+# Most twins stray twenty times as far as their row, or more. So with a margin m, the chance that t twins
 # all land too near a row that is wrong is about (20 m)^-t.
 _LONE_TWIN_MARGIN = 1 << 14
 _MORE_TWINS = ((1, 8), (2, 1.5))  # a seed, which gives two more, and the margin for three and then five
@@ -106,7 +106,7 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
 
 
 def _settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
-    routes = reduction.routes(rows)
+    routes = reduction.routes()
     settled, good = _settle_in_floats(next(routes), rows, demand)
     while len(missed := np.flatnonzero(~good)) and (route := next(routes, None)):
         again, good[missed] = _settle_in_floats(route, rows[missed], demand)
@@ -116,7 +116,8 @@ def _settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple
 
 
 def _settle_alone(reduction: Reduction, row: Weights, demand: Demand) -> Settled:
-    if reduction.network.edge_count >= REROUTE_FROM_EDGES and (route := reduction.rerouted(row.floats[0])):
+    route = reduction.rerouted(row.floats[0]) if reduction.network.edge_count >= REROUTE_FROM_EDGES else None
+    if route is not None and route is not reduction:
         settled, good = _settle_in_floats(route, row.floats, demand)
         if good[0]:
             counters["rows_rerouted"] += 1

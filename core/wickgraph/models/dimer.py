@@ -24,13 +24,13 @@ from wickgraph.topology.matching import heaviest_matching, perfect_matching
 _NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 
 
-def _network_around(embedding: Embedding, matching: Ints, variant: int = 0) -> Network:
+def _network_around(embedding: Embedding, matching: Ints) -> Network:
     edges = np.arange(len(embedding.edges))
     is_matched = np.isin(edges, matching)
     gates = np.zeros(embedding.vertex_count, np.int64)
     gates[embedding.edges[matching]] = 2 * matching[:, None] + [0, 1]
     present, absent = np.where(is_matched, ONE, edges), np.where(is_matched, edges, ONE)
-    return edge_network(embedding, len(edges), present, absent, gates, variant)
+    return edge_network(embedding, len(edges), present, absent, gates)
 
 
 @cached

@@ -59,8 +59,8 @@ class Reduction(ABC):
         """
         return derivatives
 
-    def routes(self, rows: Array) -> Iterator["Reduction"]:
-        """Reductions of the same model, each to be tried on the rows of this batch that the last one missed."""
+    def routes(self) -> Iterator["Reduction"]:
+        """Reductions of the same model, each to be tried on the rows of a batch that the last one missed."""
         yield self
 
     def rerouted(self, row: Array) -> "Reduction | None":

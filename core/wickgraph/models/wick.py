@@ -22,7 +22,7 @@ class WickReduction(Reduction):
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         return Reduced(rows)
 
-    def routes(self, rows: Array) -> Iterator[Reduction]:
+    def routes(self) -> Iterator[Reduction]:
         """A small pivot is an accident of one tree, and another tree is unlikely to repeat it."""
         yield self
         if self.network.edge_count >= REROUTE_FROM_EDGES:

@@ -1,6 +1,6 @@
 """Some perfect matching: a greedy start, finished by Edmonds' search for augmenting paths.
 
-The matchers in SciPy and PyMatching take 15 s and more on some lattices of a few thousand vertices.
+The matchers in SciPy and PyMatching take tens of seconds on some lattices of 3,000 to 15,000 vertices.
 """
 
 from scipy.sparse import csgraph
@@ -93,7 +93,7 @@ def perfect_mates(vertex_count: int, edges: Ints) -> list[int] | None:
     """Each vertex's partner, or None if there is no perfect matching."""
     if vertex_count == 0:
         return []
-    matrix = adjacency(vertex_count, edges[edges[:, 0] != edges[:, 1]])
+    matrix = adjacency(vertex_count, edges)
     others, starts = matrix.indices.tolist(), matrix.indptr.tolist()
     neighbours = [others[starts[vertex] : starts[vertex + 1]] for vertex in range(vertex_count)]
     order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True).tolist()

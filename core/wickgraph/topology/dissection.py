@@ -19,12 +19,12 @@ def _interleave_bits(coordinates: Ints) -> Ints:
     return codes
 
 
-def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int) -> Ints:
+def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int = 0) -> Ints:
     """Each vertex's part after METIS has halved the graph again and again. The first cut is the highest bit."""
     depth = (vertex_count // smallest).bit_length() - 1
     if vertex_count <= _LARGEST_UNCUT or (edges[:, 0] == edges[:, 1]).all():
         return np.zeros(vertex_count, np.int64)
-    matrix = adjacency(vertex_count, edges[edges[:, 0] != edges[:, 1]])
+    matrix = adjacency(vertex_count, edges)
     partition = pymetis.part_graph(
         2**depth,
         pymetis.CSRAdjacency(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)),

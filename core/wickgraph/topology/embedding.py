@@ -14,7 +14,8 @@ from wickgraph.arrays import Array, Ints, digest_of, inverse_permutation, pairs_
 
 
 def adjacency(vertex_count: int, edges: Ints) -> csr_array:
-    """The symmetric matrix that counts the edges between two vertices."""
+    """The symmetric matrix that counts the edges between two different vertices."""
+    edges = edges[edges[:, 0] != edges[:, 1]]
     rows, columns = edges.ravel(), edges[:, ::-1].ravel()
     return csr_array((np.ones(len(rows), np.int64), (rows, columns)), shape=(vertex_count, vertex_count))
 

@@ -45,14 +45,14 @@ class Split:
     link_after: Ints  # for each link, the last old end that comes before it
 
 
-def _separating_corners(embedding: Embedding, variant: int) -> tuple[Array, Ints]:
+def _separating_corners(embedding: Embedding) -> tuple[Array, Ints]:
     """For each end, whether to split its vertex just before it, and its rank along the chain.
 
     Where most faces are triangles, a cut through vertices is half as long as a cut through edges. Such cuts are
     those of the dual graph. Each edge goes with one of its faces, and a vertex splits where its edges part.
     """
     count, face = embedding.faces
-    part = nested_parts(count, face.reshape(-1, 2), _FACES_IN_A_PART, variant)[face[::2]].repeat(2)
+    part = nested_parts(count, face.reshape(-1, 2), _FACES_IN_A_PART)[face[::2]].repeat(2)
     difference = part ^ part[inverse_permutation(embedding.following)]
     vertex, used = embedding.vertex_of_end, embedding.degrees > 0
     # A chain is a cycle cut open, so it starts at the corner that the longest cut passes.
@@ -61,12 +61,12 @@ def _separating_corners(embedding: Embedding, variant: int) -> tuple[Array, Ints
     return difference > 0, (embedding.place - first[vertex]) % embedding.degrees[vertex]
 
 
-def split_vertices(embedding: Embedding, variant: int = 0) -> Split:
+def split_vertices(embedding: Embedding) -> Split:
     """Turn vertices into chains where that saves work. A hub of degree d then costs O(d) in place of O(d^3)."""
     vertex = embedding.vertex_of_end
     splits, rank = embedding.degrees[vertex] > MAX_UNSPLIT_DEGREE, embedding.place
     if len(embedding.edges) >= max(500, 2.5 * embedding.vertex_count):
-        separates, rank = _separating_corners(embedding, variant)
+        separates, rank = _separating_corners(embedding)
         splits |= separates
     along = np.lexsort((rank, vertex))
     begins_piece = (splits & (rank > 0))[along]
