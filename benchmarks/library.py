@@ -17,7 +17,7 @@ from timing import report, run_sections, seconds, side_by_side
 import references as ref
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
-from wickgraph.cache import counters
+from wickgraph.runtime.cache import counters
 
 DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
 RNG = np.random.default_rng(0)

@@ -8,8 +8,8 @@ import references as ref
 import sweep
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
-from wickgraph.models.checked import _settle_in_floats
-from wickgraph.models.settled import Demand
+from wickgraph.accuracy.ladder import _settle_in_floats
+from wickgraph.accuracy.settled import Demand
 
 
 def test_a_quick_part_of_the_sweep():

@@ -12,7 +12,7 @@ import pytest
 import references as ref
 import wickgraph as wg
 from graphs import grid
-from wickgraph.cache import counters
+from wickgraph.runtime.cache import counters
 
 GRAPH = grid(2, 3)
 COUPLINGS = np.random.default_rng(0).normal(size=(19, 7))
@@ -112,8 +112,8 @@ def test_threads_share_one_model():
 
 SCRIPT = """
 import sys, numpy as np, wickgraph as wg
-from wickgraph.cache import counters
-from wickgraph.kernel.programs import _idle_heaps
+from wickgraph.runtime.cache import counters
+from wickgraph.kernel.xla.programs import _idle_heaps
 values = wg.Ising([(0, 1)]).evaluate(np.linspace(0, 1, 3000)[:, None]).log_z
 np.testing.assert_allclose(values, np.log(4 * np.cosh(np.linspace(0, 1, 3000))))
 assert not {"fastapi", "starlette", "pydantic"} & set(sys.modules)

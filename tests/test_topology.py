@@ -8,7 +8,7 @@ import pytest
 import references as ref
 import wickgraph as wg
 from graphs import grid, mesh, random_multigraph, shuffled, small_planar_graphs
-from wickgraph.cache import Cache
+from wickgraph.runtime.cache import Cache
 from wickgraph.topology.matching import perfect_matching
 
 

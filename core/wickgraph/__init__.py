@@ -1,7 +1,5 @@
 """Exact partition functions and their gradients for planar graphical models."""
 
-from wickgraph.budget import limits
-from wickgraph.errors import LimitError, NotPlanarError, WickgraphError
 from wickgraph.formats.instance import Instance
 from wickgraph.formats.reading import read, read_weights
 from wickgraph.inference.bounds import Bound, bound
@@ -17,6 +15,8 @@ from wickgraph.models.model import Estimate, Model, Result
 from wickgraph.models.tables import Tables
 from wickgraph.models.wick import Wick
 from wickgraph.models.x_matching import XMatching
+from wickgraph.runtime.budget import limits
+from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError
 from wickgraph.topology.graph import Graph
 
 __all__ = [

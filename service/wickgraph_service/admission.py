@@ -3,7 +3,7 @@
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.budget import require_memory
+from wickgraph.runtime.budget import require_memory
 from wickgraph_service import schemas
 from wickgraph_service.settings import Settings
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.arrays import Array, starts_of
+from wickgraph.runtime.arrays import Array, starts_of
 from wickgraph_service import metrics, schemas, work
 from wickgraph_service.lanes import Lane, Ticket
 

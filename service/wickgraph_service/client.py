@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 import wickgraph as wg
-from wickgraph.models.weights import read_numbers
+from wickgraph.runtime.weights import read_numbers
 from wickgraph.topology.graph import as_graph, describe, vertex_numbers
 from wickgraph_service import tensors
 from wickgraph_service.connection import Connection

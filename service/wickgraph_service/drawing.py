@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 import wickgraph as wg
-from wickgraph.arrays import Array
+from wickgraph.runtime.arrays import Array
 from wickgraph.topology.embedding import adjacency, components
 from wickgraph.topology.graph import embedding_of
 from wickgraph.topology.grids import grid_coordinates, torus_coordinates

@@ -7,7 +7,7 @@ from fastapi import FastAPI, Path, Request, Response
 from pydantic import BaseModel, ConfigDict
 
 import wickgraph as wg
-from wickgraph.errors import brief
+from wickgraph.runtime.errors import brief
 from wickgraph_service import schemas, tensors, work
 from wickgraph_service.openapi import json_body
 from wickgraph_service.problems import validate

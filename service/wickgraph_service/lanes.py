@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import wickgraph as wg
-from wickgraph.budget import checkpoint
+from wickgraph.runtime.budget import checkpoint
 from wickgraph_service import metrics
 from wickgraph_service.settings import Settings
 

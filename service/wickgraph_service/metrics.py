@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
-from wickgraph.cache import counters
+from wickgraph.runtime.cache import counters
 
 _LIBRARY_COUNTERS = {
     "cache_hits": "Look-ups that the topology cache answered",

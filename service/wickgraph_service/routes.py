@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from fastapi import FastAPI, Path, Query, Request, Response
 
 import wickgraph as wg
-from wickgraph.budget import require_memory
+from wickgraph.runtime.budget import require_memory
 from wickgraph_service import admission, schemas, work
 from wickgraph_service.drawing import positions_for
 from wickgraph_service.openapi import json_body

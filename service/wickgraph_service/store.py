@@ -17,7 +17,7 @@ from typing import Any
 import orjson
 
 import wickgraph as wg
-from wickgraph.errors import brief
+from wickgraph.runtime.errors import brief
 from wickgraph_service.work import Known
 
 FORMAT = 1

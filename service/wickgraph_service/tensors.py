@@ -8,7 +8,7 @@ import orjson
 from pydantic import BaseModel, Field, NonNegativeInt
 
 from wickgraph import WickgraphError
-from wickgraph.arrays import Array
+from wickgraph.runtime.arrays import Array
 
 LENGTH_HEADER = "Inference-Header-Content-Length"
 _DTYPES = {"FP64": "<f8", "FP32": "<f4", "INT64": "<i8", "INT32": "<i4"}

@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 import wickgraph as wg
-from wickgraph.models.weights import read_numbers, read_rows
+from wickgraph.runtime.weights import read_numbers, read_rows
 from wickgraph.topology.graph import describe
 from wickgraph_service import schemas
 

@@ -6,10 +6,10 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
-from wickgraph.errors import brief
 from wickgraph.formats.edge_list import read_edge_list
 from wickgraph.formats.instance import Instance, Options, bad_file
 from wickgraph.formats.quadratic import Exponent
+from wickgraph.runtime.errors import brief
 from wickgraph.topology.graph import Graph
 
 VARTYPE = re.compile(r"^\s*\"?#.*vartype\s*[=:]\s*(\w+)", re.IGNORECASE | re.MULTILINE)

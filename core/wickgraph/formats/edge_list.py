@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
-from wickgraph.errors import brief
 from wickgraph.formats.edges import Edge, instance_of
 from wickgraph.formats.instance import Instance, Options, bad_file, require_vertices
 from wickgraph.formats.text import Row, Table, content_lines, parse_number, read_table
+from wickgraph.runtime.errors import brief
 
 _COLUMNS = [
     re.compile(r"source|src|from|start|tail|row|i|u|(node|vertex|spin|site|id|v|n) ?(1|a|i)"),

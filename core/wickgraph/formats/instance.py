@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from wickgraph.budget import require_memory
-from wickgraph.errors import WickgraphError
+from wickgraph.runtime.budget import require_memory
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.graph import Graph
 
 AS_WRITTEN = "weights as written: the Ising weight is exp(+beta sum J s s')"

@@ -10,14 +10,14 @@ from typing import Literal
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
 from wickgraph.formats import dimod, gml, graph6, planar_code
 from wickgraph.formats.edge_list import read_edge_list
 from wickgraph.formats.graphml import read_graphml
 from wickgraph.formats.instance import Instance, Options, bad_file
 from wickgraph.formats.text import content_lines, decode, read_table
 from wickgraph.formats.uai import read_uai
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
 
 Source = str | os.PathLike[str] | bytes
 

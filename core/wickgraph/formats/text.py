@@ -8,8 +8,8 @@ from collections import Counter
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from wickgraph.errors import brief
 from wickgraph.formats.instance import bad_file
+from wickgraph.runtime.errors import brief
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from wickgraph.errors import brief
 from wickgraph.formats.instance import Instance, Options, bad_file
 from wickgraph.formats.quadratic import Exponent
 from wickgraph.formats.text import Table, content_lines
+from wickgraph.runtime.errors import brief
 
 _CONVENTION = "UAI: the weight is the product of the factors, to the power beta; state 0 is spin +1"
 

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.errors import LimitError, WickgraphError
 from wickgraph.inference.lower_bound import Lower, lower_bound
 from wickgraph.inference.planar_parts import Part, Target, is_planar
 from wickgraph.inference.sampling import sample_spins
 from wickgraph.inference.upper_bound import planar_decomposition, tree_reweighted
 from wickgraph.models.ising import Ising
-from wickgraph.models.weights import read_real_row
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError, WickgraphError
+from wickgraph.runtime.weights import read_real_row
 from wickgraph.topology.graph import Graph, as_graph
 
 _FEWEST_EFFECTIVE_SAMPLES = 100

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.errors import LimitError
-from wickgraph.kernel.numbers import Numbers, Undecided, entries_of
-from wickgraph.kernel.precise import Elimination
-from wickgraph.models.reduction import Reduction
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.kernel.exact.elimination import Elimination
+from wickgraph.kernel.exact.numbers import Numbers, Undecided, entries_of
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError
 
 _PROBABILITY_ERROR = 1e-9
 _CELLS_AT_ONCE = 1 << 22

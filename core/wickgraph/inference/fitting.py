@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
 from wickgraph.inference import moments as data
 from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
 from wickgraph.inference.spins import require_ising_or_dimer
 from wickgraph.models import dimer
 from wickgraph.models.ising import Ising
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
 
 _MOMENT_GOAL = 1e-10
 _REACH = 25.0  # no data in float64 call for a coupling or log-weight this large

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csgraph, csr_array
 
-from wickgraph.arrays import Array, Ints
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
 from wickgraph.models import dimer, ising
 from wickgraph.models.correlations import connecting_paths
 from wickgraph.models.ising_reductions import frustrated_edges
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.integer_programs import solve_integer_program
 from wickgraph.topology.matching import heaviest_matching, lightest_of_parallel

@@ -8,13 +8,13 @@ import networkx as nx
 import numpy as np
 from scipy.special import entr
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.errors import LimitError
+from wickgraph.accuracy.hessian import hessian_times
 from wickgraph.inference.minimise import minimise, starting_at
 from wickgraph.inference.planar_parts import Part, Target, greedy_part, is_planar
 from wickgraph.models.correlations import correlations_of
-from wickgraph.models.hessian import hessian_times
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError
 
 _STARTS = 64
 _ANNEALING = np.r_[np.geomspace(0.05, 1, 150), np.ones(150)]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.errors import LimitError
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError
 
 Objective = Callable[[Array], tuple[float, Array]]
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
-from wickgraph.models.weights import read_real_row, read_rows
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.weights import read_real_row, read_rows
 from wickgraph.topology.graph import Graph
 from wickgraph.topology.matching import lightest_of_parallel
 

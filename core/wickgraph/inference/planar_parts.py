@@ -7,13 +7,13 @@ import numpy as np
 import rustworkx
 from scipy.sparse import csgraph, csr_array
 
-from wickgraph import budget
-from wickgraph.arrays import Array, Ints
-from wickgraph.models.checked import settle
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.settled import Demand
 from wickgraph.models.ising import join_to_apex
 from wickgraph.models.ising_reductions import HighTemperature
-from wickgraph.models.settled import Demand
-from wickgraph.models.weights import Weights
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.weights import Weights
 from wickgraph.topology.planarity import plane_embedding
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
 from wickgraph.inference.descent import Sampler
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
 from wickgraph.models import dimer, ising
 from wickgraph.models.ising_reductions import DomainWalls, HighTemperature
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
 
 
 def _require_plane(genus: int) -> None:

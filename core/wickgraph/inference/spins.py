@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError
 from wickgraph.models.dimer import Dimer
 from wickgraph.models.ising import Ising
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import Embedding, spanning_forest
 
 

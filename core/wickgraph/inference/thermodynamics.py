@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError
-from wickgraph.models.checked import settle
-from wickgraph.models.hessian import hessian_times
+from wickgraph.accuracy.hessian import hessian_times
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.settled import Demand
 from wickgraph.models.ising import Ising, prepare_row
-from wickgraph.models.settled import Demand
-from wickgraph.models.weights import Weights, read_numbers
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.weights import Weights, read_numbers
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, softmax
 
-from wickgraph import budget
-from wickgraph.arrays import Array, Ints
-from wickgraph.errors import LimitError
 from wickgraph.inference.minimise import minimise, starting_at
 from wickgraph.inference.planar_parts import Part, Target, greedy_part
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.embedding import spanning_forest
 
 _FEWEST_PARTS = 4

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph.kernel.arithmetic import magnification, vanished_pivot
 from wickgraph.kernel.network import Network
+from wickgraph.kernel.xla.arithmetic import magnification, vanished_pivot
 
 _LINEAR_RANGE = 0.1  # beyond this, a twin's difference no longer measures the error
 

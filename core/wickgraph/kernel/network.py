@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints, digest_of, enumerate_runs, inverse_permutation, starts_of
-from wickgraph.budget import require_memory
-from wickgraph.cache import cached
+from wickgraph.runtime.arrays import Array, Ints, digest_of, enumerate_runs, inverse_permutation, starts_of
+from wickgraph.runtime.budget import require_memory
+from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.orientation import orient
 from wickgraph.topology.plan import Plan, plan_for

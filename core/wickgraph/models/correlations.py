@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from wickgraph.arrays import Array, Ints
-from wickgraph.cache import cached
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.reduction import Reduced, Reduction
+from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.network import Network, edge_network
-from wickgraph.models.checked import settle
 from wickgraph.models.ising_reductions import DomainWalls, HighTemperature
-from wickgraph.models.reduction import Reduced, Reduction
-from wickgraph.models.settled import Demand
-from wickgraph.models.weights import Weights
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.cache import cached
+from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.matching import lightest_of_parallel
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints
-from wickgraph.cache import cached
-from wickgraph.errors import WickgraphError
+from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.models.model import Model
-from wickgraph.models.reduction import Reduced, Reduction, is_exact
-from wickgraph.models.weights import Weights, read_real_row
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.cache import cached
+from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.weights import Weights, read_real_row
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 from wickgraph.topology.matching import heaviest_matching, perfect_matching

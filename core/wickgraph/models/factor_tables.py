@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints, inverse_permutation, starts_of
-from wickgraph.errors import LimitError
+from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, starts_of
+from wickgraph.runtime.errors import LimitError
 
 MAX_DEGREE = 20
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError
 from wickgraph.models import factor_tables
-from wickgraph.models.weights import Weights, read_numbers, read_rows
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.weights import Weights, read_numbers, read_rows
 from wickgraph.topology.graph import as_graph
 
 __all__ = ["apply", "arrow_edge_tables", "arrow_gauge", "compose", "flip_gauge", "ice_gauge", "invert"]

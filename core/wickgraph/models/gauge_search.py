@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.sparse import coo_array, vstack
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
 from wickgraph.models import factor_tables as ft
 from wickgraph.models.table_reduction import TableReduction
-from wickgraph.models.weights import Weights
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import components
 from wickgraph.topology.graph import Graph, embedding_of
 from wickgraph.topology.integer_programs import solve_integer_program

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
+from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
+from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
-from wickgraph.kernel.numbers import Numbers
 from wickgraph.models.dimer import NothingAllowed
 from wickgraph.models.model import Model
-from wickgraph.models.reduction import Reduced, Reduction, is_exact
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 

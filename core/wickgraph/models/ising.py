@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wickgraph.arrays import Array, Ints, digest_of
-from wickgraph.cache import topologies
-from wickgraph.errors import WickgraphError
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.models.correlations import AlongPath, connecting_paths, correlations_of
 from wickgraph.models.ising_reductions import HighTemperature, scaled_couplings
 from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_outputs
-from wickgraph.models.settled import DEFAULT_TOLERANCE
-from wickgraph.models.weights import Weights, read_numbers, read_real_row, read_rows
+from wickgraph.runtime.arrays import Array, Ints, digest_of
+from wickgraph.runtime.cache import topologies
+from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.weights import Weights, read_numbers, read_real_row, read_rows
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of, vertex_numbers
 from wickgraph.topology.planarity import plane_embedding

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.cache import cached
+from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
 from wickgraph.kernel.network import ONE, Network, edge_network
-from wickgraph.models.reduction import Reduced, Reduction, is_exact
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.grids import guided_dual
 from wickgraph.topology.matching import lightest_join

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
-from wickgraph.kernel.pure import log_pfaffian
-from wickgraph.models.checked import settle
-from wickgraph.models.hessian import hessian_times
-from wickgraph.models.reduction import Reduction
-from wickgraph.models.settled import DEFAULT_TOLERANCE, Demand, Settled
-from wickgraph.models.weights import Weights, read_rows
+from wickgraph.accuracy.hessian import hessian_times
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand, Settled
+from wickgraph.kernel.xla.pure import log_pfaffian
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.weights import Weights, read_rows
 from wickgraph.topology.graph import Graph, as_graph
 
 OUTPUTS = ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp")

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import flint
 import numpy as np
 
-from wickgraph.arrays import Array
+from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
+from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
-from wickgraph.kernel.numbers import Numbers
 from wickgraph.models import factor_tables as ft
-from wickgraph.models.reduction import Reduced, Reduction, is_exact
-from wickgraph.models.weights import Weights, as_rationals
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.weights import Weights, as_rationals
 from wickgraph.topology.embedding import Embedding
 
 

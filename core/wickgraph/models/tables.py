@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import LimitError, WickgraphError
-from wickgraph.kernel.pure import log_pfaffian
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.kernel.xla.pure import log_pfaffian
 from wickgraph.models import factor_tables
-from wickgraph.models.checked import settle
 from wickgraph.models.dimer import NothingAllowed
 from wickgraph.models.gauge import TABLE_LAYOUT, read_gauge, read_matrices, require_skew_orthogonal
 from wickgraph.models.gauge_search import WICK_TOLERANCE, find_reduction, fitting_rows
 from wickgraph.models.model import Estimate, Model, Result, read_outputs
-from wickgraph.models.reduction import Reduction
-from wickgraph.models.settled import Demand, Settled
 from wickgraph.models.table_reduction import TableReduction
-from wickgraph.models.weights import Weights, as_rationals
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError, WickgraphError
+from wickgraph.runtime.weights import Weights, as_rationals
 from wickgraph.topology.graph import embedding_of
 
 

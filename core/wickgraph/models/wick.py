@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-from wickgraph.arrays import Array
+from wickgraph.accuracy.reduction import REROUTE_FROM_EDGES, Reduced, Reduction
 from wickgraph.kernel.network import wick_network
 from wickgraph.models.model import Model
-from wickgraph.models.reduction import REROUTE_FROM_EDGES, Reduced, Reduction
+from wickgraph.runtime.arrays import Array
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array
+from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
 from wickgraph.models.dimer import DimerReduction, binary_scale, dimer_reduction
 from wickgraph.models.model import Model
-from wickgraph.models.reduction import Reduced, Reduction, is_exact
+from wickgraph.runtime.arrays import Array
 from wickgraph.topology.graph import embedding_of
 
 

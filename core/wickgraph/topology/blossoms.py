@@ -5,8 +5,8 @@ The matchers in SciPy and PyMatching take tens of seconds on some lattices of 3,
 
 from scipy.sparse import csgraph
 
-from wickgraph.arrays import Ints
-from wickgraph.budget import checkpoint
+from wickgraph.runtime.arrays import Ints
+from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import adjacency
 
 _FREE = -1

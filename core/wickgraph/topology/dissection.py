@@ -3,8 +3,8 @@
 import numpy as np
 import pymetis
 
-from wickgraph.arrays import Ints
-from wickgraph.budget import checkpoint
+from wickgraph.runtime.arrays import Ints
+from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding, adjacency
 from wickgraph.topology.grids import grid_coordinates, torus_coordinates
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from wickgraph.arrays import Array, Ints, digest_of, inverse_permutation, pairs_within_runs, starts_of
+from wickgraph.runtime.arrays import Array, Ints, digest_of, inverse_permutation, pairs_within_runs, starts_of
 
 
 def adjacency(vertex_count: int, edges: Ints) -> csr_array:

@@ -7,10 +7,10 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from wickgraph import budget
-from wickgraph.arrays import Array, Ints, digest_of
-from wickgraph.cache import topologies
-from wickgraph.errors import LimitError, NotPlanarError, WickgraphError, brief
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, Ints, digest_of
+from wickgraph.runtime.cache import topologies
+from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError, brief
 from wickgraph.topology import validation
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.lattices import build_lattice, drawing_angles

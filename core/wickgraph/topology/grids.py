@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csgraph
 
-from wickgraph.arrays import Ints
-from wickgraph.cache import cached
+from wickgraph.runtime.arrays import Ints
+from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, adjacency
 
 

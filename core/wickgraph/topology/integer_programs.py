@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.errors import LimitError
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError
 
 
 def solve_integer_program(costs: Array, matrix: Any, lower: Any, upper: Any, largest: Any, gap: float) -> Array | None:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints
-from wickgraph.errors import WickgraphError, brief
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import WickgraphError, brief
 
 
 class _Cell(NamedTuple):

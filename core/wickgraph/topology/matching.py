@@ -4,7 +4,7 @@ import numpy as np
 import rustworkx
 from scipy.sparse import csc_matrix
 
-from wickgraph.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.topology.blossoms import perfect_mates
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import hadamard
 
-from wickgraph.arrays import Array, Ints
-from wickgraph.cache import cached, counters
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.cache import cached, counters
 from wickgraph.topology.embedding import Embedding, Forest, spanning_forest
 
 

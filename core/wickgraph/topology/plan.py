@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from wickgraph.arrays import Ints, inverse_permutation, pairs_within_runs, starts_of
-from wickgraph.cache import cached, counters
+from wickgraph.runtime.arrays import Ints, inverse_permutation, pairs_within_runs, starts_of
+from wickgraph.runtime.cache import cached, counters
 from wickgraph.topology.dissection import dissect
 from wickgraph.topology.embedding import Embedding
 

@@ -3,8 +3,8 @@
 import networkx as nx
 import numpy as np
 
-from wickgraph.arrays import Array, Ints
-from wickgraph.budget import checkpoint
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding, components, spanning_forest
 from wickgraph.topology.grids import grid_coordinates
 from wickgraph.topology.lattices import drawing_angles

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints, inverse_permutation
+from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.topology.dissection import nested_parts
 from wickgraph.topology.embedding import Embedding
 

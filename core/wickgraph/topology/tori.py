@@ -10,8 +10,8 @@ from itertools import islice
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints
-from wickgraph.budget import checkpoint
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.budget import checkpoint
 
 _FACE_LENGTH = {3: 6, 4: 4, 6: 3}
 _FEWEST_VERTICES = 9  # K5, K3,3 and K7 tile the torus too, but nobody means them as lattices

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints
-from wickgraph.errors import WickgraphError, brief
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import WickgraphError, brief
 
 
 def _label(value: Any, place: str) -> Hashable:

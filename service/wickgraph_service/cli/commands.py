@@ -13,7 +13,7 @@ from rich.progress import Progress
 
 import wickgraph as wg
 from wickgraph.formats.instance import AS_WRITTEN
-from wickgraph.models.weights import read_real_row
+from wickgraph.runtime.weights import read_real_row
 from wickgraph_service import problems, work
 from wickgraph_service.cli import output
 

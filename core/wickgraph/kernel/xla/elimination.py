@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wickgraph.kernel.arithmetic import Arithmetic, overwrite, vanished_pivot, window
+from wickgraph.kernel.xla.arithmetic import Arithmetic, overwrite, vanished_pivot, window
 
 EDGES_UNROLLED = 8
 _LONGEST_IN_CACHE = 16

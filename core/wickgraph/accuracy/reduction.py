@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph.arrays import Array
 from wickgraph.kernel.network import Network
+from wickgraph.runtime.arrays import Array
 
 REROUTE_FROM_EDGES = 200  # on smaller graphs, balls cost less than preparing another route
 

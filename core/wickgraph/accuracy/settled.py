@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from wickgraph.arrays import Array
+from wickgraph.runtime.arrays import Array
 
 DEFAULT_TOLERANCE = 1e-10
 GRADIENT_TOLERANCE = 1e-7  # of the largest entry

@@ -22,7 +22,7 @@ import numpy as np
 from jax.extend.backend import get_compile_options
 from jaxlib import xla_client
 
-from wickgraph.cache import counters
+from wickgraph.runtime.cache import counters
 
 _SOURCES = ("arithmetic.py", "elimination.py", "sizes.py", "steps.py", "programs.py", "executables.py")
 _CPU_OPTIONS: dict[str, Any] = {

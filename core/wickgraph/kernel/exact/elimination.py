@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints, inverse_permutation
+from wickgraph.kernel.exact.numbers import Numbers, Undecided, entries_of
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.numbers import Numbers, Undecided, entries_of
+from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.topology.embedding import components
 
 _MERGES_PER_TURN = 32

@@ -17,15 +17,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.cache import cached
-from wickgraph.errors import LimitError
-from wickgraph.kernel.arithmetic import overwrite, window
-from wickgraph.kernel.executables import executable
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
-from wickgraph.kernel.steps import ONE_CELL, Operation, run_in_turn, run_side_by_side
+from wickgraph.kernel.xla.arithmetic import overwrite, window
+from wickgraph.kernel.xla.executables import executable
+from wickgraph.kernel.xla.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
+from wickgraph.kernel.xla.steps import ONE_CELL, Operation, run_in_turn, run_side_by_side
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.cache import cached
+from wickgraph.runtime.errors import LimitError
 
 _COMMON_CELLS = 1 << 21
 _EDGES_AT_ONCE = 16384  # enough to hide the cost of a call, few enough to stay in cache

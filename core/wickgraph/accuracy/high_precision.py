@@ -7,14 +7,14 @@ from typing import Any
 import flint
 import numpy as np
 
-from wickgraph import budget
-from wickgraph.arrays import Array
-from wickgraph.errors import LimitError, WickgraphError
-from wickgraph.kernel.numbers import Numbers, Undecided
-from wickgraph.kernel.precise import partition_function
-from wickgraph.models.reduction import Reduction
-from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
-from wickgraph.models.weights import Weights, as_rationals
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
+from wickgraph.kernel.exact.elimination import partition_function
+from wickgraph.kernel.exact.numbers import Numbers, Undecided
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError, WickgraphError
+from wickgraph.runtime.weights import Weights, as_rationals
 
 _EXACT_AFTER_BITS = 2048  # balls that still cannot tell Z from zero will probably never do so
 _BALLS_PER_ENTRY = 12

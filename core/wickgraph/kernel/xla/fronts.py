@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wickgraph.arrays import Ints, enumerate_runs, starts_of
-from wickgraph.cache import cached
-from wickgraph.kernel.sizes import LONGEST_BY_LANES, Menu, SizeClass, size_classes
+from wickgraph.kernel.xla.sizes import LONGEST_BY_LANES, Menu, SizeClass, size_classes
+from wickgraph.runtime.arrays import Ints, enumerate_runs, starts_of
+from wickgraph.runtime.cache import cached
 from wickgraph.topology.plan import Plan
 
 

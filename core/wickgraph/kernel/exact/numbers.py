@@ -14,8 +14,8 @@ from typing import Any
 import flint
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.budget import checkpoint
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.budget import checkpoint
 
 # FLINT's precision is one setting for the whole process, so threads take turns with it.
 _precision_lock = threading.Lock()

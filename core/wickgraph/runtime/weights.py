@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import flint
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.errors import WickgraphError, brief
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
 
 _RATIO = re.compile(r"\s*\+?(-?[0-9]+)\s*(?:/\s*([0-9]*[1-9][0-9]*)\s*)?")
 _DECIMAL = re.compile(r"\s*[-+]?([0-9]{1,999}\.?[0-9]{0,999}|\.[0-9]{1,999})([eE][-+]?[0-9]{1,4})?\s*")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from wickgraph import budget
+from wickgraph.runtime import budget
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")

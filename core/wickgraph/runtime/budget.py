@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
-from wickgraph.errors import LimitError
+from wickgraph.runtime.errors import LimitError
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,15 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from wickgraph.arrays import starts_of
-from wickgraph.kernel import fast
-from wickgraph.kernel.arithmetic import overwrite
 from wickgraph.kernel.estimate import Sweep, combine, sector_inputs
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.programs import twin_noise
-from wickgraph.kernel.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
-from wickgraph.kernel.sizes import COARSE
-from wickgraph.kernel.steps import ONE_CELL, run_side_by_side
+from wickgraph.kernel.xla import fast
+from wickgraph.kernel.xla.arithmetic import overwrite
+from wickgraph.kernel.xla.programs import twin_noise
+from wickgraph.kernel.xla.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
+from wickgraph.kernel.xla.sizes import COARSE
+from wickgraph.kernel.xla.steps import ONE_CELL, run_side_by_side
+from wickgraph.runtime.arrays import starts_of
 
 _MOST_LANES = 32
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wickgraph import budget, workers
-from wickgraph.arrays import Array
-from wickgraph.cache import counters
-from wickgraph.errors import LimitError
-from wickgraph.kernel import fast
-from wickgraph.kernel.arithmetic import JITTER_ULPS, magnification
-from wickgraph.models.high_precision import settle_precisely
-from wickgraph.models.reduction import REROUTE_FROM_EDGES, Reduction
-from wickgraph.models.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
-from wickgraph.models.weights import Weights
+from wickgraph.accuracy.high_precision import settle_precisely
+from wickgraph.accuracy.reduction import REROUTE_FROM_EDGES, Reduction
+from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
+from wickgraph.kernel.xla import fast
+from wickgraph.kernel.xla.arithmetic import JITTER_ULPS, magnification
+from wickgraph.runtime import budget, workers
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.cache import counters
+from wickgraph.runtime.errors import LimitError
+from wickgraph.runtime.weights import Weights
 
 # Most twins stray twenty times as far as their row, or more. So with a margin m, the chance that t twins
 # all land too near a row that is wrong is about (20 m)^-t.

@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from wickgraph.arrays import Ints, starts_of
-from wickgraph.kernel.elimination import EDGES_UNROLLED
+from wickgraph.kernel.xla.elimination import EDGES_UNROLLED
+from wickgraph.runtime.arrays import Ints, starts_of
 
 LONGEST_BY_LANES = 192  # longer fronts are faster as matrix products
 EDGES_BY_MATMUL = 32

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from wickgraph import budget, workers
-from wickgraph.arrays import Array
 from wickgraph.kernel.estimate import Sweep, combine, sector_inputs
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.programs import capacity, program_for
+from wickgraph.kernel.xla.programs import capacity, program_for
+from wickgraph.runtime import budget, workers
+from wickgraph.runtime.arrays import Array
 
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wickgraph.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
-from wickgraph.kernel.fronts import fronts_for
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.sizes import FINE, Menu, SizeClass
-from wickgraph.kernel.steps import HEADER, ONE_CELL, PRODUCTS_IN_A_ROW, Forward, Operation, Products, Reverse
+from wickgraph.kernel.xla.fronts import fronts_for
+from wickgraph.kernel.xla.sizes import FINE, Menu, SizeClass
+from wickgraph.kernel.xla.steps import HEADER, ONE_CELL, PRODUCTS_IN_A_ROW, Forward, Operation, Products, Reverse
+from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
 
 ATOMS_AT = 2
 

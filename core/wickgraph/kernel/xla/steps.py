@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from wickgraph.kernel.arithmetic import Arithmetic, overwrite, window
-from wickgraph.kernel.elimination import adjoint_rows, contract_edges, updated_strip
-from wickgraph.kernel.sizes import SizeClass
+from wickgraph.kernel.xla.arithmetic import Arithmetic, overwrite, window
+from wickgraph.kernel.xla.elimination import adjoint_rows, contract_edges, updated_strip
+from wickgraph.kernel.xla.sizes import SizeClass
 
 ONE_CELL = 1
 HEADER = 4

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from wickgraph.arrays import Array
-from wickgraph.models.checked import settle
-from wickgraph.models.reduction import Reduction
-from wickgraph.models.settled import Demand
-from wickgraph.models.weights import Weights
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.settled import Demand
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.weights import Weights
 
 _RELATIVE_STEP = 2.0**-100
 

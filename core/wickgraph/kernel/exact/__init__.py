@@ -1,0 +1,1 @@
+"""The sweep in FLINT's balls and rationals, with pivoting."""

@@ -1,0 +1,1 @@
+"""The sweep in JAX, for a GPU and for a caller's own `jit`."""
