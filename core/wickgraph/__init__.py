@@ -7,12 +7,12 @@ from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
 from wickgraph.inference.sampling import sample
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
-from wickgraph.models import gauge
 from wickgraph.models.dimer import Dimer
 from wickgraph.models.ice import Ice
-from wickgraph.models.ising import Ising
+from wickgraph.models.ising.model import Ising
 from wickgraph.models.model import Estimate, Model, Result
-from wickgraph.models.tables import Tables
+from wickgraph.models.tables import gauge
+from wickgraph.models.tables.model import Tables
 from wickgraph.models.wick import Wick
 from wickgraph.models.x_matching import XMatching
 from wickgraph.runtime.budget import limits

@@ -13,8 +13,8 @@ import numpy as np
 from wickgraph.accuracy.high_precision import settle_precisely
 from wickgraph.accuracy.reduction import REROUTE_FROM_EDGES, Reduction
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
-from wickgraph.kernel.xla import fast
-from wickgraph.kernel.xla.arithmetic import JITTER_ULPS, magnification
+from wickgraph.kernel import backends
+from wickgraph.kernel.estimate import NOISE_ULPS, magnification
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.cache import counters
@@ -42,23 +42,19 @@ class _Attempt(NamedTuple):
 def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _Attempt:
     with np.errstate(all="ignore"):
         reduced = reduction.reduce(np, rows)
-        sweep = fast.sweep(reduction.network, reduced.atoms, demand.gradient, seed)
+        sweep = backends.sweep(reduction.network, reduced.atoms, demand.gradient, seed)
         log_z, sign, rounding = reduced.with_prefactor(np, sweep.log_abs, sweep.sign, sweep.rounding)
         if reduced.doubt is not None:  # the twin shows what an error of its own size does
-            rounding = rounding + sweep.spread * reduced.doubt / (JITTER_ULPS * 2.0**-53)
+            rounding = rounding + sweep.spread * reduced.doubt / (NOISE_ULPS * 2.0**-53)
         gradients = np.zeros((2, len(rows), 0))
         if demand.gradient:
-            gradients = demand.part(
-                reduction.pull_back(rows, reduced, np.stack([sweep.gradient, sweep.twin_gradient]), 1)
-            )
-        gradient_drift = np.abs(gradients[1] - gradients[0]).max(axis=1, initial=0)
+            gradients = demand.part(reduction.pull_back(rows, reduced, sweep.gradients, 1))
+        gradient_drift = np.abs(gradients[1] - gradients[0]).max(axis=1, initial=0) / magnification(rows.dtype)
     return _Attempt(log_z, sign, sweep.spread, np.abs(sweep.drift), rounding, gradients[0], gradient_drift)
 
 
 def _attempt(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _Attempt:
-    sectors = len(reduction.network.constants)
-    size, at_once = fast.chunking(reduction.network, demand.gradient, rows.dtype.name, len(rows) * sectors)
-    size = max(size // sectors, 1)
+    size, at_once = backends.chunking(reduction.network, demand.gradient, rows.dtype.name, len(rows))
     parts = workers.spread(
         lambda start: _attempt_chunk(reduction, rows[start : start + size], demand, seed),
         range(0, len(rows), size),

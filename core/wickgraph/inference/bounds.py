@@ -14,7 +14,7 @@ from wickgraph.inference.lower_bound import Lower, lower_bound
 from wickgraph.inference.planar_parts import Part, Target, is_planar
 from wickgraph.inference.sampling import sample_spins
 from wickgraph.inference.upper_bound import planar_decomposition, tree_reweighted
-from wickgraph.models.ising import Ising
+from wickgraph.models.ising.model import Ising
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError

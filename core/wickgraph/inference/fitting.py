@@ -11,7 +11,7 @@ from wickgraph.inference import moments as data
 from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
 from wickgraph.inference.spins import require_ising_or_dimer
 from wickgraph.models import dimer
-from wickgraph.models.ising import Ising
+from wickgraph.models.ising.model import Ising
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph, csr_array
 
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
-from wickgraph.models import dimer, ising
-from wickgraph.models.correlations import connecting_paths
-from wickgraph.models.ising_reductions import frustrated_edges
+from wickgraph.models import dimer
+from wickgraph.models.ising import model as ising
+from wickgraph.models.ising.correlations import connecting_paths
+from wickgraph.models.ising.reductions import frustrated_edges
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.integer_programs import solve_integer_program

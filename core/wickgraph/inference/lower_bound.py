@@ -11,7 +11,7 @@ from scipy.special import entr
 from wickgraph.accuracy.hessian import hessian_times
 from wickgraph.inference.minimise import minimise, starting_at
 from wickgraph.inference.planar_parts import Part, Target, greedy_part, is_planar
-from wickgraph.models.correlations import correlations_of
+from wickgraph.models.ising.correlations import correlations_of
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError

@@ -9,8 +9,8 @@ from scipy.sparse import csgraph, csr_array
 
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.settled import Demand
-from wickgraph.models.ising import join_to_apex
-from wickgraph.models.ising_reductions import HighTemperature
+from wickgraph.models.ising.model import join_to_apex
+from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.weights import Weights

@@ -6,8 +6,9 @@ import numpy as np
 
 from wickgraph.inference.descent import Sampler
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
-from wickgraph.models import dimer, ising
-from wickgraph.models.ising_reductions import DomainWalls, HighTemperature
+from wickgraph.models import dimer
+from wickgraph.models.ising import model as ising
+from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief

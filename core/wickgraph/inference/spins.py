@@ -3,7 +3,7 @@
 import numpy as np
 
 from wickgraph.models.dimer import Dimer
-from wickgraph.models.ising import Ising
+from wickgraph.models.ising.model import Ising
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import Embedding, spanning_forest

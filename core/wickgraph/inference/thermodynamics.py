@@ -8,7 +8,7 @@ import numpy as np
 from wickgraph.accuracy.hessian import hessian_times
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.settled import Demand
-from wickgraph.models.ising import Ising, prepare_row
+from wickgraph.models.ising.model import Ising, prepare_row
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import Weights, read_numbers

@@ -1,25 +1,26 @@
 """What all models have in common: checked evaluation, and the pure function for JAX."""
 
-import warnings
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from wickgraph.accuracy.hessian import hessian_times
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand, Settled
-from wickgraph.kernel.xla.pure import log_pfaffian
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.weights import Weights, read_rows
 from wickgraph.topology.graph import Graph, as_graph
+
+if TYPE_CHECKING:  # JAX takes a second to load, so only the functions that need it import it
+    import jax
 
 OUTPUTS = ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp")
 
@@ -166,27 +167,11 @@ class Model(ABC):
         return products
 
     def _traceable(self, weights: Any) -> jax.Array:
-        rows = jnp.asarray(weights)
-        rows = rows.astype(
-            jnp.promote_types(rows.dtype, "float32") if jnp.issubdtype(rows.dtype, jnp.inexact) else float
-        )
-        if rows.shape[-1:] != (self.weight_count,):
-            raise WickgraphError(
-                "wrong_weight_count",
-                f"weights: expected {self.weight_count} numbers on the last axis, got the shape {rows.shape}. "
-                f"Give {self._layout}.",
-            )
-        if jnp.finfo(rows.dtype).bits < 64:
-            warnings.warn(
-                "log_z is running in float32, which can be far off even for mild weights. "
-                'Call jax.config.update("jax_enable_x64", True) and pass float64, or use evaluate().',
-                stacklevel=3,
-            )
-        return rows
+        from wickgraph.accuracy import pure
+
+        return pure.as_rows(weights, self.weight_count, self._layout)
 
     def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            reduced = reduction.reduce(jnp, jax.lax.collapse(rows[None], 0, rows.ndim))
-            log_z, sign, error = reduced.with_prefactor(jnp, *log_pfaffian(reduction.network, twins, reduced.atoms))
-            error = jax.lax.stop_gradient(error)
-            return Estimate(*(value.reshape(rows.shape[:-1]) for value in (log_z, sign, error)))
+        from wickgraph.accuracy import pure
+
+        return Estimate(*pure.estimate(reduction, rows, twins))

@@ -1,7 +1,6 @@
 """Limits on precision, time and memory for the calls made inside a `with limits(...)` block."""
 
 import math
-import os
 import threading
 import time
 from collections.abc import Iterator
@@ -73,7 +72,3 @@ def require_memory(needed: int, purpose: str) -> None:
             f"{purpose} needs about {needed / 2**20:,.0f} MiB, and the limit is {allowed / 2**20:,.0f} MiB. "
             "Raise the memory limit or ask for less at once.",
         )
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -2,11 +2,12 @@
 
 import functools
 import os
-import threading
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
 from typing import Any, ParamSpec, TypeVar, cast
+
+from wickgraph.runtime.workers import ForkSafeLock
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,7 +37,7 @@ class Cache:
         self.capacity_bytes = capacity_bytes
         self.used_bytes = 0
         self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-        self._lock = threading.Lock()
+        self._lock = ForkSafeLock()
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         with self._lock:

@@ -1,61 +1,111 @@
-"""Spreading the chunks of a batch over cores and devices."""
+"""Spreading work over the cores that this process may use. No thread outlives its call, so forking is safe."""
 
+import contextlib
 import contextvars
+import functools
 import itertools
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
-
-import jax
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 from wickgraph.runtime import budget
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-_device: contextvars.ContextVar[Any] = contextvars.ContextVar("wickgraph_device", default=None)
+_worker: contextvars.ContextVar[int | None] = contextvars.ContextVar("wickgraph_worker", default=None)
 
 
-def current_device() -> Any:
-    return _device.get() or jax.local_devices()[0]
+def after_fork(reset: Callable[[], None]) -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=reset)
 
 
-def worker_count() -> int:
-    """How many chunks can run at once from here."""
-    if _device.get() is not None:
-        return 1
-    devices = jax.local_devices()
-    return max(len(devices), budget.core_count() if devices[0].platform == "cpu" else 1)
+class ForkSafeLock:
+    """For a module's own state. A child starts with it free, since the thread that held it is gone."""
+
+    def __init__(self) -> None:
+        self._renew()
+        after_fork(self._renew)
+
+    def _renew(self) -> None:
+        self._lock = threading.Lock()
+
+    def acquire(self) -> None:
+        self._lock.acquire()
+
+    def release(self, *_: object) -> None:
+        self._lock.release()
+
+    __enter__, __exit__ = acquire, release
 
 
-def spread(work: Callable[[Item], Output], items: Sequence[Item], most: int) -> list[Output]:
-    """`work` on each item, on at most `most` threads, each of which keeps to one device."""
+def _quotas(root: Path) -> Iterator[float]:
+    """Of this process's control groups and all above them, in version 2 or 1."""
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        for level in (own := PurePosixPath(group.lstrip("/")), *own.parents):
+            folder = root / "sys/fs/cgroup" / ("cpu" if controllers else "") / level
+            with contextlib.suppress(OSError, ValueError):  # no file, or the quota "max"
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                if quota > 0 < period:
+                    yield quota / period
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """How many cores' worth of time the container allows."""
+    try:
+        return min(_quotas(root), default=math.inf)
+    except (OSError, ValueError):
+        return math.inf
+
+
+def core_count() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, cpu_quota()))
+
+
+def worker_number() -> int:
+    """Which of the threads of a `spread` this is."""
+    return _worker.get() or 0
+
+
+def worker_count(devices: int = 1) -> int:
+    """How many threads may work at once from here. Work that is already spread is not spread again."""
+    return max(devices, core_count()) if _worker.get() is None else 1
+
+
+def spread(work: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
+    """`work` on each item, on at most so many threads."""
     outputs: dict[int, Output] = {}
-    turns = itertools.count()
     failures: list[BaseException] = []
+    count = max(1, min(len(items), threads)) if _worker.get() is None else 1
+    turns = itertools.count(count)
 
-    def drain(first: int, device: Any) -> None:
-        token = _device.set(device)
+    def drain(number: int) -> None:
         try:
-            index = first
-            while index < len(items) and not failures:
+            if count > 1:
+                _worker.set(number)
+            while number < len(items) and not failures:
                 budget.checkpoint()
-                outputs[index] = work(items[index])
-                index = count + next(turns)
+                outputs[number] = work(items[number])
+                number = next(turns)
         except BaseException as failure:
             failures.append(failure)
-        finally:
-            _device.reset(token)
 
-    count = max(1, min(len(items), most, worker_count()))
-    if count == 1:
-        drain(0, _device.get())
-    else:
-        devices = jax.local_devices()
-        with ThreadPoolExecutor(count - 1) as pool:
-            for worker in range(1, count):
-                pool.submit(contextvars.copy_context().run, drain, worker, devices[worker % len(devices)])
-            drain(0, devices[0])
+    helpers = [threading.Thread(target=contextvars.copy_context().run, args=(drain, n)) for n in range(1, count)]
+    for helper in helpers:
+        helper.start()
+    contextvars.copy_context().run(drain, 0)
+    for helper in helpers:
+        helper.join()
     if failures:
         raise failures[0]
     return [outputs[index] for index in range(len(items))]

@@ -3,7 +3,6 @@
 A ball is a midpoint with a radius that is proved to enclose the true value.
 """
 
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,9 +15,10 @@ import numpy as np
 
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.budget import checkpoint
+from wickgraph.runtime.workers import ForkSafeLock
 
 # FLINT's precision is one setting for the whole process, so threads take turns with it.
-_precision_lock = threading.Lock()
+_precision_lock = ForkSafeLock()
 
 
 class Undecided(Exception):

@@ -1,133 +1,100 @@
-"""Contracting edges in one front, forward and in reverse.
+"""Contracting the edges of one front in XLA operations, by the equations in `kernel.fronts`.
 
-A front is a skew matrix F over edge ends, of which only the upper triangle is kept. Its first two ends are those
-of the edge to contract, with the rows x and y. Integrating them out multiplies Z by the pivot and leaves S:
-
-    pivot = F_01 + bond        M = [y, -x] / pivot        S = F + M^T [x, y]
-
-Doing so edge by edge is far more accurate than inverting the block of all the edges' ends.
-
-Write A' for the skew matrix with d ln Z = sum over i < j of A'_ij dA_ij. Differentiating the above gives
-[x', y'] = M S' and pivot' = 1 / pivot + (M S' M^T)_01. For several edges, stack their multipliers as [N, M], with
-N over their own ends, and let D be skew with the reciprocal pivots beside its diagonal. Then
-
-    T = (I - N)^-1        V = T M        F' = [[T D T^T + V S' V^T, V S'], [..., S']]
-
-which is selected inversion.
+The last axis of every array is the lanes. LAPACK is never called: jaxlib deadlocks when batched LAPACK calls
+overlap, and it has no Pfaffian.
 """
-
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wickgraph.kernel.xla.arithmetic import Arithmetic, overwrite, vanished_pivot, window
+from wickgraph.kernel.estimate import noise_floor, noise_size, vanished_pivot
 
-EDGES_UNROLLED = 8
-_LONGEST_IN_CACHE = 16
-
-Strips = Callable[[int, int], jax.Array]
-"""The rows from `start` up to `stop` of a front, in the columns after `start`."""
+_ROW_NOISE_AT = 1021  # columns take their noise from before this place, and rows from after it
+_TERMS_IN_A_RUN = 8
+_MOST_TERMS_BY_LANES = 16  # longer sums are faster as matrix products
 
 
-class Contracted(NamedTuple):
-    """The rows and multipliers of some edges, in the columns after `start`."""
-
-    start: int
-    rows: jax.Array
-    multipliers: jax.Array
+def window(array: jax.Array, start: jax.Array | int, length: int, axis: int = 0) -> jax.Array:
+    return lax.dynamic_slice_in_dim(array, start, length, axis, allow_negative_indices=False)
 
 
-def updated_strip(front: Strips, done: list[Contracted], start: int, stop: int, arithmetic: Arithmetic) -> jax.Array:
-    """A strip of S. Each entry takes all its updates at once, and so is written only once."""
-    terms = [front(start, stop)]
-    for edges in done:
-        skip = start - edges.start
-        multipliers = edges.multipliers[:, skip - 1 : stop - edges.start - 1]
-        terms += arithmetic.terms("si,sj->ij", multipliers, edges.rows[:, skip:])
-    return arithmetic.add_up(terms, 3 * start)
+def overwrite(array: jax.Array, part: jax.Array, start: jax.Array | int, axis: int = 0) -> jax.Array:
+    return lax.dynamic_update_slice_in_dim(array, part, start, axis, allow_negative_indices=False)
 
 
-def _contract_next(
-    front: Strips, done: list[Contracted], bond: jax.Array, arithmetic: Arithmetic
-) -> tuple[Contracted, jax.Array]:
-    start = 2 * len(done)
-    rows = arithmetic.apart(
-        lambda: arithmetic.jitter(updated_strip(front, done, start, start + 2, arithmetic), 50 + start)
-    )
-    pivot = rows[0, 0] + bond
-    pivot = jnp.where(pivot == 0, vanished_pivot(pivot.dtype), pivot)
-    scales = arithmetic.apart(lambda: arithmetic.jitter((1 / pivot) * np.array([1, -1], np.int8)[:, None, None], start))
-    return Contracted(start, rows, arithmetic.apart(lambda: rows[::-1] * scales)), pivot
+def _noise_for(values: jax.Array, noise: jax.Array, shift: jax.Array | int) -> jax.Array:
+    """Relative noise for each entry of a matrix. Each use has its own `shift`."""
+    rows, columns = (np.arange(length, dtype=np.int32) for length in values.shape[:2])
+    by_row = noise[_ROW_NOISE_AT + (rows + 3 * shift) % _ROW_NOISE_AT]
+    return noise_size(values.dtype) * by_row[:, None] * noise[(columns + shift) % _ROW_NOISE_AT]
 
 
-def _contract_one_by_one(front: Strips, bonds: jax.Array, arithmetic: Arithmetic) -> tuple[list[Contracted], jax.Array]:
-    done, pivots = list[Contracted](), []
-    for edge in range(len(bonds)):
-        contracted, pivot = _contract_next(front, done, bonds[edge], arithmetic)
-        done.append(contracted)
-        pivots.append(pivot)
-    return done, jnp.stack(pivots)
+def _shares(terms: int) -> np.ndarray:
+    """How often each term is in a partial sum. Each run has its own factor, so that noise grows as rounding does."""
+    rng = np.random.default_rng(terms)
+    factors = rng.uniform(0.7, 1.3, terms) * rng.choice([-1, 1], terms)
+    return np.cumsum(np.r_[1, factors.repeat(_TERMS_IN_A_RUN)[: terms - 1]])[::-1]
 
 
-def contract_edges(front: Strips, bonds: jax.Array, arithmetic: Arithmetic) -> tuple[list[Contracted], jax.Array]:
-    """Contract the front's first edges, one for each bond. Also returns their pivots."""
-    if not arithmetic.uses_matmul:
-        return _contract_one_by_one(front, bonds, arithmetic)
-    ends, height = 2 * len(bonds), 2 * EDGES_UNROLLED
-    by_lanes = replace(arithmetic, uses_matmul=False)
+def _add_products(
+    onto: jax.Array, left: jax.Array, right: jax.Array, noise: jax.Array, shift: jax.Array | int
+) -> jax.Array:
+    """`onto` + `left`^T `right`, with the twins' noise on each partial sum of each entry.
 
-    def contract_some(panel: jax.Array, start: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        strip = window(panel, start, height)
-        strip = arithmetic.apart(lambda: jnp.concatenate([window(strip, start, height - 1, 1), strip], axis=1))
-        done, pivots = _contract_one_by_one(
-            lambda first, last: strip[first:last, first:], window(bonds, start // 2, EDGES_UNROLLED), by_lanes
-        )
-        rows = jnp.concatenate([edge.rows[:, -panel.shape[1] :] for edge in done])
-        multipliers = jnp.concatenate([edge.multipliers[:, -panel.shape[1] :] for edge in done])
-        leading = jnp.roll(multipliers[:, :ends], 1, axis=1)  # the columns begin at 1, and row 0 is done with
-        return arithmetic.contract("si,sj->ij", leading, rows, panel), (rows, multipliers, pivots)
-
-    _, parts = lax.scan(contract_some, front(0, ends), jnp.arange(0, ends, height, dtype=np.int32))
-    rows, multipliers, pivots = (lax.collapse(part, 0, 2) for part in parts)
-    return [Contracted(0, rows, multipliers)], pivots
+    That is where rounding falls. Noise on the inputs or on the factors would not do, since its effect can cancel
+    where that of rounding does not. The total of the partial sums is one more product, with weighted terms.
+    """
+    shares = _shares(len(left) + 1).astype(noise.dtype)
+    relative = _noise_for(onto, noise, shift)
+    total = onto + (shares[0] * onto + noise_floor(onto.dtype)) * relative
+    if len(left) <= _MOST_TERMS_BY_LANES:
+        for term, share in enumerate(shares[1:]):
+            total += left[term, :, None] * right[term] * (1 + share * relative)
+        return total
+    both = jnp.stack([left, left * shares[1:, None, None]])
+    product, trail = jnp.einsum("bsil,sjl->bijl", both, right, precision=lax.Precision.HIGHEST)
+    return total + product + trail * relative
 
 
-def _substitute_back(within: jax.Array, arithmetic: Arithmetic) -> jax.Array:
-    """T = I + N T, from the last edge to the first."""
-    ends = len(within)
-    by_lanes = replace(arithmetic, uses_matmul=False)
+def contract_edges(front: jax.Array, bonds: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Contract the front's first edges, one for each bond. Returns S, the pivots and the multipliers."""
+    ends, place = 2 * len(bonds), np.arange(len(front), dtype=np.int32)
 
-    def one_edge(step: jax.Array, solved: jax.Array) -> jax.Array:
-        start = ends - 4 - 2 * step
-        rows = by_lanes.apart(
-            lambda: by_lanes.contract("is,sj->ij", window(within, start, 2), solved, window(solved, start, 2))
-        )
-        return overwrite(solved, rows, start)
+    def contract_edge(panel: jax.Array, start: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        rows = window(panel, start, 2)
+        pivot = window(rows[0], start + 1, 1)[0] + window(bonds, start // 2, 1)[0]
+        pivot = jnp.where(pivot == 0, vanished_pivot(pivot.dtype), pivot)
+        scales = np.array([1, -1], np.int8)[:, None, None] / pivot
+        scales += scales * _noise_for(scales, noise, 100 + start)
+        rows = jnp.where((place > start + 1)[:, None], rows, 0)
+        multipliers = rows[::-1] * scales
+        return _add_products(panel, multipliers[:, :ends], rows, noise, 7 * start), (pivot, rows, multipliers)
 
-    identity = jnp.broadcast_to(np.eye(ends, dtype=within.dtype)[:, :, None], within.shape)
-    solved: jax.Array = lax.fori_loop(np.int32(0), np.int32(ends // 2 - 1), one_edge, identity)
-    return solved
+    panel = front[:ends] + (front[:ends] + noise_floor(front.dtype)) * _noise_for(front[:ends], noise, 50)
+    _, (pivots, rows, multipliers) = lax.scan(contract_edge, panel, np.arange(0, ends, 2, dtype=np.int32))
+    rows, multipliers = lax.collapse(rows, 0, 2), lax.collapse(multipliers, 0, 2)
+    return _add_products(front[ends:, ends:], multipliers[:, ends:], rows[:, ends:], noise, 500), pivots, multipliers
 
 
-def adjoint_rows(
-    within: jax.Array, beyond: jax.Array, pivots: jax.Array, rest_adjoint: jax.Array, arithmetic: Arithmetic
-) -> tuple[jax.Array, jax.Array]:
-    """The two blocks in the top rows of F', from N, M, the pivots and all of S'."""
-    apart, contract = arithmetic.apart, arithmetic.contract
-    ends, _, lanes = within.shape
-    inverse = _substitute_back(within, arithmetic)
-    solved = apart(lambda: contract("is,sj->ij", inverse, beyond)) if ends > 2 else beyond
-    if arithmetic.uses_matmul or len(rest_adjoint) <= _LONGEST_IN_CACHE:
-        carried = apart(lambda: arithmetic.jitter(contract("is,sj->ij", solved, rest_adjoint), 2))
-    else:  # S' is then read only once, along its rows, which gives V S' transposed and negated
-        flipped = apart(lambda: contract("is,js->ij", rest_adjoint, solved))
-        carried = apart(lambda: arithmetic.jitter(-flipped.swapaxes(0, 1), 2))
-    scales = apart(lambda: (1 / pivots)[:, None] * np.array([-1, 1], np.int8)[:, None])
-    scaled = apart(lambda: (inverse.reshape(ends, -1, 2, lanes)[:, :, ::-1] * scales).reshape(inverse.shape))
-    own = apart(lambda: contract("is,js->ij", scaled, inverse))
-    return apart(lambda: contract("is,js->ij", carried, solved, own)), carried
+def adjoint_rows(multipliers: jax.Array, pivots: jax.Array, rest_adjoint: jax.Array, noise: jax.Array) -> jax.Array:
+    """The rows of F' that belong to the front's edges, from their multipliers and pivots and all of S'."""
+    ends, size, _ = multipliers.shape
+    place, by_column = np.arange(size, dtype=np.int32), multipliers.swapaxes(0, 1)
+    top = jnp.zeros_like(multipliers)
+    top = top.at[:, ends:].set(_add_products(top[:, ends:], by_column[ends:], rest_adjoint, noise, 600))
+
+    def finish_edge(top: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
+        """This edge's rows have all their terms. Its columns follow from them, and both go into the rows above."""
+        rows, own = jnp.where((place > start + 1)[:, None], window(top, start, 2), 0), window(multipliers, start, 2)
+        reciprocal = 1 / window(pivots, start // 2, 1)[None]
+        pivot = _add_products(reciprocal, own[0, :, None], -rows[1, :, None], noise, 700 + start)[0]
+        corner = jnp.stack([pivot * (place == start + 1)[:, None], -pivot * (place == start)[:, None]])
+        rows += corner
+        columns = _add_products(jnp.zeros_like(top[:, :2]), by_column, -rows.swapaxes(0, 1), noise, 800 + start)
+        above = _add_products(top, window(by_column, start, 2), rows - corner, noise, 900 + start)
+        above = jnp.where((place[:ends] < start)[:, None, None], overwrite(above, columns, start, 1), top)
+        return overwrite(above, rows, start), None
+
+    return lax.scan(finish_edge, top, np.arange(ends - 2, -2, -2, dtype=np.int32))[0]

@@ -5,11 +5,8 @@ and all but very large graphs share one shape of heap.
 """
 
 import functools
-import math
-import threading
 from collections import defaultdict
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,22 +14,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from wickgraph.kernel.estimate import noise_factors
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.xla.arithmetic import overwrite, window
-from wickgraph.kernel.xla.executables import executable
+from wickgraph.kernel.xla.elimination import overwrite, window
 from wickgraph.kernel.xla.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
-from wickgraph.kernel.xla.steps import ONE_CELL, Operation, run_in_turn, run_side_by_side
+from wickgraph.kernel.xla.steps import ONE_CELL, Operation, numbers_at_once, run_step
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.cache import cached
+from wickgraph.runtime.cache import cached, counters
 from wickgraph.runtime.errors import LimitError
+from wickgraph.runtime.workers import ForkSafeLock
 
 _COMMON_CELLS = 1 << 21
 _EDGES_AT_ONCE = 16384  # enough to hide the cost of a call, few enough to stay in cache
-_SHORT_BLOCK, _BLOCK = 1 << 11, 1 << 13  # cells moved to or from the device at a time
+_BLOCK = 1 << 13  # cells moved to or from the device at a time
 _PAGE_WORDS = 1 << 16
-_PAGE_STEP = 64  # tables start at multiples of this, so that few numbers need to be on the device
-_NUMBER = ((), "int32")
 _NOISE_LENGTH = 1 << 11
 
 
@@ -57,40 +53,22 @@ def _heap_shape(needed: int, dtype: str) -> HeapShape:
 
 @functools.cache
 def twin_noise(lanes: int, seed: int) -> Array:
-    """With seed 0, even lanes hold rows and get no noise, and odd lanes hold their twins. Otherwise all are twins."""
-    rng = np.random.default_rng(seed)
-    noise = rng.uniform(0.7, 1.3, (_NOISE_LENGTH, 2)) * rng.choice([-1, 1], (_NOISE_LENGTH, 2))
-    return np.asarray(noise * [seed > 0, 1])[:, np.arange(lanes) % 2]
+    """Even lanes hold rows, and odd lanes their twins."""
+    return np.asarray(noise_factors(_NOISE_LENGTH, seed)[:, np.arange(lanes) % 2])
 
 
-@functools.cache
-def _noise_on(device: Any, lanes: int, seed: int) -> Any:
-    return jax.device_put(twin_noise(lanes, seed), device)
+_put = jax.jit(overwrite, donate_argnums=0)
+_get = jax.jit(functools.partial(window, length=_BLOCK))
 
 
-@functools.lru_cache(1 << 14)
-def _number_on(device: Any, number: int) -> Any:
-    return jax.device_put(np.int32(number), device)
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: str) -> Array:
-    """A CPU device takes over an aligned array without copying it."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-@functools.cache
-def _movers(heap: HeapShape, block: int, device: Any) -> tuple[Any, Any]:
-    whole = (heap[:2], heap.dtype)
-    return (
-        executable("put", overwrite, (whole, ((block, heap.lanes), heap.dtype), _NUMBER), device),
-        executable(("get", block), functools.partial(window, length=block), (whole, _NUMBER), device, False),
-    )
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
+def _step(operation: Operation, platform: str, heap: jax.Array, page: jax.Array, rows: Array, noise: jax.Array) -> Any:
+    counters["compiles"] += 1
+    return run_step(operation, heap, page, rows[0], rows[1], noise, numbers_at_once(platform))
 
 
 _idle_heaps: defaultdict[tuple[Any, HeapShape], list[Any]] = defaultdict(list)
-_idle_lock = threading.Lock()
+_idle_lock = ForkSafeLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +76,7 @@ class Program:
     device: Any
     heap: HeapShape
     pages: list[jax.Array]
-    calls: list[tuple[Any, int, int]]  # a compiled step, and the page and word at which its table begins
+    calls: list[tuple[Operation, int, Array]]  # each with its page, and its first word and number of rows there
     results_at: int
 
     @contextmanager
@@ -117,52 +95,37 @@ class Program:
     def run(self, inputs: Array, result_count: int, seed: int) -> Array:
         """Sweep over `inputs`, which is [copy, input, lane], and fetch the first cells of the results."""
         copies, count, lanes = inputs.shape
-        block = _SHORT_BLOCK if copies * count < 2 * _SHORT_BLOCK else _BLOCK
-        put, get = _movers(self.heap, block, self.device)
-        cells = _aligned_empty((-(-(ATOMS_AT + copies * count) // block) * block, lanes), self.heap.dtype)
-        cells[0], cells[ONE_CELL] = 0, 1
+        cells = np.zeros((-(-(ATOMS_AT + copies * count) // _BLOCK) * _BLOCK, lanes), self.heap.dtype)
+        cells[ONE_CELL] = 1
         cells[ATOMS_AT : ATOMS_AT + copies * count].reshape(inputs.shape)[...] = inputs
-        with jax.enable_x64(True), self._borrowed_heap() as holder:
-            noise, heap = _noise_on(self.device, lanes, seed), holder.pop()
-            for start in range(0, len(cells), block):
-                part = jax.device_put(cells[start : start + block], self.device)
-                heap = put(heap, part, _number_on(self.device, start))
-            for step, page, start in self.calls:
-                heap = step(heap, self.pages[page], _number_on(self.device, start), noise)
+        with self._borrowed_heap() as holder:
+            noise, heap = jax.device_put(twin_noise(lanes, seed), self.device), holder.pop()
+            for start in range(0, len(cells), _BLOCK):
+                heap = _put(heap, cells[start : start + _BLOCK], np.int32(start))
+            for operation, page, rows in self.calls:
+                heap = _step(operation, self.device.platform, heap, self.pages[page], rows, noise)
                 if self.heap.cells > _COMMON_CELLS:
                     heap.block_until_ready()
                     budget.checkpoint()
-            starts = range(self.results_at, self.results_at + max(result_count, 1), block)
-            parts = [get(heap, _number_on(self.device, start)) for start in starts]
-            results = np.concatenate([np.asarray(part) for part in parts])
+            starts = range(self.results_at, self.results_at + result_count, _BLOCK)
+            results = np.concatenate([np.asarray(_get(heap, np.int32(start))) for start in starts])
             holder.append(heap)
         return results[:result_count]
 
 
-def _paginate(steps: list[Step]) -> tuple[list[Array], list[tuple[Operation, int, int]]]:
-    """Pages, and for each call its operation, page and first word. That word counts the rows that follow it."""
+def _paginate(steps: list[Step]) -> tuple[list[Array], list[tuple[Operation, int, Array]]]:
     pages, calls, start = list[Array](), [], _PAGE_WORDS
     for operation, table in steps:
         while len(table):
-            if start + 1 + operation.width > _PAGE_WORDS:
-                pages.append(_aligned_empty((_PAGE_WORDS,), "int32"))
+            if start + operation.width > _PAGE_WORDS:
+                pages.append(np.zeros(_PAGE_WORDS, np.int32))
                 start = 0
-            room = (_PAGE_WORDS - start - 1) // operation.width
+            room = (_PAGE_WORDS - start) // operation.width
             part, table = table[:room], table[room:]
-            pages[-1][start], pages[-1][start + 1 : start + 1 + part.size] = len(part), part.ravel()
-            calls.append((operation, len(pages) - 1, start))
-            start += -(-(1 + part.size) // _PAGE_STEP) * _PAGE_STEP
+            pages[-1][start : start + part.size] = part.ravel()
+            calls.append((operation, len(pages) - 1, np.array([start, len(part)], np.int32)))
+            start += part.size
     return pages, calls
-
-
-def _compiled_step(operation: Operation, heap: HeapShape, device: Any) -> Any:
-    run = run_in_turn if device.platform == "cpu" else run_side_by_side
-
-    def step(heap: jax.Array, page: jax.Array, start: jax.Array, noise: jax.Array) -> Any:
-        return run(operation, heap, page, start + 1, page[start], noise)
-
-    noise = (twin_noise(heap.lanes, 0).shape, "float64")
-    return executable(operation, step, ((heap[:2], heap.dtype), ((_PAGE_WORDS,), "int32"), _NUMBER, noise), device)
 
 
 @cached
@@ -178,15 +141,4 @@ def capacity(network: Network, gradient: bool, dtype: str) -> tuple[HeapShape, i
 def program_for(network: Network, copies: int, gradient: bool, heap: HeapShape, device: Any) -> Program:
     schedule = build_schedule(HeapLayout(network, copies, gradient))
     pages, calls = _paginate(schedule.steps)
-    operations = dict.fromkeys(step.operation for step in schedule.steps)
-    with ThreadPoolExecutor(min(4, budget.core_count())) as compilers:
-        jobs = {operation: compilers.submit(_compiled_step, operation, heap, device) for operation in operations}
-    for block in (_SHORT_BLOCK, _BLOCK):  # so that no later length of batch has to compile
-        _movers(heap, block, device)
-    return Program(
-        device,
-        heap,
-        jax.device_put(pages, device),
-        [(jobs[operation].result(), page, start) for operation, page, start in calls],
-        schedule.results_at,
-    )
+    return Program(device, heap, jax.device_put(pages, device), calls, schedule.results_at)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.xla.fronts import fronts_for
-from wickgraph.kernel.xla.sizes import FINE, Menu, SizeClass
+from wickgraph.kernel.xla.groups import grouped_fronts
+from wickgraph.kernel.xla.sizes import SizeClass
 from wickgraph.kernel.xla.steps import HEADER, ONE_CELL, PRODUCTS_IN_A_ROW, Forward, Operation, Products, Reverse
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
 
@@ -69,13 +69,12 @@ def _first_fit(lengths: Ints, last_use: Ints) -> tuple[Ints, int]:
 
 @functools.cache
 def _cells_of(size: SizeClass) -> tuple[int, ...]:
-    return size.edges, size.remainder.cells, size.adjoint_cells, size.multipliers.cells
+    return size.edges, size.rest**2, size.multiplier_cells + size.rest**2, size.multiplier_cells
 
 
 @functools.cache
 def _row_offsets(size: SizeClass, of_adjoint: bool) -> Ints:
-    """The last row of S is empty, so any offset will do for it."""
-    return size.adjoint_offsets if of_adjoint else np.append(size.remainder.row_offsets, 0)
+    return size.adjoint_offsets if of_adjoint else np.arange(size.rest) * size.rest
 
 
 class Area(NamedTuple):
@@ -86,9 +85,9 @@ class Area(NamedTuple):
 
 
 class HeapLayout:
-    def __init__(self, network: Network, copies: int, gradient: bool, menu: Menu = FINE) -> None:
+    def __init__(self, network: Network, copies: int, gradient: bool) -> None:
         self.network, self.gradient = network, gradient
-        self.fronts = fronts = fronts_for(network.plan, menu)
+        self.fronts = fronts = grouped_fronts(network.plan)
         self.copy = np.arange(copies)[:, None]
         self.counts = np.bincount(fronts.group_of) * copies
         edges, remainder, adjoint, multipliers = np.reshape(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.models import factor_tables
+from wickgraph.models.tables import vertex_tables
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import Weights, read_numbers, read_rows
@@ -33,7 +33,7 @@ def read_matrices(values: Any, shape: tuple[int, ...], name: str) -> Weights:
 def read_gauge(gauge: Any, edge_count: int) -> Weights:
     matrices = read_matrices(gauge, (edge_count, 2, 2, 2), "gauge")
     with np.errstate(all="ignore"):
-        singular = np.argwhere(~np.isfinite(factor_tables.inverse_of(matrices.floats)).all(axis=(2, 3)))
+        singular = np.argwhere(~np.isfinite(vertex_tables.inverse_of(matrices.floats)).all(axis=(2, 3)))
     if len(singular):
         raise WickgraphError(
             "invalid_gauge", "gauge[{}][{}] is singular. Give invertible matrices.".format(*singular[0])
@@ -56,7 +56,7 @@ def apply(graph: Any, tables: Any, gauge: Any, edge_tables: Any = None) -> tuple
     """The transformed tables and edge tables. Without edge tables, the gauge must keep each edge an equality."""
     graph = as_graph(graph)
     edges, matrices = graph.edge_indices, read_gauge(gauge, graph.edge_count).floats
-    blocks = factor_tables.table_blocks(graph.vertex_count, edges, np.argsort(edges.ravel(), kind="stable"))
+    blocks = vertex_tables.table_blocks(graph.vertex_count, edges, np.argsort(edges.ravel(), kind="stable"))
     rows = read_rows(tables, sum(block.columns.size for block in blocks), TABLE_LAYOUT, "tables").floats
     if edge_tables is None:
         require_skew_orthogonal(matrices)
@@ -65,13 +65,13 @@ def apply(graph: Any, tables: Any, gauge: Any, edge_tables: Any = None) -> tuple
         edge_tables = read_matrices(edge_tables, (len(edges), 2, 2), "edge_tables").floats
         edge_tables = inverse[:, 0].swapaxes(1, 2) @ edge_tables @ inverse[:, 1]
     changed = [
-        factor_tables.transform(np, block, rows[:, block.columns], matrices.reshape(-1, 2, 2)) for block in blocks
+        vertex_tables.transform(np, block, rows[:, block.columns], matrices.reshape(-1, 2, 2)) for block in blocks
     ]
-    return factor_tables.as_rows(np, blocks, changed).reshape(np.shape(tables)), edge_tables
+    return vertex_tables.as_rows(np, blocks, changed).reshape(np.shape(tables)), edge_tables
 
 
 def invert(gauge: Any) -> Array:
-    return factor_tables.inverse_of(read_gauge(gauge, len(gauge)).floats)
+    return vertex_tables.inverse_of(read_gauge(gauge, len(gauge)).floats)
 
 
 def compose(later: Any, earlier: Any) -> Array:

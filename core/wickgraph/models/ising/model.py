@@ -1,17 +1,17 @@
 """The Ising model: temperatures, and fields by way of one more spin."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
-from wickgraph.models.correlations import AlongPath, connecting_paths, correlations_of
-from wickgraph.models.ising_reductions import HighTemperature, scaled_couplings
+from wickgraph.models.ising.correlations import correlations_of
+from wickgraph.models.ising.reductions import HighTemperature, scaled_couplings
 from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_outputs
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
@@ -20,6 +20,9 @@ from wickgraph.runtime.weights import Weights, read_numbers, read_real_row, read
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of, vertex_numbers
 from wickgraph.topology.planarity import plane_embedding
+
+if TYPE_CHECKING:
+    import jax
 
 
 def join_to_apex(vertex_count: int, edges: Ints, spins: Ints) -> Ints:
@@ -89,19 +92,14 @@ class Ising(Model):
 
     def correlations(self, weights: Any, pairs: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
         """The mean of s s' for each pair of labels, as a differentiable function. Like `log_z`, it is not checked."""
-        reduction, rows = self._prepare_traced(self._traceable(weights), beta, fields)
-        paths, connected = connecting_paths(reduction.embedding, self._read_pairs(pairs), np.ones(rows.shape[-1] - 1))
-        log_z = self._estimate(reduction, rows, twins=False).log_z
-        parts = [
-            (rows[..., :-1] * rows[..., -1:])[..., None, :],
-            jnp.asarray(paths, rows.dtype),
-            log_z[..., None, None],
-        ]
-        along = self._estimate(AlongPath(reduction), _side_by_side(parts, rows.dtype), twins=False)
-        return jnp.where(jnp.broadcast_to(connected, along.sign.shape), along.sign * jnp.exp(along.log_z), 0)
+        from wickgraph.models.ising import traced
+
+        return traced.correlations(
+            *self._prepare_traced(self._traceable(weights), beta, fields), self._read_pairs(pairs)
+        )
 
     def _read_pairs(self, pairs: Any) -> Ints:
-        listed = pairs.tolist() if isinstance(pairs, np.ndarray | jax.Array) else list(pairs)
+        listed = pairs.tolist() if hasattr(pairs, "tolist") else list(pairs)
         for number, pair in enumerate(listed):
             if not isinstance(pair, list | tuple) or len(pair) != 2:
                 raise WickgraphError("invalid_pairs", f"pairs[{number}] is not a pair. Give two vertex labels.")
@@ -130,23 +128,10 @@ class Ising(Model):
         return HighTemperature(embedding, fixed_spins=1), values[:, spins]
 
     def _prepare_traced(self, couplings: jax.Array, beta: Any, fields: Any) -> tuple[HighTemperature, jax.Array]:
-        if isinstance(fields, jax.core.Tracer):
-            raise WickgraphError(
-                "invalid_weights",
-                "fields: they decide the topology, so they cannot be traced. To differentiate them, add a vertex "
-                "that is joined to those spins, and subtract ln 2.",
-            )
-        reduction, apex = self._with_fields(fields)
-        dtype = jnp.result_type(couplings.dtype, 1j if np.iscomplexobj(apex) or jnp.iscomplexobj(beta) else 1.0)
-        parts = [couplings, apex[0] if len(apex) == 1 else apex, jnp.asarray(beta)[..., None]]
-        return reduction, _side_by_side(parts, dtype)
+        from wickgraph.models.ising import traced
 
-
-def _side_by_side(parts: list[Any], dtype: Any) -> jax.Array:
-    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return jnp.concatenate(
-        [jnp.broadcast_to(jnp.asarray(part, dtype), batch + part.shape[-1:]) for part in parts], axis=-1
-    )
+        reduction, apex = self._with_fields(traced.concrete_fields(fields))
+        return reduction, traced.joined_rows(couplings, apex, beta)
 
 
 def prepare_rows(model: Ising, weights: Any, beta: Any, fields: Any) -> tuple[HighTemperature, Weights]:

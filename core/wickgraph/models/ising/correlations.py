@@ -14,7 +14,7 @@ from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.network import Network, edge_network
-from wickgraph.models.ising_reductions import DomainWalls, HighTemperature
+from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.cache import cached
 from wickgraph.runtime.weights import Weights

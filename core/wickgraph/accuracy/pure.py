@@ -1,10 +1,11 @@
 """The kernel as a JAX function.
 
 It is a primitive so that `vmap` can put its batch in the heap's lanes, where XLA vectorises it. Under `jit` it
-lowers to the same steps as the checked path. On concrete arrays it calls the steps that are already compiled.
+lowers to the JAX sweep. On concrete arrays it calls the back end that `evaluate` uses, which is already compiled.
 """
 
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -14,25 +15,27 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.kernel import backends
 from wickgraph.kernel.estimate import Sweep, combine, sector_inputs
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.xla import fast
-from wickgraph.kernel.xla.arithmetic import overwrite
+from wickgraph.kernel.xla.elimination import overwrite
+from wickgraph.kernel.xla.pivots import summarise
 from wickgraph.kernel.xla.programs import twin_noise
 from wickgraph.kernel.xla.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
-from wickgraph.kernel.xla.sizes import COARSE
-from wickgraph.kernel.xla.steps import ONE_CELL, run_side_by_side
+from wickgraph.kernel.xla.steps import ONE_CELL, numbers_at_once, run_step
 from wickgraph.runtime.arrays import starts_of
+from wickgraph.runtime.errors import WickgraphError
 
 _MOST_LANES = 32
 
 
 def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
     error = xp.where(xp.isfinite(sweep.log_abs), sweep.spread + sweep.rounding, xp.inf)
-    return [sweep.log_abs, sweep.sign, error, sweep.gradient]
+    return [sweep.log_abs, sweep.sign, error, sweep.gradients[0]]
 
 
-def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, on_cpu: bool) -> Any:
+def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, numbers: int) -> Any:
     """A loop over the steps, in which each operation is compiled only once."""
     operations = list(dict.fromkeys(step.operation for step in steps))
     words = jnp.asarray(np.concatenate([step.table.ravel() for step in steps]))
@@ -44,7 +47,7 @@ def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, on_cpu: 
 
     def call(heap: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
         for number, operation in enumerate(operations):  # `lax.switch` would copy the heap
-            heap = run_side_by_side(operation, heap, words, row[1], row[2] * (row[0] == number), noise, on_cpu)
+            heap = run_step(operation, heap, words, row[1], row[2] * (row[0] == number), noise, numbers)
         return heap, None
 
     return lax.scan(call, heap, jnp.array(calls, np.int32))[0]
@@ -53,13 +56,13 @@ def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, on_cpu: 
 def _run_one_by_one(steps: list[Step], heap: jax.Array, noise: jax.Array) -> jax.Array:
     """The same with loops of known length, which JAX can differentiate in reverse."""
     for operation, table in steps:
-        heap = run_side_by_side(operation, heap, jnp.asarray(table.ravel()), 0, len(table), noise)
+        heap = run_step(operation, heap, jnp.asarray(table.ravel()), 0, len(table), noise, numbers_at_once(None))
     return heap
 
 
 def _traced(run_steps: Any, atoms: jax.Array, *, network: Network, gradient: bool, twins: bool) -> list[Any]:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        schedule = build_schedule(HeapLayout(network, 1, gradient, COARSE))
+        schedule = build_schedule(HeapLayout(network, 1, gradient))
         inputs = sector_inputs(jnp, network, atoms)
         runs = 1 + twins
         rows = min(1 << max(len(inputs) - 1, 0).bit_length(), _MOST_LANES // runs)
@@ -77,7 +80,7 @@ def _traced(run_steps: Any, atoms: jax.Array, *, network: Network, gradient: boo
         results = lax.map(sweep_chunk, padded.reshape(-1, rows, inputs.shape[1]))
         results = results.reshape(len(padded), runs, result_count)[: len(inputs)].swapaxes(0, 1)
         pivots, gradients = jnp.split(results, [network.edge_count], axis=2)
-        return _outputs(jnp, combine(jnp, network, inputs, pivots, gradients))
+        return _outputs(jnp, combine(jnp, network, summarise(jnp, network, inputs, pivots), gradients))
 
 
 def _shapes(atoms: Any, *, network: Network, gradient: bool, twins: bool) -> list[Any]:
@@ -97,7 +100,7 @@ def _concrete(atoms: jax.Array, **options: Any) -> list[jax.Array]:
         return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
     wide = np.asarray(atoms, np.result_type(atoms.dtype, np.float64))
     with np.errstate(all="ignore"):
-        outputs = _outputs(np, fast.sweep(options["network"], wide, options["gradient"]))
+        outputs = _outputs(np, backends.sweep(options["network"], wide, options["gradient"]))
         outputs[2] = outputs[2] * (jnp.finfo(atoms.dtype).eps / np.finfo(float).eps)  # the atoms' own rounding
         return [jnp.asarray(output.astype(shape.dtype)) for output, shape in zip(outputs, shapes, strict=True)]
 
@@ -122,7 +125,7 @@ _sweep_p.def_abstract_eval(_shapes)
 batching.primitive_batchers[_sweep_p] = _batched
 ad.primitive_jvps[_sweep_p] = _second_order
 for _platform in (None, "cpu"):
-    _lowered = functools.partial(_traced, functools.partial(_run_by_class, on_cpu=_platform == "cpu"))
+    _lowered = functools.partial(_traced, functools.partial(_run_by_class, numbers=numbers_at_once(_platform)))
     mlir.register_lowering(_sweep_p, mlir.lower_fun(_lowered, multiple_results=True), platform=_platform)
 
 
@@ -140,3 +143,28 @@ def _first_order(network: Network, twins: bool, primals: Any, tangents: Any) -> 
     change = (gradient * tangents[0]).sum(axis=1)
     turn = 1j * sign * change.imag.astype(sign.dtype) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
     return (log_abs, sign, error), (change.real, turn, jnp.zeros_like(error))
+
+
+def as_rows(weights: Any, count: int, layout: str) -> jax.Array:
+    rows = jnp.asarray(weights)
+    rows = rows.astype(jnp.promote_types(rows.dtype, "float32") if jnp.issubdtype(rows.dtype, jnp.inexact) else float)
+    if rows.shape[-1:] != (count,):
+        raise WickgraphError(
+            "wrong_weight_count",
+            f"weights: expected {count} numbers on the last axis, got the shape {rows.shape}. Give {layout}.",
+        )
+    if jnp.finfo(rows.dtype).bits < 64:
+        warnings.warn(
+            "log_z is running in float32, which can be far off even for mild weights. "
+            'Call jax.config.update("jax_enable_x64", True) and pass float64, or use evaluate().',
+            stacklevel=4,
+        )
+    return rows
+
+
+def estimate(reduction: Reduction, rows: jax.Array, twins: bool) -> list[jax.Array]:
+    """A model's ln|Z|, sign and error for [..., weight]."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        reduced = reduction.reduce(jnp, lax.collapse(rows[None], 0, rows.ndim))
+        log_z, sign, error = reduced.with_prefactor(jnp, *log_pfaffian(reduction.network, twins, reduced.atoms))
+        return [value.reshape(rows.shape[:-1]) for value in (log_z, sign, lax.stop_gradient(error))]

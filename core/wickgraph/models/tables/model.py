@@ -1,27 +1,29 @@
 """A general edge-binary model, which is solvable when a gauge brings its tables to Wick form."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import Demand, Settled
-from wickgraph.kernel.xla.pure import log_pfaffian
-from wickgraph.models import factor_tables
 from wickgraph.models.dimer import NothingAllowed
-from wickgraph.models.gauge import TABLE_LAYOUT, read_gauge, read_matrices, require_skew_orthogonal
-from wickgraph.models.gauge_search import WICK_TOLERANCE, find_reduction, fitting_rows
 from wickgraph.models.model import Estimate, Model, Result, read_outputs
-from wickgraph.models.table_reduction import TableReduction
+from wickgraph.models.tables import vertex_tables
+from wickgraph.models.tables.gauge import TABLE_LAYOUT, read_gauge, read_matrices, require_skew_orthogonal
+from wickgraph.models.tables.gauge_search import find_reduction, fitting_rows
+from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
 from wickgraph.runtime.weights import Weights, as_rationals
 from wickgraph.topology.graph import embedding_of
+
+if TYPE_CHECKING:
+    import jax
 
 
 class Tables(Model):
@@ -67,7 +69,7 @@ class Tables(Model):
         if reduction is None:
             raise WickgraphError("not_wick_form", "weights: every state has weight 0, so Z = 0 and no gauge is needed.")
         second = reduction.second_ends.floats
-        return np.stack([factor_tables.inverse_of(second).swapaxes(1, 2), second], axis=1)
+        return np.stack([vertex_tables.inverse_of(second).swapaxes(1, 2), second], axis=1)
 
     def _read(self, weights: Any) -> Weights:
         rows = super()._read(weights)
@@ -110,32 +112,10 @@ class Tables(Model):
         return settled
 
     def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
-        known = jax.lax.stop_gradient(rows).reshape(-1, rows.shape[-1])
-        is_known = not isinstance(known, jax.core.Tracer) and jnp.finfo(rows.dtype).bits == 64
-        found = (self._find(np.asarray(known[0]), 0) if is_known else None) or self._reduction
-        estimate_of = super()._estimate
-        is_complex = np.iscomplexobj(found.second_ends.floats) or np.iscomplexobj(self._edge_tables.floats)
+        from wickgraph.models.tables import traced
 
-        @jax.custom_jvp
-        def estimate(rows: jax.Array) -> Estimate:
-            misfit = found.misfit(jnp, rows.reshape(known.shape)).relative.max(axis=1).reshape(rows.shape[:-1])
-            allowed = WICK_TOLERANCE * float(jnp.finfo(rows.dtype).eps) / 2**-52
-            return Estimate(*(jnp.where(misfit <= allowed, part, jnp.nan) for part in estimate_of(found, rows, twins)))
-
-        @estimate.defjvp
-        def with_every_entry(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
-            """The reduction reads only some entries, but Z depends on all of them."""
-            flat, value = primals[0].reshape(known.shape), estimate(primals[0])
-            by_atom = jax.grad(lambda atoms: log_pfaffian(found.network, False, atoms)[0].sum())(
-                found.reduce(jnp, flat).atoms
-            )
-            gradient = found.gradient(jnp, flat, by_atom).reshape(primals[0].shape) + 0 * value.log_z[..., None]
-            change = (gradient * tangents[0]).sum(axis=-1)
-            turn = 1j * value.sign * change.imag if jnp.iscomplexobj(change) else jnp.zeros_like(value.sign)
-            return value, Estimate(change.real, turn, jnp.zeros_like(value.error))
-
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return estimate(rows + 0j if is_complex else rows)
+        known = traced.first_row_if_known(rows)
+        return traced.estimate((None if known is None else self._find(known, 0)) or self._reduction, rows, twins)
 
 
 def _as_complex(weights: Weights) -> Weights:

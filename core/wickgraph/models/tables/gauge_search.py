@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import coo_array, vstack
 
-from wickgraph.models import factor_tables as ft
-from wickgraph.models.table_reduction import TableReduction
+from wickgraph.models.tables import vertex_tables
+from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.weights import Weights
@@ -32,7 +32,7 @@ def _in_arithmetic_of(reduction: TableReduction, row: Array) -> Array:
     return row[None].astype(np.result_type(row, reduction.second_ends.floats))
 
 
-def _entry_name(block: ft.Block, vertex: int, state: int) -> str:
+def _entry_name(block: vertex_tables.Block, vertex: int, state: int) -> str:
     column = block.columns[vertex, state] - block.columns[vertex, 0]
     return f"f({int(column):0{block.degree}b})"
 
@@ -44,7 +44,7 @@ def _supports(reduction: TableReduction, row: Array) -> tuple[list[Array], Array
     tables = zip(reduction.blocks, reduction.gauged(np, rows), reduction.term_sizes(np, rows), strict=True)
     for block, (table,), (terms,) in tables:
         sizes = np.abs(table) * (np.abs(table) > WICK_TOLERANCE * terms)
-        parity, largest = ft.state_bits(block.degree).sum(axis=1) % 2, sizes.argmax(axis=1)
+        parity, largest = vertex_tables.state_bits(block.degree).sum(axis=1) % 2, sizes.argmax(axis=1)
         stray = sizes * (parity != parity[largest, None])
         for vertex, state in np.argwhere(stray > WICK_TOLERANCE * sizes.max(axis=1, keepdims=True))[:1]:
             names = " and ".join(_entry_name(block, vertex, entry) for entry in (largest[vertex], state))
@@ -54,7 +54,7 @@ def _supports(reduction: TableReduction, row: Array) -> tuple[list[Array], Array
     return supports, parities
 
 
-def _allowed_state(graph: Graph, blocks: list[ft.Block], supports: list[Array]) -> Array | None:
+def _allowed_state(graph: Graph, blocks: list[vertex_tables.Block], supports: list[Array]) -> Array | None:
     """A value for each edge at which no table vanishes, or None if Z has no terms."""
     for value in (0, 1):
         if all((sizes[:, -value] > 1e-8 * sizes.max(axis=1)).all() for sizes in supports):

@@ -9,7 +9,7 @@ import numpy as np
 from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
-from wickgraph.models import factor_tables as ft
+from wickgraph.models.tables import vertex_tables
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.weights import Weights, as_rationals
 from wickgraph.topology.embedding import Embedding
@@ -30,7 +30,7 @@ class TableReduction(Reduction):
         self.embedding = embedding
         self.edge_tables, self.second_ends = edge_tables, second_ends
         self.network = wick_network(embedding, 0)
-        self.blocks = ft.table_blocks(embedding.vertex_count, embedding.edges, embedding.ends)
+        self.blocks = vertex_tables.table_blocks(embedding.vertex_count, embedding.edges, embedding.ends)
         pairs = [block.ends[:, np.transpose(np.triu_indices(block.degree, 1))].reshape(-1, 2) for block in self.blocks]
         low, high = np.sort(np.concatenate(pairs), axis=1).T
         self._wick_order = np.lexsort((high, low, embedding.vertex_of_end[low]))
@@ -56,31 +56,31 @@ class TableReduction(Reduction):
                 numbers.array(self.edge_tables.originals),
                 numbers.array(self.second_ends.originals),
             )
-        first = (edge_tables @ ft.inverse_of(second)).swapaxes(1, 2)
+        first = (edge_tables @ vertex_tables.inverse_of(second)).swapaxes(1, 2)
         return np.stack([first, second], axis=1).reshape(-1, 2, 2).astype(rows.dtype)
 
     def gauged(self, xp: Any, rows: Any) -> list[Any]:
         matrices = self._matrices(rows)
-        return [ft.transform(xp, block, rows[:, block.columns], matrices) for block in self.blocks]
+        return [vertex_tables.transform(xp, block, rows[:, block.columns], matrices) for block in self.blocks]
 
     def term_sizes(self, xp: Any, rows: Any) -> list[Any]:
         """What the gauged entries would be if nothing cancelled."""
         matrices = np.abs(self._matrices(rows))
-        return [ft.transform(xp, block, xp.abs(rows[:, block.columns]), matrices) for block in self.blocks]
+        return [vertex_tables.transform(xp, block, xp.abs(rows[:, block.columns]), matrices) for block in self.blocks]
 
     def misfit(self, xp: Any, rows: Any) -> Misfit:
         parts = []
         for block, table, sizes in zip(self.blocks, self.gauged(xp, rows), self.term_sizes(xp, rows), strict=True):
-            empty, pairs = table[..., :1], ft.pair_states(block.degree)
-            wick = empty * ft.wick_table(xp, block.degree, table[..., pairs] / empty)
-            products = ft.wick_table(xp, block.degree, sizes[..., pairs] / xp.abs(empty), signed=False)
+            empty, pairs = table[..., :1], vertex_tables.pair_states(block.degree)
+            wick = empty * vertex_tables.wick_table(xp, block.degree, table[..., pairs] / empty)
+            products = vertex_tables.wick_table(xp, block.degree, sizes[..., pairs] / xp.abs(empty), signed=False)
             parts.append((table, wick, xp.abs(table - wick) / (sizes + (products + 1) * xp.abs(empty))))
-        return Misfit(*(ft.as_rows(xp, self.blocks, list(tables)) for tables in zip(*parts, strict=True)))
+        return Misfit(*(vertex_tables.as_rows(xp, self.blocks, list(tables)) for tables in zip(*parts, strict=True)))
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         tables = self.gauged(xp, rows)
         pairs = [
-            (table[..., ft.pair_states(block.degree)] / table[..., :1]).reshape(len(rows), -1)
+            (table[..., vertex_tables.pair_states(block.degree)] / table[..., :1]).reshape(len(rows), -1)
             for block, table in zip(self.blocks, tables, strict=True)
         ]
         empties = xp.concatenate([table[..., 0] for table in tables], axis=1)
@@ -100,11 +100,11 @@ class TableReduction(Reduction):
         by_block = xp.split(atom_gradient[..., np.argsort(self._wick_order)], self._pair_cuts, axis=-1)
         gradients = []
         for block, table, by_pair in zip(self.blocks, self.gauged(xp, rows), by_block, strict=True):
-            pairs = table[..., ft.pair_states(block.degree)] / table[..., :1]
+            pairs = table[..., vertex_tables.pair_states(block.degree)] / table[..., :1]
             by_pair = by_pair.reshape(*by_pair.shape[:-1], *pairs.shape[1:])
-            outside = ft.surroundings(xp, block.degree, pairs, by_pair) / table[..., :1]
-            gradients.append(ft.transform(xp, block, outside, transposed))
-        return ft.as_rows(xp, self.blocks, gradients)
+            outside = vertex_tables.surroundings(xp, block.degree, pairs, by_pair) / table[..., :1]
+            gradients.append(vertex_tables.transform(xp, block, outside, transposed))
+        return vertex_tables.as_rows(xp, self.blocks, gradients)
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         if z == 0:  # the higher derivatives divide by Z; the model refuses grad_z here

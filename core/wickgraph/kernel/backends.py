@@ -1,0 +1,106 @@
+"""The float sweep behind one interface, with Numba or JAX behind it."""
+
+import functools
+import importlib
+import os
+import warnings
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from typing import Protocol, cast
+
+import numpy as np
+
+from wickgraph.kernel.estimate import Pivots, Sweep, combine, sector_inputs
+from wickgraph.kernel.network import Network
+from wickgraph.runtime import workers
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
+
+_MODULES = {"numba": "wickgraph.kernel.cpu.sweep", "jax": "wickgraph.kernel.xla.sweep"}
+
+
+class Backend(Protocol):
+    def chunking(self, network: Network, gradient: bool, dtype: str, count: int) -> tuple[int, int]:
+        """For `count` rows: how many should go in one chunk, and how many chunks may run at once."""
+
+    def sweep_chunk(self, network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
+        """Each row with its twin. The gradients are [row itself or twin, row, atom], with no atoms unless asked."""
+
+
+class _Process:
+    has_run_jax = False
+    cannot_run_jax = False  # JAX's threads do not survive a fork
+
+
+def _after_fork() -> None:
+    _Process.cannot_run_jax = _Process.has_run_jax
+
+
+workers.after_fork(_after_fork)
+
+
+@functools.cache
+def _has_gpu() -> bool:
+    """JAX takes a second to load, and without a plugin it has only the CPU."""
+    if not (find_spec("jax_plugins") or entry_points(group="jax_plugins")):
+        return False
+    import jax
+
+    _Process.has_run_jax = True
+    return jax.default_backend() == "gpu"
+
+
+def backend_name() -> str:
+    """The back end that runs: "numba" or "jax"."""
+    asked = os.environ.get("WICKGRAPH_BACKEND") or "auto"
+    if asked not in ("auto", *_MODULES):
+        raise WickgraphError("invalid_setting", f"WICKGRAPH_BACKEND: got {brief(asked)}. Use auto, numba or jax.")
+    if asked == "numba" or (asked == "auto" and not _has_gpu()):
+        return "numba"
+    if _Process.cannot_run_jax:
+        warnings.warn("JAX cannot run in a forked process, so this one sweeps with Numba. Use spawn.", stacklevel=1)
+        return "numba"
+    _Process.has_run_jax = True
+    return "jax"
+
+
+@functools.cache
+def _module(name: str) -> Backend:
+    return cast(Backend, importlib.import_module(_MODULES[name]))
+
+
+def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[int, int]:
+    """For `count` rows of atoms: how many should go in one chunk, and how many chunks may run at once."""
+    if network.edge_count == 0:
+        return max(count, 1), 1
+    sectors = len(network.constants)
+    size, at_once = _module(backend_name()).chunking(network, gradient, dtype, count * sectors)
+    return max(size // sectors, 1), at_once
+
+
+def _without_edges(inputs: Array, atom_count: int) -> tuple[Pivots, Array]:
+    zeros, ones = np.zeros(len(inputs)), np.ones(len(inputs), inputs.dtype)
+    return Pivots(zeros, ones, zeros, ones, zeros, zeros, zeros), np.zeros((2, len(inputs), atom_count), inputs.dtype)
+
+
+def _sweep_sectors(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
+    backend = _module(backend_name())
+    size, at_once = backend.chunking(network, gradient, inputs.dtype.name, len(inputs))
+    parts = workers.spread(
+        lambda start: backend.sweep_chunk(network, inputs[start : start + size], gradient, seed),
+        range(0, len(inputs), size),
+        at_once,
+    )
+    if len(parts) == 1:
+        return parts[0]
+    pivots, gradients = zip(*parts, strict=True)
+    return Pivots(*map(np.concatenate, zip(*pivots, strict=True))), np.concatenate(gradients, axis=1)
+
+
+@np.errstate(all="ignore")
+def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0) -> Sweep:
+    """Each row of `atoms` with its twin. Another `seed` gives two other twins in their place."""
+    inputs = sector_inputs(np, network, atoms)
+    if network.edge_count == 0:
+        return combine(np, network, *_without_edges(inputs, network.atom_count * gradient))
+    return combine(np, network, *_sweep_sectors(network, inputs, gradient, seed))

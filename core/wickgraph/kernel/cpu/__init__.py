@@ -1,0 +1,1 @@
+"""The sweep in Numba, written once for every number type."""

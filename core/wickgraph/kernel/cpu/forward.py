@@ -1,0 +1,75 @@
+"""Contracting the edges of one front, by the equations in `kernel.fronts`.
+
+Each entry is gathered from the front's children, takes all its updates at once, and is written once. Strips run
+past the end of a row and below the diagonal. What they leave there is never used.
+"""
+
+from typing import Any
+
+from wickgraph.kernel.cpu.binding import Heap, inlined
+from wickgraph.kernel.cpu.layout import BLOCK_ROWS, CACHED_FRONT, NOISE_PERIOD, Areas, Front
+from wickgraph.kernel.cpu.primitives import (
+    add,
+    gather_strip,
+    invert,
+    load,
+    multiply,
+    negate,
+    or_stand_in,
+    store,
+    strip_length,
+)
+from wickgraph.kernel.cpu.sums import add_products, with_noise
+
+
+@inlined
+def _take_pivot(heap: Heap, areas: Areas, front: Front, row: int) -> None:
+    """From the finished rows x and y of one edge: its pivot, and M = [y, -x] / pivot."""
+    edge, x = row >> 1, front.panel_at + row * front.stride
+    pivot = or_stand_in(add(load(heap, x + row + 1), load(heap, areas.entries_at + front.first_bond + edge)))
+    reciprocal = invert(pivot)
+    store(heap, areas.pivots_at + front.first_pivot + edge, pivot)
+    store(heap, areas.reciprocals_at + front.first_pivot + edge, reciprocal)
+    up = with_noise(heap, reciprocal, reciprocal, front.salt + row, front.salt // NOISE_PERIOD + row)
+    down = negate(with_noise(heap, reciprocal, reciprocal, front.salt + row + 1, front.salt // NOISE_PERIOD + row))
+    multipliers = front.multipliers_at + row * front.multipliers_stride
+    for column in range(row + 2, front.size):
+        store(heap, multipliers + column, multiply(load(heap, x + front.stride + column), up))
+        store(heap, multipliers + front.multipliers_stride + column, multiply(load(heap, x + column), down))
+
+
+@inlined
+def contract_front(heap: Heap, areas: Areas, front: Front, rows: Any, columns: Any) -> None:
+    """Entry (i, j) of the front is in a child at `rows` of slot i plus `columns` of slot j."""
+    ends, strip, slots = 2 * front.edges, strip_length(heap), front.first_slot
+    top = 0
+    while top < front.size - 1:
+        if top < ends:  # each edge needs the one before it
+            bottom, target, stride = top + 2, front.panel_at, front.stride
+        else:
+            bottom = min(top + (BLOCK_ROWS if front.size > CACHED_FRONT else 2), front.size - 1)
+            target, stride = front.remainder_at - ends * (front.remainder_stride + 1), front.remainder_stride
+        terms, column = min(top, ends), top + 1
+        while column < front.size:
+            row = top
+            while True:
+                upper, lower = add_products(
+                    heap,
+                    (
+                        gather_strip(heap, rows[slots + row], columns, slots + column),
+                        gather_strip(heap, rows[slots + row + 1], columns, slots + column),
+                    ),
+                    (front.multipliers_at + row, front.multipliers_stride, 1),
+                    (front.panel_at + column, front.stride),
+                    terms,
+                    (front.salt + row, front.salt // NOISE_PERIOD + column),
+                )
+                store(heap, target + row * stride + column, upper)
+                store(heap, target + (row + 1) * stride + column, lower)
+                row += 2
+                if row >= bottom or row >= column + strip - 1:
+                    break
+            column += strip
+        if top < ends:
+            _take_pivot(heap, areas, front, top)
+        top = bottom

@@ -1,0 +1,77 @@
+"""What the compiled sweep and its Python callers agree on: the heap's first cells, and the rows of the tables.
+
+constants and noise | inputs | entries | pivots | reciprocals | gradient | multipliers | each branch's stacks
+"""
+
+from enum import IntFlag
+from typing import NamedTuple
+
+NOISE_PERIOD = 128
+LONGEST_STRIP = 16
+TERMS_IN_A_RUN = 8
+RUNS_IN_A_CYCLE = 16
+
+ZERO_AT, ONE_AT, MINUS_ONE_AT, FLOOR_AT, RUN_RATIOS_AT = range(5)
+ROW_NOISE_AT = RUN_RATIOS_AT + RUNS_IN_A_CYCLE
+COLUMN_NOISE_AT = ROW_NOISE_AT + NOISE_PERIOD + 1
+INPUTS_AT = COLUMN_NOISE_AT + NOISE_PERIOD + LONGEST_STRIP
+
+CACHED_FRONT = 40  # ends; a longer front is worked in blocks that fit the first-level cache
+BLOCK_ROWS = 16
+SUMMARY_LENGTH = 6
+
+
+class Stage(IntFlag):
+    """The parts of a sweep, in order. A large graph takes them in separate calls."""
+
+    LOAD = 1
+    FORWARD = 2
+    SUMMARISE = 4
+    REVERSE = 8
+    UNLOAD = 16
+
+
+class Areas(NamedTuple):
+    inputs: int
+    atoms: int  # of the gradient, so 0 without one
+    entries: int
+    entries_at: int
+    edges: int
+    pivots_at: int
+    reciprocals_at: int
+    gradient_at: int
+
+
+class Front(NamedTuple):
+    """Entry (i, j) of each matrix is at its address + i x its stride + j."""
+
+    size: int
+    edges: int
+    first_slot: int  # in the tables that have a word for each end of each front
+    first_pivot: int
+    first_entry: int  # the pairs of its children that are vertices, and then its bonds
+    first_bond: int
+    stride: int  # of the panel and the adjoint
+    panel_at: int  # the rows x and y of its edges
+    multipliers_at: int
+    multipliers_stride: int
+    remainder_at: int
+    remainder_stride: int
+    adjoint_at: int
+    parent_adjoint_at: int
+    parent_stride: int
+    salt: int  # chooses its noise
+
+
+class Entry(NamedTuple):
+    """An entry of H is the product of three cells."""
+
+    left: int
+    right: int
+    sign: int
+    adjoint_at: int
+
+
+class Pivot(NamedTuple):
+    bond_at: int
+    is_final: int  # of its component, so that nothing is computed from it

@@ -1,0 +1,140 @@
+"""The compiled sweep for each packing, in memory and on disk.
+
+Numba compiles it, and the disk keeps it as a plain object file. Numba's own cache would cost each new process a
+second to load Numba, does not notice a change in another source file, and has no checksum.
+"""
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from llvmlite import binding as llvm
+
+from wickgraph.kernel.cpu.numbers import NUMBER_TYPES, Packing
+from wickgraph.runtime.cache import counters
+from wickgraph.runtime.workers import ForkSafeLock
+
+_POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
+SWEEP = ctypes.CFUNCTYPE(_COUNT, _POINTER, _COUNT, *[_POINTER] * 7, *[_COUNT] * 4, *[_POINTER] * 3)
+"""The heap and its cells; the tables; the stages, the range of fronts and the rows; inputs, summaries, gradients."""
+
+_SYMBOL = "wickgraph_sweep"
+_DIGEST_BYTES = 32
+_C_LIBRARY = ("memset", "memcpy", "memmove")
+
+_loaded: dict[Packing, tuple[Callable[..., int], Any]] = {}  # each with the owner of its memory
+_lock = ForkSafeLock()
+
+
+@functools.cache
+def _host_features() -> str:
+    with contextlib.suppress(RuntimeError):
+        return str(llvm.get_host_cpu_features().flatten())
+    return ""
+
+
+@functools.cache
+def packings(dtype: str) -> tuple[Packing, Packing]:
+    """For a batch, a row and its twin in each pair of lanes. For a single row, several cells in each vector."""
+    number, width = NUMBER_TYPES[dtype], 8 if "+avx512f" in _host_features().split(",") else 4
+    return Packing(number, width, width), Packing(number, 2, width)
+
+
+def _target_machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(llvm.get_host_cpu_name(), _host_features(), opt=3, jit=True)
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Everything but the packing that the machine code depends on."""
+    here = Path(__file__).parent
+    sources = [path.read_bytes() for path in (*sorted(here.glob("*.py")), here.parent / "estimate.py")]
+    host = (llvm.get_process_triple(), llvm.get_host_cpu_name(), _host_features())
+    return hashlib.sha256(repr((sources, host, version("numba"), version("llvmlite"))).encode()).hexdigest()[:16]
+
+
+def _path_for(packing: Packing) -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "wickgraph"
+    directory = Path(os.environ.get("WICKGRAPH_CACHE_DIR") or default)
+    return directory / _fingerprint() / f"{packing.number.dtype}-{packing.lanes}-of-{packing.width}"
+
+
+def _checksum(path: Path, code: bytes) -> bytes:
+    return hashlib.sha256(f"{path.parent.name}/{path.name}".encode() + code).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if _checksum(path, content[_DIGEST_BYTES:]) == content[:_DIGEST_BYTES]:
+            return content[_DIGEST_BYTES:]
+    return None
+
+
+def _write(path: Path, code: bytes) -> None:
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            (Path(scratch) / path.name).write_bytes(_checksum(path, code) + code)
+            os.replace(Path(scratch) / path.name, path)
+
+
+def _object_code(function: Any) -> bytes | None:
+    """None if the code calls into Numba, as it does to report a failed bounds check."""
+    module = llvm.parse_assembly(function.inspect_llvm())
+    for value in (*module.functions, *module.global_variables):
+        if not value.is_declaration:
+            value.linkage = "internal"
+    entry = module.get_function(function.native_name)
+    entry.name, entry.linkage = _SYMBOL, "external"
+    # LLVM can now see that nothing raises, and drops Numba's handling of errors.
+    machine, passes = _target_machine(), llvm.create_new_module_pass_manager()
+    passes.add_ipsccp_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    needed = [value.name for value in (*module.functions, *module.global_variables) if value.is_declaration]
+    if not all(name.startswith("llvm.") or name in _C_LIBRARY for name in needed):
+        return None
+    return bytes(machine.emit_object(module))
+
+
+def _linked(code: bytes) -> tuple[Callable[..., int], Any]:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return SWEEP(engine.get_function_address(_SYMBOL)), (engine, code)
+
+
+def _load(packing: Packing) -> tuple[Callable[..., int], Any]:
+    path, checks_bounds = _path_for(packing), os.environ.get("NUMBA_BOUNDSCHECK") == "1"
+    code = None if checks_bounds else _read(path)
+    if code is None:
+        from wickgraph.kernel.cpu.batch import compile_sweep
+
+        counters["compiles"] += 1
+        function = compile_sweep(packing)
+        if (code := _object_code(function)) is None:
+            return SWEEP(function.address), function
+        _write(path, code)
+    return _linked(code)
+
+
+def sweep_function(packing: Packing) -> Callable[..., int]:
+    """It releases the GIL. Both packings of a number type are made at once, so no later graph or batch compiles."""
+    if packing not in _loaded:
+        with _lock:
+            for each in (*packings(packing.number.dtype), packing):
+                if each not in _loaded:
+                    _loaded[each] = _load(each)
+    return _loaded[packing][0]

@@ -1,0 +1,76 @@
+"""The number types of the CPU sweep, and how their lanes fill the host's vectors.
+
+A number is a tuple of parts, and a part is a machine vector of doubles. A number type says how to add, multiply
+and invert such tuples. Its methods run while the sweep is compiled, and write the instructions.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+if TYPE_CHECKING:
+    from wickgraph.kernel.cpu.vectors import Vector
+
+Parts: TypeAlias = "tuple[Vector, ...]"
+
+
+@dataclass(frozen=True)
+class NumberType(ABC):
+    dtype: str  # of the rows that go in and the results that come out
+    parts: int
+    strip_vectors: int  # as many as leave the running sums of two strips in 16 registers
+
+    def add(self, x: Parts, y: Parts) -> Parts:
+        return tuple(a + b for a, b in zip(x, y, strict=True))
+
+    @abstractmethod
+    def multiply(self, x: Parts, y: Parts) -> Parts: ...
+
+    @abstractmethod
+    def multiply_add(self, x: Parts, y: Parts, z: Parts) -> Parts: ...
+
+    @abstractmethod
+    def invert(self, x: Parts) -> Parts: ...
+
+
+class Real(NumberType):
+    def multiply(self, x: Parts, y: Parts) -> Parts:
+        return (x[0] * y[0],)
+
+    def multiply_add(self, x: Parts, y: Parts, z: Parts) -> Parts:
+        return (x[0].multiply_add(y[0], z[0]),)
+
+    def invert(self, x: Parts) -> Parts:
+        return (x[0].constant(1) / x[0],)
+
+
+class Complex(NumberType):
+    def multiply(self, x: Parts, y: Parts) -> Parts:
+        return x[0].multiply_add(y[0], -(x[1] * y[1])), x[0].multiply_add(y[1], x[1] * y[0])
+
+    def multiply_add(self, x: Parts, y: Parts, z: Parts) -> Parts:
+        real, imaginary = x[0].multiply_add(y[0], z[0]), x[0].multiply_add(y[1], z[1])
+        return (-x[1]).multiply_add(y[1], real), x[1].multiply_add(y[0], imaginary)
+
+    def invert(self, x: Parts) -> Parts:
+        """Scaled first, so that the squared modulus stays in range."""
+        scale = x[0].constant(1) / (abs(x[0]) + abs(x[1]))
+        real, imaginary = x[0] * scale, x[1] * scale
+        factor = scale / real.multiply_add(real, imaginary * imaginary)
+        return real * factor, -(imaginary * factor)
+
+
+NUMBER_TYPES = {number.dtype: number for number in (Real("float64", 1, 3), Complex("complex128", 2, 1))}
+
+
+class Packing(NamedTuple):
+    """A cell is one number in each of `lanes` lanes. A vector holds one cell, or several neighbours in a row."""
+
+    number: NumberType
+    lanes: int
+    width: int  # doubles in a vector
+
+    @property
+    def strip(self) -> int:
+        """How many neighbouring cells are computed at once."""
+        return self.number.strip_vectors * self.width // self.lanes

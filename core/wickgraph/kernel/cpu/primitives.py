@@ -1,0 +1,193 @@
+"""What the compiled sweep can do with numbers. A cell combines with a strip by repeating itself."""
+
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+
+from wickgraph.kernel.cpu.binding import Heap, Numbers, NumbersType, primitive
+from wickgraph.kernel.cpu.numbers import Parts
+from wickgraph.kernel.cpu.vectors import DOUBLE, INT32, INT64, call, joined
+from wickgraph.kernel.estimate import vanished_pivot
+
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_FLUSH_BITS = 0x8040  # of MXCSR: flush to zero, and denormals are zero
+
+
+def _cell(heap: Any, *_: Any) -> Any:
+    return NumbersType(heap.packing, False)
+
+
+def _strip(heap: Any, *_: Any) -> Any:
+    return NumbersType(heap.packing, True)
+
+
+def _widest(*operands: Any) -> Any:
+    return NumbersType(operands[0].packing, any(operand.is_strip for operand in operands))
+
+
+def _nothing(*_: Any) -> Any:
+    return types.void
+
+
+def _elementwise(operation: Callable[..., Parts], *operands: Numbers) -> Numbers:
+    count = max(len(operand.vectors) for operand in operands)
+    length = max(len(operand.vectors[0][0]) for operand in operands)
+
+    def vector(operand: Numbers, index: int) -> Parts:
+        return tuple(part.repeated_to(length) for part in operand.vectors[index % len(operand.vectors)])
+
+    return Numbers(operands[0].packing, [operation(*(vector(x, index) for x in operands)) for index in range(count)])
+
+
+def _firsts_of_vectors(heap: Heap) -> range:
+    return range(0, heap.packing.strip, heap.packing.width // heap.packing.lanes)
+
+
+@primitive(lambda heap: types.int64)
+def strip_length(heap: Heap) -> Any:
+    return INT64(heap.packing.strip)
+
+
+@primitive(lambda heap: types.int64)
+def lane_count(heap: Heap) -> Any:
+    return INT64(heap.packing.lanes)
+
+
+@primitive(_cell)
+def load(heap: Heap, at: Any) -> Numbers:
+    return Numbers(heap.packing, [heap.load(at, 1)])
+
+
+@primitive(_strip)
+def load_strip(heap: Heap, at: Any) -> Numbers:
+    firsts = _firsts_of_vectors(heap)
+    return Numbers(heap.packing, [heap.load(heap.builder.add(at, INT64(first)), firsts.step) for first in firsts])
+
+
+@primitive(_strip)
+def zero_strip(heap: Heap) -> Numbers:
+    zeros = tuple(part.repeated_to(heap.packing.width).constant(0) for part in heap.load(INT64(0), 1))
+    return Numbers(heap.packing, [zeros] * heap.packing.number.strip_vectors)
+
+
+@primitive(_strip)
+def gather_strip(heap: Heap, row: Any, columns: Any, first_column: Any) -> Numbers:
+    """The cells at `row` plus each of `columns`, modulo 2^32. A sum of 2^31 or more stands for cell 0."""
+    builder = heap.builder
+
+    def cell(offset: int) -> Parts:
+        column = builder.load(builder.gep(columns, [builder.add(first_column, INT64(offset))]), typ=INT32)
+        at = builder.add(builder.trunc(row, INT32), column)
+        return heap.load(builder.zext(call(builder, "llvm.smax.i32", INT32, at, INT32(0)), INT64), 1)
+
+    firsts = _firsts_of_vectors(heap)
+    neighbours = ([cell(first + offset) for offset in range(firsts.step)] for first in firsts)
+    return Numbers(
+        heap.packing, [tuple(joined(list(part)) for part in zip(*cells, strict=True)) for cells in neighbours]
+    )
+
+
+@primitive(_nothing)
+def store(heap: Heap, at: Any, numbers: Numbers) -> None:
+    for first, parts in zip(_firsts_of_vectors(heap), numbers.vectors, strict=False):
+        heap.store(heap.builder.add(at, INT64(first)), parts)
+
+
+@primitive(_widest)
+def add(x: Numbers, y: Numbers) -> Numbers:
+    return _elementwise(x.packing.number.add, x, y)
+
+
+@primitive(_widest)
+def multiply(x: Numbers, y: Numbers) -> Numbers:
+    return _elementwise(x.packing.number.multiply, x, y)
+
+
+@primitive(_widest)
+def multiply_add(x: Numbers, y: Numbers, z: Numbers) -> Numbers:
+    return _elementwise(x.packing.number.multiply_add, x, y, z)
+
+
+@primitive(_widest)
+def invert(x: Numbers) -> Numbers:
+    return _elementwise(x.packing.number.invert, x)
+
+
+@primitive(_widest)
+def negate(x: Numbers) -> Numbers:
+    return _elementwise(lambda parts: tuple(-part for part in parts), x)
+
+
+@primitive(_widest)
+def scale(x: Numbers, factor: Numbers) -> Numbers:
+    """By a plain double, which is the first part of `factor`."""
+    return _elementwise(lambda parts, by: tuple(part * by[0] for part in parts), x, factor)
+
+
+@primitive(_widest)
+def or_stand_in(pivot: Numbers) -> Numbers:
+    """`vanished_pivot` in the lanes that are exactly zero."""
+
+    def replace(parts: Parts) -> Parts:
+        size = sum(map(abs, parts[1:]), abs(parts[0]))
+        return size.where_zero(size.constant(vanished_pivot("float64")), parts[0]), *parts[1:]
+
+    return _elementwise(replace, pivot)
+
+
+def _lane_pointers(heap: Heap, at: Any, lane: Any) -> list[Any]:
+    return [heap.builder.gep(pointer, [lane]) for pointer in heap.pointers(at, 1, DOUBLE)]
+
+
+@primitive(lambda heap, *_: getattr(numba, heap.packing.number.dtype))
+def read_lane(heap: Heap, at: Any, lane: Any) -> Any:
+    parts = [heap.builder.load(pointer, typ=DOUBLE) for pointer in _lane_pointers(heap, at, lane)]
+    return parts if len(parts) > 1 else parts[0]
+
+
+@primitive(_nothing)
+def write_lane(heap: Heap, at: Any, lane: Any, value: Any) -> None:
+    for part, pointer in enumerate(_lane_pointers(heap, at, lane)):
+        heap.builder.store(value if value.type == DOUBLE else heap.builder.extract_value(value, part), pointer)
+
+
+def record_reader(record: Any) -> Callable[[Heap, Any, Any], Any]:
+    """A primitive that reads one row of an int32 table as this named tuple."""
+    count = len(record._fields)
+
+    @primitive(lambda *_: types.NamedUniTuple(types.int64, count, record))
+    def read(heap: Heap, table: Any, row: Any) -> Any:
+        builder = heap.builder
+        start = builder.gep(table, [builder.mul(row, INT64(count))])
+        return [builder.sext(builder.load(builder.gep(start, [INT64(n)]), typ=INT32), INT64) for n in range(count)]
+
+    return read
+
+
+def _control_register(heap: Heap, name: str, word: Any) -> Any:
+    builder = heap.builder
+    with builder.goto_entry_block():
+        slot = builder.alloca(INT32)
+    builder.store(builder.trunc(word, INT32), slot)
+    call(builder, f"llvm.x86.sse.{name}", ir.VoidType(), builder.bitcast(slot, ir.IntType(8).as_pointer()))
+    return builder.zext(builder.load(slot, typ=INT32), INT64)
+
+
+@primitive(lambda heap: types.int64)
+def flush_subnormals(heap: Heap) -> Any:
+    """They are a hundred times slower on some x86 processors, and the twins' noise lies above them."""
+    if not _IS_X86:
+        return INT64(0)
+    mode = _control_register(heap, "stmxcsr", INT64(0))
+    _control_register(heap, "ldmxcsr", heap.builder.or_(mode, INT64(_FLUSH_BITS)))
+    return mode
+
+
+@primitive(_nothing)
+def restore_subnormals(heap: Heap, mode: Any) -> None:
+    if _IS_X86:
+        _control_register(heap, "ldmxcsr", mode)

@@ -1,0 +1,266 @@
+"""The tables that drive the compiled sweep: the order of the fronts, and where each matrix lies on the heap.
+
+Fronts run depth first, on two stacks that alternate with the depth. The working set then stays in cache, and no
+matrix is moved. For several threads the tree is cut into branches, each with stacks of its own.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from wickgraph.kernel.cpu.layout import (
+    CACHED_FRONT,
+    INPUTS_AT,
+    LONGEST_STRIP,
+    MINUS_ONE_AT,
+    NOISE_PERIOD,
+    ONE_AT,
+    ZERO_AT,
+    Areas,
+    Entry,
+    Front,
+    Pivot,
+)
+from wickgraph.kernel.fronts import Fronts, chain_fronts
+from wickgraph.kernel.network import Network
+from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
+from wickgraph.runtime.budget import checkpoint
+from wickgraph.runtime.cache import cached
+from wickgraph.runtime.errors import LimitError
+from wickgraph.topology.plan import Plan
+from wickgraph.topology.trees import Trees
+
+_MOST_EDGES = 32  # in one front, so that a block of its multipliers stays in the first-level cache
+_WORK_OF_AN_ENTRY = 6  # gathering and storing it, in terms of a sum
+_OTHER_CHILD = 1 << 31
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    tables: tuple[Array, ...]  # int32, in the order of the compiled sweep's arguments
+    cells: int
+    work: Ints  # before each front, in terms of sums
+    waves: list[list[range]]  # the ranges of fronts in one wave can run at the same time
+
+    @cached_property
+    def addresses(self) -> list[int]:
+        return [table.ctypes.data for table in self.tables]
+
+
+class _Branches(NamedTuple):
+    """For each front, in the plan's order."""
+
+    trees: Trees  # of the fronts within each branch
+    root: Ints  # of its branch
+    wave: Ints
+
+
+def work_of(edges: Ints, rest: Ints) -> Ints:
+    ends, size = 2 * edges, 2 * edges + rest
+    return np.asarray((size**3 - rest**3) // 6 + _WORK_OF_AN_ENTRY * (size**2 // 2 + ends * size))
+
+
+@cached
+def total_work(plan: Plan) -> int:
+    """Of one forward sweep, in terms of sums."""
+    return int(work_of(plan.shared, plan.sizes[plan.vertex_count :]).sum())
+
+
+def _cut_into_branches(whole: Trees, work: Ints, threads: int) -> _Branches:
+    """Subtrees that are a small part of the work form the first wave. Above them, each chain is a branch."""
+    parent, count = whole.parent, len(work)
+    if threads == 1:
+        return _Branches(whole, np.zeros(count, np.int64), np.zeros(count, np.int64))
+    is_top = whole.sum_below(work) > work.sum() / (2.5 * threads)
+    has_siblings = np.bincount(parent + 1, minlength=count + 1)[parent + 1] > 1
+    is_root = (parent < 0) | is_top[parent] & (has_siblings | ~is_top)
+    trees = Trees(np.where(is_root, -1, parent))
+    depth = whole.sum_above((is_root & is_top).astype(np.int64))
+    return _Branches(trees, trees.sum_above(np.arange(count) * is_root), (depth.max() + 1 - depth) * is_top)
+
+
+def _waves(branches: _Branches, order: Ints, work: Ints, threads: int) -> list[list[range]]:
+    """Small branches that follow each other share a range."""
+    wave, starts = branches.wave[order], np.flatnonzero(np.diff(branches.root[order], prepend=-1))
+    share = work[starts] * (16 * threads) // max(work[-1], 1)
+    is_small = np.diff(work[np.append(starts, len(order))]) * (16 * threads) < work[-1]
+    joins = (np.diff(share) == 0) & (np.diff(wave[starts]) == 0) & is_small[1:]
+    waves: dict[int, list[range]] = {}
+    for start, stop in pairwise([0, *starts[1:][~joins].tolist(), len(order)]):
+        waves.setdefault(wave[start], []).append(range(start, stop))
+    return [sorted(ranges, key=lambda run: work[run.start] - work[run.stop]) for ranges in waves.values()]
+
+
+class _Layout:
+    """Where the matrices of each front lie. Arrays are in the plan's order of fronts."""
+
+    def __init__(self, network: Network, fronts: Fronts, strip: int, gradient: bool, threads: int) -> None:
+        count = network.plan.vertex_count
+        self.rest, self.parent = fronts.sizes[count:], fronts.parent[count:]
+        self.size = self.rest + 2 * fronts.edges
+        self.work = work_of(fronts.edges, self.rest)
+        whole = Trees(self.parent)
+        self.branches = _cut_into_branches(whole, self.work, threads)
+        self.order = inverse_permutation(whole.depth_first_places())
+        self.order = self.order[np.argsort(self.branches.wave[self.order], kind="stable")]
+
+        inputs, entries, edges = network.atom_count + network.constants.shape[1], len(network.signs), network.edge_count
+        starts = (INPUTS_AT + np.cumsum([inputs, entries, edges, edges, inputs * gradient])).tolist()
+        self.areas = Areas(inputs, network.atom_count * gradient, entries, starts[0], edges, *starts[1:4])
+        self.cells: int = starts[-1]
+
+        # A row has room for the strip that runs past its end. No multiplier is in the first two columns.
+        self.stride, self.remainder_stride = _spread(self.size + strip - 1), _spread(self.rest + strip - 1)
+        self.multipliers_stride = _spread(self.size - 2)
+        multipliers = 2 * fronts.edges * self.multipliers_stride
+        self.multipliers_at = (self._kept(multipliers) if gradient else self._reused(multipliers)) - 2
+        stacks_at = self.cells
+        self.panel_at = self._reused(2 * fronts.edges * self.stride)
+        remainders = self.rest * self.remainder_stride
+        self.remainder_at = self._stacked(remainders, self.branches.trees.sum_of_elder_siblings(remainders))
+        forward_end, self.cells, self.adjoint_at = self.cells, stacks_at, np.zeros_like(self.size)
+        if gradient:
+            adjoints, trees = self.size * self.stride, self.branches.trees
+            # An adjoint is kept until its elder child, which comes last, has read it.
+            is_younger = trees.sum_of_elder_siblings(np.ones_like(adjoints)) > 0
+            waiting = np.append(adjoints[trees.parent] * is_younger, 0)
+            self.adjoint_at = self._stacked(adjoints, waiting[trees.parent])
+        self.cells = max(self.cells, forward_end) + int(self.size.max(initial=0)) + LONGEST_STRIP
+
+    def _kept(self, lengths: Ints) -> Ints:
+        starts = self.cells + starts_of(lengths[self.order])
+        self.cells = int(starts[-1])
+        return np.asarray(starts[inverse_permutation(self.order)])
+
+    def _reused(self, lengths: Ints) -> Ints:
+        """One place for all the fronts of a branch."""
+        longest = np.zeros(len(lengths), np.int64)
+        np.maximum.at(longest, self.branches.root, lengths)
+        starts = self.cells + starts_of(longest)
+        self.cells = int(starts[-1])
+        return np.asarray(starts[self.branches.root])
+
+    def _stacked(self, lengths: Ints, kept_below: Ints) -> Ints:
+        """A matrix lies where its grandparent's does, but above the cells that have to be kept meanwhile."""
+        offsets, is_odd = self.branches.trees.of_grandparents.sum_above(kept_below), self.branches.trees.depths & 1
+        even, odd = (self._reused((offsets + lengths) * (is_odd == parity)) for parity in (0, 1))
+        return np.where(is_odd, odd, even) + offsets
+
+
+def _spread(strides: Ints) -> Ints:
+    """Rows that are a high power of two apart would compete for the same few lines of the cache."""
+    return np.asarray(strides + 2 * ((strides > CACHED_FRONT) & (strides % 16 == 0)))
+
+
+def _table(record: NamedTuple, order: Ints | slice = slice(None)) -> Array:
+    table = np.empty((len(record[0]), len(record)), np.int32)
+    for field, column in enumerate(record):
+        table[:, field] = column[order]
+    return table
+
+
+class _Tables:
+    def __init__(self, network: Network, fronts: Fronts, layout: _Layout) -> None:
+        self.network, self.fronts, self.layout = network, fronts, layout
+        count, order = network.plan.vertex_count, layout.order
+
+        def starts_in_order(lengths: Ints) -> Ints:
+            return np.asarray(starts_of(lengths[order])[inverse_permutation(order)])
+
+        self.degree, self.vertex_front = fronts.sizes[:count], fronts.parent[:count]
+        self.pairs = self.degree * (self.degree - 1) // 2
+        by_side = np.zeros((len(order) + 1, 2), np.int64)
+        by_side[self.vertex_front, fronts.side[:count]] = self.pairs
+        self.first_slot, self.first_pivot = starts_in_order(layout.size), starts_in_order(fronts.edges)
+        self.first_entry = starts_in_order(by_side[:-1].sum(axis=1) + fronts.edges)
+        self.first_bond = self.first_entry + by_side[:-1].sum(axis=1)
+        self.first_pair = self.first_entry[self.vertex_front] + by_side[self.vertex_front, 0] * fronts.side[:count]
+        self.edge_front, self.edge_place = enumerate_runs(fronts.edges)
+
+    def of_fronts(self) -> Array:
+        layout, scrambled = self.layout, np.arange(len(self.first_slot)) * 2654435761 >> 13
+        columns = (
+            *(layout.size, self.fronts.edges, self.first_slot, self.first_pivot, self.first_entry, self.first_bond),
+            *(layout.stride, layout.panel_at, layout.multipliers_at, layout.multipliers_stride),
+            *(layout.remainder_at, layout.remainder_stride, layout.adjoint_at),
+            *(layout.adjoint_at[layout.parent], layout.stride[layout.parent], scrambled % NOISE_PERIOD**2),
+        )
+        return _table(Front._make(columns), layout.order)
+
+    def of_slots(self) -> tuple[Array, ...]:
+        """Two ends of different children have parts that add up to 2^31 or more, which reads as zero."""
+        fronts, layout, count = self.fronts, self.layout, len(self.degree)
+        rows, columns, positions = np.zeros((3, int(layout.size.sum()) + LONGEST_STRIP), np.uint32)
+        region, place = enumerate_runs(fronts.sizes)
+        slot, child = self.first_slot[fronts.parent][region] + fronts.position, (fronts.side * _OTHER_CHILD)[region]
+        columns[slot] = child + place
+        # A vertex keeps its upper triangle row by row, among the entries.
+        at = np.concatenate([layout.areas.entries_at + self.first_pair, layout.remainder_at])
+        stride, leaves = np.concatenate([self.degree, layout.remainder_stride]), int(self.degree.sum())
+        child += at[region] + place * stride[region]
+        child[:leaves] -= (place[:leaves] + 1) * (place[:leaves] + 2) // 2
+        rows[slot] = child
+        own_slot = (self.first_slot + 2 * fronts.edges)[region[leaves:] - count] + place[leaves:]
+        positions[own_slot] = fronts.position[leaves:]
+        return rows, columns, positions
+
+    def of_entries(self) -> Array:
+        network, layout, position = self.network, self.layout, self.fronts.position
+        (vertex, pair), (first, second) = enumerate_runs(self.pairs), network.plan.pair_slots()
+        by_edge = inverse_permutation(network.plan.edge_order)
+        edge_front, edge_place = self.edge_front[by_edge], self.edge_place[by_edge]
+        front = np.concatenate([self.vertex_front[vertex], edge_front])
+        adjoint_at = np.concatenate([position[first], 2 * edge_place]) * layout.stride[front] + layout.adjoint_at[front]
+        adjoint_at += np.concatenate([position[second], 2 * edge_place + 1])
+        places = np.concatenate([self.first_pair[vertex] + pair, self.first_bond[edge_front] + edge_place])
+        signs = np.array([ZERO_AT, ONE_AT, MINUS_ONE_AT], np.int8)[network.signs]
+        return _table(Entry._make((*(INPUTS_AT + network.factors), signs, adjoint_at)), inverse_permutation(places))
+
+    def of_pivots(self) -> Array:
+        front, place = self.edge_front, self.edge_place
+        is_final = (self.layout.parent[front] < 0) & (place == self.fronts.edges[front] - 1)
+        bonds = self.layout.areas.entries_at + self.first_bond[front] + place
+        return _table(Pivot._make((bonds, is_final)), inverse_permutation(self.first_pivot[front] + place))
+
+
+def _require_inside_heap(schedule: Schedule) -> None:
+    """The compiled sweep does not check its addresses."""
+    if schedule.cells >= _OTHER_CHILD // 2:
+        raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
+    _, fronts, rows, columns, positions, entries, pivots = schedule.tables
+    front, longest = Front._make(fronts.T), int(fronts[:, 0].max())
+    last_cells = (
+        front.panel_at + 2 * front.edges * front.stride,
+        front.multipliers_at + 2 * front.edges * front.multipliers_stride,
+        front.remainder_at + (front.size - 2 * front.edges) * front.remainder_stride,
+        rows % _OTHER_CHILD + longest,
+    )
+    is_inside = all(0 <= cells.min() <= cells.max() < schedule.cells for cells in (*last_cells, entries[:, :3], pivots))
+    if not (is_inside and max((columns % _OTHER_CHILD).max(), positions.max()) < longest):
+        raise RuntimeError("The sweep's tables point outside its heap.")
+
+
+@cached
+def schedule_for(network: Network, strip: int, gradient: bool, threads: int) -> Schedule:
+    """For a network that has an edge."""
+    fronts = chain_fronts(network.plan, lambda _: _MOST_EDGES)
+    layout = _Layout(network, fronts, strip, gradient, threads)
+    checkpoint()
+    tables, work = _Tables(network, fronts, layout), starts_of(layout.work[layout.order])
+    schedule = Schedule(
+        (
+            np.array(layout.areas, np.int32),
+            tables.of_fronts(),
+            *tables.of_slots(),
+            tables.of_entries(),
+            tables.of_pivots(),
+        ),
+        layout.cells,
+        work,
+        _waves(layout.branches, layout.order, work, threads) if threads > 1 else [[range(len(layout.order))]],
+    )
+    _require_inside_heap(schedule)
+    return schedule

@@ -1,0 +1,71 @@
+"""Arithmetic on LLVM vectors of doubles. Each operation writes its instruction, so none needs auto-vectorising."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+
+DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+
+
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """One of LLVM's built-in functions."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
+
+
+@dataclass(frozen=True)
+class Vector:
+    builder: Any
+    value: Any
+
+    def __len__(self) -> int:
+        return int(self.value.type.count)
+
+    def _like(self, value: Any) -> "Vector":
+        return Vector(self.builder, value)
+
+    def _built_in(self, name: str, *others: "Vector") -> "Vector":
+        values = [vector.value for vector in (self, *others)]
+        return self._like(call(self.builder, f"llvm.{name}.v{len(self)}f64", self.value.type, *values))
+
+    def _shuffled(self, other: "Vector", places: list[int]) -> "Vector":
+        mask = ir.Constant(ir.VectorType(INT32, len(places)), places)
+        return self._like(self.builder.shuffle_vector(self.value, other.value, mask))
+
+    def constant(self, value: float) -> "Vector":
+        return self._like(ir.Constant(self.value.type, [float(value)] * len(self)))
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return self._like(self.builder.fadd(self.value, other.value))
+
+    def __mul__(self, other: "Vector") -> "Vector":
+        return self._like(self.builder.fmul(self.value, other.value))
+
+    def __truediv__(self, other: "Vector") -> "Vector":
+        return self._like(self.builder.fdiv(self.value, other.value))
+
+    def __neg__(self) -> "Vector":
+        return self._like(self.builder.fneg(self.value))
+
+    def __abs__(self) -> "Vector":
+        return self._built_in("fabs")
+
+    def multiply_add(self, factor: "Vector", onto: "Vector") -> "Vector":
+        """Fused where the host can fuse."""
+        return self._built_in("fmuladd", factor, onto)
+
+    def where_zero(self, then: "Vector", otherwise: "Vector") -> "Vector":
+        is_zero = self.builder.fcmp_ordered("==", self.value, self.constant(0).value)
+        return self._like(self.builder.select(is_zero, then.value, otherwise.value))
+
+    def repeated_to(self, length: int) -> "Vector":
+        return self if length == len(self) else self._shuffled(self, [place % len(self) for place in range(length)])
+
+
+def joined(vectors: list[Vector]) -> Vector:
+    """One vector from a power of two of equal ones."""
+    if len(vectors) == 1:
+        return vectors[0]
+    first, second = joined(vectors[: len(vectors) // 2]), joined(vectors[len(vectors) // 2 :])
+    return first._shuffled(second, list(range(2 * len(first))))
