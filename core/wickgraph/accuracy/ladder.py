@@ -54,7 +54,7 @@ def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, seed: int)
 
 
 def _attempt(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _Attempt:
-    size, at_once = backends.chunking(reduction.network, demand.gradient, rows.dtype.name, len(rows))
+    size, at_once = backends.chunking(reduction.network, demand.gradient, rows.dtype, len(rows))
     parts = workers.spread(
         lambda start: _attempt_chunk(reduction, rows[start : start + size], demand, seed),
         range(0, len(rows), size),
@@ -91,6 +91,8 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
     good = _is_within(attempt, _LONE_TWIN_MARGIN, demand) & (error <= demand.allowed_error(attempt.log_z))
     settled, open_rows = Settled.in_float64(attempt.log_z, attempt.sign, error, attempt.gradient), np.arange(len(rows))
     for seed, margin in _MORE_TWINS:
+        if good.all():
+            break
         is_hopeful = ~good[open_rows] & _is_within(attempt, _MORE_TWINS[-1][1], demand)
         if not is_hopeful.any():
             break
@@ -104,7 +106,8 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
 def _settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
     routes = reduction.routes()
     settled, good = _settle_in_floats(next(routes), rows, demand)
-    while len(missed := np.flatnonzero(~good)) and (route := next(routes, None)):
+    while not good.all() and (route := next(routes, None)):
+        missed = np.flatnonzero(~good)
         again, good[missed] = _settle_in_floats(route, rows[missed], demand)
         settled.put(missed, again)
         counters["rows_rerouted"] += int(good[missed].sum())

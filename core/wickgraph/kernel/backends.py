@@ -13,14 +13,14 @@ import numpy as np
 from wickgraph.kernel.estimate import Pivots, Sweep, combine, sector_inputs
 from wickgraph.kernel.network import Network
 from wickgraph.runtime import workers
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, DType
 from wickgraph.runtime.errors import WickgraphError, brief
 
 _MODULES = {"numba": "wickgraph.kernel.cpu.sweep", "jax": "wickgraph.kernel.xla.sweep"}
 
 
 class Backend(Protocol):
-    def chunking(self, network: Network, gradient: bool, dtype: str, count: int) -> tuple[int, int]:
+    def chunking(self, network: Network, gradient: bool, dtype: DType, count: int) -> tuple[int, int]:
         """For `count` rows: how many should go in one chunk, and how many chunks may run at once."""
 
     def sweep_chunk(self, network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
@@ -69,9 +69,9 @@ def _module(name: str) -> Backend:
     return cast(Backend, importlib.import_module(_MODULES[name]))
 
 
-def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[int, int]:
+def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tuple[int, int]:
     """For `count` rows of atoms: how many should go in one chunk, and how many chunks may run at once."""
-    if network.edge_count == 0:
+    if network.edge_count == 0 or count == 1:
         return max(count, 1), 1
     sectors = len(network.constants)
     size, at_once = _module(backend_name()).chunking(network, gradient, dtype, count * sectors)
@@ -85,7 +85,9 @@ def _without_edges(inputs: Array, atom_count: int) -> tuple[Pivots, Array]:
 
 def _sweep_sectors(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
     backend = _module(backend_name())
-    size, at_once = backend.chunking(network, gradient, inputs.dtype.name, len(inputs))
+    if len(inputs) == 1:
+        return backend.sweep_chunk(network, inputs, gradient, seed)
+    size, at_once = backend.chunking(network, gradient, inputs.dtype, len(inputs))
     parts = workers.spread(
         lambda start: backend.sweep_chunk(network, inputs[start : start + size], gradient, seed),
         range(0, len(inputs), size),

@@ -69,12 +69,9 @@ class Sweep(NamedTuple):
 
 def sector_inputs(xp: Any, network: Network, atoms: Any) -> Any:
     """[row and sector, input]: the atoms, followed by each sector's constants."""
-    rows, (sectors, count) = len(atoms), network.constants.shape
-    parts = (
-        xp.broadcast_to(atoms[:, None], (rows, sectors, network.atom_count)),
-        xp.broadcast_to(xp.asarray(network.constants, atoms.dtype), (rows, sectors, count)),
-    )
-    return xp.concatenate(parts, axis=2).reshape(rows * sectors, network.atom_count + count)
+    sectors, constants = len(network.constants), network.constants.astype(atoms.dtype)
+    repeated = atoms if sectors == 1 else atoms.repeat(sectors, axis=0)
+    return xp.concatenate([repeated, constants[np.arange(len(repeated)) % sectors]], axis=1)
 
 
 def _sum_over_sectors(xp: Any, network: Network, each: Sweep) -> Sweep:

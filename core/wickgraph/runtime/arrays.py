@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 Array: TypeAlias = npt.NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
 Ints: TypeAlias = npt.NDArray[np.int64]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import ctypes
 import functools
 import itertools
 import math
@@ -82,15 +83,34 @@ def worker_count(devices: int = 1) -> int:
     return max(devices, core_count()) if _worker.get() is None else 1
 
 
+@functools.cache
+def _core_reader() -> Callable[[], int] | None:
+    return getattr(ctypes.PyDLL(None), "sched_getcpu", None) if hasattr(os, "sched_setaffinity") else None
+
+
+def _leave_core(core: int) -> None:
+    """Linux often starts a thread on its parent's core, and leaves it there for longer than a batch takes."""
+    with contextlib.suppress(OSError):
+        allowed = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, allowed - {core})
+        os.sched_setaffinity(0, allowed)
+
+
 def spread(work: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
     """`work` on each item, on at most so many threads."""
+    if len(items) == 1:
+        budget.checkpoint()
+        return [work(items[0])]
     outputs: dict[int, Output] = {}
     failures: list[BaseException] = []
     count = max(1, min(len(items), threads)) if _worker.get() is None else 1
-    turns = itertools.count(count)
+    turns, read_core = itertools.count(count), _core_reader()
+    callers_core = read_core and read_core()
 
     def drain(number: int) -> None:
         try:
+            if number and callers_core is not None:
+                _leave_core(callers_core)
             if count > 1:
                 _worker.set(number)
             while number < len(items) and not failures:

@@ -6,17 +6,10 @@ import pymetis
 from wickgraph.runtime.arrays import Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding, adjacency
-from wickgraph.topology.grids import grid_coordinates, torus_coordinates
+from wickgraph.topology.grids import grid_coordinates, interleave_bits, torus_coordinates
 
 _SMALLEST_PART = 6  # below this, greedy merging does better than METIS
 _LARGEST_UNCUT = 64  # and up to this, METIS takes longer than it saves
-
-
-def _interleave_bits(coordinates: Ints) -> Ints:
-    codes = np.zeros(len(coordinates), np.int64)
-    for bit in range(int(coordinates.max()).bit_length()):
-        codes |= (coordinates >> bit & 1) @ [1, 2] << 2 * bit
-    return codes
 
 
 def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int = 0) -> Ints:
@@ -37,13 +30,15 @@ def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int = 0
 
 def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
     """For each vertex, a number whose bits say which side of each nested cut it is on, first cut highest."""
-    coordinates = embedding.coordinates
-    if coordinates is None:
-        coordinates = grid_coordinates(embedding.vertex_count, embedding.edges)
+    if embedding.parts is not None:
+        codes = np.zeros(embedding.vertex_count, np.int64)
+        codes[embedding.vertex_of_end] = embedding.parts
+        return codes
+    coordinates = grid_coordinates(embedding.vertex_count, embedding.edges)
     if coordinates is None:
         coordinates = torus_coordinates(embedding)
     if coordinates is not None:
-        return _interleave_bits((coordinates + 3 * variant)[:, :: (-1) ** variant])
+        return interleave_bits((coordinates + 3 * variant)[:, :: (-1) ** variant])
     return nested_parts(embedding.vertex_count, embedding.edges, _SMALLEST_PART, variant)
 
 

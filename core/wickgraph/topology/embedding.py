@@ -74,7 +74,7 @@ class Embedding:
     vertex_count: int
     edges: Ints  # [edge, 2] vertex numbers
     ends: Ints  # vertex by vertex, counter-clockwise
-    coordinates: Ints | None = None  # [vertex, 2], if the graph was derived from a grid; they guide the dissection
+    parts: Ints | None = None  # for each end, if the dissection is already decided: its side of each cut, as bits
 
     @classmethod
     def sorted_by(cls, vertex_count: int, edges: Ints, angle: Array) -> "Embedding":
@@ -86,7 +86,7 @@ class Embedding:
 
     @cached_property
     def digest(self) -> str:
-        return digest_of(str(self.vertex_count), self.edges, self.ends, str(self.coordinates is None))
+        return digest_of(str(self.vertex_count), self.edges, self.ends, str(self.parts is None))
 
     @property
     def vertex_of_end(self) -> Ints:

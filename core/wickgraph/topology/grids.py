@@ -9,6 +9,8 @@ from wickgraph.runtime.arrays import Ints
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, adjacency
 
+_EDGES_ALONG_A_PART = 4  # smaller parts add more merges than they save
+
 
 def grid_coordinates(vertex_count: int, edges: Ints) -> Ints | None:
     """[vertex, 2] coordinates if this is a rectangular grid, however it is numbered."""
@@ -46,12 +48,30 @@ def torus_coordinates(embedding: Embedding) -> Ints | None:
     return coordinates if (coordinates >= 0).all() else None
 
 
+def interleave_bits(coordinates: Ints) -> Ints:
+    """One number for each point. Its bits, from the highest, cut the plane along the two axes in turn."""
+    spread = np.zeros(int(coordinates.max()) + 1, np.int64)
+    for bit in range(len(spread).bit_length()):
+        spread |= (np.arange(len(spread)) >> bit & 1) << 2 * bit
+    return np.asarray(spread[coordinates[:, 0]] | spread[coordinates[:, 1]] << 1)
+
+
+def diagonal_parts(embedding: Embedding) -> Ints | None:
+    """For each end of a grid, its side of nested cuts that run diagonally through the vertices.
+
+    A region between such cuts has a boundary sqrt 2 times shorter than a rectangle of the same area.
+    """
+    coordinates = grid_coordinates(embedding.vertex_count, embedding.edges)
+    if coordinates is None:
+        return None
+    x, y = (coordinates[embedding.edges[:, 0]] + coordinates[embedding.edges[:, 1]]).T
+    across = x - y + 1
+    turned = np.stack([x + y - 1, across - (across.min() & ~3)], axis=1) // (2 * _EDGES_ALONG_A_PART)
+    span = int(turned.max()) + 1
+    return interleave_bits((turned << (span - 1).bit_length()) // span).repeat(2)
+
+
 @cached
 def guided_dual(embedding: Embedding) -> Embedding:
-    """The dual. If the graph is a grid, each face takes the coordinates of its lowest corner."""
-    dual, coordinates = embedding.dual(), grid_coordinates(embedding.vertex_count, embedding.edges)
-    if coordinates is None:
-        return dual
-    return replace(
-        dual, coordinates=np.minimum.reduceat(coordinates[embedding.vertex_of_end[dual.ends]], dual.starts[:-1])
-    )
+    """The dual. If the graph is a grid, the dual is cut where the grid would be."""
+    return replace(embedding.dual(), parts=diagonal_parts(embedding))

@@ -10,9 +10,11 @@ import numpy as np
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.topology.dissection import nested_parts
 from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.grids import diagonal_parts
 
 MAX_UNSPLIT_DEGREE = 9
-_FACES_IN_A_PART = 24  # splitting smaller parts off adds more merges than it saves
+_FEWEST_EDGES_TO_SPLIT = 300
+_FACES_IN_A_PART = 12  # splitting smaller parts off adds more merges than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +47,22 @@ class Split:
     link_after: Ints  # for each link, the last old end that comes before it
 
 
-def _separating_corners(embedding: Embedding) -> tuple[Array, Ints]:
-    """For each end, whether to split its vertex just before it, and its rank along the chain.
+def _parts_of_ends(embedding: Embedding) -> Ints | None:
+    """Nested cuts through the vertices, where those are shorter than cuts through the edges.
 
-    Where most faces are triangles, a cut through vertices is half as long as a cut through edges. Such cuts are
-    those of the dual graph. Each edge goes with one of its faces, and a vertex splits where its edges part.
+    Where most faces are triangles they are half as long. They are the cuts of the dual graph, and each edge goes
+    with one of its faces.
     """
+    if embedding.parts is not None or len(embedding.edges) < _FEWEST_EDGES_TO_SPLIT:
+        return embedding.parts
+    if len(embedding.edges) < 2.5 * embedding.vertex_count:
+        return diagonal_parts(embedding)
     count, face = embedding.faces
-    part = nested_parts(count, face.reshape(-1, 2), _FACES_IN_A_PART)[face[::2]].repeat(2)
+    return nested_parts(count, face.reshape(-1, 2), _FACES_IN_A_PART)[face[::2]].repeat(2)
+
+
+def _separating_corners(embedding: Embedding, part: Ints) -> tuple[Array, Ints]:
+    """For each end, whether to split its vertex just before it, and its rank along the chain."""
     difference = part ^ part[inverse_permutation(embedding.following)]
     vertex, used = embedding.vertex_of_end, embedding.degrees > 0
     # A chain is a cycle cut open, so it starts at the corner that the longest cut passes.
@@ -65,8 +75,8 @@ def split_vertices(embedding: Embedding) -> Split:
     """Turn vertices into chains where that saves work. A hub of degree d then costs O(d) in place of O(d^3)."""
     vertex = embedding.vertex_of_end
     splits, rank = embedding.degrees[vertex] > MAX_UNSPLIT_DEGREE, embedding.place
-    if len(embedding.edges) >= max(500, 2.5 * embedding.vertex_count):
-        separates, rank = _separating_corners(embedding)
+    if (parts := _parts_of_ends(embedding)) is not None:
+        separates, rank = _separating_corners(embedding, parts)
         splits |= separates
     along = np.lexsort((rank, vertex))
     begins_piece = (splits & (rank > 0))[along]
@@ -78,9 +88,6 @@ def split_vertices(embedding: Embedding) -> Split:
     before, after = along[np.flatnonzero(begins_piece) - 1], along[begins_piece]
     edges = np.concatenate([piece.reshape(-1, 2), np.stack([piece[before], piece[after]], axis=1)])
     split = Embedding.sorted_by(embedding.vertex_count + len(after), edges, np.r_[rank, (rank[before] + 0.5).repeat(2)])
-    if embedding.coordinates is not None:  # each vertex of a chain sits by a neighbour that it took over
-        coordinates = np.concatenate([embedding.coordinates, embedding.coordinates[vertex[after]]])
-        moved = np.concatenate([before, after])
-        coordinates[piece[moved]] = embedding.coordinates[vertex[moved ^ 1]]
-        split = replace(split, coordinates=coordinates)
+    if parts is not None:
+        split = replace(split, parts=np.concatenate([parts, parts[np.stack([before, after], axis=1).ravel()]]))
     return Split(split, rank, before)

@@ -19,6 +19,7 @@ from wickgraph.kernel.cpu.primitives import (
     record_reader,
     restore_subnormals,
     scale,
+    stay_rolled,
     store,
     write_lane,
 )
@@ -76,6 +77,8 @@ def _summarise(heap: Heap, areas: Areas, pivots: Any, lane: int, summaries: Any,
 
 @inlined
 def _compute_entries(heap: Heap, areas: Areas, entries: Any) -> None:
+    for number in range(areas.zeros):
+        store(heap, INPUTS_AT + areas.inputs + number, load(heap, ZERO_AT))
     for number in range(areas.entries):
         entry = _read_entry(heap, entries, number)
         value = multiply(load(heap, entry.left), load(heap, entry.right))
@@ -96,9 +99,9 @@ def _collect_gradient(heap: Heap, areas: Areas, entries: Any) -> None:
 
 
 @compiled
-def _forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, rows: Any, columns: Any) -> None:
+def _forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, ends: Any) -> None:
     for number in range(start, stop):
-        contract_front(heap, areas, _read_front(heap, fronts, number), rows, columns)
+        contract_front(heap, areas, _read_front(heap, fronts, number), ends)
 
 
 @compiled
@@ -107,6 +110,7 @@ def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, posit
         front = _read_front(heap, fronts, number)
         reverse_front(heap, areas, front, positions)
         for entry in range(front.first_entry, front.first_bond + front.edges):
+            stay_rolled(heap)
             store(heap, areas.entries_at + entry, load(heap, _read_entry(heap, entries, entry).adjoint_at))
 
 
@@ -118,7 +122,7 @@ def compile_sweep(packing: Packing) -> Any:
         return [start, cells]
 
     def sweep(  # type: ignore[no-untyped-def]
-        start, cells, header, fronts, rows, columns, positions, entries, pivots,
+        start, cells, header, fronts, ends, positions, entries, pivots,
         stages, first, stop, count, inputs, summaries, gradients,
     ):  # fmt: skip
         heap = as_heap(start, cells)
@@ -131,7 +135,7 @@ def compile_sweep(packing: Packing) -> Any:
                         write_lane(heap, INPUTS_AT + number, lane, inputs[source + number])
                 _compute_entries(heap, areas, entries)
             if stages & _FORWARD:
-                _forward(heap, areas, fronts, first, stop, rows, columns)
+                _forward(heap, areas, fronts, first, stop, ends)
             if stages & _SUMMARISE:
                 for row in range(first_row, min(first_row + (lanes >> 1), count)):
                     _summarise(heap, areas, pivots, 2 * (row - first_row), summaries, row * SUMMARY_LENGTH)
@@ -148,6 +152,6 @@ def compile_sweep(packing: Packing) -> Any:
 
     table, numbers = types.CPointer(types.int32), types.CPointer(getattr(numba, packing.number.dtype))
     signature = types.int64(
-        types.CPointer(types.float64), types.int64, *[table] * 7, *[types.int64] * 4, *[numbers] * 3
+        types.CPointer(types.float64), types.int64, *[table] * 6, *[types.int64] * 4, *[numbers] * 3
     )
     return numba.cfunc(signature, error_model="numpy")(sweep)

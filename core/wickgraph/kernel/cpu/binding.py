@@ -61,22 +61,21 @@ class Heap:
     start: Any
     cells: Any
 
-    def pointers(self, at: Any, cells: int, kind: Any) -> list[Any]:
-        """To each part of the cell `at`, which is to be the first of `cells`."""
-        builder, (number, lanes, _) = self.builder, self.packing
+    def pointers(self, at: Any, cells: int, kind: Any, offset: Any = None) -> list[Any]:
+        """To each part of the first of `cells`, which lies `offset` doubles after the cell `at`."""
+        builder, (number, lanes, _), offset = self.builder, self.packing, offset or INT64(0)
         if self.context.enable_boundscheck:
-            with builder.if_then(builder.icmp_unsigned(">", at, builder.sub(self.cells, INT64(cells)))):
+            first = builder.add(at, builder.udiv(offset, INT64(lanes)))
+            with builder.if_then(builder.icmp_unsigned(">", first, builder.sub(self.cells, INT64(cells)))):
                 self.context.call_conv.return_user_exc(builder, IndexError, ("an address is outside the heap",))
         places = (builder.add(at, builder.mul(self.cells, INT64(part))) for part in range(number.parts))
-        starts = (builder.gep(self.start, [builder.mul(place, INT64(lanes))], inbounds=True) for place in places)
-        return [builder.bitcast(start, kind.as_pointer()) for start in starts]
+        starts = (builder.gep(self.start, [builder.mul(place, INT64(lanes))]) for place in places)
+        return [builder.bitcast(builder.gep(start, [offset]), kind.as_pointer()) for start in starts]
 
-    def load(self, at: Any, cells: int) -> Parts:
+    def load(self, at: Any, cells: int, offset: Any = None) -> Parts:
         kind = ir.VectorType(DOUBLE, cells * self.packing.lanes)
-        return tuple(
-            Vector(self.builder, self.builder.load(pointer, align=8, typ=kind))
-            for pointer in self.pointers(at, cells, kind)
-        )
+        pointers = self.pointers(at, cells, kind, offset)
+        return tuple(Vector(self.builder, self.builder.load(pointer, align=8, typ=kind)) for pointer in pointers)
 
     def store(self, at: Any, parts: Parts) -> None:
         pointers = self.pointers(at, len(parts[0]) // self.packing.lanes, parts[0].value.type)
@@ -110,7 +109,7 @@ def _closed(context: Any, builder: Any, kind: Any, result: Any) -> Any:
     return context.get_dummy_value() if result is None else result
 
 
-def primitive(result_type: Callable[..., Any]) -> Callable[[Function], Function]:
+def primitive(result_type: Callable[..., Any], takes_builder: bool = False) -> Callable[[Function], Function]:
     """`result_type` gets the Numba types of the arguments. A result with several members is returned as a list."""
 
     def define(write: Function) -> Function:
@@ -119,9 +118,10 @@ def primitive(result_type: Callable[..., Any]) -> Callable[[Function], Function]
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             arguments = (_opened(context, builder, *argument) for argument in zip(signature.args, values, strict=True))
-            return _closed(context, builder, signature.return_type, write(*arguments))
+            return _closed(context, builder, signature.return_type, write(*[builder] * takes_builder, *arguments))
 
-        typer.__signature__ = inspect.signature(write)  # type: ignore[attr-defined]
+        parameters = list(inspect.signature(write).parameters.values())[takes_builder:]
+        typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         type_callable(write)(lambda _: typer)
         lower_builtin(write, types.VarArg(types.Any))(lower)
         return write

@@ -10,12 +10,13 @@ from wickgraph.kernel.cpu.binding import Heap, inlined
 from wickgraph.kernel.cpu.layout import BLOCK_ROWS, CACHED_FRONT, NOISE_PERIOD, Areas, Front
 from wickgraph.kernel.cpu.primitives import (
     add,
-    gather_strip,
+    gather_from_children,
     invert,
     load,
     multiply,
     negate,
     or_stand_in,
+    stay_rolled,
     store,
     strip_length,
 )
@@ -34,13 +35,13 @@ def _take_pivot(heap: Heap, areas: Areas, front: Front, row: int) -> None:
     down = negate(with_noise(heap, reciprocal, reciprocal, front.salt + row + 1, front.salt // NOISE_PERIOD + row))
     multipliers = front.multipliers_at + row * front.multipliers_stride
     for column in range(row + 2, front.size):
+        stay_rolled(heap)
         store(heap, multipliers + column, multiply(load(heap, x + front.stride + column), up))
         store(heap, multipliers + front.multipliers_stride + column, multiply(load(heap, x + column), down))
 
 
 @inlined
-def contract_front(heap: Heap, areas: Areas, front: Front, rows: Any, columns: Any) -> None:
-    """Entry (i, j) of the front is in a child at `rows` of slot i plus `columns` of slot j."""
+def contract_front(heap: Heap, areas: Areas, front: Front, ends_table: Any) -> None:
     ends, strip, slots = 2 * front.edges, strip_length(heap), front.first_slot
     top = 0
     while top < front.size - 1:
@@ -56,8 +57,8 @@ def contract_front(heap: Heap, areas: Areas, front: Front, rows: Any, columns: A
                 upper, lower = add_products(
                     heap,
                     (
-                        gather_strip(heap, rows[slots + row], columns, slots + column),
-                        gather_strip(heap, rows[slots + row + 1], columns, slots + column),
+                        gather_from_children(heap, ends_table, slots + row, slots + column),
+                        gather_from_children(heap, ends_table, slots + row + 1, slots + column),
                     ),
                     (front.multipliers_at + row, front.multipliers_stride, 1),
                     (front.panel_at + column, front.stride),

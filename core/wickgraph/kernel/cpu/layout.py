@@ -1,6 +1,6 @@
 """What the compiled sweep and its Python callers agree on: the heap's first cells, and the rows of the tables.
 
-constants and noise | inputs | entries | pivots | reciprocals | gradient | multipliers | each branch's stacks
+constants and noise | inputs | zeros | entries | pivots | reciprocals | gradient | multipliers | each branch's stacks
 """
 
 from enum import IntFlag
@@ -19,6 +19,7 @@ INPUTS_AT = COLUMN_NOISE_AT + NOISE_PERIOD + LONGEST_STRIP
 CACHED_FRONT = 40  # ends; a longer front is worked in blocks that fit the first-level cache
 BLOCK_ROWS = 16
 SUMMARY_LENGTH = 6
+HYPERBOLIC_BLOCK = 16  # several vectors, so that the processor need not wait for each step
 
 
 class Stage(IntFlag):
@@ -34,6 +35,7 @@ class Stage(IntFlag):
 class Areas(NamedTuple):
     inputs: int
     atoms: int  # of the gradient, so 0 without one
+    zeros: int
     entries: int
     entries_at: int
     edges: int
@@ -61,6 +63,18 @@ class Front(NamedTuple):
     parent_adjoint_at: int
     parent_stride: int
     salt: int  # chooses its noise
+
+
+class End(NamedTuple):
+    """Entry (i, j) of a front is at the row of end i in the child of end j, plus the column of end j.
+
+    In the child that it does not come from, an end has a row of zeros. Rows count doubles, and columns cells.
+    """
+
+    row_in_first: int
+    row_in_second: int
+    child: int
+    column: int
 
 
 class Entry(NamedTuple):

@@ -1,6 +1,6 @@
-"""The compiled sweep for each packing, in memory and on disk.
+"""The compiled functions, in memory and on disk. They release the GIL.
 
-Numba compiles it, and the disk keeps it as a plain object file. Numba's own cache would cost each new process a
+Numba compiles them, and the disk keeps plain object files. Numba's own cache would cost each new process a
 second to load Numba, does not notice a change in another source file, and has no checksum.
 """
 
@@ -15,21 +15,24 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from llvmlite import binding as llvm
+from numpy.typing import DTypeLike
 
 from wickgraph.kernel.cpu.numbers import NUMBER_TYPES, Packing
 from wickgraph.runtime.cache import counters
 from wickgraph.runtime.workers import ForkSafeLock
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
-SWEEP = ctypes.CFUNCTYPE(_COUNT, _POINTER, _COUNT, *[_POINTER] * 7, *[_COUNT] * 4, *[_POINTER] * 3)
+SWEEP = ctypes.CFUNCTYPE(_COUNT, _POINTER, _COUNT, *[_POINTER] * 6, *[_COUNT] * 4, *[_POINTER] * 3)
 """The heap and its cells; the tables; the stages, the range of fronts and the rows; inputs, summaries, gradients."""
+HYPERBOLIC = ctypes.CFUNCTYPE(None, _COUNT, *[_POINTER] * 3)
 
 _SYMBOL = "wickgraph_sweep"
 _DIGEST_BYTES = 32
 _C_LIBRARY = ("memset", "memcpy", "memmove")
 
-_loaded: dict[Packing, tuple[Callable[..., int], Any]] = {}  # each with the owner of its memory
+_loaded: dict[Packing | None, tuple[Callable[..., int], Any]] = {}  # None is the hyperbolic functions
 _lock = ForkSafeLock()
 
 
@@ -41,9 +44,9 @@ def _host_features() -> str:
 
 
 @functools.cache
-def packings(dtype: str) -> tuple[Packing, Packing]:
+def packings(dtype: DTypeLike) -> tuple[Packing, Packing]:
     """For a batch, a row and its twin in each pair of lanes. For a single row, several cells in each vector."""
-    number, width = NUMBER_TYPES[dtype], 8 if "+avx512f" in _host_features().split(",") else 4
+    number, width = NUMBER_TYPES[np.dtype(dtype).name], 8 if "+avx512f" in _host_features().split(",") else 4
     return Packing(number, width, width), Packing(number, 2, width)
 
 
@@ -63,10 +66,9 @@ def _fingerprint() -> str:
     return hashlib.sha256(repr((sources, host, version("numba"), version("llvmlite"))).encode()).hexdigest()[:16]
 
 
-def _path_for(packing: Packing) -> Path:
+def _path_for(name: str) -> Path:
     default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "wickgraph"
-    directory = Path(os.environ.get("WICKGRAPH_CACHE_DIR") or default)
-    return directory / _fingerprint() / f"{packing.number.dtype}-{packing.lanes}-of-{packing.width}"
+    return Path(os.environ.get("WICKGRAPH_CACHE_DIR") or default) / _fingerprint() / name
 
 
 def _checksum(path: Path, code: bytes) -> bytes:
@@ -109,32 +111,43 @@ def _object_code(function: Any) -> bytes | None:
     return bytes(machine.emit_object(module))
 
 
-def _linked(code: bytes) -> tuple[Callable[..., int], Any]:
+def _linked(code: bytes) -> tuple[int, Any]:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return SWEEP(engine.get_function_address(_SYMBOL)), (engine, code)
+    return engine.get_function_address(_SYMBOL), (engine, code)
 
 
-def _load(packing: Packing) -> tuple[Callable[..., int], Any]:
-    path, checks_bounds = _path_for(packing), os.environ.get("NUMBA_BOUNDSCHECK") == "1"
-    code = None if checks_bounds else _read(path)
+def _load(packing: Packing | None) -> tuple[int, Any]:
+    """The function's address, and what owns its memory."""
+    path = _path_for(f"{packing.number.dtype}-{packing.lanes}-of-{packing.width}" if packing else "hyperbolic")
+    code = None if os.environ.get("NUMBA_BOUNDSCHECK") == "1" else _read(path)
     if code is None:
         from wickgraph.kernel.cpu.batch import compile_sweep
+        from wickgraph.kernel.cpu.hyperbolic import compile_hyperbolic
 
         counters["compiles"] += 1
-        function = compile_sweep(packing)
+        function = compile_sweep(packing) if packing else compile_hyperbolic()
         if (code := _object_code(function)) is None:
-            return SWEEP(function.address), function
+            return function.address, function
         _write(path, code)
     return _linked(code)
 
 
-def sweep_function(packing: Packing) -> Callable[..., int]:
-    """It releases the GIL. Both packings of a number type are made at once, so no later graph or batch compiles."""
+def _function(packing: Packing | None) -> Callable[..., int]:
+    """All the code for a number type is made at once, so that no later graph, batch or model compiles."""
     if packing not in _loaded:
         with _lock:
-            for each in (*packings(packing.number.dtype), packing):
+            for each in (None, *packings(packing.number.dtype if packing else "float64"), packing):
                 if each not in _loaded:
-                    _loaded[each] = _load(each)
+                    address, owner = _load(each)
+                    _loaded[each] = (SWEEP if each else HYPERBOLIC)(address), owner
     return _loaded[packing][0]
+
+
+def sweep_function(packing: Packing) -> Callable[..., int]:
+    return _function(packing)
+
+
+def hyperbolic_function() -> Callable[..., int]:
+    return _function(None)

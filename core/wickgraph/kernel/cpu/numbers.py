@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Parts: TypeAlias = "tuple[Vector, ...]"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NumberType(ABC):
     dtype: str  # of the rows that go in and the results that come out
     parts: int

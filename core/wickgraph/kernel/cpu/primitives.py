@@ -9,6 +9,7 @@ from llvmlite import ir
 from numba import types
 
 from wickgraph.kernel.cpu.binding import Heap, Numbers, NumbersType, primitive
+from wickgraph.kernel.cpu.layout import End
 from wickgraph.kernel.cpu.numbers import Parts
 from wickgraph.kernel.cpu.vectors import DOUBLE, INT32, INT64, call, joined
 from wickgraph.kernel.estimate import vanished_pivot
@@ -74,21 +75,37 @@ def zero_strip(heap: Heap) -> Numbers:
     return Numbers(heap.packing, [zeros] * heap.packing.number.strip_vectors)
 
 
+def _word(heap: Heap, table: Any, index: Any) -> Any:
+    return heap.builder.zext(heap.builder.load(heap.builder.gep(table, [index]), typ=INT32), INT64)
+
+
+def _strip_of_cells(heap: Heap, first_slot: Any, cell_of_slot: Callable[[Any], Parts]) -> Numbers:
+    firsts, vectors = _firsts_of_vectors(heap), []
+    for first in firsts:
+        cells = [cell_of_slot(heap.builder.add(first_slot, INT64(first + step))) for step in range(firsts.step)]
+        vectors.append(tuple(joined(list(part)) for part in zip(*cells, strict=True)))
+    return Numbers(heap.packing, vectors)
+
+
 @primitive(_strip)
-def gather_strip(heap: Heap, row: Any, columns: Any, first_column: Any) -> Numbers:
-    """The cells at `row` plus each of `columns`, modulo 2^32. A sum of 2^31 or more stands for cell 0."""
-    builder = heap.builder
+def gather_strip(heap: Heap, row_at: Any, offsets: Any, first_slot: Any) -> Numbers:
+    """The cells that lie at the slots' `offsets` from `row_at`. Offsets count doubles, which saves a shift."""
+    return _strip_of_cells(heap, first_slot, lambda slot: heap.load(row_at, 1, _word(heap, offsets, slot)))
 
-    def cell(offset: int) -> Parts:
-        column = builder.load(builder.gep(columns, [builder.add(first_column, INT64(offset))]), typ=INT32)
-        at = builder.add(builder.trunc(row, INT32), column)
-        return heap.load(builder.zext(call(builder, "llvm.smax.i32", INT32, at, INT32(0)), INT64), 1)
 
-    firsts = _firsts_of_vectors(heap)
-    neighbours = ([cell(first + offset) for offset in range(firsts.step)] for first in firsts)
-    return Numbers(
-        heap.packing, [tuple(joined(list(part)) for part in zip(*cells, strict=True)) for cells in neighbours]
-    )
+@primitive(_strip)
+def gather_from_children(heap: Heap, ends: Any, row_slot: Any, first_slot: Any) -> Numbers:
+    """A strip of a front. `ends` is a table of `layout.End`."""
+    builder, width = heap.builder, len(End._fields)
+
+    def field(slot: Any, name: str, skip: Any = None) -> Any:
+        row = builder.gep(ends, [builder.add(builder.mul(slot, INT64(width)), INT64(End._fields.index(name)))])
+        return _word(heap, row, skip or INT64(0))
+
+    def cell(slot: Any) -> Parts:
+        return heap.load(field(slot, "column"), 1, field(row_slot, "row_in_first", field(slot, "child")))
+
+    return _strip_of_cells(heap, first_slot, cell)
 
 
 @primitive(_nothing)
@@ -134,24 +151,20 @@ def or_stand_in(pivot: Numbers) -> Numbers:
 
     def replace(parts: Parts) -> Parts:
         size = sum(map(abs, parts[1:]), abs(parts[0]))
-        return size.where_zero(size.constant(vanished_pivot("float64")), parts[0]), *parts[1:]
+        return size.where("==", 0, size.constant(vanished_pivot("float64")), parts[0]), *parts[1:]
 
     return _elementwise(replace, pivot)
 
 
-def _lane_pointers(heap: Heap, at: Any, lane: Any) -> list[Any]:
-    return [heap.builder.gep(pointer, [lane]) for pointer in heap.pointers(at, 1, DOUBLE)]
-
-
 @primitive(lambda heap, *_: getattr(numba, heap.packing.number.dtype))
 def read_lane(heap: Heap, at: Any, lane: Any) -> Any:
-    parts = [heap.builder.load(pointer, typ=DOUBLE) for pointer in _lane_pointers(heap, at, lane)]
+    parts = [heap.builder.load(pointer, typ=DOUBLE) for pointer in heap.pointers(at, 1, DOUBLE, lane)]
     return parts if len(parts) > 1 else parts[0]
 
 
 @primitive(_nothing)
 def write_lane(heap: Heap, at: Any, lane: Any, value: Any) -> None:
-    for part, pointer in enumerate(_lane_pointers(heap, at, lane)):
+    for part, pointer in enumerate(heap.pointers(at, 1, DOUBLE, lane)):
         heap.builder.store(value if value.type == DOUBLE else heap.builder.extract_value(value, part), pointer)
 
 
@@ -166,6 +179,12 @@ def record_reader(record: Any) -> Callable[[Heap, Any, Any], Any]:
         return [builder.sext(builder.load(builder.gep(start, [INT64(n)]), typ=INT32), INT64) for n in range(count)]
 
     return read
+
+
+@primitive(_nothing)
+def stay_rolled(heap: Heap) -> None:
+    """LLVM does not unroll a loop with assembly in it. Most loops here are short, and unrolling costs them a tenth."""
+    heap.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
 def _control_register(heap: Heap, name: str, word: Any) -> Any:

@@ -7,11 +7,13 @@ from wickgraph.kernel.cpu.layout import CACHED_FRONT, NOISE_PERIOD, TERMS_IN_A_R
 from wickgraph.kernel.cpu.primitives import (
     add,
     gather_strip,
+    lane_count,
     load,
     load_strip,
     multiply_add,
     negate,
     scale,
+    stay_rolled,
     store,
     strip_length,
     zero_strip,
@@ -45,6 +47,7 @@ def _finish_edge(heap: Heap, areas: Areas, front: Front, row: int) -> None:
     y = x + front.stride
     pivot = trail = load(heap, areas.reciprocals_at + front.first_pivot + (row >> 1))
     for column in range(row + 2, front.size):
+        stay_rolled(heap)
         mirrored, mirror = negate(load(heap, y + column)), front.adjoint_at + column * front.stride + row
         store(heap, mirror, negate(load(heap, x + column)))
         store(heap, mirror + 1, mirrored)
@@ -61,16 +64,17 @@ def _finish_edge(heap: Heap, areas: Areas, front: Front, row: int) -> None:
 
 @inlined
 def reverse_front(heap: Heap, areas: Areas, front: Front, positions: Any) -> None:
-    """`positions` says where each end that the front leaves is in its parent."""
+    """`positions` says where each end that the front leaves is in its parent, in doubles."""
     ends, strip, size, slots = 2 * front.edges, strip_length(heap), front.size, front.first_slot
     is_blocked = size > CACHED_FRONT
     first = ends
     while first < size:
         stop = min(first + _BLOCK_TERMS, size)
         for row in range(first, stop):
-            source = front.parent_adjoint_at + positions[slots + row] * front.parent_stride
+            source = front.parent_adjoint_at + positions[slots + row] // lane_count(heap) * front.parent_stride
             column = ends
             while column < size:
+                stay_rolled(heap)
                 copied = gather_strip(heap, source, positions, slots + column)
                 store(heap, front.adjoint_at + row * front.stride + column, copied)
                 column += strip

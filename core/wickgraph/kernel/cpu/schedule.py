@@ -20,10 +20,12 @@ from wickgraph.kernel.cpu.layout import (
     ONE_AT,
     ZERO_AT,
     Areas,
+    End,
     Entry,
     Front,
     Pivot,
 )
+from wickgraph.kernel.cpu.numbers import Packing
 from wickgraph.kernel.fronts import Fronts, chain_fronts
 from wickgraph.kernel.network import Network
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
@@ -35,15 +37,19 @@ from wickgraph.topology.trees import Trees
 
 _MOST_EDGES = 32  # in one front, so that a block of its multipliers stays in the first-level cache
 _WORK_OF_AN_ENTRY = 6  # gathering and storing it, in terms of a sum
-_OTHER_CHILD = 1 << 31
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
     tables: tuple[Array, ...]  # int32, in the order of the compiled sweep's arguments
+    packing: Packing
     cells: int
     work: Ints  # before each front, in terms of sums
     waves: list[list[range]]  # the ranges of fronts in one wave can run at the same time
+
+    @property
+    def footprint(self) -> int:
+        return 8 * self.cells * self.packing.lanes * self.packing.number.parts
 
     @cached_property
     def addresses(self) -> list[int]:
@@ -97,7 +103,7 @@ def _waves(branches: _Branches, order: Ints, work: Ints, threads: int) -> list[l
 class _Layout:
     """Where the matrices of each front lie. Arrays are in the plan's order of fronts."""
 
-    def __init__(self, network: Network, fronts: Fronts, strip: int, gradient: bool, threads: int) -> None:
+    def __init__(self, network: Network, fronts: Fronts, packing: Packing, gradient: bool, threads: int) -> None:
         count = network.plan.vertex_count
         self.rest, self.parent = fronts.sizes[count:], fronts.parent[count:]
         self.size = self.rest + 2 * fronts.edges
@@ -108,8 +114,9 @@ class _Layout:
         self.order = self.order[np.argsort(self.branches.wave[self.order], kind="stable")]
 
         inputs, entries, edges = network.atom_count + network.constants.shape[1], len(network.signs), network.edge_count
-        starts = (INPUTS_AT + np.cumsum([inputs, entries, edges, edges, inputs * gradient])).tolist()
-        self.areas = Areas(inputs, network.atom_count * gradient, entries, starts[0], edges, *starts[1:4])
+        self.lanes, self.longest, strip = packing.lanes, int(self.size.max()), packing.strip
+        starts = (INPUTS_AT + np.cumsum([inputs + self.longest, entries, edges, edges, inputs * gradient])).tolist()
+        self.areas = Areas(inputs, network.atom_count * gradient, self.longest, entries, starts[0], edges, *starts[1:4])
         self.cells: int = starts[-1]
 
         # A row has room for the strip that runs past its end. No multiplier is in the first two columns.
@@ -128,7 +135,7 @@ class _Layout:
             is_younger = trees.sum_of_elder_siblings(np.ones_like(adjoints)) > 0
             waiting = np.append(adjoints[trees.parent] * is_younger, 0)
             self.adjoint_at = self._stacked(adjoints, waiting[trees.parent])
-        self.cells = max(self.cells, forward_end) + int(self.size.max(initial=0)) + LONGEST_STRIP
+        self.cells = max(self.cells, forward_end) + self.longest + LONGEST_STRIP
 
     def _kept(self, lengths: Ints) -> Ints:
         starts = self.cells + starts_of(lengths[self.order])
@@ -190,22 +197,22 @@ class _Tables:
         )
         return _table(Front._make(columns), layout.order)
 
-    def of_slots(self) -> tuple[Array, ...]:
-        """Two ends of different children have parts that add up to 2^31 or more, which reads as zero."""
-        fronts, layout, count = self.fronts, self.layout, len(self.degree)
-        rows, columns, positions = np.zeros((3, int(layout.size.sum()) + LONGEST_STRIP), np.uint32)
+    def of_slots(self) -> tuple[Array, Array]:
+        """The table of ends, and each end's position in its front's parent."""
+        fronts, layout, count, leaves = self.fronts, self.layout, len(self.degree), int(self.degree.sum())
+        ends = np.zeros((int(layout.size.sum()) + LONGEST_STRIP, len(End._fields)), np.uint32)
         region, place = enumerate_runs(fronts.sizes)
-        slot, child = self.first_slot[fronts.parent][region] + fronts.position, (fronts.side * _OTHER_CHILD)[region]
-        columns[slot] = child + place
-        # A vertex keeps its upper triangle row by row, among the entries.
-        at = np.concatenate([layout.areas.entries_at + self.first_pair, layout.remainder_at])
-        stride, leaves = np.concatenate([self.degree, layout.remainder_stride]), int(self.degree.sum())
-        child += at[region] + place * stride[region]
-        child[:leaves] -= (place[:leaves] + 1) * (place[:leaves] + 2) // 2
-        rows[slot] = child
+        slot, child = self.first_slot[fronts.parent][region] + fronts.position, fronts.side[region]
+        row = np.concatenate([layout.areas.entries_at + self.first_pair, layout.remainder_at])[region]
+        row += place * np.concatenate([self.degree, layout.remainder_stride])[region]
+        # A vertex keeps only its upper triangle, row by row, among the entries.
+        row[:leaves] -= (place[:leaves] + 1) * (place[:leaves] + 2) // 2
+        ends[:, :2] = (INPUTS_AT + layout.areas.inputs) * layout.lanes
+        ends[slot, child], ends[slot, 2], ends[slot, 3] = row * layout.lanes, child, place
+        positions = np.zeros(len(ends), np.uint32)
         own_slot = (self.first_slot + 2 * fronts.edges)[region[leaves:] - count] + place[leaves:]
-        positions[own_slot] = fronts.position[leaves:]
-        return rows, columns, positions
+        positions[own_slot] = fronts.position[leaves:] * layout.lanes
+        return ends, positions
 
     def of_entries(self) -> Array:
         network, layout, position = self.network, self.layout, self.fronts.position
@@ -228,26 +235,29 @@ class _Tables:
 
 def _require_inside_heap(schedule: Schedule) -> None:
     """The compiled sweep does not check its addresses."""
-    if schedule.cells >= _OTHER_CHILD // 2:
-        raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
-    _, fronts, rows, columns, positions, entries, pivots = schedule.tables
-    front, longest = Front._make(fronts.T), int(fronts[:, 0].max())
+    _, fronts, ends, positions, entries, pivots = schedule.tables
+    front, longest, lanes = Front._make(fronts.T), int(fronts[:, 0].max()), schedule.packing.lanes
     last_cells = (
         front.panel_at + 2 * front.edges * front.stride,
         front.multipliers_at + 2 * front.edges * front.multipliers_stride,
         front.remainder_at + (front.size - 2 * front.edges) * front.remainder_stride,
-        rows % _OTHER_CHILD + longest,
+        front.adjoint_at + front.size * front.stride * (front.adjoint_at > 0),
+        ends.max(keepdims=True) // lanes + longest,
+        entries[:, :3],
+        pivots,
     )
-    is_inside = all(0 <= cells.min() <= cells.max() < schedule.cells for cells in (*last_cells, entries[:, :3], pivots))
-    if not (is_inside and max((columns % _OTHER_CHILD).max(), positions.max()) < longest):
+    is_inside = all(0 <= cells.min() <= cells.max() < schedule.cells for cells in last_cells)
+    if not (is_inside and ends[:, 2].max() <= 1 and max(ends[:, 3].max(), positions.max() // lanes) < longest):
         raise RuntimeError("The sweep's tables point outside its heap.")
 
 
 @cached
-def schedule_for(network: Network, strip: int, gradient: bool, threads: int) -> Schedule:
+def schedule_for(network: Network, packing: Packing, gradient: bool, threads: int) -> Schedule:
     """For a network that has an edge."""
     fronts = chain_fronts(network.plan, lambda _: _MOST_EDGES)
-    layout = _Layout(network, fronts, strip, gradient, threads)
+    layout = _Layout(network, fronts, packing, gradient, threads)
+    if layout.cells * packing.lanes >= 1 << 32:
+        raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
     checkpoint()
     tables, work = _Tables(network, fronts, layout), starts_of(layout.work[layout.order])
     schedule = Schedule(
@@ -258,6 +268,7 @@ def schedule_for(network: Network, strip: int, gradient: bool, threads: int) -> 
             tables.of_entries(),
             tables.of_pivots(),
         ),
+        packing,
         layout.cells,
         work,
         _waves(layout.branches, layout.order, work, threads) if threads > 1 else [[range(len(layout.order))]],

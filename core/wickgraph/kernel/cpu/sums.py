@@ -15,7 +15,7 @@ from wickgraph.kernel.cpu.layout import (
     RUNS_IN_A_CYCLE,
     TERMS_IN_A_RUN,
 )
-from wickgraph.kernel.cpu.primitives import add, load, load_strip, multiply_add, scale
+from wickgraph.kernel.cpu.primitives import add, load, load_strip, multiply_add, scale, stay_rolled
 
 
 @inlined
@@ -43,6 +43,7 @@ def add_products(
     upper_trail, lower_trail = add(upper, floor), add(lower, floor)
     term = 0
     while term < terms:
+        stay_rolled(heap)
         strip = load_strip(heap, right_at)
         upper = multiply_add(load(heap, left_at), strip, upper)
         lower = multiply_add(load(heap, left_at + gap), strip, lower)

@@ -10,16 +10,16 @@ import numpy as np
 
 from wickgraph.kernel.cpu import layout
 from wickgraph.kernel.cpu.layout import Stage
-from wickgraph.kernel.cpu.machine_code import packings, sweep_function
+from wickgraph.kernel.cpu.machine_code import hyperbolic_function, packings, sweep_function
 from wickgraph.kernel.cpu.numbers import Packing
 from wickgraph.kernel.cpu.schedule import Schedule, schedule_for, total_work
 from wickgraph.kernel.estimate import Pivots, noise_factors, noise_floor, noise_size
 from wickgraph.kernel.network import Network
 from wickgraph.runtime import budget, workers
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, DType
 
 # Work is counted in terms of sums, of which a core does a few in a nanosecond.
-_WORK_OF_A_CHUNK = 1 << 25
+_WORK_OF_A_CHUNK = 1 << 27
 _WORK_OF_A_CALL = 1 << 27  # between two checkpoints
 _WORK_FOR_A_THREAD = 1 << 20
 _WORK_TO_SHARE_A_ROW = 1 << 21
@@ -27,6 +27,8 @@ _WORK_TO_FILL_THE_CACHES = 1 << 31  # from here on, rows side by side only take 
 _NUMBERS_IN_A_CHUNK = 1 << 16  # so that the reduction's arrays stay in cache
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
 _LARGEST_IDLE_HEAP = 1 << 23  # doubles
+_VALUE = Stage.LOAD | Stage.FORWARD | Stage.SUMMARISE
+_WITH_GRADIENT = _VALUE | Stage.REVERSE | Stage.UNLOAD
 
 _idle_heaps: list[Array] = []
 
@@ -62,43 +64,40 @@ def _borrowed_heap(packing: Packing, cells: int, seed: int) -> Iterator[Array]:
         _idle_heaps.append(room)
 
 
-def _work(network: Network, gradient: bool, dtype: str) -> int:
+def _work(network: Network, gradient: bool, dtype: DType) -> int:
     return total_work(network.plan) * (3 if gradient else 1) * packings(dtype)[0].number.parts ** 2
-
-
-def _footprint(network: Network, gradient: bool, packing: Packing, threads: int) -> int:
-    cells = schedule_for(network, packing.strip, gradient, threads).cells
-    return 8 * cells * packing.lanes * packing.number.parts
-
-
-def _arrangement(network: Network, gradient: bool, dtype: str, count: int) -> tuple[Packing, int]:
-    """The packing for a chunk of `count` rows, and how many threads should share each row."""
-    (wide, narrow), work = packings(dtype), _work(network, gradient, dtype)
-    threads = workers.worker_count() if work >= _WORK_TO_SHARE_A_ROW else 1
-    if 4 * count <= wide.lanes or work >= _WORK_TO_FILL_THE_CACHES:
-        return narrow, threads
-    return wide if _footprint(network, gradient, wide, threads) <= _spare_bytes(network) else narrow, threads
 
 
 def _spare_bytes(network: Network) -> int:
     return budget.current().memory_bytes - _BYTES_PER_ENTRY * len(network.signs)
 
 
-def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[int, int]:
+def _arrangement(network: Network, gradient: bool, dtype: DType, count: int, may_share: bool) -> Schedule:
+    """For a chunk of `count` rows. It takes fewer lanes if memory is short."""
     tables = _BYTES_PER_ENTRY * len(network.signs)
     budget.require_memory(tables, "One sweep over this graph")
+    (wide, narrow), work = packings(dtype), _work(network, gradient, dtype)
+    threads = workers.worker_count() if may_share and work >= _WORK_TO_SHARE_A_ROW else 1
+    if 4 * count > wide.lanes and work < _WORK_TO_FILL_THE_CACHES:
+        schedule = schedule_for(network, wide, gradient, threads)
+        if schedule.footprint <= _spare_bytes(network):
+            return schedule
+    schedule = schedule_for(network, narrow, gradient, threads)
+    budget.require_memory(tables + schedule.footprint, "One sweep over this graph")
+    return schedule
+
+
+def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tuple[int, int]:
     work, threads = _work(network, gradient, dtype), workers.worker_count()
-    if count == 1 or work >= _WORK_TO_FILL_THE_CACHES or (count < threads and work >= _WORK_TO_SHARE_A_ROW):
-        return 1, 1
-    rows_in_a_vector = packings(dtype)[0].lanes // 2
+    if work >= _WORK_TO_FILL_THE_CACHES or (count < threads and work >= _WORK_TO_SHARE_A_ROW):
+        return 1, 1  # the threads share each row
     most = max(1, min(_WORK_OF_A_CHUNK // work, _NUMBERS_IN_A_CHUNK // max(network.atom_count, 1)))
     threads = max(1, min(threads, count * work // _WORK_FOR_A_THREAD))
-    chunks = threads * -(-count // (threads * most))
+    chunks, rows_in_a_vector = threads * -(-count // (threads * most)), packings(dtype)[0].lanes // 2
     size = min(-(-count // (chunks * rows_in_a_vector)) * rows_in_a_vector, -(-count // threads))
     if size >= count:
         return size, 1
-    packing = packings(dtype)[4 * size <= 2 * rows_in_a_vector]
-    return size, max(1, min(threads, _spare_bytes(network) // _footprint(network, gradient, packing, 1)))
+    return size, min(threads, _spare_bytes(network) // _arrangement(network, gradient, dtype, size, False).footprint)
 
 
 def _calls(schedule: Schedule, fronts: range) -> list[tuple[int, int]]:
@@ -106,9 +105,9 @@ def _calls(schedule: Schedule, fronts: range) -> list[tuple[int, int]]:
     return list(pairwise(np.unique([*np.searchsorted(schedule.work, marks), fronts.stop]).tolist()))
 
 
-def _run(schedule: Schedule, packing: Packing, heap: Array, inputs: Array, summaries: Array, gradients: Array) -> None:
+def _run(schedule: Schedule, heap: Array, inputs: Array, summaries: Array, gradients: Array) -> None:
     """In one call if that is short. Otherwise `inputs` must fit in the lanes."""
-    function, has_gradient = sweep_function(packing), gradients.size > 0
+    function, has_gradient = sweep_function(schedule.packing), gradients.size > 0
     tables = (heap.ctypes.data, heap.shape[1], *schedule.addresses)
     arrays = (len(inputs), inputs.ctypes.data, summaries.ctypes.data, gradients.ctypes.data)
 
@@ -125,8 +124,7 @@ def _run(schedule: Schedule, packing: Packing, heap: Array, inputs: Array, summa
         workers.spread(sweep_branch, wave, workers.worker_count())
 
     if _is_one_call(schedule):
-        stages = Stage.LOAD | Stage.FORWARD | Stage.SUMMARISE
-        return call(stages | Stage.REVERSE | Stage.UNLOAD if has_gradient else stages, 0, len(schedule.work) - 1)
+        return call(_WITH_GRADIENT if has_gradient else _VALUE, 0, len(schedule.work) - 1)
     call(Stage.LOAD)
     for wave in schedule.waves:
         sweep_wave(Stage.FORWARD, wave, 1)
@@ -153,14 +151,21 @@ def _pivots_of(summaries: Array, edge_count: int) -> Pivots:
 
 def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
     inputs, count = np.ascontiguousarray(inputs), len(inputs)
-    packing, threads = _arrangement(network, gradient, inputs.dtype.name, count)
-    needed = _footprint(network, gradient, packing, threads) + _BYTES_PER_ENTRY * len(network.signs)
-    budget.require_memory(needed, "One sweep over this graph")
-    schedule = schedule_for(network, packing.strip, gradient, threads)
+    schedule = _arrangement(network, gradient, inputs.dtype, count, may_share=True)
     summaries = np.empty((count, layout.SUMMARY_LENGTH), inputs.dtype)
     gradients = np.empty((count, 2, network.atom_count * gradient), inputs.dtype)
-    step = count if _is_one_call(schedule) else packing.lanes // 2
-    with _borrowed_heap(packing, schedule.cells, seed) as heap:
+    step = count if _is_one_call(schedule) else schedule.packing.lanes // 2
+    with _borrowed_heap(schedule.packing, schedule.cells, seed) as heap:
         for start in range(0, count, step):
-            _run(schedule, packing, heap, *(array[start : start + step] for array in (inputs, summaries, gradients)))
+            _run(schedule, heap, *(array[start : start + step] for array in (inputs, summaries, gradients)))
     return _pivots_of(summaries, network.edge_count), gradients.swapaxes(0, 1)
+
+
+def tanh_and_log_cosh(values: Array) -> tuple[Array, Array]:
+    """Of float64 values."""
+    flat = np.ascontiguousarray(values).ravel()
+    if len(flat) < layout.HYPERBOLIC_BLOCK:
+        flat = np.resize(flat, layout.HYPERBOLIC_BLOCK)
+    tanh, log_cosh = np.empty_like(flat), np.empty_like(flat)
+    hyperbolic_function()(len(flat), flat.ctypes.data, tanh.ctypes.data, log_cosh.ctypes.data)
+    return tanh[: values.size].reshape(values.shape), log_cosh[: values.size].reshape(values.shape)

@@ -55,9 +55,17 @@ class Vector:
         """Fused where the host can fuse."""
         return self._built_in("fmuladd", factor, onto)
 
-    def where_zero(self, then: "Vector", otherwise: "Vector") -> "Vector":
-        is_zero = self.builder.fcmp_ordered("==", self.value, self.constant(0).value)
-        return self._like(self.builder.select(is_zero, then.value, otherwise.value))
+    def with_sign_of(self, other: "Vector") -> "Vector":
+        return self._built_in("copysign", other)
+
+    def bits_shifted_up(self, count: int) -> "Vector":
+        words = self.builder.bitcast(self.value, ir.VectorType(INT64, len(self)))
+        shifted = self.builder.shl(words, ir.Constant(words.type, [count] * len(self)))
+        return self._like(self.builder.bitcast(shifted, self.value.type))
+
+    def where(self, comparison: str, bound: float, then: "Vector", otherwise: "Vector") -> "Vector":
+        holds = self.builder.fcmp_ordered(comparison, self.value, self.constant(bound).value)
+        return self._like(self.builder.select(holds, then.value, otherwise.value))
 
     def repeated_to(self, length: int) -> "Vector":
         return self if length == len(self) else self._shuffled(self, [place % len(self) for place in range(length)])

@@ -11,7 +11,7 @@ from wickgraph.kernel.network import Network
 from wickgraph.kernel.xla.pivots import summarise
 from wickgraph.kernel.xla.programs import capacity, program_for
 from wickgraph.runtime import budget, workers
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, DType
 
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
 
@@ -29,10 +29,9 @@ def _own_settings() -> Iterator[None]:
         yield
 
 
-def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[int, int]:
-    heap, copies = capacity(network, gradient, dtype)
+def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tuple[int, int]:
+    heap, copies = capacity(network, gradient, dtype.name)
     tables = _BYTES_PER_ENTRY * len(network.signs)
-    budget.require_memory(heap.footprint + tables, "One sweep over this graph")
     devices = jax.local_devices()
     threads = workers.worker_count(len(devices))
     threads = threads if devices[0].platform == "cpu" else min(threads, len(devices))
@@ -44,6 +43,7 @@ def chunking(network: Network, gradient: bool, dtype: str, count: int) -> tuple[
 
 def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
     heap, _ = capacity(network, gradient, inputs.dtype.name)
+    budget.require_memory(heap.footprint + _BYTES_PER_ENTRY * len(network.signs), "One sweep over this graph")
     per_copy, devices = heap.lanes // 2, jax.local_devices()
     copies = 1 << (-(-len(inputs) // per_copy) - 1).bit_length()
     padded = inputs.take(np.arange(copies * per_copy), axis=0, mode="wrap").reshape(copies, per_copy, -1)

@@ -36,7 +36,7 @@ def _one_for_each(count: int, values: Array, name: str) -> Array:
             "invalid_weights",
             f"{name}: expected 1 or {count} rows, got {len(values)}. Give one for all or one for each.",
         )
-    return np.broadcast_to(values, (count, *values.shape[1:]))
+    return values if len(values) == count else np.broadcast_to(values, (count, *values.shape[1:]))
 
 
 class Ising(Model):
@@ -108,9 +108,9 @@ class Ising(Model):
     def _with_fields(self, fields: Any) -> tuple[HighTemperature, Array]:
         """The reduction, and [row, spin with a field] the couplings to the apex."""
         count = self.graph.vertex_count
-        values = (
-            np.zeros((1, 0)) if fields is None else read_rows(fields, count, "one for each vertex", "fields").floats
-        )
+        if fields is None:
+            return self._reduction, np.zeros((1, 0))
+        values = read_rows(fields, count, "one for each vertex", "fields").floats
         spins = np.flatnonzero(values.any(axis=0))
         if len(spins) == 0:
             return self._reduction, values[:, :0]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
+from wickgraph.kernel.functions import tanh_and_log_cosh
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.cache import cached
@@ -23,13 +24,6 @@ def _even_subgraphs(embedding: Embedding) -> Network:
 
 def scaled_couplings(rows: Any) -> Any:
     return rows[:, :-1] * rows[:, -1:]
-
-
-def log_cosh(xp: Any, values: Any) -> Any:
-    if is_exact(values):
-        return np.log(np.cosh(values))
-    outward = xp.where(values.real < 0, -values, values)
-    return outward + xp.log1p(xp.exp(-2 * outward)) - math.log(2)
 
 
 def power_of_two(xp: Any, rows: Any, exponent: int) -> Any:
@@ -81,9 +75,9 @@ class HighTemperature(Reduction):
         return _even_subgraphs(self.embedding)
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
-        couplings = scaled_couplings(rows)
+        tanh, log_cosh = tanh_and_log_cosh(xp, scaled_couplings(rows))
         spins = power_of_two(xp, rows, self.embedding.vertex_count - self.fixed_spins)
-        return Reduced(xp.tanh(couplings), xp.concatenate([log_cosh(xp, couplings), spins], axis=1))
+        return Reduced(tanh, xp.concatenate([log_cosh, spins], axis=1))
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         sech_squared = np.exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold

@@ -1,0 +1,19 @@
+"""Elementary functions for reductions, in whatever arithmetic their rows come."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from wickgraph.kernel.backends import backend_name
+
+
+def tanh_and_log_cosh(xp: Any, values: Any) -> tuple[Any, Any]:
+    if values.dtype == object:
+        return np.tanh(values), np.log(np.cosh(values))
+    if xp is np and values.dtype == np.float64 and backend_name() == "numba":
+        from wickgraph.kernel.cpu import sweep
+
+        return sweep.tanh_and_log_cosh(values)
+    outward = xp.where(values.real < 0, -values, values)
+    return xp.tanh(values), outward + xp.log1p(xp.exp(-2 * outward)) - math.log(2)
