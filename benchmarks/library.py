@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
@@ -19,7 +20,8 @@ import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
 from wickgraph.runtime.cache import counters
 
-DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", ROOT.parent / "shared" / "data"))
 RNG = np.random.default_rng(0)
 
 
@@ -52,17 +54,17 @@ def _batch(name, graph, beta, rows, rate):
     works = {
         "value": lambda: ising.evaluate(couplings),
         "gradient": lambda: ising.evaluate(couplings, ["grad"]),
-        "Wick": lambda: wick.evaluate(signed),
         "dimer": lambda: dimer.evaluate(positive),
     }
-    t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])})
+    t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])}, 15)
+    t |= side_by_side({"Wick": lambda: wick.evaluate(signed)}, 1)
     value, gradient = t["value"] / rows, t["gradient"] / rows
     ratios = [
         t["splu"] / value,
         t["splu"] / gradient,
         gradient / value,
         t["Wick"] / t["value"],
-        sum(precision != "float64" for precision in works["Wick"]().precision),
+        sum(precision != "float64" for precision in wick.evaluate(signed).precision),
         t["dimer"] / t["value"],
     ]
     report(
@@ -94,9 +96,9 @@ def batches():
         "one row x",
         "of matmul rate",
     )
-    for side, rows in [(16, 512), (32, 128), (64, 64)]:
+    for side, rows in [(16, 2048), (32, 512), (64, 128)]:
         _batch(f"{side} x {side}", grid(side), 1, rows, rate)
-    _batch("mesh of 1,000", mesh(1000), 0.5, 64, rate)
+    _batch("mesh of 1,000", mesh(1000), 0.5, 256, rate)
 
 
 def _peers_at(side):
@@ -158,17 +160,22 @@ def _alone(kind, size):
     first += seconds(lambda: model.evaluate(couplings, ["grad"]))[0]
     warm = min(seconds(lambda: model.evaluate(couplings, ["grad"]))[0] for _ in range(1 if size > 200 else 5))
     peak = _peak_kilobytes()
-    return first, warm, peak / 2**20, (peak - resting) / 2**20, counters["compiles"]
+    flops = 6 * useful_flops(model)  # a row and its twin, forward and twice as much in reverse
+    return first, warm, peak * 1024e-9, (peak - resting) * 1024e-9, counters["compiles"], flops / warm / 1e9
 
 
 def new_graphs():
     with tempfile.TemporaryDirectory() as empty:
         first, *later = _in_new_process("meshes", 8, WICKGRAPH_CACHE_DIR=empty)
         report("first mesh, empty cache: s, compiles", first[0], first[2])
-        report("next 7 meshes: baseline factorisations", *(f"{ratio:.0f}" for _, ratio, _ in later))
+        report("next 7 meshes: baseline factorisations", *(f"{ratio:.1f}" for _, ratio, _ in later))
         report("their median: s, factorisations", *map(float, np.median(later, axis=0)[:2]))
         (restarted,) = _in_new_process("meshes", 1, WICKGRAPH_CACHE_DIR=empty)
         report("restarted process: s, compiles", restarted[0], restarted[2])
+    with tempfile.TemporaryDirectory() as empty:
+        command = [Path(sys.executable).with_name("wickgraph"), "eval", ROOT / "examples/glass.txt", "--beta", "1,3,30"]
+        run = partial(subprocess.run, command, env=os.environ | {"WICKGRAPH_CACHE_DIR": empty}, capture_output=True)
+        report("the README's command, first and again: s", *(seconds(partial(run, check=True))[0] for _ in range(2)))
     if DATA.is_dir():
         elapsed, counts = seconds(
             lambda: [np.exp(wg.Dimer(each.graph).evaluate().log_z[0]) for each in wg.read(DATA / "C60_all_1812.s6")]
@@ -189,12 +196,12 @@ def _first_answer_only(shape):
 def scaling():
     from matplotlib.figure import Figure
 
-    report("grid", "first answer s", "compiles", "warm s", "warm ns / n^1.5", "peak GB", "growth, bytes / n log2 n")
+    report("grid", "first answer s", "compiles", "warm s", "Gflop/s", "peak GB")
     sides, results = np.array([32, 64, 128, 256, 512, 1024]), []
     for side in sides:
-        first, warm, peak, growth, compiles = _in_new_process("grid", side)
+        first, warm, peak, growth, compiles, rate = _in_new_process("grid", side)
         results.append((warm, growth))
-        report(side, first, compiles, warm, 1e9 * warm / side**3, peak, growth * 2**30 / (side**2 * np.log2(side**2)))
+        report(side, first, compiles, warm, rate, peak)
     figure, spins = Figure((8, 3.2), layout="constrained"), sides**2
     laws = [
         ("seconds, value and gradient", "n^1.5", spins**1.5),
@@ -205,7 +212,7 @@ def scaling():
         axes.loglog(spins, law * measured[0] / law[0], "--", color="0.5", label=name)
         axes.set(xlabel="spins n", ylabel=label)
         axes.legend()
-    figure.savefig(Path(__file__).resolve().parents[1] / "docs" / "scaling.png", dpi=90)
+    figure.savefig(ROOT / "docs" / "scaling.png", dpi=90)
 
 
 def precision():

@@ -32,3 +32,9 @@ def x64():
 def server(tmp_path_factory):
     with serve(tmp_path_factory.mktemp("server")) as running:
         yield running
+
+
+@pytest.fixture(params=["numba", "jax"])
+def backend(request, monkeypatch):
+    monkeypatch.setenv("WICKGRAPH_BACKEND", request.param)
+    return request.param

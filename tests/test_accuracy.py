@@ -36,7 +36,7 @@ def test_a_row_past_a_limit_is_an_error(limit, code):
     assert caught.value.code == code
 
 
-def test_zeros_and_vanishing_pivots():
+def test_zeros_and_vanishing_pivots(backend):
     rng, zeros = np.random.default_rng(1), 0
     for graph in (grid(2, 3), grid(4), mesh(8), wg.Graph.lattice("square", (2, 3), periodic=True)):
         for model, brute_force in [(wg.Wick(graph), ref.wick_z), (wg.Dimer(graph), ref.dimer_z)]:
@@ -61,7 +61,7 @@ def test_zero_weights_among_generic_ones():
     np.testing.assert_allclose(result.grad_z[:, 5], [ref.derivative(z, row, 5) for row in rows], atol=1e-10)
 
 
-def test_weights_from_1e_minus_200_to_1e200():
+def test_weights_from_1e_minus_200_to_1e200(backend):
     rng = np.random.default_rng(3)
     for graph in (wg.Graph(nx.cycle_graph(12)), grid(4, 3)):
         for model, brute_force in [(wg.Wick(graph), ref.wick_z), (wg.Dimer(graph), ref.dimer_z)]:
@@ -130,7 +130,7 @@ def test_the_aztec_diamond_of_order_40():
 
 
 @pytest.mark.parametrize(("graph", "span"), [(grid(6), 35), (mesh(20), 12)])
-def test_twins_miss_no_cancellation_in_many_rows(graph, span):
+def test_twins_miss_no_cancellation_in_many_rows(graph, span, backend):
     """Noise of only a few ulps, or noise on factors and not on sums, lets through one wrong row in a few thousand."""
     weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000, graph.edge_count)))
     settled, good = _settle_in_floats(wg.Dimer(graph)._reduction, weights, Demand())
@@ -138,7 +138,7 @@ def test_twins_miss_no_cancellation_in_many_rows(graph, span):
     np.testing.assert_allclose(settled.log_z[good], np.log(ref.dimer_z(graph, list(weights.T)))[good], rtol=1e-10)
 
 
-def test_twins_miss_no_cancellation_between_sectors():
+def test_twins_miss_no_cancellation_between_sectors(backend):
     graph, rng = wg.Graph.lattice("square", (3, 4), periodic=True), np.random.default_rng(0)
     couplings = rng.choice([-1, 1], (10_000, graph.edge_count)) * rng.uniform(1, 6, (10_000, 1))
     products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)

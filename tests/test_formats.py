@@ -167,3 +167,17 @@ def test_batches_of_weights():
         wg.read_weights(b"1,2\n3\n")
     with pytest.raises(wg.WickgraphError, match="line 2: #DIV/0!"):
         wg.read_weights(b"1,2\n#DIV/0!,3\n")
+
+
+def test_graph6_and_sparse6_against_networkx():
+    rng = np.random.default_rng(0)
+    for count in [*range(1, 19), 31, 32, 33, 62, 63, 64, 70] * 4:
+        graph = nx.gnp_random_graph(count, rng.random() ** 2, seed=int(rng.integers(1000)))
+        multigraph = nx.empty_graph(count, nx.MultiGraph)
+        multigraph.add_edges_from(rng.integers(count, size=(rng.integers(9), 2)).tolist())
+        codes = [nx.to_graph6_bytes(graph), nx.to_sparse6_bytes(graph), nx.to_sparse6_bytes(multigraph)]
+        for instance, written in zip(wg.read(b"".join(codes)), (graph, graph, multigraph), strict=True):
+            assert instance.graph.vertex_count == count and instance.graph.edges == sorted(written.edges())
+    for damaged in (b"Ch?", b"D?", b"~?", b":Fa@x^~~Fa"):
+        with pytest.raises(wg.WickgraphError, match="invalid"):
+            wg.read(damaged)

@@ -1,8 +1,3 @@
-import os
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
-
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -12,7 +7,6 @@ import pytest
 import references as ref
 import wickgraph as wg
 from graphs import grid
-from wickgraph.runtime.cache import counters
 
 GRAPH = grid(2, 3)
 COUPLINGS = np.random.default_rng(0).normal(size=(19, 7))
@@ -85,56 +79,7 @@ def test_lowers_for_cuda_without_callbacks(model, operation, x64):
     assert f"stablehlo.{operation}" in text and "stablehlo.custom_call" not in text
 
 
-def test_a_second_request_neither_orients_nor_compiles():
-    compiles = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiles.append(event))
-    wg.Ising(grid(5, 7)).evaluate(np.ones(58), ["grad"])
-    before, compiles[:] = counters.copy(), []
-    for rows in (1, 3, 700):
-        wg.Ising(grid(5, 7)).evaluate(np.ones((rows, 58)), ["grad"])
-    assert before["orientations"] > 0
-    assert all(counters[name] == before[name] for name in ("orientations", "plans", "compiles"))
-    assert not [event for event in compiles if "compile" in event]
-
-
-def test_evaluate_on_constants_inside_jit_leaves_no_tracer_behind():
+def test_evaluate_on_constants_inside_jit_leaves_no_tracer_behind(backend):
     model = wg.Ising(nx.cycle_graph(17))
     inside = jax.jit(lambda x: x + model.evaluate(np.ones(17)).log_z[0])(0.0)
     assert model.evaluate(np.ones(17)).log_z[0] == pytest.approx(float(inside), rel=1e-6)
-
-
-def test_threads_share_one_model():
-    model = wg.Ising(GRAPH)
-    with ThreadPoolExecutor(6) as pool:
-        results = list(pool.map(lambda beta: model.evaluate(COUPLINGS, beta=beta).log_z[3], range(24)))
-    np.testing.assert_allclose(results, [ref.ising_log_z(GRAPH, beta * COUPLINGS[3]) for beta in range(24)])
-
-
-SCRIPT = """
-import sys, numpy as np, wickgraph as wg
-from wickgraph.runtime.cache import counters
-from wickgraph.kernel.xla.programs import _idle_heaps
-values = wg.Ising([(0, 1)]).evaluate(np.linspace(0, 1, 3000)[:, None]).log_z
-np.testing.assert_allclose(values, np.log(4 * np.cosh(np.linspace(0, 1, 3000))))
-assert not {"fastapi", "starlette", "pydantic"} & set(sys.modules)
-print(counters["compiles"], len({device for device, _ in _idle_heaps}))
-"""
-
-
-def test_several_devices_and_a_restart_without_compiling(tmp_path):
-    flags = {"WICKGRAPH_CACHE_DIR": str(tmp_path), "XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
-
-    def run():
-        output = subprocess.check_output([sys.executable, "-c", SCRIPT], env=os.environ | flags, timeout=300)
-        return [int(word) for word in output.split()]
-
-    compiles, devices = run()
-    assert compiles > 0 and devices == 3
-    assert run() == [0, 3]
-    next(tmp_path.glob("*/*")).write_bytes(b"damaged")
-    assert run() == [1, 3]
-
-
-def test_memory_limit_is_checked_first():
-    with wg.limits(memory_bytes=1 << 20), pytest.raises(wg.LimitError, match="MiB"):
-        wg.Ising(GRAPH).evaluate(COUPLINGS)

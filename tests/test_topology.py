@@ -9,7 +9,9 @@ import references as ref
 import wickgraph as wg
 from graphs import grid, mesh, random_multigraph, shuffled, small_planar_graphs
 from wickgraph.runtime.cache import Cache
-from wickgraph.topology.matching import perfect_matching
+from wickgraph.topology.embedding import components
+from wickgraph.topology.left_right import plane_angles
+from wickgraph.topology.matching import lightest_join, perfect_matching
 
 
 def decomposed_cycle_signs(graph):
@@ -131,3 +133,37 @@ def test_perfect_matchings_exist_exactly_where_networkx_finds_them():
             assert sorted(edges[matching].ravel()) == list(range(count))
             found += 1
     assert 100 < found < 300
+
+
+def test_planarity_and_the_rotation_found_are_those_of_networkx():
+    rng, planar_count = np.random.default_rng(0), 0
+    for seed in range(400):
+        count = int(rng.integers(4, 40))
+        edges = mesh(count, seed).edge_indices
+        edges = np.r_[edges[rng.random(len(edges)) < rng.uniform(0.3, 1.2)], rng.integers(count, size=(seed % 3, 2))]
+        edges = rng.permuted(rng.permutation(count)[rng.permutation(edges)], axis=1)
+        is_planar, drawn = nx.check_planarity(nx.Graph([(a, b) for a, b in edges.tolist() if a != b]))
+        angles = plane_angles(edges)
+        assert (angles is not None) == is_planar
+        planar_count += is_planar
+        for vertex in drawn or ():
+            ends = np.flatnonzero((edges.ravel() == vertex) & (edges[:, ::-1].ravel() != vertex))
+            clockwise = edges.ravel()[ends[np.argsort(-angles[ends])] ^ 1]
+            assert list(dict.fromkeys(clockwise)) == list(drawn.neighbors_cw_order(vertex))
+    assert 100 < planar_count < 350
+
+
+def test_components_against_networkx():
+    rng = np.random.default_rng(1)
+    for count in range(1, 200, 7):
+        edges = rng.integers(count, size=(rng.integers(count + 1), 2))
+        graph = nx.empty_graph(count)
+        graph.add_edges_from(edges.tolist())
+        found, labels = components(count, edges)
+        assert [set(np.flatnonzero(labels == n)) for n in range(found)] == list(nx.connected_components(graph))
+
+
+def test_a_join_of_the_wrong_parity_is_noticed(monkeypatch):
+    monkeypatch.setattr("pymatching.Matching.decode", lambda *_: np.array([1, 0]))
+    with pytest.raises(RuntimeError, match="parity"):
+        lightest_join(3, np.array([[0, 1], [1, 2]]), np.ones(2), np.array([True, False, True]))

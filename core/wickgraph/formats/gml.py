@@ -2,8 +2,6 @@
 
 import re
 
-import networkx as nx
-
 from wickgraph.formats.edges import Edge, instance_of
 from wickgraph.formats.instance import Instance, Options, bad_file
 from wickgraph.formats.text import Table
@@ -23,6 +21,8 @@ def _normalised(found: re.Match[str]) -> str:
 
 
 def read_gml(text: str, options: Options, notes: list[str]) -> list[Instance]:
+    import networkx as nx
+
     try:
         graph = nx.parse_gml(OPENING.sub("graph [ multigraph 1 ", _STRING_OR_KEY.sub(_normalised, text), 1), label="id")
     except (nx.NetworkXError, AttributeError, TypeError, IndexError) as error:

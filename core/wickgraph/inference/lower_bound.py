@@ -4,7 +4,6 @@ import time
 from contextlib import suppress
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 from scipy.special import entr
 
@@ -29,6 +28,8 @@ class Lower(NamedTuple):
 
 def mean_field(target: Target, rng: np.random.Generator) -> tuple[float, Array]:
     """The best naive mean-field bound from many starts, half of them annealed, and each spin's local field."""
+    import networkx as nx
+
     matrix = target.matrix(target.couplings[: target.bond_count])
     matrix = matrix + matrix.T
     colours = nx.greedy_color(nx.from_scipy_sparse_array(matrix))

@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
@@ -32,6 +31,8 @@ def minimise(
     value_goal: float,
 ) -> Best:
     """The best point seen by the deadline, within `reach` of the start in each coordinate."""
+    from scipy.optimize import minimize  # slow to load
+
     best = Best(start.point, start.value, start.gradient, len(start.point) == 0)
 
     def tracked(point: Array) -> tuple[float, Array]:

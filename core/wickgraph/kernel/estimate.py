@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from wickgraph.kernel.network import Network
 
@@ -11,21 +10,21 @@ NOISE_ULPS = 8
 LINEAR_RANGE = 0.1  # beyond this, a twin's difference no longer measures the error
 
 
-def magnification(dtype: DTypeLike) -> int:
+def magnification(dtype: Any) -> int:
     """A twin's noise is this many times `NOISE_ULPS`, and its differences are scaled back by as much.
 
     Noise of a few ulps has only a few values, so the noise on two terms that cancel would often cancel too.
     """
-    return 1024 if np.finfo(dtype).bits >= 64 else 1  # type: ignore[call-overload]
+    return 1024 if np.finfo(dtype).bits >= 64 else 1
 
 
-def noise_size(dtype: DTypeLike) -> float:
-    return NOISE_ULPS * magnification(dtype) * float(np.finfo(dtype).eps) / 2  # type: ignore[call-overload]
+def noise_size(dtype: Any) -> float:
+    return NOISE_ULPS * magnification(dtype) * float(np.finfo(dtype).eps) / 2
 
 
-def noise_floor(dtype: DTypeLike) -> float:
+def noise_floor(dtype: Any) -> float:
     """A smaller sum gets the noise of this one, which is a little above underflow."""
-    precision = np.finfo(dtype)  # type: ignore[call-overload]
+    precision = np.finfo(dtype)
     return 128 * float(precision.tiny / precision.eps)
 
 
@@ -35,13 +34,13 @@ def noise_factors(count: int, seed: int) -> Any:
     return rng.uniform(0.7, 1.3, (count, 2)) * rng.choice([-1, 1], (count, 2)) * [seed > 0, 1]
 
 
-def vanished_pivot(dtype: DTypeLike) -> float:
+def vanished_pivot(dtype: Any) -> float:
     """What stands in for a pivot of exactly zero.
 
     If it is the last pivot, Pfaffian times inverse is still the right adjugate. That keeps the gradient of a
     sum over sectors right where one sector vanishes, as on a critical torus.
     """
-    return float(2.0 ** (np.finfo(dtype).minexp // 4))  # type: ignore[call-overload]
+    return float(2.0 ** (np.finfo(dtype).minexp // 4))
 
 
 class Pivots(NamedTuple):

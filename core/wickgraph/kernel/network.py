@@ -31,7 +31,7 @@ class Network:
 
     plan: Plan
     atom_count: int
-    factors: Ints  # [2, entry] atom numbers: the pairs in the order of `plan.pair_slots`, then the bonds
+    factors: Array  # [2, entry] atom numbers: the pairs in the order of `plan.pair_slots`, then the bonds
     signs: Array  # [entry]
     constants: Array  # [sector, constant], numbered after the atoms
     sector_signs: Ints
@@ -94,7 +94,7 @@ def _assemble(
     factors = np.concatenate([pairs, bonds], axis=1)
     factors[factors < 0] = atom_count  # the first constant crosses no cut, so it is always 1
     signs = np.concatenate([signs, np.ones(bonds.shape[1])]).astype(np.int8)
-    return Network(plan, atom_count, factors, signs, constants.astype(np.int8), sector_signs)
+    return Network(plan, atom_count, factors.astype(np.int32), signs, constants.astype(np.int8), sector_signs)
 
 
 @cached

@@ -1,6 +1,8 @@
 """Limits on precision, time and memory for the calls made inside a `with limits(...)` block."""
 
+import ctypes
 import math
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -72,3 +74,9 @@ def require_memory(needed: int, purpose: str) -> None:
             f"{purpose} needs about {needed / 2**20:,.0f} MiB, and the limit is {allowed / 2**20:,.0f} MiB. "
             "Raise the memory limit or ask for less at once.",
         )
+
+
+def return_free_memory() -> None:
+    """glibc keeps what has been freed, for the process to use again. After large work that is hundreds of MB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

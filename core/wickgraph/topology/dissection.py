@@ -21,7 +21,7 @@ def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int = 0
     partition = pymetis.part_graph(
         2**depth,
         pymetis.CSRAdjacency(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)),
-        eweights=matrix.data,
+        eweights=matrix.data.astype(np.int64),
         recursive=True,
         options=pymetis.Options(seed=variant, ncuts=4 if vertex_count < 50_000 else 1),
     )
@@ -42,15 +42,22 @@ def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
     return nested_parts(embedding.vertex_count, embedding.edges, _SMALLEST_PART, variant)
 
 
-def _best_partners(pairs: Ints, boundary: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+def _best_partners(regions: Ints, boundary: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """Of the adjacent regions, those pairs for which neither has a merge that leaves a shorter boundary."""
-    keys, shared = np.unique(pairs.min(axis=1) * len(boundary) + pairs.max(axis=1), return_counts=True)
-    candidates = np.stack(np.divmod(keys, len(boundary)), axis=1)
-    merged_boundary = boundary[candidates].sum(axis=1) - 2 * shared
-    order = np.argsort(merged_boundary + rng.random(len(keys)))
-    first_mentions = np.unique(candidates[order].ravel(), return_index=True)[1]
-    winners = order[np.bincount(first_mentions // 2, minlength=len(order)) == 2]
-    return candidates[winners], merged_boundary[winners]
+    keys = np.append(np.minimum(*regions.T) * len(boundary) + np.maximum(*regions.T), -1)
+    keys.sort()
+    (starts,) = (keys[1:] != keys[:-1]).nonzero()
+    first, second = np.divmod(keys[starts + 1], len(boundary))
+    merged_boundary = (
+        boundary[first] + boundary[second] - 2 * (keys.searchsorted(keys[starts + 1], "right") - starts - 1)
+    )
+    rank = merged_boundary * len(starts) + rng.permutation(len(starts))
+    best = np.empty_like(boundary)
+    best[first], best[second] = rank, rank
+    np.minimum.at(best, first, rank)
+    np.minimum.at(best, second, rank)
+    (winners,) = ((best[first] == rank) & (best[second] == rank)).nonzero()
+    return np.array([first[winners], second[winners]]).T, merged_boundary[winners]
 
 
 def dissect(embedding: Embedding, variant: int = 0) -> tuple[Ints, Ints]:

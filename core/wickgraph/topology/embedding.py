@@ -16,19 +16,26 @@ from wickgraph.runtime.arrays import Array, Ints, digest_of, inverse_permutation
 def adjacency(vertex_count: int, edges: Ints) -> csr_array:
     """The symmetric matrix that counts the edges between two different vertices."""
     edges = edges[edges[:, 0] != edges[:, 1]]
-    rows, columns = edges.ravel(), edges[:, ::-1].ravel()
-    return csr_array((np.ones(len(rows), np.int64), (rows, columns)), shape=(vertex_count, vertex_count))
+    tails, heads = edges.ravel(), edges[:, ::-1].ravel()
+    order, starts = np.argsort(tails * vertex_count + heads), starts_of(np.bincount(tails, minlength=vertex_count))
+    # Given in its own types, SciPy has nothing to convert.
+    parts = np.ones(len(tails)), heads[order].astype(np.int32), starts.astype(np.int32)
+    matrix = csr_array(parts, (vertex_count, vertex_count))
+    matrix.sum_duplicates()
+    return matrix
 
 
 def components(vertex_count: int, edges: Ints) -> tuple[int, Ints]:
-    """The number of connected components, and the component of each vertex."""
-    if vertex_count == 0:
-        return 0, np.zeros(0, np.int64)
-    # Given in its own types and with one direction for each edge, SciPy has nothing to convert.
-    order, starts = np.argsort(edges[:, 0], kind="stable"), starts_of(np.bincount(edges[:, 0], minlength=vertex_count))
-    parts = np.ones(len(edges)), edges[order, 1].astype(np.int32), starts.astype(np.int32)
-    count, labels = csgraph.connected_components(csr_array(parts, (vertex_count, vertex_count)), directed=False)
-    return int(count), labels.astype(np.int64)
+    """The number of connected components, and the component of each vertex, numbered by their lowest vertices."""
+    lowest, (first, second) = np.arange(vertex_count), edges.T
+    while len(first):  # each root hooks on to its lowest neighbour, and then all point to their roots
+        np.minimum.at(lowest, np.maximum(first, second), np.minimum(first, second))
+        while ((above := lowest[lowest]) != lowest).any():
+            lowest = above
+        first, second = lowest[first], lowest[second]
+        first, second = first[first != second], second[first != second]
+    numbers = starts_of(lowest == np.arange(vertex_count))
+    return int(numbers[-1]), numbers[lowest]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +122,12 @@ class Embedding:
     @cached_property
     def faces(self) -> tuple[int, Ints]:
         """The number of faces, and for each end the face whose boundary walk leaves by it."""
-        ends = np.arange(len(self.ends))
-        return components(len(ends), np.stack([ends, self.following[ends ^ 1]], axis=1))
+        lowest = ends = np.arange(len(self.ends))
+        step = leap = self.following[ends ^ 1]
+        while (lowest != lowest[step]).any():
+            lowest, leap = np.minimum(lowest, lowest[leap]), leap[leap]
+        numbers = starts_of(lowest == ends)
+        return int(numbers[-1]), numbers[lowest]
 
     @cached_property
     def component_count(self) -> int:

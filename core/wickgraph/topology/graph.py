@@ -1,10 +1,10 @@
 """The public graph: labels, edges and the embedding that goes with them."""
 
+import sys
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from wickgraph.runtime import budget
@@ -26,7 +26,7 @@ class Graph:
     """
 
     def __init__(self, edges: Any, vertices: Any = None, rotation: Any = None, positions: Any = None) -> None:
-        if isinstance(edges, nx.Graph):
+        if "networkx" in sys.modules and isinstance(edges, sys.modules["networkx"].Graph):
             if edges.is_directed():
                 raise WickgraphError("invalid_graph", "The graph is directed. Pass graph.to_undirected().")
             edges, vertices = list(edges.edges()), list(edges) if vertices is None else vertices

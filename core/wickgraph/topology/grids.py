@@ -27,7 +27,7 @@ def grid_coordinates(vertex_count: int, edges: Ints) -> Ints | None:
     x = (from_first - from_nearest + from_first[nearest]) // 2
     coordinates: Ints = np.stack([x, from_first - x], axis=1).astype(np.int64)
     unit_steps = np.abs(coordinates[edges[:, 0]] - coordinates[edges[:, 1]]).sum(axis=1) == 1
-    distinct = len(np.unique(coordinates @ [vertex_count, 1])) == vertex_count
+    distinct = np.diff(np.sort(coordinates @ [vertex_count, 1])).all()
     return coordinates if distinct and unit_steps.all() else None
 
 

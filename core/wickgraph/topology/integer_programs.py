@@ -4,7 +4,6 @@ import time
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
@@ -13,6 +12,8 @@ from wickgraph.runtime.errors import LimitError
 
 def solve_integer_program(costs: Array, matrix: Any, lower: Any, upper: Any, largest: Any, gap: float) -> Array | None:
     """Whole numbers from 0 to `largest` with `lower` <= `matrix` x <= `upper` at least cost, or None."""
+    from scipy.optimize import Bounds, LinearConstraint, milp  # slow to load
+
     options = {"mip_rel_gap": gap, "time_limit": max(0.01, budget.current().deadline - time.monotonic())}
     found = milp(
         costs,

@@ -33,6 +33,8 @@ def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> A
         )
         solver = pymatching.Matching.from_check_matrix(incidence, weights=costs[chosen])
         join[chosen] = solver.decode(odd.astype(np.uint8))
+        if (np.bincount(edges[join].ravel(), minlength=vertex_count) % 2 != odd).any():
+            raise RuntimeError(f"PyMatching {pymatching.__version__} gave edges of the wrong parity. Upgrade it.")
     return join
 
 

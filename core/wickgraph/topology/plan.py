@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wickgraph.runtime.arrays import Ints, inverse_permutation, pairs_within_runs, starts_of
+from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, pairs_within_runs, starts_of
 from wickgraph.runtime.cache import cached, counters
 from wickgraph.topology.dissection import dissect
 from wickgraph.topology.embedding import Embedding
@@ -27,8 +27,8 @@ class Plan:
     shared: Ints  # for each merge, how many edges it contracts
     edge_order: Ints  # the edges, merge by merge
     starts: Ints  # each region's first slot
-    slot_end: Ints
-    next_slot: Ints  # the same end on the parent's boundary, or -1 if the parent contracts it
+    slot_end: Array  # int32, as these two are most of a large plan
+    next_slot: Array  # the same end on the parent's boundary, or -1 if the parent contracts it
 
     @cached_property
     def sizes(self) -> Ints:
@@ -89,6 +89,6 @@ def plan_for(embedding: Embedding, variant: int = 0) -> Plan:
         np.bincount(merge_of_edge, minlength=len(children)),
         edge_order,
         starts_of(np.bincount(region, minlength=len(parent))),
-        end[order],
-        next_slot,
+        end[order].astype(np.int32),
+        next_slot.astype(np.int32),
     )

@@ -1,29 +1,19 @@
 """Finding an embedding for a bare edge list, or the proof that there is no planar one."""
 
-import networkx as nx
 import numpy as np
 
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding, components, spanning_forest
 from wickgraph.topology.grids import grid_coordinates
 from wickgraph.topology.lattices import drawing_angles
+from wickgraph.topology.left_right import plane_angles
 from wickgraph.topology.tori import torus_angles
-
-
-def _plane_angles(edges: Ints) -> Array | None:
-    checkpoint()
-    pairs = edges.tolist()
-    planar, drawn = nx.check_planarity(nx.Graph([(a, b) for a, b in pairs if a != b]))
-    if not planar:
-        return None
-    turn = {(a, b): -place for a in drawn for place, b in enumerate(drawn.neighbors_cw_order(a))}
-    return np.array([turn.get(end, 1) for a, b in pairs for end in ((a, b), (b, a))], float)
 
 
 def plane_embedding(vertex_count: int, edges: Ints) -> Embedding | None:
     coordinates = grid_coordinates(vertex_count, edges)
-    angles = _plane_angles(edges) if coordinates is None else drawing_angles(edges, coordinates)
+    angles = plane_angles(edges) if coordinates is None else drawing_angles(edges, coordinates)
     return None if angles is None else Embedding.sorted_by(vertex_count, edges, angles)
 
 
@@ -35,7 +25,7 @@ def find_embedding(vertex_count: int, edges: Ints) -> Embedding | None:
     angles = np.zeros(edges.shape)
     order = np.argsort(component[edges[:, 0]], kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(component[edges[order, 0]])) + 1):
-        found = _plane_angles(edges[members]) if count > 1 else None
+        found = plane_angles(edges[members]) if count > 1 else None
         if found is None:
             found = torus_angles(np.unique(edges[members], return_inverse=True)[1].reshape(-1, 2))
         if found is None:
@@ -68,7 +58,7 @@ def _chains(edges: Ints, chosen: list[int]) -> dict[tuple[int, int], list[int]]:
 
 def _is_planar(pairs: list[tuple[int, int]]) -> bool:
     checkpoint()
-    return bool(nx.is_planar(nx.Graph(pairs)))
+    return plane_angles(np.array(pairs, np.int64).reshape(-1, 2)) is not None
 
 
 def kuratowski_edges(vertex_count: int, edges: Ints) -> list[int]:

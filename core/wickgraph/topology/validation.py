@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -28,23 +29,35 @@ def _listed(values: Any, name: str, expected: str) -> list[Any]:
 
 
 def _end_labels(edges: Any) -> list[Hashable]:
+    listed = _listed(edges, "edges", "a list of pairs of vertex labels")
+    if set(map(type, listed)) <= {list, tuple} and set(map(len, listed)) == {2}:
+        plain = list(chain.from_iterable(listed))
+        if set(map(type, plain)) <= {int, str}:
+            return plain
     ends: list[Hashable] = []
-    for number, edge in enumerate(_listed(edges, "edges", "a list of pairs of vertex labels")):
+    for number, edge in enumerate(listed):
         pair = edge if type(edge) in (list, tuple) else _listed(edge, f"edges[{number}]", "a pair of labels")
         if len(pair) != 2:
             raise WickgraphError(
                 "invalid_graph",
                 f"edges[{number}]: {brief(edge)} is not a pair. Give two labels, and pass weights separately.",
             )
-        ends += (end if type(end) in (int, str) else _label(end, f"edges[{number}]") for end in pair)
+        ends += (_label(end, f"edges[{number}]") for end in pair)
     return ends
 
 
 def number_vertices(edges: Any, vertices: Any) -> tuple[tuple[Hashable, ...], Ints]:
     """The labels in order, and the edges as pairs of places in that order."""
-    if vertices is None and isinstance(edges, np.ndarray) and edges.dtype.kind in "iu" and edges.shape[1:] == (2,):
-        distinct, numbers = np.unique(edges, return_inverse=True)
-        return tuple(distinct.tolist()), numbers.reshape(-1, 2).astype(np.int64)
+    if isinstance(edges, np.ndarray) and edges.dtype.kind in "iu" and edges.shape[1:] == (2,):
+        if vertices is None:
+            distinct, numbers = np.unique(edges, return_inverse=True)
+            return tuple(distinct.tolist()), numbers.reshape(-1, 2).astype(np.int64)
+        if (
+            isinstance(vertices, range)
+            and vertices == range(len(vertices))
+            and ((edges >= 0) & (edges < len(vertices))).all()
+        ):
+            return tuple(vertices), edges.astype(np.int64)
     ends = _end_labels(edges)
     if vertices is None:
         labels: list[Any] = list(dict.fromkeys(ends))
@@ -52,7 +65,7 @@ def number_vertices(edges: Any, vertices: Any) -> tuple[tuple[Hashable, ...], In
             labels.sort()
     else:
         listed = _listed(vertices, "vertices", "a list of labels")
-        labels = [_label(label, f"vertices[{place}]") for place, label in enumerate(listed)]
+        labels = [each if type(each) is int else _label(each, f"vertices[{n}]") for n, each in enumerate(listed)]
     number_of = {label: number for number, label in enumerate(labels)}
     if len(number_of) < len(labels):
         repeated = Counter(labels).most_common(1)[0][0]

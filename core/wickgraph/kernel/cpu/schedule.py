@@ -246,7 +246,7 @@ def _require_inside_heap(schedule: Schedule) -> None:
         entries[:, :3],
         pivots,
     )
-    is_inside = all(0 <= cells.min() <= cells.max() < schedule.cells for cells in last_cells)
+    is_inside = all(0 <= np.min(cells) <= np.max(cells) < schedule.cells for cells in last_cells)
     if not (is_inside and ends[:, 2].max() <= 1 and max(ends[:, 3].max(), positions.max() // lanes) < longest):
         raise RuntimeError("The sweep's tables point outside its heap.")
 

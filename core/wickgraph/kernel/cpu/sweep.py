@@ -54,6 +54,8 @@ def _borrowed_heap(packing: Packing, cells: int, seed: int) -> Iterator[Array]:
     size, room = math.prod(shape), np.zeros(0)
     with suppress(IndexError):
         room = _idle_heaps.pop()
+    if size > _LARGEST_IDLE_HEAP:
+        budget.return_free_memory()
     if len(room) < size:
         room = np.zeros(size + 8)
         room = room[-room.ctypes.data % 64 // 8 :]

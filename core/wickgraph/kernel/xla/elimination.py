@@ -48,14 +48,14 @@ def _add_products(
     """
     shares = _shares(len(left) + 1).astype(noise.dtype)
     relative = _noise_for(onto, noise, shift)
-    total = onto + (shares[0] * onto + noise_floor(onto.dtype)) * relative
+    total: jax.Array = onto + (shares[0] * onto + noise_floor(onto.dtype)) * relative
     if len(left) <= _MOST_TERMS_BY_LANES:
         for term, share in enumerate(shares[1:]):
             total += left[term, :, None] * right[term] * (1 + share * relative)
         return total
     both = jnp.stack([left, left * shares[1:, None, None]])
     product, trail = jnp.einsum("bsil,sjl->bijl", both, right, precision=lax.Precision.HIGHEST)
-    return total + product + trail * relative
+    return total + jnp.add(product, trail * relative)
 
 
 def contract_edges(front: jax.Array, bonds: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -66,14 +66,14 @@ def contract_edges(front: jax.Array, bonds: jax.Array, noise: jax.Array) -> tupl
         rows = window(panel, start, 2)
         pivot = window(rows[0], start + 1, 1)[0] + window(bonds, start // 2, 1)[0]
         pivot = jnp.where(pivot == 0, vanished_pivot(pivot.dtype), pivot)
-        scales = np.array([1, -1], np.int8)[:, None, None] / pivot
+        scales = jnp.array([1, -1], jnp.int8)[:, None, None] / pivot
         scales += scales * _noise_for(scales, noise, 100 + start)
         rows = jnp.where((place > start + 1)[:, None], rows, 0)
         multipliers = rows[::-1] * scales
         return _add_products(panel, multipliers[:, :ends], rows, noise, 7 * start), (pivot, rows, multipliers)
 
     panel = front[:ends] + (front[:ends] + noise_floor(front.dtype)) * _noise_for(front[:ends], noise, 50)
-    _, (pivots, rows, multipliers) = lax.scan(contract_edge, panel, np.arange(0, ends, 2, dtype=np.int32))
+    _, (pivots, rows, multipliers) = lax.scan(contract_edge, panel, jnp.arange(0, ends, 2, jnp.int32))
     rows, multipliers = lax.collapse(rows, 0, 2), lax.collapse(multipliers, 0, 2)
     return _add_products(front[ends:, ends:], multipliers[:, ends:], rows[:, ends:], noise, 500), pivots, multipliers
 
@@ -97,4 +97,4 @@ def adjoint_rows(multipliers: jax.Array, pivots: jax.Array, rest_adjoint: jax.Ar
         above = jnp.where((place[:ends] < start)[:, None, None], overwrite(above, columns, start, 1), top)
         return overwrite(above, rows, start), None
 
-    return lax.scan(finish_edge, top, np.arange(ends - 2, -2, -2, dtype=np.int32))[0]
+    return lax.scan(finish_edge, top, jnp.arange(ends - 2, -2, -2, jnp.int32))[0]

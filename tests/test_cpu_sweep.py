@@ -1,0 +1,103 @@
+"""What only the Numba back end has: machine code on disk, packings, and threads that share a row."""
+
+import shutil
+
+import flint
+import numpy as np
+import pytest
+
+import wickgraph as wg
+from graphs import grid, mesh
+from processes import run_python
+from wickgraph.kernel.cpu import machine_code, sweep
+from wickgraph.runtime import workers
+from wickgraph.runtime.cache import counters
+
+
+@pytest.fixture(autouse=True)
+def numba_back_end(monkeypatch):
+    monkeypatch.setenv("WICKGRAPH_BACKEND", "numba")
+
+
+def test_no_new_size_or_model_compiles():
+    wg.Ising(grid(2)).evaluate(np.ones(4))
+    before = counters["compiles"]
+    for model in (wg.Ising(grid(70)), wg.Dimer(mesh(400))):
+        for count in (1, 5):
+            model.evaluate(np.full((count, model.weight_count), 0.3), ["grad"])
+    assert counters["compiles"] == before
+
+
+@pytest.mark.parametrize("threads", [2, 3, 16])
+def test_threads_that_share_a_row_give_the_same_bits(threads, monkeypatch):
+    two_parts = wg.Graph(np.r_[mesh(900).edge_indices, 900 + grid(40).edge_indices])
+    for model in (wg.Ising(grid(80)), wg.Ising(two_parts)):
+        couplings, results = np.random.default_rng(0).normal(size=model.weight_count) / 2, []
+        for count in (1, threads):
+            monkeypatch.setattr(workers, "core_count", lambda count=count: count)
+            results.append(model.evaluate(couplings, ["grad"]))
+        assert results[0].precision == ["float64"]
+        assert results[0].log_z[0] == pytest.approx(results[1].log_z[0], rel=1e-15)
+        np.testing.assert_array_equal(results[0].grad, results[1].grad)
+
+
+def test_tanh_and_log_cosh_against_balls():
+    values = (
+        np.random.default_rng(0).choice([-1, 1], 3001)
+        * np.r_[np.geomspace(1e-300, 1e300, 1001), np.linspace(0, 45, 2000)]
+    )
+    tanh, log_cosh = sweep.tanh_and_log_cosh(values)
+    balls = [flint.arb(value) for value in np.clip(values, -50, 50)]
+    np.testing.assert_allclose(tanh, [float(ball.tanh()) for ball in balls], rtol=1e-15)
+    expected = np.logaddexp(values, -values) - np.log(2)
+    np.testing.assert_allclose(log_cosh, expected, rtol=5e-16, atol=5e-16)
+
+
+RESTART = """
+import sys, numpy as np, wickgraph as wg
+from wickgraph.runtime.cache import counters
+np.testing.assert_allclose(wg.Ising([(0, 1)]).evaluate([1.0]).log_z, np.log(4 * np.cosh(1)))
+print(counters["compiles"], *{"fastapi", "pydantic", "jax", "numba"} & set(sys.modules))
+"""
+
+
+def test_a_damaged_or_unwritable_cache_costs_only_a_compile(tmp_path):
+    wg.Ising([(0, 1)]).evaluate([1.0])
+    warm = machine_code._path_for("hyperbolic")
+    damaged = shutil.copytree(warm.parent, tmp_path / warm.parent.name) / warm.name
+    assert run_python(RESTART, WICKGRAPH_CACHE_DIR=tmp_path) == ["0"]
+    damaged.write_bytes(warm.read_bytes()[:-9] + b"damaged!!")
+    assert run_python(RESTART, WICKGRAPH_CACHE_DIR=tmp_path) == ["1", "numba"]
+    assert run_python(RESTART, WICKGRAPH_CACHE_DIR=tmp_path) == ["0"]
+    damaged.unlink()
+    damaged.mkdir()  # unlike a missing permission, this also stops root
+    assert run_python(RESTART, WICKGRAPH_CACHE_DIR=tmp_path) == ["1", "numba"]
+
+
+CHECKED = """
+import dataclasses, numpy as np, wickgraph as wg, references as ref
+from graphs import grid, mesh, random_multigraph
+from wickgraph.kernel.cpu import machine_code, sweep
+from wickgraph.kernel.cpu.numbers import NUMBER_TYPES, Packing
+sweep.packings = machine_code.packings = lambda _: tuple(Packing(NUMBER_TYPES["float64"], n, 8) for n in (8, 2))
+rng = np.random.default_rng(0)
+for graph in [grid(7, 30), grid(70), mesh(300), wg.Graph([(0, 1)] * 90), *(random_multigraph(rng) for _ in range(9))]:
+    for model in (wg.Ising(graph), wg.Wick(graph)):
+        rows = rng.normal(size=(7, model.weight_count)) / 10
+        with wg.limits(max_bits=53):
+            batch, alone = model.evaluate(rows, ["grad"]), model.evaluate(rows[6], ["grad"])
+        np.testing.assert_allclose(batch.grad[6], alone.grad[0], atol=1e-12)
+rows = rng.normal(size=(5, 24))
+np.testing.assert_allclose(wg.Ising(grid(4)).evaluate(rows).log_z, [ref.ising_log_z(grid(4), row) for row in rows])
+arrange = sweep._arrangement
+sweep._arrangement = lambda *args, **options: dataclasses.replace(arrange(*args, **options), cells=400)
+try:
+    wg.Ising(grid(4)).evaluate(rows)
+except RuntimeError as error:
+    print(error)
+"""
+
+
+def test_the_widest_vectors_with_every_address_checked():
+    """LLVM splits vectors that are too wide for the host, so this runs anywhere."""
+    assert "bounds" in run_python(CHECKED, NUMBA_BOUNDSCHECK="1")

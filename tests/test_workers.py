@@ -1,0 +1,36 @@
+import math
+import os
+
+import pytest
+
+from processes import run_python
+from wickgraph.runtime.workers import cpu_quota
+
+QUOTAS = {
+    "version 2, in a parent": ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "150000 100000"}, 1.5),
+    "version 1": ("3:cpu,cpuacct:/x", {"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
+    "none": ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, math.inf),
+    "unreadable": ("nonsense", {}, math.inf),
+}
+
+
+@pytest.mark.parametrize("name", QUOTAS)
+def test_the_quota_of_a_container(name, tmp_path):
+    groups, files, cores = QUOTAS[name]
+    for path, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{n}": t for n, t in files.items()}}.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(text + "\n")
+    assert cpu_quota(tmp_path) == cores
+
+
+ONE_CORE = """
+import os, threading, numpy as np, wickgraph as wg
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+threading.Thread.start = lambda _: print("thread")
+print(len(wg.Ising(wg.Graph.lattice("square", (20, 20))).evaluate(np.ones((500, 760))).log_z))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_one_allowed_core_starts_no_thread():
+    assert run_python(ONE_CORE, WICKGRAPH_BACKEND="numba") == ["500"]
