@@ -253,9 +253,9 @@ def inference():
 
 
 def bounds():
-    from wickgraph.inference.lower_bound import mean_field
-    from wickgraph.inference.planar_parts import Target
-    from wickgraph.inference.upper_bound import tree_reweighted
+    from wickgraph.inference.bounds.lower import mean_field
+    from wickgraph.inference.bounds.planar_parts import Target
+    from wickgraph.inference.bounds.upper import tree_reweighted
 
     report("gaps in ln Z", "mean field", "lower", "upper", "tree-reweighted", "estimate", "reliable", "converged", "s")
     for name, log10_z in [("Grids_12.uai", 303.0859566), ("Grids_15.uai", 291.7326526)] * DATA.is_dir():

@@ -17,9 +17,9 @@ def seconds(work):
 
 
 def side_by_side(works, rounds=5):
-    """Median seconds of each, after a warm-up. Taking turns spreads the machine's moods evenly."""
-    times = [[seconds(work)[0] for work in works.values()] for _ in range(rounds + 1)]
-    return dict(zip(works, np.median(times[1:], axis=0), strict=True))
+    """Median seconds of each, straight after a call that warms it. Taking turns spreads the machine's moods evenly."""
+    times = [[[seconds(work)[0] for _ in range(2)][-1] for work in works.values()] for _ in range(rounds)]
+    return dict(zip(works, np.median(times, axis=0), strict=True))
 
 
 def report(*cells):

@@ -32,14 +32,14 @@ class Server(httpx.Client):
 
 
 @contextmanager
-def serve(directory, *arguments, **settings):
+def serve(directory, *arguments, command=(WICKGRAPH,), **settings):
     log = Path(directory) / f"log-{time.monotonic_ns()}"
     environment = {name: value for name, value in os.environ.items() if name != "WICKGRAPH_API_KEY"}
     environment |= {
         f"WICKGRAPH_{name.upper()}": str(value) for name, value in {"data_dir": directory, **settings}.items()
     }
     with log.open("w") as output:
-        process = subprocess.Popen([WICKGRAPH, "serve", "--port", "0", *arguments], env=environment, stderr=output)
+        process = subprocess.Popen([*command, "serve", "--port", "0", *arguments], env=environment, stderr=output)
 
     def listening():
         assert process.poll() is None, log.read_text()

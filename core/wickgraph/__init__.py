@@ -2,10 +2,10 @@
 
 from wickgraph.formats.instance import Instance
 from wickgraph.formats.reading import read, read_weights
-from wickgraph.inference.bounds import Bound, bound
+from wickgraph.inference.bounds.enclosure import Bound, bound
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
-from wickgraph.inference.sampling import sample
+from wickgraph.inference.sampling.samples import sample
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
 from wickgraph.models.dimer import Dimer
 from wickgraph.models.ice import Ice

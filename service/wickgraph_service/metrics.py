@@ -6,13 +6,13 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
-from wickgraph.runtime.cache import counters
+from wickgraph.hosting import statistics
 
 _LIBRARY_COUNTERS = {
     "cache_hits": "Look-ups that the topology cache answered",
     "cache_misses": "Look-ups that it did not",
     "orientations": "Orientations built",
-    "compiles": "Kernel steps compiled",
+    "compiles": "Kernels compiled",
     "rows_rerouted": "Rows settled by another float64 route",
     "rows_in_high_precision": "Rows that needed more than float64",
 }
@@ -21,7 +21,7 @@ _LIBRARY_COUNTERS = {
 class _Library(Collector):
     def collect(self) -> Iterator[CounterMetricFamily]:
         for name, meaning in _LIBRARY_COUNTERS.items():
-            yield CounterMetricFamily(f"wickgraph_{name}", meaning, value=counters[name])
+            yield CounterMetricFamily(f"wickgraph_{name}", meaning, value=statistics[name])
 
 
 registry = CollectorRegistry()

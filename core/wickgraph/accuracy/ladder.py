@@ -55,7 +55,7 @@ def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, seed: int)
 
 def _attempt(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _Attempt:
     size, at_once = backends.chunking(reduction.network, demand.gradient, rows.dtype, len(rows))
-    parts = workers.spread(
+    parts = workers.share_out(
         lambda start: _attempt_chunk(reduction, rows[start : start + size], demand, seed),
         range(0, len(rows), size),
         at_once,

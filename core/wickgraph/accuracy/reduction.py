@@ -1,7 +1,7 @@
 """What a model has to supply: a map from its weights to the kernel's atoms, and the chain rule back.
 
 A reduction is written once, for `xp` NumPy or `jax.numpy`. NumPy arrays may hold floats, or the exact
-rationals and balls of `kernel.numbers`, so that the reduction runs in the same precision as the sweep.
+rationals and balls of `kernel.exact`, so that the reduction runs in the same precision as the sweep.
 """
 
 from abc import ABC, abstractmethod

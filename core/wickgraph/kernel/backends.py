@@ -88,7 +88,7 @@ def _sweep_sectors(network: Network, inputs: Array, gradient: bool, seed: int) -
     if len(inputs) == 1:
         return backend.sweep_chunk(network, inputs, gradient, seed)
     size, at_once = backend.chunking(network, gradient, inputs.dtype, len(inputs))
-    parts = workers.spread(
+    parts = workers.share_out(
         lambda start: backend.sweep_chunk(network, inputs[start : start + size], gradient, seed),
         range(0, len(inputs), size),
         at_once,

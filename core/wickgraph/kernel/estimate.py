@@ -85,15 +85,16 @@ def _sum_over_sectors(xp: Any, network: Network, each: Sweep) -> Sweep:
     # All sectors get the same noise but not the same rounding, so their changes must not cancel as they do.
     scatter = xp.asarray(np.resize([1.3, -0.6, 0.9, -1.6, -1.1], sectors), spread.dtype)[None] * share
     gradient = (share[:, :, None] * gradients[0]).sum(axis=1)
+    # A sector pulls the gradient by its share times its own gradient's distance. The twin changes both.
     twin_share = 1 + drift + rounding * (magnification(z.dtype) / 8)
-    change = twin_share[:, :, None] * (gradients[-1] - gradient[:, None]) - (gradients[0] - gradient[:, None])
+    pull, twin_pull = gradients[0] - gradient[:, None], twin_share[:, :, None] * (gradients[-1] - gradient[:, None])
     return Sweep(
         largest[:, 0] + xp.log(xp.abs(z)),
         z / xp.abs(z),
         (xp.abs(share) * spread).sum(axis=1),
         (scatter * drift).sum(axis=1),
         (xp.abs(share) * (rounding + 4 * float(np.finfo(z.dtype).eps))).sum(axis=1),
-        xp.stack([gradient, gradient + (scatter[:, :, None] * change).sum(axis=1)]),
+        xp.stack([gradient, gradient + (scatter[:, :, None] * (twin_pull - pull)).sum(axis=1)]),
     )
 
 

@@ -15,7 +15,7 @@ from wickgraph.runtime.arrays import Array, Ints, digest_of, enumerate_runs, inv
 from wickgraph.runtime.budget import require_memory
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding
-from wickgraph.topology.orientation import orient
+from wickgraph.topology.orientation import Orientation, orient
 from wickgraph.topology.plan import Plan, plan_for
 from wickgraph.topology.surgery import split_vertices, subdivide_loops
 
@@ -61,6 +61,25 @@ class Network:
         return self.factors[which, entry], entry, self.factors[1 - which, entry]
 
 
+def _pair_signs(embedding: Embedding, plan: Plan, orientation: Orientation, first: Ints, second: Ints) -> Ints:
+    """Each edge's sign moves onto one of its ends, so that the pivots multiply to Z with no further sign."""
+    end_signs, place = np.ones(len(embedding.ends), np.int8), embedding.place
+    end_signs[plan.bond_ends] = orientation.edge_signs * (1 - 2 * (plan.bond_ends & 1))
+    return np.asarray(np.where(place[first] < place[second], 1, -1) * end_signs[first] * end_signs[second])
+
+
+def _sector_constants(orientation: Orientation) -> tuple[Ints, Ints, Ints]:
+    """[sector, constant] signs, the constant that multiplies each edge's bond, and each sector's sign.
+
+    Flipping an edge's sign is the same as flipping its bond and the sign of the whole sector.
+    """
+    cuts, cut_of_edge = np.unique(np.append(orientation.cuts, 0), return_inverse=True)
+    sectors = np.arange(len(orientation.sector_signs))[:, None]
+    constants = 1 - 2 * (np.bitwise_count(sectors & cuts).astype(np.int64) & 1)
+    sector_signs = orientation.sector_signs * np.prod(constants ** (np.bincount(cut_of_edge) & 1), axis=1)
+    return constants, cut_of_edge[:-1], sector_signs
+
+
 def _assemble(
     embedding: Embedding,
     atom_count: int,
@@ -76,19 +95,11 @@ def _assemble(
     on_old_vertex = altered.old_end[first] >= 0
     pairs[:, on_old_vertex] = pair_atoms(*altered.old_end[np.stack([first, second])[:, on_old_vertex]])
 
-    # Each edge's sign moves onto one of its ends, so that the pivots multiply to Z with no further sign.
-    end_signs = np.ones(len(altered.old_end), np.int8)
-    end_signs[plan.bond_ends] = orientation.edge_signs * (1 - 2 * (plan.bond_ends & 1))
-    place = altered.embedding.place
-    signs = np.where(place[first] < place[second], 1, -1) * end_signs[first] * end_signs[second]
+    signs = _pair_signs(altered.embedding, plan, orientation, first, second)
     signs[(pairs == ZERO).any(axis=0)] = 0
 
-    # Flipping an edge's sign is the same as flipping its bond and the sign of the whole sector.
-    cuts, cut_of_edge = np.unique(np.append(orientation.cuts, 0), return_inverse=True)
-    sectors = np.arange(len(orientation.sector_signs))[:, None]
-    constants = 1 - 2 * (np.bitwise_count(sectors & cuts).astype(np.int64) & 1)
-    sector_signs = orientation.sector_signs * np.prod(constants ** (np.bincount(cut_of_edge) & 1), axis=1)
-    bonds = np.stack([np.full(len(orientation.cuts), ONE), atom_count + cut_of_edge[:-1]])
+    constants, constant_of_edge, sector_signs = _sector_constants(orientation)
+    bonds = np.stack([np.full(len(constant_of_edge), ONE), atom_count + constant_of_edge])
     bonds[0, : len(bond_atoms)] = bond_atoms
 
     factors = np.concatenate([pairs, bonds], axis=1)

@@ -74,12 +74,12 @@ def core_count() -> int:
 
 
 def worker_number() -> int:
-    """Which of the threads of a `spread` this is."""
+    """Which of the threads of a `share_out` this is."""
     return _worker.get() or 0
 
 
 def worker_count(devices: int = 1) -> int:
-    """How many threads may work at once from here. Work that is already spread is not spread again."""
+    """How many threads may work at once from here. Work that is already shared out is not shared out again."""
     return max(devices, core_count()) if _worker.get() is None else 1
 
 
@@ -96,7 +96,7 @@ def _leave_core(core: int) -> None:
         os.sched_setaffinity(0, allowed)
 
 
-def spread(work: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
+def share_out(work: Callable[[Item], Output], items: Sequence[Item], threads: int) -> list[Output]:
     """`work` on each item, on at most so many threads."""
     if len(items) == 1:
         budget.checkpoint()

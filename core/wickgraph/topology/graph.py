@@ -1,6 +1,5 @@
 """The public graph: labels, edges and the embedding that goes with them."""
 
-import sys
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -26,7 +25,7 @@ class Graph:
     """
 
     def __init__(self, edges: Any, vertices: Any = None, rotation: Any = None, positions: Any = None) -> None:
-        if "networkx" in sys.modules and isinstance(edges, sys.modules["networkx"].Graph):
+        if hasattr(edges, "is_multigraph"):  # a networkx graph; the module is slow to load
             if edges.is_directed():
                 raise WickgraphError("invalid_graph", "The graph is directed. Pass graph.to_undirected().")
             edges, vertices = list(edges.edges()), list(edges) if vertices is None else vertices

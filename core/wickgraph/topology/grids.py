@@ -50,10 +50,10 @@ def torus_coordinates(embedding: Embedding) -> Ints | None:
 
 def interleave_bits(coordinates: Ints) -> Ints:
     """One number for each point. Its bits, from the highest, cut the plane along the two axes in turn."""
-    spread = np.zeros(int(coordinates.max()) + 1, np.int64)
-    for bit in range(len(spread).bit_length()):
-        spread |= (np.arange(len(spread)) >> bit & 1) << 2 * bit
-    return np.asarray(spread[coordinates[:, 0]] | spread[coordinates[:, 1]] << 1)
+    dilated = np.zeros(int(coordinates.max()) + 1, np.int64)
+    for bit in range(len(dilated).bit_length()):
+        dilated |= (np.arange(len(dilated)) >> bit & 1) << 2 * bit
+    return np.asarray(dilated[coordinates[:, 0]] | dilated[coordinates[:, 1]] << 1)
 
 
 def diagonal_parts(embedding: Embedding) -> Ints | None:

@@ -34,7 +34,7 @@ def _face_defects(embedding: Embedding) -> Ints:
     return (np.bincount(face, backwards + wraps_round, count).astype(np.int64) + 1) & 1
 
 
-def _spread(cotree: Forest, face_values: Ints, edge_count: int) -> Ints:
+def _on_cotree(cotree: Forest, face_values: Ints, edge_count: int) -> Ints:
     """Values on the cotree's edges whose exclusive or round each face is that face's value."""
     values, has_parent = np.zeros(edge_count, np.int64), cotree.parent >= 0
     values[cotree.parent_edge[has_parent]] = cotree.sum_from_leaves(face_values)[has_parent]
@@ -76,7 +76,7 @@ def orient(embedding: Embedding) -> Orientation:
     edge_count, (face_count, face) = len(embedding.edges), embedding.faces
     dual_edges = face.reshape(-1, 2)
     cotree = spanning_forest(face_count, dual_edges)
-    signs = 1 - 2 * _spread(cotree, _face_defects(embedding), edge_count)
+    signs = 1 - 2 * _on_cotree(cotree, _face_defects(embedding), edge_count)
     if embedding.genus == 0:
         return Orientation(signs, np.zeros(edge_count, np.int64), np.ones(1, np.int64))
 
@@ -88,7 +88,7 @@ def orient(embedding: Embedding) -> Orientation:
     bits = 1 << np.arange(len(closing_edges))
     sources = np.zeros(face_count, np.int64)
     np.bitwise_xor.at(sources, dual_edges[closing_edges].ravel(), np.repeat(bits, 2))
-    cuts = _spread(cotree, sources, edge_count)
+    cuts = _on_cotree(cotree, sources, edge_count)
     cuts[closing_edges] = bits
 
     # A term's sign is a quadratic form of its homology class. The form's Fourier transform undoes it.

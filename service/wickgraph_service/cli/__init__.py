@@ -1,25 +1,33 @@
-"""The `wickgraph` command. JAX is loaded only after the arguments are read, so `--help` answers at once."""
+"""The `wickgraph` command."""
 
 import os
 import sys
 import warnings
 
-from wickgraph_service.cli.arguments import parser
+
+def _run(argv: list[str] | None) -> int:
+    """It imports the library itself, so that Ctrl-C is also quiet while that loads."""
+    from wickgraph import WickgraphError
+    from wickgraph_service.cli import running, serve
+    from wickgraph_service.cli.arguments import parser
+    from wickgraph_service.cli.commands import COMMANDS
+
+    arguments = parser().parse_args(argv)
+    try:
+        if arguments.command == "serve":
+            serve.run(arguments)
+            return 0
+        return running.run(COMMANDS[arguments.command], arguments)
+    except (WickgraphError, MemoryError) as error:
+        print(f"wickgraph: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
+        return 1
 
 
 def main(argv: list[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
     try:
-        from wickgraph import WickgraphError
-        from wickgraph_service.cli import commands
-
-        try:
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: print(f"wickgraph: {message}", file=sys.stderr)
-                return commands.run(arguments)
-        except (WickgraphError, MemoryError) as error:
-            print(f"wickgraph: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
-            return 1
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"wickgraph: {message}", file=sys.stderr)
+            return _run(argv)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

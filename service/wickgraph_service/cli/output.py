@@ -3,28 +3,16 @@
 import csv
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import orjson
 from rich.cells import cell_len
 
 import wickgraph as wg
-from wickgraph_service.work import Reply
+from wickgraph_service.wire.json_text import Content
 
 Rows = list[dict[str, Any]]
-
-_BY_ROW = (
-    "beta",
-    "log_z",
-    "sign",
-    "phase",
-    "error",
-    "precision",
-    "exact",
-    "energy",
-    "entropy",
-    "specific_heat",
-)
 
 
 class Label(str):
@@ -51,7 +39,7 @@ def _label(label: Any) -> Any:
     return Label(label) if isinstance(label, str) else label
 
 
-def _by_item(graph: wg.Graph, on_vertices: bool | None, columns: dict[str, list[Any]]) -> Rows:
+def by_item(graph: wg.Graph, on_vertices: bool | None, columns: dict[str, list[Any]]) -> Rows:
     """One row for each vertex, for each edge, or with None for each weight."""
     if on_vertices is None:
         names: Rows = [{"weight": index} for index in range(max(map(len, columns.values())))]
@@ -65,37 +53,8 @@ def _by_item(graph: wg.Graph, on_vertices: bool | None, columns: dict[str, list[
     ]
 
 
-def _tables(arguments: Namespace, graph: wg.Graph, reply: Reply) -> tuple[Rows, Rows]:
-    """A summary, and the details by vertex or edge."""
-    is_ising = arguments.model == "ising"
-    if arguments.command == "eval":
-        count = len(reply["log_z"])
-        summary = [{name: reply[name][row] for name in _BY_ROW if name in reply} for row in range(count)]
-        summary = [row | {"log_z": float("-inf")} if row["log_z"] is None else row for row in summary]
-        gradients = {
-            name + f"_{row}" * (count > 1): reply[name][row] or []
-            for name in ("grad", "grad_imag")
-            if name in reply
-            for row in range(count)
-        }
-        return summary, _by_item(
-            graph, False if arguments.model in ("ising", "dimer") else None, gradients
-        ) if gradients else []
-    if arguments.command == "sample" and arguments.csv:  # one in each row, as `fit --samples` reads them
-        names = (
-            [f"spin {vertex}" for vertex in graph.vertices]
-            if is_ising
-            else [f"edge {n}" for n in range(graph.edge_count)]
-        )
-        return [], [dict(zip(names, sample, strict=True)) for sample in reply["samples"]]
-    if arguments.command == "sample":
-        return [], _by_item(
-            graph, is_ising, {f"sample_{number}": sample for number, sample in enumerate(reply["samples"])}
-        )
-    summary = [{name: value for name, value in reply.items() if isinstance(value, int | float)}]
-    if arguments.command == "ground-state":
-        return summary, _by_item(graph, is_ising, {"state": reply["state"]})
-    return summary, _by_item(graph, False, {"weight": reply["weights"]}) if arguments.command == "fit" else []
+def scalars(reply: Content) -> Rows:
+    return [{name: value for name, value in reply.items() if isinstance(value, int | float)}]
 
 
 def _readable(name: str, value: Any) -> str:
@@ -118,7 +77,9 @@ def _for_spreadsheet(value: Any) -> Any:
     return f"'{value}" if isinstance(value, Label) and not is_plain_word else value
 
 
-def write(arguments: Namespace, instances: list[wg.Instance], replies: list[Reply]) -> None:
+def write(
+    arguments: Namespace, tables: Callable[..., tuple[Rows, Rows]], instances: list[wg.Instance], replies: list[Content]
+) -> None:
     summaries: Rows = []
     details: Rows = []
     for number, (instance, reply) in enumerate(zip(instances, replies, strict=True), 1):
@@ -127,7 +88,7 @@ def write(arguments: Namespace, instances: list[wg.Instance], replies: list[Repl
             source |= {"vertices": instance.graph.vertex_count, "edges": instance.graph.edge_count}
             print(orjson.dumps(reply | {"source": source}).decode())
             continue
-        summary, detail = _tables(arguments, instance.graph, reply)
+        summary, detail = tables(arguments, instance.graph, reply)
         if arguments.csv and len(summary) == 1:  # one file has room for one table
             detail = [row | summary[0] for row in detail]
         for rows, more in ((summaries, summary), (details, detail)):

@@ -1,27 +1,26 @@
-"""--plot: a curve for a sweep or for many graphs, and otherwise a drawing of the graph."""
+"""What --plot draws. matplotlib is slow to load, so it waits until it is needed."""
 
-from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
 import wickgraph as wg
-from wickgraph_service.drawing import positions_for
-from wickgraph_service.work import Reply
+from wickgraph.hosting import positions_for
 
 
-def _curves(figure: Figure, x_name: str, x: Any, curves: dict[str, Any]) -> None:
+def curves(figure: Any, x_name: str, x: Any, by_name: dict[str, Any]) -> None:
     for axes, (name, values) in zip(
-        figure.subplots(len(curves), sharex=True, squeeze=False)[:, 0], curves.items(), strict=True
+        figure.subplots(len(by_name), sharex=True, squeeze=False)[:, 0], by_name.items(), strict=True
     ):
         axes.plot(x, np.array(values, float), ".-" if x_name in ("beta", "temperature") else ".")
         axes.set_ylabel(name.replace("log_z", "ln Z").replace("_", " "))
     figure.axes[-1].set_xlabel(x_name)
 
 
-def _drawing(figure: Figure, graph: wg.Graph, title: str, on_edges: Any = None, on_vertices: Any = None) -> None:
+def drawing(figure: Any, graph: wg.Graph, title: str, on_edges: Any = None, on_vertices: Any = None) -> None:
+    from matplotlib.collections import LineCollection
+
     axes, positions = figure.subplots(), positions_for(graph)
     lines = LineCollection(list(positions[graph.edge_indices]), colors="0.8", linewidths=2, zorder=1)
     if on_edges is not None:
@@ -40,38 +39,17 @@ def _drawing(figure: Figure, graph: wg.Graph, title: str, on_edges: Any = None, 
     axes.set_axis_off()
 
 
-def plot(arguments: Namespace, instances: list[wg.Instance], replies: list[Reply]) -> None:
-    figure, graph, reply = Figure((7, 6), layout="constrained"), instances[0].graph, replies[0]
-    state = reply.get("state") or next(iter(reply.get("samples", [])), None)
-    if arguments.command == "eval" and len(replies) > 1:
-        _curves(figure, "graph", range(1, len(replies) + 1), {"log_z": [each["log_z"][0] for each in replies]})
-    elif arguments.command == "eval" and len(reply["log_z"]) > 1:
-        name = next((name for name in ("temperature", "beta") if len(getattr(arguments, name) or ()) > 1), "row")
-        curves: Reply = {key: reply[key] for key in ("log_z", "energy", "entropy", "specific_heat") if key in reply}
-        _curves(figure, name, getattr(arguments, name, range(len(reply["log_z"]))), curves)
-    elif arguments.command == "eval":
-        gradient = reply.get("grad", [None])[0] if arguments.model in ("ising", "dimer") else None
-        _drawing(figure, graph, f"ln Z = {reply['log_z'][0]}" + "; d ln Z / d weight" * bool(gradient), gradient)
-    elif arguments.command == "bound":
-        planar = reply["planar_model"]
-        _drawing(
-            figure,
-            wg.Graph(planar["edges"], graph.vertices),
-            "The planar model's couplings",
-            planar["weights"],
-        )
-    elif arguments.command == "fit":
-        _drawing(figure, graph, "Fitted weights", reply["weights"])
-    else:
-        _drawing(
-            figure,
-            graph,
-            arguments.command,
-            *((None, state) if arguments.model == "ising" else (state, None)),
-        )
+def state(figure: Any, graph: wg.Graph, title: str, values: Any, are_spins: bool) -> None:
+    drawing(figure, graph, title, *((None, values) if are_spins else (values, None)))
+
+
+def save(path: str, draw: Callable[[Any], None]) -> None:
+    from matplotlib.figure import Figure
+
+    draw(figure := Figure((7, 6), layout="constrained"))
     try:
-        figure.savefig(arguments.plot, dpi=130)
+        figure.savefig(path, dpi=130)
     except (OSError, ValueError) as error:
         raise wg.WickgraphError(
-            "invalid_file", f"--plot {arguments.plot}: {error}. Give a writable .png, .svg or .pdf path."
+            "invalid_file", f"--plot {path}: {error}. Give a writable .png, .svg or .pdf path."
         ) from None

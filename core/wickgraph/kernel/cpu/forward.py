@@ -41,36 +41,43 @@ def _take_pivot(heap: Heap, areas: Areas, front: Front, row: int) -> None:
 
 
 @inlined
+def _finish_rows(heap: Heap, front: Front, ends_table: Any, rows: tuple[int, int], target: int, stride: int) -> None:
+    """Strip by strip, two rows at a time: the children's entries, plus the updates of the edges above."""
+    (top, bottom), strip, slots = rows, strip_length(heap), front.first_slot
+    terms, column = min(top, 2 * front.edges), top + 1
+    while column < front.size:
+        row = top
+        while True:
+            upper, lower = add_products(
+                heap,
+                (
+                    gather_from_children(heap, ends_table, slots + row, slots + column),
+                    gather_from_children(heap, ends_table, slots + row + 1, slots + column),
+                ),
+                (front.multipliers_at + row, front.multipliers_stride, 1),
+                (front.panel_at + column, front.stride),
+                terms,
+                (front.salt + row, front.salt // NOISE_PERIOD + column),
+            )
+            store(heap, target + row * stride + column, upper)
+            store(heap, target + (row + 1) * stride + column, lower)
+            row += 2
+            if row >= bottom or row >= column + strip - 1:
+                break
+        column += strip
+
+
+@inlined
 def contract_front(heap: Heap, areas: Areas, front: Front, ends_table: Any) -> None:
-    ends, strip, slots = 2 * front.edges, strip_length(heap), front.first_slot
-    top = 0
+    """The edges' rows go into the panel one edge at a time, and then the others into the remainder in blocks."""
+    ends, top = 2 * front.edges, 0
     while top < front.size - 1:
-        if top < ends:  # each edge needs the one before it
+        if top < ends:
             bottom, target, stride = top + 2, front.panel_at, front.stride
         else:
             bottom = min(top + (BLOCK_ROWS if front.size > CACHED_FRONT else 2), front.size - 1)
             target, stride = front.remainder_at - ends * (front.remainder_stride + 1), front.remainder_stride
-        terms, column = min(top, ends), top + 1
-        while column < front.size:
-            row = top
-            while True:
-                upper, lower = add_products(
-                    heap,
-                    (
-                        gather_from_children(heap, ends_table, slots + row, slots + column),
-                        gather_from_children(heap, ends_table, slots + row + 1, slots + column),
-                    ),
-                    (front.multipliers_at + row, front.multipliers_stride, 1),
-                    (front.panel_at + column, front.stride),
-                    terms,
-                    (front.salt + row, front.salt // NOISE_PERIOD + column),
-                )
-                store(heap, target + row * stride + column, upper)
-                store(heap, target + (row + 1) * stride + column, lower)
-                row += 2
-                if row >= bottom or row >= column + strip - 1:
-                    break
-            column += strip
+        _finish_rows(heap, front, ends_table, (top, bottom), target, stride)
         if top < ends:
             _take_pivot(heap, areas, front, top)
         top = bottom

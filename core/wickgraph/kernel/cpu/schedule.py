@@ -113,29 +113,38 @@ class _Layout:
         self.order = inverse_permutation(whole.depth_first_places())
         self.order = self.order[np.argsort(self.branches.wave[self.order], kind="stable")]
 
+        self.lanes, self.longest = packing.lanes, int(self.size.max())
+        self._place_areas(network, gradient)
+        self._place_matrices(2 * fronts.edges, packing.strip, gradient)
+
+    def _place_areas(self, network: Network, gradient: bool) -> None:
         inputs, entries, edges = network.atom_count + network.constants.shape[1], len(network.signs), network.edge_count
-        self.lanes, self.longest, strip = packing.lanes, int(self.size.max()), packing.strip
         starts = (INPUTS_AT + np.cumsum([inputs + self.longest, entries, edges, edges, inputs * gradient])).tolist()
         self.areas = Areas(inputs, network.atom_count * gradient, self.longest, entries, starts[0], edges, *starts[1:4])
         self.cells: int = starts[-1]
 
+    def _place_matrices(self, ends: Ints, strip: int, gradient: bool) -> None:
+        """The reverse sweep's adjoints take the place of the forward sweep's panels and remainders."""
         # A row has room for the strip that runs past its end. No multiplier is in the first two columns.
-        self.stride, self.remainder_stride = _spread(self.size + strip - 1), _spread(self.rest + strip - 1)
-        self.multipliers_stride = _spread(self.size - 2)
-        multipliers = 2 * fronts.edges * self.multipliers_stride
+        self.stride, self.remainder_stride = _staggered(self.size + strip - 1), _staggered(self.rest + strip - 1)
+        self.multipliers_stride = _staggered(self.size - 2)
+        multipliers = ends * self.multipliers_stride
         self.multipliers_at = (self._kept(multipliers) if gradient else self._reused(multipliers)) - 2
         stacks_at = self.cells
-        self.panel_at = self._reused(2 * fronts.edges * self.stride)
+        self.panel_at = self._reused(ends * self.stride)
         remainders = self.rest * self.remainder_stride
         self.remainder_at = self._stacked(remainders, self.branches.trees.sum_of_elder_siblings(remainders))
         forward_end, self.cells, self.adjoint_at = self.cells, stacks_at, np.zeros_like(self.size)
         if gradient:
-            adjoints, trees = self.size * self.stride, self.branches.trees
-            # An adjoint is kept until its elder child, which comes last, has read it.
-            is_younger = trees.sum_of_elder_siblings(np.ones_like(adjoints)) > 0
-            waiting = np.append(adjoints[trees.parent] * is_younger, 0)
-            self.adjoint_at = self._stacked(adjoints, waiting[trees.parent])
+            self.adjoint_at = self._stacked_adjoints()
         self.cells = max(self.cells, forward_end) + self.longest + LONGEST_STRIP
+
+    def _stacked_adjoints(self) -> Ints:
+        """An adjoint is kept until its elder child, which comes last, has read it."""
+        adjoints, trees = self.size * self.stride, self.branches.trees
+        is_younger = trees.sum_of_elder_siblings(np.ones_like(adjoints)) > 0
+        waiting = np.append(adjoints[trees.parent] * is_younger, 0)
+        return self._stacked(adjoints, waiting[trees.parent])
 
     def _kept(self, lengths: Ints) -> Ints:
         starts = self.cells + starts_of(lengths[self.order])
@@ -157,7 +166,7 @@ class _Layout:
         return np.where(is_odd, odd, even) + offsets
 
 
-def _spread(strides: Ints) -> Ints:
+def _staggered(strides: Ints) -> Ints:
     """Rows that are a high power of two apart would compete for the same few lines of the cache."""
     return np.asarray(strides + 2 * ((strides > CACHED_FRONT) & (strides % 16 == 0)))
 

@@ -123,7 +123,7 @@ def _run(schedule: Schedule, heap: Array, inputs: Array, summaries: Array, gradi
                 budget.checkpoint()
                 call(stage, start, stop)
 
-        workers.spread(sweep_branch, wave, workers.worker_count())
+        workers.share_out(sweep_branch, wave, workers.worker_count())
 
     if _is_one_call(schedule):
         return call(_WITH_GRADIENT if has_gradient else _VALUE, 0, len(schedule.work) - 1)

@@ -102,6 +102,14 @@ class Elimination:
         self._merges: list[_Merge] = []
         self._order: list[Ints] = []
         self._rank = inverse_permutation(plan.edge_order)
+        self._merge_all(wanted, is_positive)
+        self._roots = [root for root in np.flatnonzero(plan.parent < 0).tolist() if self.regions[root].postponed]
+        self.scale *= self._permutation_sign()
+        self._left_over, self._left_over_adjoints = self._pfaffian_of_left_overs()
+        self.value = self.scale * self._left_over
+
+    def _merge_all(self, wanted: Wanted, is_positive: bool) -> None:
+        plan, numbers, bonds = self.plan, self.numbers, self.bonds
         for merge, (first, second) in enumerate(plan.children.tolist()):
             if merge % _MERGES_PER_TURN == 0 or plan.shared[merge] > 8:
                 numbers.pause()
@@ -116,10 +124,6 @@ class Elimination:
             self.regions[plan.vertex_count + merge] = region
             if wanted != "regions":
                 del self.regions[first], self.regions[second]
-        self._roots = [root for root in np.flatnonzero(plan.parent < 0).tolist() if self.regions[root].postponed]
-        self.scale *= self._permutation_sign()
-        self._left_over, self._left_over_adjoints = self._pfaffian_of_left_overs()
-        self.value = self.scale * self._left_over
 
     def _vertices(self, pairs: Array) -> list[Region]:
         plan, (first, second) = self.plan, self.plan.pair_slots()

@@ -4,6 +4,8 @@ The last axis of every array is the lanes. LAPACK is never called: jaxlib deadlo
 overlap, and it has no Pfaffian.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +64,7 @@ def contract_edges(front: jax.Array, bonds: jax.Array, noise: jax.Array) -> tupl
     """Contract the front's first edges, one for each bond. Returns S, the pivots and the multipliers."""
     ends, place = 2 * len(bonds), np.arange(len(front), dtype=np.int32)
 
-    def contract_edge(panel: jax.Array, start: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    def contract_edge(panel: jax.Array, start: jax.Array) -> tuple[jax.Array, Any]:
         rows = window(panel, start, 2)
         pivot = window(rows[0], start + 1, 1)[0] + window(bonds, start // 2, 1)[0]
         pivot = jnp.where(pivot == 0, vanished_pivot(pivot.dtype), pivot)

@@ -1,0 +1,46 @@
+"""What a server, its client and its command line need beyond the public names. It may change between releases."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+import numpy as np
+
+from wickgraph.formats.instance import AS_WRITTEN
+from wickgraph.kernel.backends import backend_name
+from wickgraph.models.registry import MODELS
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.budget import checkpoint, require_memory
+from wickgraph.runtime.cache import counters
+from wickgraph.runtime.errors import brief
+from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows
+from wickgraph.topology.drawing import positions_for
+from wickgraph.topology.graph import Graph, as_graph, describe, vertex_numbers
+
+__all__ = [
+    "AS_WRITTEN",
+    "MODELS",
+    "Array",
+    "as_graph",
+    "backend_name",
+    "brief",
+    "checkpoint",
+    "describe",
+    "positions_for",
+    "read_numbers",
+    "read_real_row",
+    "read_rows",
+    "require_memory",
+    "statistics",
+    "sweep_seconds",
+    "vertex_numbers",
+]
+
+statistics: Mapping[str, int] = MappingProxyType(counters)
+
+
+def sweep_seconds(graph: Graph, model: str | None = None) -> float:
+    """One float64 row of a batch on a few cores, on the low side. Without a model, for a planar part of the graph."""
+    seconds = (3e-8 * graph.edge_count + 5e-10 * graph.edge_count**1.5) * (4**graph.genus if model else 1)
+    if model == "wick":  # its vertices cannot be split
+        seconds += 1e-10 * np.sum(np.bincount(graph.edge_indices.ravel()) ** 3.0)
+    return float(seconds)

@@ -1,0 +1,99 @@
+"""Variational lower bounds: ln Z >= the entropy of q + the mean under q of the target's exponent."""
+
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from wickgraph.accuracy.hessian import hessian_times
+from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part, is_planar
+from wickgraph.inference.minimise import minimise, starting_at
+from wickgraph.models.ising.correlations import correlations_of
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError
+
+_STARTS = 64
+_ANNEALING = np.r_[np.geomspace(0.05, 1, 150), np.ones(150)]
+
+
+class Lower(NamedTuple):
+    value: float
+    part: Part
+    couplings: Array
+    converged: bool = True
+
+
+def mean_field(target: Target, rng: np.random.Generator) -> tuple[float, Array]:
+    """The best naive mean-field bound from many starts, half of them annealed, and each spin's local field."""
+    import networkx as nx
+
+    matrix = target.matrix(target.couplings[: target.bond_count])
+    matrix = matrix + matrix.T
+    colours = nx.greedy_color(nx.from_scipy_sparse_array(matrix))
+    colour = np.array([colours[spin] for spin in range(target.spin_count)], np.int64)
+    groups = [(members, matrix[members]) for c in np.unique(colour) for members in [np.flatnonzero(colour == c)]]
+    means, local = rng.uniform(-1, 1, (2, target.spin_count, _STARTS))
+    means[:, -3:] = [-1, 0, 1]
+    for coolness in _ANNEALING:
+        budget.checkpoint()
+        is_annealed = np.arange(_STARTS) < _STARTS // 2
+        for members, rows in groups:
+            local[members] = rows @ means + target.fields[members, None]
+            kick = (
+                rng.normal(size=(len(members), _STARTS)) * (1 - coolness) * np.abs(local[members]).mean() * is_annealed
+            )
+            means[members] = np.tanh(local[members] * np.where(is_annealed, coolness, 1) + kick)
+    entropy = (entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
+    values = entropy + target.fields @ means + (means * (matrix @ means)).sum(axis=0) / 2
+    return float(values.max()), local[:, values.argmax()]
+
+
+def _improve(target: Target, part: Part, start: Array, deadline: float) -> Lower:
+    outside = np.setdiff1d(np.flatnonzero(target.couplings), part.chosen)
+
+    def negative_bound(couplings: Array) -> tuple[float, Array]:
+        log_z, means = part.evaluate(couplings)
+        excess = target.couplings[part.chosen] - couplings
+        distant, slopes = correlations_of(part.reduction, couplings, log_z, target.edges[outside], 1e-9, gradient=True)
+        gradient = hessian_times(part.reduction, np.append(couplings, 1)[None], excess[None])[0]
+        gradient += target.couplings[outside] @ (slopes - distant[:, None] * means)
+        return -float(log_z + excess @ means + target.couplings[outside] @ distant), -gradient
+
+    with budget.limits(seconds=deadline - time.monotonic()):
+        first = starting_at(negative_bound, start)
+    best = minimise(negative_bound, first, deadline, 3.0, 1e-4, 1e-8)
+    return Lower(-best.value, part, best.point, best.converged)
+
+
+def _structured_start(target: Target, part: Part, local_fields: Array) -> Array:
+    """The target's own couplings, with each bond that the part lacks replaced by mean fields."""
+    lacking = target.couplings[: target.bond_count] * ~np.isin(np.arange(target.bond_count), part.chosen)
+    matrix = target.matrix(lacking)
+    couplings, means = target.couplings[part.chosen], np.tanh(local_fields)
+    for _ in range(8):
+        couplings[-target.spin_count :] = target.fields + (matrix + matrix.T) @ means
+        means = (means + part.evaluate(couplings)[1][-target.spin_count :]) / 2
+    return couplings
+
+
+def lower_bound(target: Target, rng: np.random.Generator, deadline: float) -> Lower:
+    bonds, strength = np.arange(target.bond_count), np.abs(target.couplings)
+    value, local_fields = mean_field(target, rng)
+    found = [Lower(value, Part(target, np.arange(target.bond_count, len(target.edges))), local_fields)]
+    if is_planar(target, bonds):  # without fields every spin has mean 0, so they add nothing
+        part = Part(target, bonds)
+        found.append(Lower(part.evaluate(target.couplings[bonds], gradient=False)[0], part, target.couplings[bonds]))
+    guaranteed = len(found)
+    for every_field, share in ((True, 0.6), (False, 1)):
+        until = time.monotonic() + share * (deadline - time.monotonic())
+        with suppress(LimitError):
+            part = greedy_part(target, strength, every_field, (time.monotonic() + until) / 2)
+            with budget.limits(seconds=until - time.monotonic()):
+                start = _structured_start(target, part, local_fields) if every_field else target.couplings[part.chosen]
+            found.append(_improve(target, part, start, until))
+        budget.checkpoint()
+    converged = len(found) == guaranteed + 2 and all(lower.converged for lower in found)
+    return max(found, key=lambda lower: lower.value)._replace(converged=converged)

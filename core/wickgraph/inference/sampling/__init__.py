@@ -1,0 +1,1 @@
+"""Exact, independent samples."""

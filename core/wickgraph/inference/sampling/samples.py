@@ -1,0 +1,58 @@
+"""From drawn even subgraphs to spins and matchings."""
+
+from typing import Any
+
+import numpy as np
+
+from wickgraph.inference.sampling.descent import Sampler
+from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
+from wickgraph.models import dimer
+from wickgraph.models.ising import model as ising
+from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
+
+
+def _require_plane(genus: int) -> None:
+    if genus > 0:
+        raise WickgraphError(
+            "not_planar",
+            f"Samples need a planar graph, and this one lies on a surface of genus {genus}. Use open boundaries.",
+        )
+
+
+def sample_spins(reduction: HighTemperature, row: Array, count: int, rng: np.random.Generator) -> Array:
+    embedding = reduction.embedding
+    _require_plane(embedding.genus)
+    walls, bits = reduction.for_high_precision(row)
+    if not isinstance(walls, DomainWalls):
+        raise WickgraphError("overflow", "beta x J is beyond the range of float64. Scale the couplings down.")
+    is_wall = Sampler(walls, row, bits).draw(count, rng)[:, : len(embedding.edges)]
+    products = np.where(is_wall, -1, 1).astype(np.int8) * walls.reference.astype(np.int8)
+    roots = rng.choice(np.array([-1, 1], np.int8), (count, embedding.vertex_count))
+    return spins_from_products(embedding, products, roots, embedding.vertex_count - reduction.fixed_spins)
+
+
+def sample(
+    model: ising.Ising | dimer.Dimer,
+    weights: Any = None,
+    count: int = 1,
+    *,
+    seed: int | None = None,
+    beta: Any = None,
+    fields: Any = None,
+) -> Array:
+    """[count, vertex] spins of +-1, or for dimers [count, edge] of 0 or 1. A seed gives the same samples again."""
+    require_ising_or_dimer(model, "sample", beta, fields)
+    for name, value in (("count", count), ("seed", seed or 0)):
+        if not isinstance(value, int | np.integer) or value < 0:
+            raise WickgraphError("invalid_count", f"{name}: got {brief(value)}. Give a whole number of 0 or more.")
+    budget.require_memory(16 * count * (model.graph.edge_count + model.graph.vertex_count), f"{count} samples")
+    rng = np.random.default_rng(seed)
+    if isinstance(model, ising.Ising):
+        return sample_spins(*ising.prepare_row(model, weights, 1.0 if beta is None else beta, fields), count, rng)
+    reduction, row = dimer.prepare_row(model, weights)
+    _require_plane(reduction.embedding.genus)
+    differs = Sampler(reduction, row, 128).draw(count, rng)[:, : len(row)]
+    return np.asarray(differs ^ np.isin(np.arange(len(row)), reduction.matching), np.int8)

@@ -1,0 +1,1 @@
+"""HTTP: the socket, the middleware, the routes, and problem documents."""

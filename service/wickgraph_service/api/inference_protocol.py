@@ -1,0 +1,148 @@
+"""The Open Inference Protocol v2: /v1/evaluate with tensors."""
+
+from importlib.metadata import version
+from typing import Annotated, Any
+
+from fastapi import FastAPI, Path, Request, Response
+from pydantic import BaseModel, ConfigDict
+
+import wickgraph as wg
+from wickgraph.hosting import MODELS, backend_name, brief
+from wickgraph_service.api.dispatch import Dispatcher
+from wickgraph_service.api.openapi import json_body
+from wickgraph_service.operations.evaluate import ALWAYS_RETURNED, EvaluateReply, EvaluateRequest
+from wickgraph_service.wire import tensors
+from wickgraph_service.wire.fields import AsTensor, tensor_fields
+from wickgraph_service.wire.json_text import Content, validate
+
+ModelName = Annotated[str, Path(openapi_examples={"Ising": {"value": "ising"}})]
+
+_INPUTS = {"edges": AsTensor((-1, 2), "INT64"), **tensor_fields(EvaluateRequest)}
+_OUTPUTS = tensor_fields(EvaluateReply)
+
+
+class Parameters(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    graph_id: str | None = None
+    beta: float | None = None
+    tolerance: float | None = None
+    time_limit: float | None = None
+    binary_data_output: bool = False
+
+
+class RequestedOutput(BaseModel):
+    name: str
+    parameters: tensors.TensorParameters = tensors.TensorParameters()
+
+
+class InferRequest(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        json_schema_extra={
+            "examples": [
+                {
+                    "inputs": [
+                        {"name": "edges", "datatype": "INT64", "shape": [3, 2], "data": [0, 1, 1, 2, 2, 0]},
+                        {"name": "weights", "datatype": "FP64", "shape": [1, 3], "data": [0.5, 0.5, 0.5]},
+                    ]
+                }
+            ]
+        },
+    )
+
+    id: str | None = None
+    parameters: Parameters = Parameters()
+    inputs: list[tensors.Tensor] = []
+    outputs: list[RequestedOutput] = []
+
+
+def _known_model(model: str, http: Request) -> str:
+    if model not in MODELS or http.path_params.get("version", "1") != "1":
+        raise wg.WickgraphError(
+            "unknown_model", f"There is no such model or version. Use version 1 of {', '.join(MODELS)}."
+        )
+    return model
+
+
+def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> EvaluateRequest:
+    inputs: dict[str, Any] = tensors.unpack(message.inputs, binary)
+    for names, known in ((inputs, _INPUTS), ([output.name for output in message.outputs], _OUTPUTS)):
+        if unknown := set(names).difference(known):
+            raise wg.WickgraphError(
+                "invalid_tensor", f"There is no tensor {brief(min(unknown))}. Choose from {', '.join(known)}."
+            )
+    inputs |= {name: inputs[name].tolist() for name in inputs.keys() & {"edges", "pairs"}}
+    if ("edges" in inputs) == (message.parameters.graph_id is not None):
+        raise wg.WickgraphError("invalid_tensor", "Give either the input edges or the parameter graph_id.")
+    graph = {"edges": inputs.pop("edges")} if "edges" in inputs else message.parameters.graph_id
+    outputs = [output.name.removesuffix("_imag") for output in message.outputs if output.name not in ALWAYS_RETURNED]
+    parameters = message.parameters.model_dump(include={"beta", "tolerance", "time_limit"}, exclude_none=True)
+    return validate(EvaluateRequest, {"model": model, "graph": graph, "outputs": outputs, **parameters, **inputs})
+
+
+def _response(model: str, message: InferRequest, reply: Content) -> Response:
+    wanted = {output.name: output.parameters.binary_data for output in message.outputs} or dict.fromkeys(
+        ALWAYS_RETURNED
+    )
+    as_binary = {
+        name for name, binary in wanted.items() if (message.parameters.binary_data_output if binary is None else binary)
+    }
+    head = {"model_name": model, "model_version": "1", "parameters": {"graph_id": reply["graph_id"]}}
+    arrays = {name: reply[name] for name in wanted if name in reply}
+    body, headers = tensors.pack(head | ({"id": message.id} if message.id else {}), "outputs", arrays, as_binary)
+    return Response(body, headers=headers)
+
+
+def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
+    @app.get("/v2/health/live", tags=["health"])
+    async def live() -> dict[str, bool]:
+        return {"live": True}
+
+    @app.get("/v2/health/ready", tags=["health"])
+    async def ready() -> dict[str, bool]:
+        """Ready once the sweep is compiled."""
+        if not dispatcher.is_ready:
+            raise wg.WickgraphError("not_ready", "The kernel is still compiling. Ask again in a few seconds.")
+        return {"ready": True}
+
+    @app.get("/v2", tags=["inference protocol"])
+    async def server_metadata() -> dict[str, Any]:
+        return {
+            "name": "wickgraph",
+            "version": version("wickgraph"),
+            "extensions": ["binary_tensor_data"],
+            "backend": backend_name(),
+        }
+
+    async def model_metadata(http: Request, model: ModelName) -> dict[str, Any]:
+        listed = {
+            side: [{"name": name, "datatype": mark.datatype, "shape": mark.shape} for name, mark in marks.items()]
+            for side, marks in (("inputs", _INPUTS), ("outputs", _OUTPUTS))
+        }
+        return {"name": _known_model(model, http), "versions": ["1"], "platform": "jax", **listed}
+
+    async def model_ready(http: Request, model: ModelName) -> dict[str, Any]:
+        return {"name": _known_model(model, http), **await ready()}
+
+    async def infer(http: Request, model: ModelName) -> Response:
+        messages: list[InferRequest] = []
+
+        def read(body: bytes) -> EvaluateRequest:
+            header, binary = tensors.split(body, http.headers.get(tensors.LENGTH_HEADER))
+            messages.append(validate(InferRequest, dispatcher.parse(header)))
+            return _evaluate_request(model, messages[0], binary)
+
+        _known_model(model, http)
+        return await dispatcher.encode(
+            await dispatcher.compute(http, "evaluate", read), lambda reply: _response(model, messages[0], reply)
+        )
+
+    for prefix in ("/v2/models/{model}", "/v2/models/{model}/versions/{version}"):
+        options: dict[str, Any] = {
+            "tags": ["inference protocol"],
+            "include_in_schema": "version" not in prefix,
+        }
+        app.get(prefix, **options)(model_metadata)
+        app.get(f"{prefix}/ready", **options)(model_ready)
+        app.post(f"{prefix}/infer", openapi_extra=json_body(InferRequest), **options)(infer)

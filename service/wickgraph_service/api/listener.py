@@ -1,0 +1,54 @@
+"""Running the application under uvicorn."""
+
+import ipaddress
+import json
+import logging
+import socket
+import sys
+
+import uvicorn
+
+from wickgraph import WickgraphError
+from wickgraph_service.api.app import create_app
+from wickgraph_service.api.middleware import log
+from wickgraph_service.scheduling.engine import Engine
+from wickgraph_service.settings import Settings
+
+
+def is_exposed(address: str, api_key: str | None) -> bool:
+    return not api_key and not ipaddress.ip_address(address).is_loopback
+
+
+def listen(settings: Settings) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+        listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
+    except OSError as error:
+        raise WickgraphError(
+            "cannot_listen",
+            f"{settings.host}:{settings.port}: {error.strerror}. Choose another --host or --port.",
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def serve(settings: Settings, listener: socket.socket, engine: Engine | None = None) -> None:
+    """Until SIGTERM or SIGINT, after which the requests in hand are finished."""
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    address, port = listener.getsockname()[:2]
+    if is_exposed(address, settings.api_key):
+        log.warning(json.dumps({"warning": f"Serving on {address} with no API key. Set WICKGRAPH_API_KEY."}))
+    # High-precision rows are Python loops. With the usual 5 ms, every short step of other requests would wait for them.
+    sys.setswitchinterval(2e-4)
+    config = uvicorn.Config(
+        create_app(settings, engine),
+        log_level="warning",
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=int(settings.max_seconds) + 1,
+    )
+    log.info(
+        json.dumps({"event": "listening", "url": f"http://{f'[{address}]' if ':' in address else address}:{port}"})
+    )
+    uvicorn.Server(config).run([listener])

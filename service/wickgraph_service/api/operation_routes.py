@@ -1,0 +1,30 @@
+"""A route for each operation."""
+
+from fastapi import FastAPI, Request, Response
+
+from wickgraph_service.api.dispatch import Dispatcher, json_response
+from wickgraph_service.api.openapi import json_body
+from wickgraph_service.operations import OPERATIONS
+from wickgraph_service.operations.operation import Operation
+from wickgraph_service.wire.json_text import validate
+
+
+def _add_route(app: FastAPI, dispatcher: Dispatcher, operation: Operation) -> None:
+    @app.post(
+        f"/v1/{operation.name}",
+        name=operation.name,
+        summary=operation.summary,
+        response_model=operation.reply,
+        openapi_extra=json_body(operation.request),
+        tags=["compute"],
+    )
+    async def compute(http: Request) -> Response:
+        reply = await dispatcher.compute(
+            http, operation.name, lambda body: validate(operation.request, dispatcher.parse(body))
+        )
+        return await dispatcher.encode(reply, json_response)
+
+
+def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
+    for operation in OPERATIONS.values():
+        _add_route(app, dispatcher, operation)

@@ -1,0 +1,87 @@
+"""What a command declares, and the options and request fields that several commands share."""
+
+import math
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import wickgraph as wg
+from wickgraph.hosting import AS_WRITTEN
+from wickgraph_service.cli.output import Rows
+from wickgraph_service.operations.operation import Operation
+from wickgraph_service.wire.json_text import Content, plain_numbers
+
+Runner: TypeAlias = Callable[[str, Content], Content]
+"""Runs an operation on the graph in hand, here or at --url."""
+
+_MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Command:
+    name: str
+    summary: str
+    operation: Operation  # its request decides the choices of --model
+    add_options: Callable[[ArgumentParser], None]
+    run: Callable[[Namespace, wg.Instance, Runner], Content]
+    tables: Callable[[Namespace, wg.Graph, Content], tuple[Rows, Rows]]  # a summary, and details by vertex or edge
+    plot: Callable[[Any, Namespace, wg.Graph, list[Content]], None]  # on a matplotlib figure
+
+
+def number(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError
+    return value
+
+
+def sweep(text: str) -> list[float]:
+    if ":" not in text:
+        return [number(part) for part in text.split(",")]
+    start, stop, count = text.split(":")
+    if not 2 <= int(count) <= _MOST_STEPS:
+        raise ValueError
+    return [number(start) + (number(stop) - number(start)) * step / (int(count) - 1) for step in range(int(count))]
+
+
+def add_weights(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--weights", metavar="FILE", help="rows of weights from .npy or CSV, in place of the file's own"
+    )
+
+
+def add_temperature(parser: ArgumentParser, many: bool = False) -> None:
+    group, lists = parser.add_mutually_exclusive_group(), "; a list such as 0.5,1 or START:STOP:COUNT" * many
+    group.add_argument("--beta", type=sweep, metavar="B", help=f"inverse temperature (default 1){lists}")
+    group.add_argument("--temperature", type=sweep, metavar="T", help="in place of --beta")
+
+
+def betas_of(arguments: Namespace) -> list[float] | None:
+    if 0 in (arguments.temperature or []):
+        raise wg.WickgraphError("invalid_temperature", "--temperature: 0 has no beta. Use the ground-state command.")
+    betas: list[float] | None = arguments.temperature and [1 / value for value in arguments.temperature]
+    betas = betas or arguments.beta
+    if betas and len(betas) > 1 and arguments.command != "eval":
+        raise wg.WickgraphError(
+            "invalid_temperature", f"{arguments.command} takes one temperature. Only eval takes a list."
+        )
+    return betas
+
+
+def model_fields(arguments: Namespace, instance: wg.Instance) -> Content:
+    weights: Any = plain_numbers(instance.weights)
+    if arguments.weights is not None:
+        rows = wg.read_weights(arguments.weights)
+        weights = rows if rows.dtype == float else [plain_numbers(row) for row in rows.tolist()]
+    elif arguments.model != "ising" and instance.convention != AS_WRITTEN:
+        raise wg.WickgraphError("invalid_request", f"A {instance.format} file holds an Ising model. Use --model ising.")
+    elif arguments.model not in ("ising", "dimer") and (arguments.model != "ice" or weights):
+        advice = (
+            "no weights. Remove them from the file"
+            if arguments.model == "ice"
+            else "its own layout of weights. Give them with --weights"
+        )
+        raise wg.WickgraphError("wrong_weight_count", f"The {arguments.model} model takes {advice}.")
+    elif weights is None and arguments.model == "ising":
+        weights = [1] * instance.graph.edge_count
+    return {"model": arguments.model, "weights": weights, "fields": instance.fields}

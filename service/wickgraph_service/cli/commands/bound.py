@@ -1,0 +1,41 @@
+"""wickgraph bound."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import wickgraph as wg
+from wickgraph_service.cli import plots
+from wickgraph_service.cli.command import Command, Runner, add_temperature, add_weights, betas_of, model_fields
+from wickgraph_service.cli.output import Rows, scalars
+from wickgraph_service.operations import bound
+from wickgraph_service.wire.json_text import Content
+
+
+def _add_options(parser: ArgumentParser) -> None:
+    add_weights(parser)
+    add_temperature(parser)
+    parser.add_argument("--count", type=int, default=2000, help="importance samples")
+    parser.add_argument("--seed", type=int, default=0)
+
+
+def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
+    (beta,) = betas_of(arguments) or [1.0]
+    reply = run(
+        "bound",
+        model_fields(arguments, instance) | {"beta": beta, "count": arguments.count, "seed": arguments.seed},
+    )
+    return reply | {name: reply[name] + beta * instance.log_offset for name in ("lower", "upper", "estimate")}
+
+
+def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
+    return scalars(reply), []
+
+
+def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+    planar = replies[0]["planar_model"]
+    plots.drawing(figure, wg.Graph(planar["edges"], graph.vertices), "The planar model's couplings", planar["weights"])
+
+
+COMMAND = Command(
+    "bound", "bounds on ln Z for any graph and any fields", bound.OPERATION, _add_options, _run, _tables, _plot
+)

@@ -1,0 +1,69 @@
+"""wickgraph eval."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import numpy as np
+
+import wickgraph as wg
+from wickgraph_service.cli import plots
+from wickgraph_service.cli.command import Command, Runner, add_temperature, add_weights, betas_of, model_fields, number
+from wickgraph_service.cli.output import Rows, by_item
+from wickgraph_service.operations import evaluate
+from wickgraph_service.wire.json_text import Content
+
+_BY_ROW = ("beta", "log_z", "sign", "phase", "error", "precision", "exact", "energy", "entropy", "specific_heat")
+
+
+def _add_options(parser: ArgumentParser) -> None:
+    add_weights(parser)
+    add_temperature(parser, many=True)
+    parser.add_argument("--grad", action="store_true", help="also d ln Z / d weights")
+    parser.add_argument("--exact", action="store_true", help="also Z as an integer or a fraction")
+    parser.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
+    parser.add_argument("--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10")
+
+
+def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
+    model, betas = model_fields(arguments, instance), betas_of(arguments)
+    outputs = ["log_z", *["grad"] * arguments.grad, *["exact"] * arguments.exact]
+    reply = run("evaluate", model | {"beta": betas, "outputs": outputs, "tolerance": arguments.tolerance})
+    if arguments.thermodynamics:
+        extra = run("thermodynamics", model | {"beta": betas or [1.0]})
+        reply |= {"energy": [energy - instance.log_offset for energy in extra["energy"]]}
+        reply |= {name: extra[name] for name in ("entropy", "specific_heat")}
+    if arguments.model == "ising":
+        scale = np.broadcast_to(betas or 1.0, len(reply["log_z"]))
+        reply |= {"beta": scale.tolist(), "log_z": (reply["log_z"] + scale * instance.log_offset).tolist()}
+        reply["error"] = (reply["error"] + np.abs(scale * instance.log_offset) * 2**-51).tolist()
+    return reply
+
+
+def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
+    rows = range(len(reply["log_z"]))
+    summary = [{name: reply[name][row] for name in _BY_ROW if name in reply} for row in rows]
+    summary = [row | {"log_z": float("-inf")} if row["log_z"] is None else row for row in summary]
+    gradients = {
+        name + f"_{row}" * (len(rows) > 1): reply[name][row] or []
+        for name in ("grad", "grad_imag")
+        if name in reply
+        for row in rows
+    }
+    on_vertices = False if arguments.model in ("ising", "dimer") else None
+    return summary, by_item(graph, on_vertices, gradients) if gradients else []
+
+
+def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+    reply = replies[0]
+    if len(replies) > 1:
+        plots.curves(figure, "graph", range(1, len(replies) + 1), {"log_z": [each["log_z"][0] for each in replies]})
+    elif len(reply["log_z"]) > 1:
+        name = next((name for name in ("temperature", "beta") if len(getattr(arguments, name) or ()) > 1), "row")
+        curves: Content = {key: reply[key] for key in ("log_z", "energy", "entropy", "specific_heat") if key in reply}
+        plots.curves(figure, name, getattr(arguments, name, range(len(reply["log_z"]))), curves)
+    else:
+        gradient = reply.get("grad", [None])[0] if arguments.model in ("ising", "dimer") else None
+        plots.drawing(figure, graph, f"ln Z = {reply['log_z'][0]}" + "; d ln Z / d weight" * bool(gradient), gradient)
+
+
+COMMAND = Command("eval", "ln Z and its gradient", evaluate.OPERATION, _add_options, _run, _tables, _plot)

@@ -1,0 +1,52 @@
+"""wickgraph ground-state."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import numpy as np
+
+import wickgraph as wg
+from wickgraph.hosting import AS_WRITTEN, read_real_row
+from wickgraph_service.cli import plots
+from wickgraph_service.cli.command import Command, Runner, add_weights, model_fields
+from wickgraph_service.cli.output import Rows, by_item, scalars
+from wickgraph_service.operations import ground_state
+from wickgraph_service.wire.json_text import Content
+
+
+def _add_options(parser: ArgumentParser) -> None:
+    add_weights(parser)
+    parser.add_argument(
+        "--max-cut", action="store_true", help="reverse the couplings' signs and report the cut's weight"
+    )
+
+
+def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
+    model = model_fields(arguments, instance)
+    if not arguments.max_cut:
+        reply = run("ground-state", model)
+        return reply | {"energy": reply["energy"] - instance.log_offset}
+    if arguments.model != "ising" or instance.fields or instance.convention != AS_WRITTEN:
+        raise wg.WickgraphError("invalid_request", "--max-cut is for a weighted graph without fields. Leave it out.")
+    weights = read_real_row(model["weights"], instance.graph.edge_count, "one weight for each edge")
+    reply = run("ground-state", model | {"weights": -weights})
+    return reply | {"cut": float(weights[np.array(reply["state"])[instance.graph.edge_indices].prod(axis=1) < 0].sum())}
+
+
+def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
+    return scalars(reply), by_item(graph, arguments.model == "ising", {"state": reply["state"]})
+
+
+def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+    plots.state(figure, graph, "ground-state", replies[0]["state"], arguments.model == "ising")
+
+
+COMMAND = Command(
+    "ground-state",
+    "the lowest energy, or the heaviest matching",
+    ground_state.OPERATION,
+    _add_options,
+    _run,
+    _tables,
+    _plot,
+)

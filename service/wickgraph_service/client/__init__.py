@@ -1,0 +1,93 @@
+"""A client with the library's call shapes: where a program says `wg.`, it can say `client.`."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+import wickgraph as wg
+from wickgraph.hosting import MODELS, as_graph, describe
+from wickgraph_service.client.connection import Connection
+from wickgraph_service.client.remote_model import RemoteModel
+from wickgraph_service.operations import OPERATIONS
+from wickgraph_service.operations.operation import Caller, Operation
+from wickgraph_service.wire.json_text import Content
+
+__all__ = ["Client", "RemoteModel"]
+
+
+class Client:
+    """It has a method for each of the library's models and operations, which also take `time_limit`.
+
+    `api_key` defaults to WICKGRAPH_API_KEY. An overloaded service is asked again up to `retries` times.
+    """
+
+    def __init__(self, url: str = "http://127.0.0.1:8000", api_key: str | None = None, retries: int = 8) -> None:
+        self._connection = Connection(url, api_key, retries)
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Callable[..., Any]: ...
+
+
+def _plain(values: Content) -> Content:
+    arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
+    return {name: (array.astype(float) if array.dtype == object else array).tolist() for name, array in arrays.items()}
+
+
+def _add_method(original: Callable[..., Any], call: Callable[[Connection, Content], Any], open_ended: bool) -> None:
+    """A method with the original's name and arguments. If `open_ended`, it passes further keywords on."""
+    parameters = [inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+    parameters += inspect.signature(original).parameters.values()
+    signature = inspect.Signature(
+        parameters + [inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)] * open_ended
+    )
+
+    def method(*positional: Any, **keywords: Any) -> Any:
+        arguments = signature.bind(*positional, **keywords).arguments
+        client, options = arguments.pop("self"), arguments.pop("options", {})
+        return call(client._connection, arguments | options)
+
+    method.__name__, method.__doc__ = original.__name__, original.__doc__
+    method.__signature__ = signature  # type: ignore[attr-defined]
+    setattr(Client, original.__name__, method)
+
+
+def _add_model(name: str, model: type[wg.Model]) -> None:
+    def call(connection: Connection, arguments: Content) -> RemoteModel:
+        weights_name = "log_weights" if arguments.pop("log_weights", False) else "weights"
+        return RemoteModel(connection, name, weights_name=weights_name, **arguments)
+
+    _add_method(model, call, open_ended=False)
+
+
+def _add_operation(operation: Operation) -> None:
+    def call(connection: Connection, arguments: Content) -> Any:
+        route, model = f"/v1/{operation.name}", arguments.pop("model", None)
+        if model is None:
+            caller = Caller(as_graph(arguments.pop("graph")))
+            reply = connection.post_json(route, _plain(arguments) | {"graph": describe(caller.graph, labelled=False)})
+        else:
+            reply, caller = model._post(route, _plain(arguments))
+        del reply["graph_id"]
+        arrays = {name: np.array(value) for name, value in reply.items() if isinstance(value, list)}
+        return operation.result(reply | arrays, caller)
+
+    if operation.function is not None:
+        _add_method(operation.function, call, open_ended=True)
+
+
+for _name, _model in MODELS.items():
+    _add_model(_name, _model)
+for _operation in OPERATIONS.values():
+    _add_operation(_operation)

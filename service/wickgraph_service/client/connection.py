@@ -1,0 +1,65 @@
+"""HTTP to a running service: the key, backing off, and problem documents as exceptions."""
+
+import os
+import random
+import time
+from typing import Any
+
+import httpx
+
+import wickgraph as wg
+from wickgraph_service.wire.json_text import to_json
+
+_LONGEST_WAIT_SECONDS = 30
+
+
+def _refusal(response: httpx.Response) -> wg.WickgraphError:
+    try:
+        details = response.json()
+        code, message = details.pop("code"), details.pop("detail")
+    except (ValueError, KeyError, AttributeError, TypeError):
+        return wg.WickgraphError(
+            "bad_reply",
+            f"{response.url} answered {response.status_code}. Check that it is a wickgraph service.",
+        )
+    kind = (
+        wg.NotPlanarError if code == "not_planar" else wg.LimitError if code.endswith("_limit") else wg.WickgraphError
+    )
+    return kind(code, message, **{name: value for name, value in details.items() if name not in ("title", "error")})
+
+
+class Connection:
+    def __init__(self, url: str, api_key: str | None = None, retries: int = 8) -> None:
+        key = api_key or os.environ.get("WICKGRAPH_API_KEY")
+        self._url, self._retries = url.rstrip("/"), retries
+        self._http = httpx.Client(
+            headers={"Authorization": f"Bearer {key}"} if key else {}, timeout=httpx.Timeout(None, connect=10)
+        )
+
+    def post(self, path: str, body: bytes, headers: dict[str, str]) -> httpx.Response:
+        for attempt in range(self._retries + 1):
+            try:
+                response = self._http.post(self._url + path, content=body, headers=headers)
+            except (httpx.TransportError, httpx.InvalidURL) as error:
+                if attempt == 0 and self._retries and isinstance(error, httpx.RemoteProtocolError | httpx.ReadError):
+                    continue  # a kept connection that the service has closed
+                raise wg.WickgraphError(
+                    "unreachable",
+                    f"{self._url} cannot be reached ({error}). Start it with `wickgraph serve`.",
+                ) from None
+            if response.status_code != 429 or attempt == self._retries:
+                break
+            asked = response.headers.get("Retry-After", "1")
+            time.sleep(
+                min(_LONGEST_WAIT_SECONDS, (int(asked) if asked.isdecimal() else 1) * 1.5**attempt)
+                * random.uniform(1, 1.3)
+            )
+        if not response.is_success:
+            raise _refusal(response)
+        return response
+
+    def post_json(self, path: str, content: dict[str, Any]) -> dict[str, Any]:
+        return dict(self.post(path, to_json(content), {"Content-Type": "application/json"}).json())
+
+    def close(self) -> None:
+        self._http.close()

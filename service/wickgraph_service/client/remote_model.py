@@ -1,0 +1,104 @@
+"""A model on the service, with the call shapes of the library's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import orjson
+
+import wickgraph as wg
+from wickgraph.hosting import as_graph, describe, read_numbers, vertex_numbers
+from wickgraph_service.client.connection import Connection
+from wickgraph_service.operations import evaluate
+from wickgraph_service.operations.operation import Caller
+from wickgraph_service.wire import tensors
+from wickgraph_service.wire.json_text import Content
+
+if TYPE_CHECKING:
+    import jax
+
+T = TypeVar("T")
+
+
+def _tensor(values: Any, name: str) -> Any:
+    """Numbers that float64 cannot carry travel as text."""
+    floats, originals = read_numbers(values, name)
+    return originals.astype(str) if originals.dtype == object or np.iscomplexobj(floats) else floats
+
+
+class RemoteModel:
+    """A model on the service. Make one with `client.Ising(graph)` and the like."""
+
+    def __init__(
+        self, connection: Connection, name: str, graph: Any, weights_name: str = "weights", **constants: Any
+    ) -> None:
+        self.graph: wg.Graph = as_graph(graph)
+        self._connection, self._name, self._constants = connection, name, constants
+        self._weights_name = weights_name
+        self._graph_id: str | None = None
+
+    def _with_graph(self, call: Callable[[str], T]) -> T:
+        """Registers the graph first, and again if the service has lost it."""
+        if self._graph_id is not None:
+            try:
+                return call(self._graph_id)
+            except wg.WickgraphError as error:
+                if error.code not in ("unknown_graph", "damaged_graph"):
+                    raise
+        self._graph_id = str(self._connection.post_json("/v1/graphs", describe(self.graph, labelled=False))["id"])
+        return call(self._graph_id)
+
+    def _post(self, route: str, content: Content) -> tuple[Content, Caller]:
+        content = {self._weights_name if name == "weights" else name: value for name, value in content.items()}
+        content["model"] = self._name
+        reply = self._with_graph(lambda graph_id: self._connection.post_json(route, content | {"graph": graph_id}))
+        return reply, Caller(self.graph, self._weights_name == "log_weights")
+
+    def _inputs(self, weights: Any, pairs: Any, **others: Any) -> Content:
+        inputs = {name: _tensor(values, name) for name, values in others.items() if values is not None}
+        if weights is None and self._weights_name == "log_weights":
+            weights = np.zeros(self.graph.edge_count)
+        if hasattr(weights, "dtype") and np.iscomplexobj(weights):
+            weights, inputs["weights_imag"] = weights.real, _tensor(weights.imag, self._weights_name)
+        if weights is not None:
+            inputs[self._weights_name] = _tensor(weights, self._weights_name)
+        if pairs is not None:
+            labels = [label for pair in pairs for label in pair]
+            inputs["pairs"] = vertex_numbers(self.graph, labels, "pairs").reshape(-1, 2)
+        return inputs
+
+    def evaluate(
+        self,
+        weights: Any = None,
+        outputs: Iterable[str] = ("log_z",),
+        *,
+        tolerance: float = 1e-10,
+        vectors: Any = None,
+        beta: Any = None,
+        fields: Any = None,
+        pairs: Any = None,
+    ) -> wg.Result:
+        inputs = self._inputs(weights, pairs, vectors=vectors, beta=beta, fields=fields, **self._constants)
+        names = {*evaluate.ALWAYS_RETURNED, *([outputs] if isinstance(outputs, str) else outputs)}
+        names |= {f"{name}_imag" for name in names & {"grad", "grad_z"}}
+
+        def call(graph_id: str) -> Content:
+            parameters = {"graph_id": graph_id, "tolerance": tolerance, "binary_data_output": True}
+            message = {"parameters": parameters, "outputs": [{"name": name} for name in sorted(names)]}
+            response = self._connection.post(
+                f"/v2/models/{self._name}/infer", *tensors.pack(message, "inputs", inputs, set(inputs))
+            )
+            header, binary = tensors.split(response.content, response.headers.get(tensors.LENGTH_HEADER))
+            return tensors.unpack([tensors.Tensor(**tensor) for tensor in orjson.loads(header)["outputs"]], binary)
+
+        result: wg.Result = evaluate.OPERATION.result(self._with_graph(call), Caller(self.graph))
+        return result
+
+    def log_z(self, weights: Any, **options: Any) -> jax.Array:
+        """Checked ln|Z| of [..., weight], under `jit`, `vmap`, `grad` and `jvp`. `beta` and `fields` are constants."""
+        from wickgraph_service.client import traced
+
+        return traced.log_z(partial(self.evaluate, **options), weights)

@@ -1,0 +1,53 @@
+"""Energy, entropy and specific heat at a list of temperatures."""
+
+from typing import Literal
+
+import wickgraph as wg
+from wickgraph.hosting import sweep_seconds
+from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
+from wickgraph_service.wire.fields import TRIANGLE, Reply, Request, Row, example
+from wickgraph_service.wire.json_text import Content
+
+
+class ThermodynamicsRequest(Request):
+    model_config = example(graph=TRIANGLE, weights=[1, -1, 2], temperatures=[0.5, 1, 2])
+
+    model: Literal["ising"] = "ising"
+    weights: Row
+    fields: Row | None = None
+    beta: list[float] | None = None
+    temperatures: list[float] | None = None
+
+
+class ThermodynamicsReply(Reply):
+    beta: list[float]
+    log_z: list[float]
+    energy: list[float]
+    entropy: list[float]
+    specific_heat: list[float]
+
+
+def _cost(request: ThermodynamicsRequest, graph: wg.Graph) -> Cost:
+    rows = max(len(request.beta or ()), len(request.temperatures or ()))
+    return Cost(rows, rows * graph.edge_count, 10 * rows * sweep_seconds(graph, request.model))
+
+
+def _run(request: ThermodynamicsRequest, graph: wg.Graph) -> Content:
+    options = request.given("beta", "temperatures", "fields")
+    return content_of(wg.thermodynamics(wg.Ising(graph), request.weights, **options))
+
+
+def _result(reply: Content, _: Caller) -> wg.Thermodynamics:
+    return wg.Thermodynamics(**reply)
+
+
+OPERATION = Operation(
+    "thermodynamics",
+    "Energy, entropy, specific heat",
+    ThermodynamicsRequest,
+    ThermodynamicsReply,
+    _cost,
+    _run,
+    wg.thermodynamics,
+    _result,
+)

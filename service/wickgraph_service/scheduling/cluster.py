@@ -1,0 +1,159 @@
+"""The same service with its computation on Ray Serve replicas. Needs the `ray` extra.
+
+The front reads, checks and stores. Each graph id has a home replica, chosen by rendezvous hashing, so caches stay
+warm and the loss of a replica moves only its own graphs. A long batch is cut into one part for each replica.
+"""
+
+import asyncio
+import hashlib
+import time
+from collections import OrderedDict
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import ray
+from ray import serve
+
+import wickgraph as wg
+from wickgraph_service import metrics
+from wickgraph_service.scheduling.engine import LocalEngine
+from wickgraph_service.scheduling.queues import Ticket
+from wickgraph_service.settings import Settings
+from wickgraph_service.storage.graphs import Known
+from wickgraph_service.wire.fields import Request
+from wickgraph_service.wire.json_text import Content
+
+_SPLIT_FROM_SECONDS = 0.1
+_REST_AFTER_FAILURE_SECONDS = 30
+_PULSE_SECONDS = 5
+_MOST_GRAPHS = 256
+
+
+class Replica:
+    def __init__(self, settings: Settings) -> None:
+        self._engine = LocalEngine(settings)
+        self._graphs: OrderedDict[str, Known] = OrderedDict()
+
+    async def pulse(self) -> None:
+        """Answers as long as the replica is there."""
+
+    async def warm_up(self) -> None:
+        await self._engine.warm_up(Ticket(np.inf))
+
+    async def run(self, operation: str, request: Request, graph: str | Known, left: float, seconds: float) -> Any:
+        """The reply, or a refusal, or None if the graph has to be sent."""
+        known = self._graphs.pop(graph, None) if isinstance(graph, str) else graph
+        if known is None:
+            return None
+        self._graphs[known.id] = known
+        if len(self._graphs) > _MOST_GRAPHS:
+            self._graphs.popitem(last=False)
+        ticket = Ticket(time.monotonic() + left)
+        try:
+            return await self._engine.run(operation, request, known, ticket, seconds)
+        except wg.WickgraphError as refusal:
+            return refusal
+        except asyncio.CancelledError:
+            ticket.cancel.set()
+            raise
+
+
+def _parts(request: Request, count: int) -> list[Request]:
+    rows, lengths = request.row_count(), request.row_counts()
+    if rows < count or set(lengths.values()) - {1, rows}:
+        return [request]
+    cuts = [rows * part // count for part in range(count + 1)]
+    return [
+        request.model_copy(
+            update={name: getattr(request, name)[start:end] for name in lengths if lengths[name] == rows}
+        )
+        for start, end in pairwise(cuts)
+    ]
+
+
+class ClusterEngine:
+    def __init__(self, settings: Settings, replicas: int, address: str | None) -> None:
+        """Joins the Ray cluster at `address`, or starts one on this machine."""
+        ray.init(address or "local", include_dashboard=False, log_to_driver=False)
+        serve.start(proxy_location="Disabled")
+        deployment = serve.deployment(Replica).options(
+            max_ongoing_requests=4 * settings.max_queue, ray_actor_options={"num_cpus": 1}
+        )
+        self._names = [f"wickgraph-{number}" for number in range(replicas)]
+        self._handles = {
+            name: serve.run(deployment.bind(settings), name=name, route_prefix=None) for name in self._names
+        }
+        self._resting_until = dict.fromkeys(self._names, 0.0)
+
+    def _preference(self, graph_id: str) -> list[str]:
+        def rank(name: str) -> tuple[bool, bytes]:
+            return self._resting_until[name] > time.monotonic(), hashlib.sha256(f"{name} {graph_id}".encode()).digest()
+
+        return sorted(self._names, key=rank)
+
+    async def _call(self, name: str, *arguments: Any) -> Any:
+        """Ray holds a call until a lost replica is replaced, so a slow call has to prove that its replica lives."""
+        response = self._handles[name].run.remote(*arguments)
+        answer = asyncio.ensure_future(response)
+        try:
+            while not (await asyncio.wait([answer], timeout=1))[0]:
+                await asyncio.wait_for(self._handles[name].pulse.remote(), _PULSE_SECONDS)
+            return answer.result()
+        finally:
+            if not answer.done():
+                response.cancel()
+                answer.cancel()
+
+    async def _on_first_alive(
+        self,
+        names: list[str],
+        operation: str,
+        request: Request,
+        known: Known,
+        ticket: Ticket,
+        seconds: float,
+    ) -> Content:
+        for name in names:
+            try:
+                reply = await self._call(name, operation, request, known.id, ticket.seconds_left, seconds)
+                reply = reply or await self._call(name, operation, request, known, ticket.seconds_left, seconds)
+            except (ray.exceptions.RayActorError, serve.exceptions.RayServeException, TimeoutError):
+                self._resting_until[name] = time.monotonic() + _REST_AFTER_FAILURE_SECONDS
+                continue
+            metrics.replica_calls.labels(name).inc()
+            if isinstance(reply, wg.WickgraphError):
+                raise reply
+            return dict(reply)
+        raise wg.WickgraphError("overloaded", "No replica is answering. Try again after Retry-After seconds.")
+
+    async def run(self, operation: str, request: Request, known: Known, ticket: Ticket, seconds: float) -> Content:
+        names = self._preference(known.id)
+        request = request.model_copy(update={"graph": known.id})
+        parts = _parts(request, len(names)) if operation == "evaluate" and seconds >= _SPLIT_FROM_SECONDS else [request]
+        calls = [
+            self._on_first_alive(names[n:] + names[:n], operation, part, known, ticket, seconds)
+            for n, part in enumerate(parts)
+        ]
+        if len(calls) == 1:
+            return await calls[0]
+        outcomes = await asyncio.gather(*calls, return_exceptions=True)
+        replies = [
+            outcome
+            for outcome in outcomes
+            if isinstance(outcome, dict) and isinstance(outcomes[0], dict) and outcome.keys() == outcomes[0].keys()
+        ]
+        if len(replies) < len(parts):  # run it whole, so that an error counts rows as the caller does
+            return await self._on_first_alive(names, operation, request, known, ticket, seconds)
+        joined = {name: np.concatenate([reply[name] for reply in replies]) for name in replies[0] if name != "rotation"}
+        return replies[0] | {
+            name: values.tolist() if values.dtype.kind == "U" else values for name, values in joined.items()
+        }
+
+    async def warm_up(self, ticket: Ticket) -> None:
+        await asyncio.gather(*(handle.warm_up.remote() for handle in self._handles.values()))
+
+    def close(self) -> None:
+        for name in self._names:
+            serve.delete(name, _blocking=False)
+        ray.shutdown()

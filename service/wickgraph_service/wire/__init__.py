@@ -1,0 +1,1 @@
+"""What crosses the network: the fields that all messages share, JSON, and tensors."""

@@ -1,0 +1,118 @@
+"""The fields that all requests and replies share."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, get_args
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Discriminator,
+    Field,
+    SkipValidation,
+    StrictInt,
+    StrictStr,
+    Tag,
+    model_validator,
+)
+
+import wickgraph as wg
+from wickgraph.hosting import MODELS
+
+if TYPE_CHECKING:
+    ModelName = str
+else:
+    ModelName = Literal[tuple(MODELS)]
+Label = Annotated[StrictInt, Field(ge=-(2**63), lt=2**63)] | StrictStr
+Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Count = Annotated[StrictInt, Field(ge=0, lt=2**63)]
+
+TRIANGLE = {"edges": [[0, 1], [1, 2], [2, 0]]}
+
+
+@dataclass(frozen=True)
+class AsTensor:
+    """Marks a field that the inference protocol carries. With `by_row`, its first axis is the batch, if it has it."""
+
+    shape: tuple[int, ...]
+    datatype: str = "FP64"
+    by_row: bool = True
+
+
+def tensor_fields(schema: type[BaseModel]) -> dict[str, AsTensor]:
+    marks = ((name, mark) for name, field in schema.model_fields.items() for mark in field.metadata)
+    return {name: mark for name, mark in marks if isinstance(mark, AsTensor)}
+
+
+# The library reads arrays of numbers itself: it is faster, keeps long integers, and names the place of a fault.
+Row = SkipValidation[list[float]]
+Rows = Annotated[SkipValidation[list[float | str] | list[list[float | str]]] | None, AsTensor((-1, -1))]
+
+
+def example(**fields: Any) -> ConfigDict:
+    return ConfigDict(extra="forbid", json_schema_extra={"examples": [fields]})
+
+
+def _rows_in(values: object, depth: int) -> int:
+    """How many rows a field has, if one row has this depth."""
+    if isinstance(values, np.ndarray):
+        return len(values) if values.ndim > depth else 1
+    is_batch = isinstance(values, list) and len(values) > 0 and (depth == 0 or isinstance(values[0], list))
+    return len(values) if isinstance(values, list) and is_batch else 1
+
+
+class GraphSpec(BaseModel):
+    model_config = example(**TRIANGLE)
+
+    edges: list[tuple[Label, Label]] | None = Field(None, description="Edge i is the i-th pair of labels.")
+    vertices: list[Label] | None = Field(None, description="All labels in order, isolated ones included.")
+    rotation: list[list[StrictInt]] | None = Field(None, description="Each vertex's edge indices, counter-clockwise.")
+    positions: list[tuple[float, float]] | None = Field(None, description="A straight-line drawing.")
+    lattice: Literal["square", "triangular", "honeycomb"] | None = None
+    shape: tuple[Count, Count] | None = Field(None, description="Rows and columns of unit cells.")
+    periodic: bool = False
+
+    @model_validator(mode="after")
+    def _one_description(self) -> Self:
+        listed = any(part is not None for part in (self.edges, self.vertices, self.rotation, self.positions))
+        is_lattice = self.lattice is not None and self.shape is not None and not listed
+        if not is_lattice and (self.edges is None or self.lattice or self.shape or self.periodic):
+            raise ValueError("give either edges, or lattice and shape")
+        return self
+
+    def to_graph(self) -> wg.Graph:
+        if self.lattice is not None and self.shape is not None:
+            return wg.Graph.lattice(self.lattice, self.shape, self.periodic)
+        return wg.Graph(self.edges, self.vertices, self.rotation, self.positions)
+
+
+class Request(BaseModel):
+    only_models: ClassVar[tuple[str, ...]] = ()  # if the library refuses the others, with its own error
+
+    graph: Annotated[
+        Annotated[str, Tag("by id")] | Annotated[GraphSpec, Tag("inline")],
+        Discriminator(lambda graph: "by id" if isinstance(graph, str) else "inline"),
+    ] = Field(description="A graph, or the id of one.")
+    time_limit: Seconds | None = Field(
+        None, description="Seconds. A fit or bound then returns its best; other work fails."
+    )
+
+    @classmethod
+    def model_names(cls) -> tuple[str, ...]:
+        return cls.only_models or get_args(cls.model_fields["model"].annotation)
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these fields that the request has and that are not null."""
+        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
+
+    def row_counts(self) -> dict[str, int]:
+        """Of the fields that may have an entry for each row."""
+        marks = tensor_fields(type(self)).items()
+        return {name: _rows_in(getattr(self, name), len(mark.shape) - 1) for name, mark in marks if mark.by_row}
+
+    def row_count(self) -> int:
+        return max(self.row_counts().values(), default=1)
+
+
+class Reply(BaseModel):
+    graph_id: str

@@ -1,0 +1,55 @@
+"""Reading and writing JSON bodies."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import orjson
+from pydantic import BaseModel, ValidationError
+
+import wickgraph as wg
+from wickgraph import WickgraphError
+from wickgraph.hosting import describe
+
+Schema = TypeVar("Schema", bound=BaseModel)
+Content: TypeAlias = dict[str, Any]
+"""A message's fields, with NumPy arrays in place of long lists."""
+
+_NULL_WHERE_Z_VANISHES = ("grad", "grad_imag", "hvp")
+
+
+def from_validation(errors: Sequence[Any]) -> WickgraphError:
+    """A misspelt field also leaves one missing, and the misspelling is the better thing to report."""
+    error = min(errors, key=lambda error: (error["type"] != "extra_forbidden", -len(error["loc"])))
+    steps = [step for step in error["loc"] if step not in ("body", "by id", "inline", "int", "str", "constrained-int")]
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".") or "body"
+    if error["type"] == "extra_forbidden":
+        return WickgraphError("unknown_field", f"{place}: there is no such field. Check its spelling against /docs.")
+    return WickgraphError(
+        "invalid_request", f"{place}: {error['msg'].removeprefix('Value error, ')}. See /docs for an example."
+    )
+
+
+def validate(schema: type[Schema], content: Any) -> Schema:
+    try:
+        return schema.model_validate(content)
+    except ValidationError as error:
+        raise from_validation(error.errors(include_input=False, include_url=False)) from None
+
+
+def plain_numbers(values: list[Any] | None) -> list[Any] | None:
+    """For JSON: fractions, long integers and complex numbers become strings."""
+    return values and [v if isinstance(v, float) or (isinstance(v, int) and abs(v) < 2**53) else str(v) for v in values]
+
+
+def describe_instance(instance: wg.Instance) -> Content:
+    return {**vars(instance), "graph": describe(instance.graph), "weights": plain_numbers(instance.weights)}
+
+
+def to_json(reply: Any) -> bytes:
+    """NaN and infinity become null, and so does a whole row of derivatives where Z = 0."""
+    if isinstance(reply, dict):
+        for name in reply.keys() & set(_NULL_WHERE_Z_VANISHES):
+            if (vanishes := reply["log_z"] == -np.inf).any():
+                reply = reply | {name: [None if gone else row for gone, row in zip(vanishes, reply[name], strict=True)]}
+    return orjson.dumps(reply, np.ascontiguousarray, orjson.OPT_SERIALIZE_NUMPY)

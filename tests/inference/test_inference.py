@@ -1,0 +1,201 @@
+import itertools
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+import references as ref
+import wickgraph as wg
+from graphs import aztec_diamond, grid, mesh, random_multigraph, random_surface
+from wickgraph.inference import descent
+
+pytestmark = pytest.mark.quick
+
+
+def matchings_of(graph):
+    """[matching, edge] of 0 and 1."""
+    subsets = itertools.combinations(range(graph.edge_count), graph.vertex_count // 2)
+    perfect = [edges for edges in subsets if len(np.unique(graph.edge_indices[list(edges)])) == graph.vertex_count]
+    return np.array([np.isin(range(graph.edge_count), edges) for edges in perfect], int)
+
+
+def assert_follows(samples, states, probabilities):
+    index = {state.tobytes(): number for number, state in enumerate(states.astype(np.int8))}
+    counts = np.bincount([index[sample.tobytes()] for sample in samples], minlength=len(states))
+    expected = probabilities * len(samples)
+    common = expected >= 5
+    assert counts[~common].sum() <= 3 * expected[~common].sum() + 5
+    assert chisquare(counts[common], expected[common] * counts[common].sum() / expected[common].sum()).pvalue > 1e-3
+
+
+def test_thermodynamics_at_no_temperatures():
+    assert wg.thermodynamics(wg.Ising([(0, 1)]), [1], beta=[]).energy.shape == (0,)
+
+
+def test_thermodynamics_agrees_with_enumeration():
+    rng, graph, temperatures = np.random.default_rng(0), grid(3), np.array([0.1, 0.5, 1, 4])
+    couplings, fields = rng.normal(size=12), rng.normal(size=9) * (np.arange(9) != 4)
+    result = wg.thermodynamics(wg.Ising(graph), couplings, temperatures=temperatures, fields=fields)
+    for row, beta in enumerate(1 / temperatures):
+        _, spins, probabilities, products = ref.ising_enumeration(graph, beta * couplings, beta * fields)
+        energies = -products @ couplings - spins @ fields
+        mean = probabilities @ energies
+        assert result.energy[row] == pytest.approx(mean)
+        assert result.entropy[row] == pytest.approx(-probabilities @ np.log(probabilities + 1e-300), abs=1e-9)
+        assert result.specific_heat[row] == pytest.approx(beta**2 * probabilities @ (energies - mean) ** 2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_correlations_between_all_spins(seed):
+    rng = np.random.default_rng(seed)
+    graph = [grid(3), random_multigraph(rng), random_surface(rng, 1)][seed % 3]
+    couplings = rng.normal(size=graph.edge_count) if seed < 3 else rng.integers(-1, 2, graph.edge_count)
+    pairs = list(itertools.combinations_with_replacement(range(graph.vertex_count), 2))
+    result = wg.Ising(graph).evaluate(couplings, ["correlations"], pairs=pairs, beta=[0.3, 8])
+    for row, beta in enumerate([0.3, 8]):
+        _, spins, probabilities, _ = ref.ising_enumeration(graph, beta * couplings)
+        np.testing.assert_allclose(result.correlations[row], probabilities @ spins[:, pairs].prod(axis=2), atol=1e-8)
+
+
+def test_correlations_are_differentiable(x64):
+    graph, couplings = grid(3), np.random.default_rng(1).normal(size=12)
+    _, spins, probabilities, products = ref.ising_enumeration(graph, couplings)
+    far = spins[:, 0] * spins[:, 8]
+    value, gradient = jax.value_and_grad(lambda w: wg.Ising(graph).correlations(w, [(0, 8)])[0])(couplings)
+    assert value == pytest.approx(probabilities @ far)
+    np.testing.assert_allclose(gradient, (probabilities * (far - value)) @ products, atol=1e-10)
+
+
+@pytest.mark.parametrize("case", ["grid", "multigraph", "fields", "cold", "hub"])
+def test_ising_samples_pass_a_chi_square_test(case):
+    rng = np.random.default_rng(2)
+    graph = {"multigraph": random_multigraph(rng), "cold": mesh(9), "hub": wg.Graph(nx.cycle_graph(10))}.get(
+        case, grid(2, 4)
+    )
+    couplings = -np.full(graph.edge_count, 20.0) if case == "cold" else rng.normal(size=graph.edge_count) / 2
+    fields = rng.normal(size=graph.vertex_count) / 2 if case in ("fields", "hub") else None
+    _, spins, probabilities, _ = ref.ising_enumeration(graph, couplings, fields)
+    samples = wg.sample(wg.Ising(graph), couplings, 600 if case == "cold" else 40_000, seed=1, fields=fields)
+    assert_follows(samples, spins, probabilities)
+
+
+def test_dimer_samples_and_the_heaviest_matching():
+    rng = np.random.default_rng(3)
+    for graph in (grid(3, 4), mesh(8), wg.Graph(nx.wheel_graph(12))):
+        states = matchings_of(graph)
+        weights = rng.uniform(0.3, 2, graph.edge_count) * (np.arange(graph.edge_count) != 0)
+        products = np.where(states, weights, 1).prod(axis=1)
+        assert_follows(wg.sample(wg.Dimer(graph), weights, 20_000, seed=2), states, products / products.sum())
+        best = wg.ground_state(wg.Dimer(graph), weights)
+        assert best.state.tolist() == states[products.argmax()].tolist()
+        assert best.energy == pytest.approx(-np.log(products.max()))
+
+
+def test_samples_of_a_larger_graph_match_its_marginals_and_repeat():
+    model = wg.Dimer(aztec_diamond(8))
+    samples = wg.sample(model, count=2000, seed=5)
+    np.testing.assert_allclose(samples.mean(axis=0), model.evaluate(outputs=["grad"]).grad[0], atol=0.05)
+    np.testing.assert_array_equal(wg.sample(model, count=3, seed=5), samples[:3])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_ground_states_agree_with_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    graph = [mesh(12, seed), random_multigraph(rng), wg.Graph.lattice("square", (3, 4), True), grid(2, 5)][seed % 4]
+    couplings = rng.normal(size=graph.edge_count) * 10.0 ** rng.choice([-5, 0, 4], graph.edge_count)
+    fields = rng.normal(size=graph.vertex_count) * (seed % 4 == 3)
+    _, spins, _, products = ref.ising_enumeration(graph, couplings)
+    found = wg.ground_state(wg.Ising(graph), couplings, fields=fields)
+    assert found.energy == pytest.approx(np.min(-products @ couplings - spins @ fields), abs=1e-9 + found.error)
+    assert found.energy == pytest.approx(
+        -found.state[graph.edge_indices].prod(axis=1) @ couplings - found.state @ fields
+    )
+
+
+def test_fits_recover_weights():
+    rng, graph = np.random.default_rng(4), grid(6)
+    couplings, weights = rng.normal(size=60) / 2, rng.uniform(0.5, 2, 60)
+    ising, dimers = wg.Ising(graph), wg.Dimer(graph)
+    moments = ising.evaluate(couplings, ["grad"]).grad[0]
+    found = wg.fit(ising, moments=moments)
+    assert found.converged and np.abs(found.weights - couplings).max() < 1e-7
+    assert not wg.fit(ising, moments=moments, time_limit=0).converged
+    marginals = weights * dimers.evaluate(weights, ["grad"]).grad[0]
+    found = wg.fit(dimers, moments=marginals)
+    assert found.converged
+    np.testing.assert_allclose(found.weights * dimers.evaluate(found.weights, ["grad"]).grad[0], marginals, atol=1e-8)
+
+
+def test_a_penalised_fit_to_samples_is_stationary():
+    graph, samples = grid(2, 3), np.random.default_rng(5).choice([-1, 1], (4, 6))
+    found = wg.fit(wg.Ising(graph), samples, l2=0.1)
+    log_z, _, probabilities, products = ref.ising_enumeration(graph, found.weights)
+    means = samples[:, graph.edge_indices].prod(axis=2).mean(axis=0)
+    np.testing.assert_allclose(means - probabilities @ products, 0.1 * found.weights, atol=1e-8)
+    assert found.converged and found.log_likelihood == pytest.approx(means @ found.weights - log_z)
+
+
+def test_data_that_push_a_weight_to_infinity():
+    triangle, prism = wg.Ising(nx.cycle_graph(3)), wg.Graph(nx.circular_ladder_graph(3))
+    states = matchings_of(prism)
+    one_rung = states[states[:, np.ptp(prism.edge_indices, axis=1) == 3].sum(axis=1) == 1]
+    for model, samples in [
+        (triangle, [[1, 1, 1], [1, 1, -1]]),
+        (triangle, [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]),
+        (wg.Dimer(prism), states[:1]),
+        (wg.Dimer(prism), one_rung),
+    ]:
+        with pytest.raises(wg.WickgraphError, match="l2") as caught:
+            wg.fit(model, samples)
+        assert caught.value.code == "fit_diverges"
+
+
+def naive_mean_field(graph, couplings, fields):
+    matrix, means = np.zeros((len(fields),) * 2), np.tanh(fields)
+    np.add.at(matrix, tuple(graph.edge_indices.T), couplings)
+    for spin in list(range(len(fields))) * 200:
+        means[spin] = np.tanh((matrix + matrix.T)[spin] @ means + fields[spin])
+    up = (1 + means) / 2
+    return means @ matrix @ means + fields @ means - up @ np.log(up) - (1 - up) @ np.log(1 - up)
+
+
+@pytest.mark.parametrize("shape", [nx.complete_graph(7), nx.grid_2d_graph(3, 4), nx.petersen_graph()])
+def test_bounds_enclose_the_true_value(shape):
+    rng, graph = np.random.default_rng(6), wg.Graph(shape)
+    couplings, fields = rng.normal(size=graph.edge_count) / 2, rng.normal(size=graph.vertex_count) / 2
+    log_z, spins, _, products = ref.ising_enumeration(graph, couplings, fields)
+    found = wg.bound(graph, couplings, fields, time_limit=600)
+    assert naive_mean_field(graph, couplings, fields) < found.lower < log_z < found.upper < log_z + 1
+    assert found.converged and found.reliable and abs(found.estimate - log_z) < 4 * found.standard_error < 0.1
+    _, _, planar, _ = ref.ising_enumeration(wg.Graph(found.edges, graph.vertices), found.weights, found.fields)
+    assert found.lower == pytest.approx(planar @ (products @ couplings + spins @ fields - np.log(planar)), abs=1e-7)
+    hurried = wg.bound(graph, couplings, fields, time_limit=0)
+    assert hurried.lower < log_z and found.upper < hurried.upper and not hurried.converged and not hurried.reliable
+
+
+def test_bounds_coincide_on_a_solvable_model():
+    rng = np.random.default_rng(7)
+    for graph, has_fields in [
+        (random_multigraph(rng), 0),
+        (grid(2, 4), 1),
+        (wg.Graph.lattice("square", (3, 3), True), 0),
+    ]:
+        couplings, fields = (
+            rng.normal(size=graph.edge_count),
+            rng.normal(size=graph.vertex_count) * has_fields,
+        )
+        found = wg.bound(graph, couplings, fields)
+        assert (
+            found.lower
+            == found.upper
+            == found.estimate
+            == pytest.approx(ref.ising_enumeration(graph, couplings, fields)[0])
+        )
+
+
+def test_mild_samples_are_drawn_in_floats(monkeypatch):
+    monkeypatch.delattr(descent, "_draw_in_balls")
+    model = wg.Ising(grid(32))
+    assert wg.sample(model, np.random.default_rng(0).normal(size=1984) / 2, 4, seed=0).shape == (4, 1024)

@@ -1,0 +1,43 @@
+from fractions import Fraction
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+
+import references as ref
+import wickgraph as wg
+from wickgraph_service.client import Client
+
+pytestmark = pytest.mark.quick
+
+
+def test_the_client_mirrors_the_library(server, x64):
+    shape, couplings = nx.grid_2d_graph(3, 2), np.random.default_rng(1).normal(size=7)
+    with Client(server.url) as client:
+
+        def calls(side):
+            ising, dimers = side.Ising(shape), side.Dimer(shape)
+            full = ising.evaluate(
+                couplings, ["grad", "hvp", "correlations"], beta=[1, 2], vectors=couplings, pairs=[((0, 0), (2, 1))]
+            )
+            turned = dimers.evaluate(couplings * 1j + 1, ["grad"])
+            return [
+                *(full.log_z, full.grad, full.hvp, full.correlations, turned.sign, turned.grad),
+                side.sample(ising, couplings, 5, seed=3, beta=0.5),
+                side.ground_state(ising, couplings).energy,
+                side.thermodynamics(ising, couplings, beta=[1, 2]).specific_heat,
+                side.fit(ising, moments=full.grad[0]).weights,
+                side.bound(shape, couplings).lower,
+                jax.grad(ising.log_z)(couplings),
+            ]
+
+        for remote, local in zip(calls(client), calls(wg), strict=True):
+            np.testing.assert_allclose(remote, local, atol=1e-7)
+        model, rows = client.Ising(shape), np.stack([couplings, -2 * couplings])
+        np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(model.log_z)))(rows), model.evaluate(rows, ["grad"]).grad)
+        assert client.Dimer([(0, 1)]).evaluate([Fraction(10**30, 7)], ["exact"]).exact == [Fraction(10**30, 7)]
+        assert server.delete(f"/v1/graphs/{model._graph_id}").status_code == 204
+        assert model.evaluate(couplings).log_z[0] == pytest.approx(ref.ising_log_z(model.graph, couplings))
+        with pytest.raises(wg.NotPlanarError):
+            client.Ising(nx.complete_graph(5)).evaluate(np.ones(10))

@@ -1,0 +1,65 @@
+"""Two replicas, and the loss of one. Run only inside a network namespace that has nothing but loopback."""
+
+import os
+import signal
+import socket
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+import references as ref
+from graphs import grid
+from serving import serve
+
+
+def descendants(pid):
+    with suppress(OSError):
+        for children in Path(f"/proc/{pid}/task").glob("*/children"):
+            for child in map(int, children.read_text().split()):
+                yield child
+                yield from descendants(child)
+
+
+def main():
+    assert [name for _, name in socket.if_nameindex()] == ["lo"]
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    with serve(sys.argv[1], "--replicas", "2") as server:
+
+        def calls():
+            return np.array(
+                [server.metric(f'wickgraph_replica_calls_total{{replica="wickgraph-{n}"}}') for n in (0, 1)]
+            )
+
+        def check(length, betas):
+            graph, before = grid(3, length), calls()
+            reply = server.evaluate(
+                model="ising", graph={"edges": graph.edges}, weights=[1] * graph.edge_count, beta=betas
+            )
+            expected = [ref.ising_log_z(graph, np.full(graph.edge_count, beta)) for beta in (betas[0], betas[-1])]
+            np.testing.assert_allclose([reply["log_z"][0], reply["log_z"][len(betas) - 1]], expected)
+            return (calls() - before).tolist()
+
+        homes = [check(length, [0.3]) for length in range(2, 10)]
+        assert homes == [check(length, [0.4]) for length in range(2, 10)] and [1, 0] in homes and [0, 1] in homes
+        long_batch = np.linspace(0, 1, 90_000).tolist()
+        assert check(8, long_batch) == [1, 1]
+        assert (
+            server.post("/v1/evaluate", json={"model": "ising", "graph": {"edges": [[0, 1]]}}).json()["code"]
+            == "wrong_weight_count"
+        )
+
+        replicas = [
+            pid
+            for pid in descendants(server.process.pid)
+            if b"ServeReplica" in Path(f"/proc/{pid}/cmdline").read_bytes()
+        ]
+        assert len(replicas) == 2
+        os.kill(replicas[0], signal.SIGKILL)
+        assert all(sum(check(length, [0.5])) == 1 for length in range(2, 10))
+        assert sum(check(8, long_batch)) == 2
+
+
+if __name__ == "__main__":
+    main()
