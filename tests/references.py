@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from fractions import Fraction
 
+import mpmath
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.special import logsumexp
@@ -138,3 +139,37 @@ def h_matrix(graph, pair_weights):
     values = np.concatenate([np.array([s for signs in triplet_signs for s in signs]) * pair_weights, edge_signs])
     upper = coo_array((values, (np.r_[first, 2 * edges], np.r_[second, 2 * edges + 1])), shape=(2 * len(edges),) * 2)
     return (upper - upper.T).tocsc()
+
+
+def tables_z(graph, tables):
+    ends = ends_by_edge(graph)
+    starts = np.cumsum([0, *(2 ** len(own) for own in ends)]).tolist()
+
+    def local_terms(vertex):
+        for state, bits in enumerate(itertools.product([0, 1], repeat=len(ends[vertex]))):
+            yield list(itertools.compress(ends[vertex], bits)), tables[starts[vertex] + state]
+
+    return sum_over_edge_sets(graph, local_terms)
+
+
+def energy_levels(graph, couplings, fields=None):
+    """Each energy, as a fraction, with its number of states."""
+    spins = all_spins(graph.vertex_count)
+    terms = np.c_[spins[:, graph.edge_indices].prod(axis=2), spins].astype(np.int64).astype(object)
+    weights = rationals(np.r_[couplings, np.zeros(graph.vertex_count) if fields is None else fields].astype(float))
+    scale = max(weight.denominator for weight in weights)
+    whole = Counter((-terms @ np.array([int(weight * scale) for weight in weights], object)).tolist())
+    return {Fraction(energy, scale): count for energy, count in sorted(whole.items())}
+
+
+def thermodynamics(levels, beta):
+    """ln Z, energy, entropy and specific heat. Measured from the lowest level, nothing cancels that matters."""
+    with mpmath.workdps(80):
+        beta, lowest = mpmath.mpf(beta), (min if beta >= 0 else max)(levels)
+        gaps = [mpmath.mpf((energy - lowest).numerator) / (energy - lowest).denominator for energy in levels]
+        weights = [count * mpmath.exp(-beta * gap) for count, gap in zip(levels.values(), gaps, strict=True)]
+        excited = mpmath.fsum(weight for weight, gap in zip(weights, gaps, strict=True) if gap)
+        z, log_z = levels[lowest] + excited, mpmath.log(levels[lowest]) + mpmath.log1p(excited / levels[lowest])
+        mean, base = mpmath.fdot(weights, gaps) / z, mpmath.mpf(lowest.numerator) / lowest.denominator
+        variance = mpmath.fdot(weights, [(gap - mean) ** 2 for gap in gaps]) / z
+        return [float(each) for each in (log_z - beta * base, base + mean, log_z + beta * mean, beta**2 * variance)]

@@ -1,4 +1,4 @@
-"""Seeded hard instances against independent references. `python tests/sweep.py 1000` runs 10,000 of them."""
+"""Seeded hard instances against independent references. `python tests/sweep.py 1000` is the long run."""
 
 import sys
 from collections import Counter
@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 import references as ref
+import sweep_beyond_z
 import wickgraph as wg
 from graphs import grid, mesh
 
@@ -95,3 +96,5 @@ def run(seeds):
 if __name__ == "__main__":
     for family, tally in run(range(int(sys.argv[1]))).items():
         print(family, dict(tally))
+    for family, tally in sweep_beyond_z.run(range(int(sys.argv[1]) // 2)).items():
+        print(family, tally)

@@ -6,6 +6,7 @@ import pytest
 
 import references as ref
 import sweep
+import sweep_beyond_z
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
 from wickgraph.accuracy.ladder import _settle_in_floats
@@ -15,6 +16,11 @@ from wickgraph.accuracy.settled import Demand
 def test_a_quick_part_of_the_sweep():
     for name, tally in sweep.run(range(50)).items():
         assert tally["instances"] == 100 and tally["outside_tolerance"] == 0, name
+
+
+def test_a_quick_part_of_the_sweep_beyond_z():
+    for name, tally in sweep_beyond_z.run(range(16)).items():
+        assert tally["wrong"] == 0 and tally["right"] >= 20, name
 
 
 def test_only_the_cold_row_leaves_float64():

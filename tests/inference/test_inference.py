@@ -9,7 +9,7 @@ from scipy.stats import chisquare
 import references as ref
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh, random_multigraph, random_surface
-from wickgraph.inference import descent
+from wickgraph.inference.sampling import descent
 
 pytestmark = pytest.mark.quick
 
@@ -199,3 +199,47 @@ def test_mild_samples_are_drawn_in_floats(monkeypatch):
     monkeypatch.delattr(descent, "_draw_in_balls")
     model = wg.Ising(grid(32))
     assert wg.sample(model, np.random.default_rng(0).normal(size=1984) / 2, 4, seed=0).shape == (4, 1024)
+
+
+TORUS, K4 = wg.Graph.lattice("square", (3, 3), periodic=True), nx.complete_graph(4)
+
+
+@pytest.mark.parametrize("unit", [1e-300, 1e-8, 1, 1e20, 1e300])
+def test_ground_states_in_any_units(unit):
+    assert wg.ground_state(wg.Ising(TORUS), np.full(18, -unit)).energy == pytest.approx(-6 * unit, rel=1e-15, abs=0)
+    assert wg.ground_state(wg.Dimer([(0, 1)] * 2), [1e8 * unit, 1.5e8 * unit]).state.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("edges", "couplings", "fields", "beta"),
+    [
+        (nx.cycle_graph(3), [1, 1, 1], None, 1e15),
+        (nx.cycle_graph(3), [-1, -1, -1], None, 1e15),
+        ([(0, 1)], [1], [1, 1], 10),
+        (K4, [2, -1, -3, -3, 1, -2], None, 1 / 0.03),
+        (K4, [2, -1, -3, -3, 1, -2], None, 1e-30),
+        ([(0, 0), (0, 1)], [2, 1], None, 0),
+        (TORUS.edges, [1] * 18, None, 40),
+    ],
+)
+def test_tiny_entropies_and_specific_heats_keep_their_digits(edges, couplings, fields, beta):
+    model = wg.Ising(edges)
+    result = wg.thermodynamics(model, couplings, beta=[beta], fields=fields)
+    expected = ref.thermodynamics(ref.energy_levels(model.graph, couplings, fields), beta)
+    np.testing.assert_allclose(
+        np.r_[result.log_z, result.energy, result.entropy, result.specific_heat], expected, 1e-7, 1e-250
+    )
+
+
+def test_fits_to_rounded_or_extreme_moments():
+    found = wg.fit(wg.Dimer(K4), moments=[0.3333] * 6)
+    assert found.converged and np.ptp(found.weights) < 1e-9
+    found = wg.fit(wg.Ising(TORUS), moments=[0.9999999917538881] * 18)
+    assert found.converged and np.abs(found.weights - 2.5).max() < 1e-3
+
+
+def test_the_estimate_allows_for_states_that_no_sample_reached():
+    graph = wg.Graph(nx.complete_graph(6))
+    couplings = np.array([3, -1, -1, 2, 1, 3, 1, 3, -1, -3, 2, -1, -3, -3, 3]) / 10
+    found = wg.bound(graph, couplings, beta=10)
+    assert abs(found.estimate - ref.ising_enumeration(graph, 10 * couplings)[0]) <= found.standard_error < 0.01

@@ -144,7 +144,7 @@ def test_free_fermion_vertex_models_work_and_square_ice_is_refused():
     for weights in [(3, 4, 5, 0), (1, 8, 4, 7)]:
         tables = vertex_model(torus, *weights)
         assert wg.Tables(torus, arrows).evaluate(tables, ["exact"]).exact == [round(contract(torus, tables, arrows))]
-    for weights in [(1, 1, 1, 0), (3, 4, 5 + 1e-9, 0)]:
+    for weights in [(1, 1, 1, 0), (3, 4, 5 + 1e-8, 0)]:
         with pytest.raises(wg.WickgraphError, match=r"vertex 0 .*Wick's rule") as caught:
             wg.Tables(torus, arrows).evaluate(vertex_model(torus, *weights))
         assert caught.value.code == "not_wick_form"
@@ -198,3 +198,49 @@ def test_x_matching_agrees_with_its_definition():
             assert z_of(result) == pytest.approx(z(weights))
             assert result.grad_z[0, 3] == pytest.approx(ref.derivative(z, weights, 3))
         assert result.exact == [z(weights)]
+
+
+TRIANGLE = [(0, 1), (1, 2), (2, 0)]
+
+
+def test_entries_far_below_their_neighbours_are_not_zero():
+    cold, odd = [*np.exp([-15, 15, 15, -15])] * 3, [0, 1, 1, 0] * 3
+    for rows in ([cold, odd], [odd, cold]):
+        assert sorted(wg.Tables(TRIANGLE).evaluate(rows).log_z) == [-np.inf, pytest.approx(15 + np.log(6), rel=1e-10)]
+    assert wg.Tables(TRIANGLE).evaluate([1, 10**14, 10**14, 1] * 3, ["exact"]).exact == [6 * 10**28 + 2]
+
+
+def test_a_tiny_misfit_that_matters_is_never_dropped():
+    bundle = [1] + [0] * 14 + [1e-14] + [1, 0, 0, 1e6] + [0] * 8 + [1e6, 0, 0, 1e12]
+    chain = [1, 1e-14, *[1, 0, 0, 100] * 14, 1, 1e-14]
+    for edges, tables in [([(0, 1)] * 4, bundle), (nx.path_graph(16), chain)]:
+        with pytest.raises(wg.WickgraphError, match="Wick"):
+            wg.Tables(edges).evaluate(tables)
+    result = wg.Tables([(0, 1)] * 4).evaluate(bundle, tolerance=0.1)
+    assert abs(result.log_z[0] - np.log(1.01)) <= result.error[0]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_typed_digits_count_in_the_error(seed):
+    rng = np.random.default_rng(seed)
+    graph = mesh(6, seed)
+    tables = (
+        wg.gauge.apply(graph, wick_tables(graph, rng), wg.gauge.ice_gauge(graph.edge_count))[0]
+        if seed % 2
+        else wick_tables(graph, rng)
+    )
+    for digits, tolerance in [(12, 1e-8), (7, 1e-3)]:
+        typed = [float(f"{entry:.{digits - 1}e}") for entry in tables]
+        result = wg.Tables(graph).evaluate(typed, tolerance=tolerance)
+        assert abs(result.log_z[0] - np.log(abs(contract(graph, typed)))) <= result.error[0]
+    with pytest.raises(wg.WickgraphError, match=r"A tolerance of .* would allow"):
+        wg.Tables(graph).evaluate(typed)
+
+
+@pytest.mark.parametrize("weights", [(3, 4, 5, 0), (1, 8, 4, 7), (0.3, 0.4, 0.5, 0)])
+def test_gradients_on_a_torus_come_from_each_sector(weights):
+    torus, arrows = wg.Graph.lattice("square", (2, 3), periodic=True), wg.gauge.arrow_edge_tables(12)
+    tables = vertex_model(torus, *weights).tolist()
+    expected = [ref.derivative(partial(contract, torus, edge_tables=arrows), tables, index) for index in range(32)]
+    result = wg.Tables(torus, arrows).evaluate(tables, ["grad_z"])
+    np.testing.assert_allclose(result.grad_z[0, :32], expected, atol=1e-7 * max(expected))

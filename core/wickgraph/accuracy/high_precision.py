@@ -1,14 +1,15 @@
 """The last rung: one row in as many bits as it needs, the reduction included."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeVar
 
 import flint
 import numpy as np
 
 from wickgraph.accuracy.reduction import Reduction
-from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
+from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
 from wickgraph.kernel.exact.elimination import partition_function
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.runtime import budget
@@ -17,23 +18,25 @@ from wickgraph.runtime.errors import LimitError, WickgraphError
 from wickgraph.runtime.weights import Weights, as_rationals
 
 _EXACT_AFTER_BITS = 2048  # balls that still cannot tell Z from zero will probably never do so
-_BALLS_PER_ENTRY = 12
+_BALLS_PER_ENTRY = 3
+
+T = TypeVar("T")
 
 
-def _evaluate(reduction: Reduction, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
+def evaluate_in(reduction: Reduction, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
     """Z and dZ / d weights."""
     rows = numbers.array(row[None])
     reduced = reduction.reduce(np, rows)
     prefactor = numbers.number(1) if reduced.factors is None else reduced.factors.prod(initial=numbers.number(1))
     if reduced.logs is not None:
         prefactor *= reduced.logs.sum(initial=numbers.number(0)).exp()
-    z, derivatives = partition_function(reduction.network, reduced.atoms[0], numbers, gradient)
+    z, derivatives = partition_function(reduction.network, reduced.atoms[0], numbers, gradient, reduction.lift)
     if not gradient:
         return prefactor * z, numbers.zeros(0)
     return prefactor * z, reduction.pull_back(rows, reduced, derivatives[None], z)[0] * prefactor
 
 
-def _bits_short(radius: Any, allowed: Any) -> int:
+def bits_short(radius: Any, allowed: Any) -> int:
     if not (radius.is_finite() and allowed > 0):
         raise Undecided
     return 0 if radius <= allowed else math.ceil(min(float((radius / allowed).log()), 1e9) / math.log(2)) + 1
@@ -64,13 +67,13 @@ def _rounded(z: Any, derivatives: Array, is_zero: bool, numbers: Numbers, demand
             raise WickgraphError("overflow", "ln Z itself is beyond the range of float64. Scale the weights down.")
         radius = logarithm.rad() + (z / abs(z)).rad()
         error = float(radius) + math.ulp(log_z) / 2
-        short = _bits_short(radius, flint.arb(min(1e-9, float(demand.allowed_error(np.array(log_z))) / 2)))
+        short = bits_short(radius, flint.arb(min(1e-9, float(demand.allowed_error(np.array(log_z))) / 2)))
     wanted = [entry.imag if demand.imaginary else entry for entry in derivatives[: demand.width]]
     if wanted:
         largest = max(flint.arb(demand.gradient_scale), *(entry.abs_lower() for entry in wanted))
         widest = sum((entry.rad() for entry in wanted), flint.arb(0))
-        allowed = (largest * GRADIENT_TOLERANCE / 100 + NEGLIGIBLE).lower()
-        short = max(short, min(_bits_short(widest, allowed), numbers.bits or 0))
+        allowed = (largest * demand.gradient_tolerance / 100 + NEGLIGIBLE).lower()
+        short = max(short, min(bits_short(widest, allowed), numbers.bits or 0))
     gradient = np.array([[(float if demand.imaginary else to_float)(entry) for entry in wanted]])
     sign = sign if numbers.is_complex else round(sign.real)
     settled = Settled.in_float64(np.array([log_z]), np.array([sign]), np.array([error]), gradient)
@@ -80,7 +83,7 @@ def _rounded(z: Any, derivatives: Array, is_zero: bool, numbers: Numbers, demand
 
 def _settle_exactly(reduction: Reduction, row: Array, demand: Demand) -> Settled:
     with Numbers(None).active():
-        z, derivatives = _evaluate(reduction, row, Numbers(None), demand.gradient)
+        z, derivatives = evaluate_in(reduction, row, Numbers(None), demand.gradient)
     balls = Numbers(256)
     with balls.active():
         as_balls = np.array([flint.arb(entry) for entry in derivatives], object)
@@ -90,38 +93,52 @@ def _settle_exactly(reduction: Reduction, row: Array, demand: Demand) -> Settled
     return settled
 
 
+def in_enough_bits(
+    attempt: Callable[[Numbers], tuple[T, int]],
+    bits: int,
+    entries: int,
+    is_complex: bool = False,
+    patience: float = math.inf,
+) -> T:
+    """`attempt` returns its answer and the bits that it lacked. From `patience` bits on, `Undecided` gets out."""
+    limit = budget.current().max_bits
+    while True:
+        bits = min(-(-bits // 64) * 64, limit)
+        ball_bytes = (bits // 8 + 100) * (1 + is_complex)
+        budget.require_memory(_BALLS_PER_ENTRY * entries * ball_bytes, f"A sweep in {bits} bits")
+        try:
+            with (numbers := Numbers(bits, is_complex)).active():
+                answer, short = attempt(numbers)
+            if short == 0:
+                return answer
+        except Undecided:
+            if bits >= patience:
+                raise
+            short = bits - 32
+        if bits >= limit:
+            raise LimitError(
+                "precision_limit", f"{limit} bits are not enough. Raise the limit on precision, or use milder weights."
+            )
+        bits += short + 32
+
+
 def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
     floats, row = weights.floats[0], weights.originals[0]
     reduction, bits = reduction.for_high_precision(floats)
-    is_complex, limit = np.iscomplexobj(floats), budget.current().max_bits
+    is_complex = np.iscomplexobj(floats)
     is_rational = reduction.is_polynomial and not is_complex
     if demand.exact:
         return _settle_exactly(reduction, as_rationals(row), demand)
     if is_rational and (np.abs(floats) < 1024).all() and (floats * 16 % 1 == 0).all():
         return _settle_exactly(reduction, row, demand)  # short numbers cancel exactly, and cost little to keep
-    while True:
-        numbers = Numbers(min(-(-bits // 64) * 64, limit), is_complex)
-        bits = numbers.bits or 0
-        ball_bytes = (bits // 8 + 100) * (1 + is_complex) * (1 + 4 * demand.gradient)
-        budget.require_memory(
-            _BALLS_PER_ENTRY * len(reduction.network.signs) * ball_bytes // 4, f"A sweep in {bits} bits"
-        )
-        try:
-            with numbers.active():
-                z, derivatives = _evaluate(reduction, row, numbers, demand.gradient)
-                is_zero = (
-                    z.abs_upper() < demand.tolerance / 2 if demand.absolute else _is_proved_zero(z, reduction, row)
-                )
-                settled, short = _rounded(z, derivatives, is_zero, numbers, demand)
-            if short == 0:
-                return settled
-        except Undecided:
-            if is_rational and bits >= _EXACT_AFTER_BITS:
-                return _settle_exactly(reduction, row, demand)
-            short = bits - 32
-        if bits >= limit:
-            raise LimitError(
-                "precision_limit",
-                f"{limit} bits are not enough. Raise the limit on precision, or use milder weights.",
-            )
-        bits += short + 32
+
+    def attempt(numbers: Numbers) -> tuple[Settled, int]:
+        z, derivatives = evaluate_in(reduction, row, numbers, demand.gradient)
+        is_zero = z.abs_upper() < demand.tolerance / 2 if demand.absolute else _is_proved_zero(z, reduction, row)
+        return _rounded(z, derivatives, is_zero, numbers, demand)
+
+    balls = len(reduction.network.signs) * (1 + 4 * demand.gradient)
+    try:
+        return in_enough_bits(attempt, bits, balls, is_complex, _EXACT_AFTER_BITS if is_rational else math.inf)
+    except Undecided:
+        return _settle_exactly(reduction, row, demand)

@@ -12,7 +12,7 @@ import numpy as np
 
 from wickgraph.accuracy.high_precision import settle_precisely
 from wickgraph.accuracy.reduction import REROUTE_FROM_EDGES, Reduction
-from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
+from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
 from wickgraph.kernel import backends
 from wickgraph.kernel.estimate import NOISE_ULPS, magnification
 from wickgraph.runtime import budget, workers
@@ -42,7 +42,7 @@ class _Attempt(NamedTuple):
 def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _Attempt:
     with np.errstate(all="ignore"):
         reduced = reduction.reduce(np, rows)
-        sweep = backends.sweep(reduction.network, reduced.atoms, demand.gradient, seed)
+        sweep = backends.sweep(reduction.network, reduced.atoms, demand.gradient, seed, reduction.lift)
         log_z, sign, rounding = reduced.with_prefactor(np, sweep.log_abs, sweep.sign, sweep.rounding)
         if reduced.doubt is not None:  # the twin shows what an error of its own size does
             rounding = rounding + sweep.spread * reduced.doubt / (NOISE_ULPS * 2.0**-53)
@@ -67,7 +67,7 @@ def _is_within(attempt: _Attempt, margin: float, demand: Demand) -> Array:
     """Whether `margin` times each row's drifts is an error that may be allowed."""
     is_near = margin * attempt.drift + attempt.rounding <= demand.allowed_error(attempt.log_z)
     largest = np.abs(attempt.gradient).max(axis=1, initial=0)
-    allowed = GRADIENT_TOLERANCE * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
+    allowed = demand.gradient_tolerance * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
     is_finite = np.isfinite(attempt.log_z + attempt.spread + largest)
     return np.asarray(is_finite & is_near & (margin * attempt.gradient_drift <= allowed))
 
@@ -103,7 +103,8 @@ def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tupl
     return settled, good
 
 
-def _settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
+def settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
+    """As far as floats go. Returns all rows' answers, and which of them are good."""
     routes = reduction.routes()
     settled, good = _settle_in_floats(next(routes), rows, demand)
     while not good.all() and (route := next(routes, None)):
@@ -131,7 +132,7 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
     if demand.exact or count == 0:
         settled, good = Settled.blank(weights.floats, demand), np.zeros(count, bool)
     else:
-        settled, good = _settle_together(reduction, weights.floats, demand)
+        settled, good = settle_together(reduction, weights.floats, demand)
     unsettled = np.flatnonzero(~good).tolist()
     for row in unsettled:
         try:

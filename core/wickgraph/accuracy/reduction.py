@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph.kernel.network import Network
+from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime.arrays import Array
 
 REROUTE_FROM_EDGES = 200  # on smaller graphs, balls cost less than preparing another route
@@ -48,6 +48,9 @@ class Reduction(ABC):
     def constants(self) -> Array:
         """Further numbers in each of which Z is linear."""
         return np.zeros(0)
+
+    lift: Lift | None = None
+    """Applied to each sector's gradient before they are summed, where `pull_back` would not be linear without it."""
 
     @abstractmethod
     def reduce(self, xp: Any, rows: Any) -> Reduced: ...

@@ -20,6 +20,7 @@ class Demand:
     width: int | None = None  # how many of the gradient's entries the caller sees
     imaginary: bool = False  # only the gradient's imaginary part is wanted, for a complex step
     gradient_scale: float = 0.0  # a gradient smaller than this needs only absolute accuracy
+    gradient_tolerance: float = GRADIENT_TOLERANCE
     absolute: bool = False  # the tolerance applies to Z itself, which is at most 1
 
     @property
@@ -56,3 +57,6 @@ class Settled:
     def put(self, rows: int | Array, answer: "Settled") -> None:
         for field in fields(self):
             getattr(self, field.name)[np.atleast_1d(rows)] = getattr(answer, field.name)
+
+    def take(self, rows: list[int] | Array) -> "Settled":
+        return Settled(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -37,19 +37,64 @@ def _near(objective: Objective, centre: Best) -> Objective:
     return integrated
 
 
-def _checked_goal(model: Ising | dimer.Dimer, means: Array, l2: float) -> float:
-    """How closely the moments can be matched."""
+def _checked_moments(model: Ising | dimer.Dimer, means: Array, resolution: float, l2: float) -> Array:
     if isinstance(model, Ising):
         if l2 == 0:
             data.require_inside_cut_polytope(model.graph, means)
-        return _MOMENT_GOAL
+        return means
     dimer.prepare_row(model, None)
-    error = data.cover_error(model.graph, means)
-    if l2 == 0:
-        is_possible = np.asarray(model.evaluate(outputs=["grad"]).grad)[0] > data.EDGE_OF_RANGE
-        if len(unseen := np.flatnonzero(is_possible & (means == 0))):
-            raise data.diverges(f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen)
-    return max(_MOMENT_GOAL, 2 * error * (l2 == 0))
+    covering = data.covering_each_vertex(model.graph, means, resolution)
+    if l2 > 0:
+        return means
+    is_possible = np.asarray(model.evaluate(outputs=["grad"]).grad)[0] > _MOMENT_GOAL / 100
+    if len(unseen := np.flatnonzero(is_possible & (means == 0))):
+        raise data.diverges(f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen)
+    return covering
+
+
+class _Likelihood:
+    """Each coordinate is measured in its own standard deviations, which evens out the curvature."""
+
+    def __init__(self, model: Ising | dimer.Dimer, means: Array, l2: float, deadline: float) -> None:
+        self.model, self.means, self.l2, self.deadline = model, means, l2, deadline
+        variance, floor = (1 - means**2, 1e-14) if isinstance(model, Ising) else (means * (1 - means), 1e-4)
+        self.scale = 1 / np.sqrt(np.maximum(variance + l2, floor))
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        weights = point * self.scale
+        result = self.model.evaluate(weights, ["grad"])
+        gradient = np.asarray(result.grad)[0] - self.means + self.l2 * weights
+        return float(result.log_z[0] - weights @ self.means + self.l2 * (weights @ weights) / 2), gradient * self.scale
+
+    def rough(self, goal: float) -> Best:
+        start = starting_at(self, np.zeros(len(self.means)))
+        return minimise(self, start, self.deadline, _REACH / self.scale, goal, 1e-15)
+
+    def polished(self, best: Best, goal: float) -> Best:
+        for _ in range(4):
+            start = Best(best.point, 0, best.gradient)
+            best = minimise(_near(self, best), start, self.deadline, 5 / self.scale, goal, 0)
+        return best
+
+    def mismatch(self, best: Best) -> float:
+        return float(np.abs(best.gradient / self.scale).max(initial=0))
+
+    def runaways(self, rough: Best, best: Best) -> Array:
+        """Weights on their way to infinity move as far for each further digit of the moments."""
+        is_out = np.abs(best.point * self.scale) >= _REACH
+        is_moving = np.abs(best.point - rough.point) * self.scale > _RUNAWAY
+        if is_out.any() or not is_moving.any() or (isinstance(self.model, Ising) and self.model.graph.genus == 0):
+            return np.flatnonzero(is_out)
+        further = self.polished(best, _MOMENT_GOAL / 1e5)
+        return np.flatnonzero(is_moving & (np.abs(further.point - best.point) * self.scale > _RUNAWAY / 2))
+
+    def within(self, resolution: float) -> Best | None:
+        """Rounded moments may lie just outside what any weights give. These weights are as near as the rounding."""
+        for slack in (0.25, 1, 4):
+            best = self.rough(slack * resolution * self.scale.min(initial=1))
+            if self.mismatch(best) <= slack * resolution and (np.abs(best.point * self.scale) < _REACH).all():
+                return best
+        return None
 
 
 def fit(
@@ -72,29 +117,17 @@ def fit(
     is_ising = isinstance(model, Ising)
     natural = model if isinstance(model, Ising) else dimer.Dimer(model.graph, log_weights=True)
     means = data.read_moments(model.graph, is_ising, samples, moments)
-    goal = _checked_goal(natural, means, l2)
-    # Each coordinate is measured in its own standard deviations, which evens out the curvature.
-    scale = 1 / np.sqrt(np.maximum((1 - means**2 if is_ising else means * (1 - means)) + l2, 1e-4))
-
-    def objective(point: Array) -> tuple[float, Array]:
-        weights = point * scale
-        result = natural.evaluate(weights, ["grad"])
-        gradient = np.asarray(result.grad)[0] - means + l2 * weights
-        return float(result.log_z[0] - weights @ means + l2 * (weights @ weights) / 2), gradient * scale
-
-    rough = minimise(objective, starting_at(objective, np.zeros(len(means))), deadline, _REACH / scale, 1e-5, 1e-15)
-    best = rough
-    for _ in range(4):
-        best = minimise(_near(objective, best), Best(best.point, 0, best.gradient), deadline, 5 / scale, goal / 2, 0)
-    weights, mismatch = best.point * scale, np.abs(best.gradient / scale).max(initial=0)
-    drift = np.abs(best.point - rough.point) * scale
-    is_runaway = (drift > _RUNAWAY) | (np.abs(weights) >= _REACH)
-    if l2 == 0 and (
-        np.abs(weights).max(initial=0) >= _REACH or (is_runaway.any() and not (is_ising and model.graph.genus == 0))
-    ):
-        raise data.diverges(
-            f"the weight of edge {np.argmax(is_runaway)} grows without bound", np.flatnonzero(is_runaway)
-        )
+    resolution = data.resolution_of(means) if samples is None else 0.0
+    means = _checked_moments(natural, means, resolution, l2)
+    likelihood = _Likelihood(natural, means, l2, deadline)
+    best = likelihood.polished(rough := likelihood.rough(1e-5), _MOMENT_GOAL / 2)
+    runaways = likelihood.runaways(rough, best) if l2 == 0 else np.zeros(0)
+    converged = likelihood.mismatch(best) <= 10 * _MOMENT_GOAL and len(runaways) == 0
+    if not converged and resolution and not is_ising and (near := likelihood.within(resolution)):
+        best, converged = near, True
+    elif len(runaways):
+        raise data.diverges(f"the weight of edge {runaways[0]} grows without bound", runaways)
+    weights = best.point * likelihood.scale
     log_likelihood = float(weights @ means - natural.evaluate(weights).log_z[0])
     is_linear = isinstance(model, dimer.Dimer) and not model.log_weights
-    return Fit(np.exp(weights) if is_linear else weights, log_likelihood, bool(mismatch <= 10 * goal))
+    return Fit(np.exp(weights) if is_linear else weights, log_likelihood, converged)

@@ -12,14 +12,16 @@ from wickgraph.inference.spins import require_ising_or_dimer, spins_from_product
 from wickgraph.models import dimer
 from wickgraph.models.ising import model as ising
 from wickgraph.models.ising.correlations import connecting_paths
-from wickgraph.models.ising.reductions import frustrated_edges
+from wickgraph.models.ising.reductions import common_unit, frustrated_edges
 from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.integer_programs import solve_integer_program
 from wickgraph.topology.matching import heaviest_matching, lightest_of_parallel
 
 _MOST_FACES_UNROUNDED = 500  # the exact matching is cubic in the number of frustrated faces
 _LONGEST_ENUMERATED_CYCLE = 6
+_LARGEST_COST = 2.0**20
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,13 @@ class GroundState:
     state: Array  # +-1 for each vertex, or for dimers 0 or 1 for each edge
     energy: float  # of that state: -(sum J s s' + sum h s), or minus the sum of the matched edges' ln weights
     error: float  # no state is lower by more than this
+
+
+def _energy(terms: Array) -> float:
+    try:
+        return 0.0 - math.fsum(terms)
+    except OverflowError:
+        raise WickgraphError("overflow", "The energy is beyond the range of float64. Scale the weights down.") from None
 
 
 def _unrounded_join(dual: Embedding, costs: Array, odd: Ints) -> Array:
@@ -45,8 +54,9 @@ def _planar_frustration(embedding: Embedding, couplings: Array) -> tuple[Array, 
     odd = np.flatnonzero(np.bincount(face, np.repeat(couplings < 0, 2), count) % 2)
     is_exact = len(odd) == 0 or (costs.max() < 2**24 and not (costs % 1).any()) or len(np.unique(costs[costs > 0])) == 1
     if not is_exact and len(odd) <= _MOST_FACES_UNROUNDED:
-        return _unrounded_join(embedding.dual(), costs, odd), 0.0
-    return frustrated_edges(embedding, couplings), 0.0 if is_exact else float(len(costs) * costs.max() * 2.0**-24)
+        join = _unrounded_join(embedding.dual(), costs, odd)
+        return join, float((costs[join] * 2.0**-52).sum() * join.sum())
+    return frustrated_edges(embedding, couplings), 0.0 if is_exact else float(costs.max() * 2.0**-24 * len(costs))
 
 
 def _frustration_with_parities(couplings: Array, cycles: list[Ints]) -> Array:
@@ -74,6 +84,7 @@ def _frustration_with_parities(couplings: Array, cycles: list[Ints]) -> Array:
 
 def _ising_ground_state(embedding: Embedding, couplings: Array, spin_count: int) -> GroundState:
     unsatisfied, error = _planar_frustration(embedding, couplings)
+    unit = common_unit(couplings)
     cycles: list[Ints] = []
     while True:
         products = np.where((couplings < 0) == unsatisfied, 1, -1)
@@ -83,14 +94,17 @@ def _ising_ground_state(embedding: Embedding, couplings: Array, spin_count: int)
         broken = np.flatnonzero(spins[embedding.edges].prod(axis=1) != products)
         if len(broken) == 0:
             state = spins[:spin_count] * (spins[-1] if len(spins) > spin_count else 1)
-            return GroundState(state, -math.fsum(couplings * products), error)
+            return GroundState(state, _energy(couplings * products), error)
         # On a surface, a cycle that winds round a handle has a parity of its own, which no face enforces.
         if not cycles:
             count, face = embedding.faces
             cycles = [np.flatnonzero(np.bincount(np.flatnonzero(face == f) >> 1) % 2) for f in range(count)]
         tree, (a, b) = spanning_forest(embedding.vertex_count, embedding.edges), embedding.edges[broken[0]]
         cycles.append(np.array([broken[0], *(set(tree.path_to_root(a)) ^ set(tree.path_to_root(b)))]))
-        unsatisfied, error = _frustration_with_parities(couplings, cycles), 1e-6
+        # HiGHS has absolute tolerances, so it gets whole numbers, or else costs of up to a million.
+        costs = couplings / unit if unit else couplings / np.abs(couplings).max() * _LARGEST_COST
+        unsatisfied = _frustration_with_parities(costs, cycles)
+        error = 0.0 if unit else float(np.abs(couplings).max() / _LARGEST_COST * 2e-6 * (1 + len(costs) / 10))
 
 
 def ground_state(model: ising.Ising | dimer.Dimer, weights: Any = None, *, fields: Any = None) -> GroundState:
@@ -101,4 +115,6 @@ def ground_state(model: ising.Ising | dimer.Dimer, weights: Any = None, *, field
         return _ising_ground_state(reduction.embedding, row[:-1], model.graph.vertex_count)
     dimers, row = dimer.prepare_row(model, weights)
     state = np.isin(np.arange(len(row)), dimers.matching).astype(np.int8)
-    return GroundState(state, 0.0 - math.fsum(dimers.scores(row)[dimers.matching]), 0.0)
+    scores = dimers.scores(row)[dimers.matching]
+    is_exact = model.log_weights or len(np.unique(row[row > 0])) <= 1  # otherwise the logarithms are rounded
+    return GroundState(state, _energy(scores), 0.0 if is_exact else float(np.abs(scores * 2.0**-51).sum()))

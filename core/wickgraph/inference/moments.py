@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
+from scipy.sparse.linalg import lsqr
 
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -11,7 +12,7 @@ from wickgraph.runtime.weights import read_real_row, read_rows
 from wickgraph.topology.graph import Graph
 from wickgraph.topology.matching import lightest_of_parallel
 
-EDGE_OF_RANGE = 1e-12
+_ROUNDING_OF_A_STEP = 1e-15
 _SOURCES_AT_ONCE = 256
 
 
@@ -29,12 +30,11 @@ def _first_bad(is_bad: Array, name: str, complaint: str) -> None:
         raise WickgraphError("invalid_data", f"{name}{place} {complaint}.")
 
 
-def _cover_counts(graph: Graph, values: Array) -> Array:
+def _incidence(graph: Graph) -> csr_array:
     ends = np.arange(2 * graph.edge_count)
-    incidence = csr_array(
+    return csr_array(
         (np.ones(len(ends)), (ends >> 1, graph.edge_indices.ravel())), (graph.edge_count, graph.vertex_count)
     )
-    return np.asarray(values @ incidence)
 
 
 def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Array:
@@ -53,7 +53,7 @@ def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Ar
     _first_bad(~np.isin(states, allowed), "samples", "is not allowed. Give {} or {}".format(*allowed))
     if not is_ising:
         _first_bad(
-            (_cover_counts(graph, states.real) != 1).any(axis=1),
+            (states.real @ _incidence(graph) != 1).any(axis=1),
             "samples",
             "is not a perfect matching. Cover each vertex once",
         )
@@ -66,14 +66,14 @@ def require_inside_cut_polytope(graph: Graph, means: Array) -> None:
     The nearest odd pattern is a shortest path from a vertex to its copy in a double cover."""
     count, edges = graph.vertex_count, graph.edge_indices
     chosen, _ = lightest_of_parallel(count, edges, means)
-    if len(frozen := chosen[np.abs(means[chosen]) > 1 - EDGE_OF_RANGE]):
+    if len(frozen := chosen[np.abs(means[chosen]) == 1]):
         raise diverges(
             f"the spins of edge {frozen[0]} always {'agree' if means[frozen[0]] > 0 else 'disagree'}", frozen
         )
     disagree, (a, b) = (1 - means[chosen]) / 2, edges[chosen].T.astype(np.int32)
     # Going along one edge and back always has length 1. A small discount on each step lets true cycles win the tie.
-    discount = EDGE_OF_RANGE / 10
-    lengths = np.r_[disagree, disagree, 1 - disagree, 1 - disagree] - discount
+    discount = _ROUNDING_OF_A_STEP
+    lengths = np.maximum(np.r_[disagree, disagree, 1 - disagree, 1 - disagree] - discount, 1e-300)
     cover = csr_array(
         (lengths, (np.r_[a, a + count, a, a + count], np.r_[b, b + count, b + count, b])), (2 * count,) * 2
     )
@@ -92,13 +92,24 @@ def require_inside_cut_polytope(graph: Graph, means: Array) -> None:
             )
 
 
-def cover_error(graph: Graph, means: Array) -> float:
-    errors = np.abs(_cover_counts(graph, means) - 1)
-    if errors.max(initial=0) > 1e-3:
+def resolution_of(means: Array) -> float:
+    """Half a unit of the last digit, if the means look rounded to 3 digits or more."""
+    for digits in range(2, 14):
+        if (np.abs(means - np.round(means, digits)) <= 4e-16).all():
+            return 0.5 * 10.0**-digits * (digits > 2)
+    return 2.0**-25 * bool((means.astype(np.float32) == means).all())
+
+
+def covering_each_vertex(graph: Graph, means: Array, resolution: float) -> Array:
+    """The nearest moments that add up to 1 at each vertex. Without that the likelihood has no maximum."""
+    incidence = _incidence(graph)
+    errors = 1 - means @ incidence
+    if (is_off := np.abs(errors) > np.maximum(1e-3, resolution * incidence.sum(axis=0))).any():
         raise WickgraphError(
             "invalid_data",
-            f"moments: the edges of vertex {brief(graph.vertices[errors.argmax()])} do not add up to 1. Give "
-            "the edges' "
-            "probabilities in a perfect matching.",
+            f"moments: the edges of vertex {brief(graph.vertices[is_off.argmax()])} do not add up to 1. "
+            "Give the edges' probabilities in a perfect matching.",
         )
-    return float(errors.max(initial=0))
+    deviations = np.sqrt(means)  # so that a small chance stays above 0
+    steps = lsqr((incidence * deviations[:, None]).T, errors, atol=1e-12, btol=1e-12, iter_lim=20 * len(errors))[0]
+    return np.asarray(np.clip(means + deviations * steps, 0, 1))

@@ -11,7 +11,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from wickgraph.kernel.estimate import Pivots, Sweep, combine, sector_inputs
-from wickgraph.kernel.network import Network
+from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, DType
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -100,9 +100,11 @@ def _sweep_sectors(network: Network, inputs: Array, gradient: bool, seed: int) -
 
 
 @np.errstate(all="ignore")
-def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0) -> Sweep:
+def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0, lift: Lift | None = None) -> Sweep:
     """Each row of `atoms` with its twin. Another `seed` gives two other twins in their place."""
     inputs = sector_inputs(np, network, atoms)
     if network.edge_count == 0:
-        return combine(np, network, *_without_edges(inputs, network.atom_count * gradient))
-    return combine(np, network, *_sweep_sectors(network, inputs, gradient, seed))
+        pivots, gradients = _without_edges(inputs, network.atom_count * gradient)
+    else:
+        pivots, gradients = _sweep_sectors(network, inputs, gradient, seed)
+    return combine(np, network, pivots, lift(np, gradients) if lift and gradient else gradients)

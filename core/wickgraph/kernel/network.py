@@ -8,6 +8,7 @@ A model computes the atoms from its weights. The kernel appends the constants th
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from wickgraph.topology.surgery import split_vertices, subdivide_loops
 
 ONE, ZERO = -1, -2
 """Stand-ins for atom numbers while a network is being described."""
+
+Lift: TypeAlias = Callable[[Any, Any], Any]
+"""From `xp` and d ln Z / d atoms [..., atom] of one Pfaffian to other derivatives of it, over Z."""
 
 _BYTES_PER_PAIR = 200
 
@@ -52,6 +56,12 @@ class Network:
     @property
     def sector_divisor(self) -> int:
         return int(len(self.sector_signs) ** 0.5)
+
+    def matrix(self, inputs: Array) -> tuple[Array, Ints, Ints]:
+        """H above its diagonal for [row, atom and constant]: the entries of each row, and their two ends."""
+        first, second = (self.plan.slot_end[slots] for slots in self.plan.pair_slots())
+        entries = inputs[:, self.factors[0]] * inputs[:, self.factors[1]] * self.signs
+        return entries, np.r_[first, self.plan.bond_ends], np.r_[second, self.plan.bond_ends ^ 1]
 
     def uses(self) -> tuple[Ints, Ints, Ints]:
         """Each use of a model's atom, atom by atom: the atom, the entry, and the atom that it multiplies."""

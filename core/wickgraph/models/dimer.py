@@ -84,7 +84,7 @@ class DimerReduction(Reduction):
     def scores(self, row: Array) -> Array:
         """ln|weight|."""
         with np.errstate(divide="ignore"):
-            return np.log(np.minimum(np.abs(row), 1e308)) if self.is_polynomial else row.real
+            return np.log(np.minimum(np.abs(row), np.finfo(float).max)) if self.is_polynomial else row.real
 
     def rerouted(self, row: Array) -> "DimerReduction | None":
         """Around the heaviest matching, no alternating cycle outweighs the empty subgraph."""

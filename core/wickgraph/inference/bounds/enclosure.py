@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.inference.bounds.lower import Lower, lower_bound
 from wickgraph.inference.bounds.planar_parts import Part, Target, is_planar
 from wickgraph.inference.bounds.upper import planar_decomposition, tree_reweighted
@@ -46,9 +47,13 @@ class _Estimate(NamedTuple):
 
 
 def _importance_sample(
-    target: Target, proposals: list[tuple[Part, Array]], count: int, rng: np.random.Generator
+    target: Target, proposals: list[tuple[Part, Array]], count: int, ceiling: float, rng: np.random.Generator
 ) -> _Estimate:
-    """A variational model clings to one mode. So it gets half of the draws, and the others share the rest."""
+    """A variational model clings to one mode. So it gets half of the draws, and the others share the rest.
+
+    The draws' scatter says nothing of states that none of them reached. But the others include the parts whose mean
+    bounds ln Z by `ceiling`, so no state's ratio is far above that. The error allows for one such draw.
+    """
     counts = np.r_[count // 2, np.full(len(proposals) - 1, count // 2 // (len(proposals) - 1))].clip(1)
     spins = np.concatenate([
         sample_spins(part.reduction, np.append(couplings, 1), draws, rng)
@@ -60,12 +65,10 @@ def _importance_sample(
     ]
     log_ratios = products @ target.couplings - logsumexp(densities, axis=0, b=counts[:, None] / len(spins))
     ratios = np.exp(log_ratios - log_ratios.max())
-    error = ratios.std() / ratios.mean() / math.sqrt(len(ratios))
-    return _Estimate(
-        float(log_ratios.max() + np.log(ratios.mean())),
-        float(error),
-        float(ratios.sum() ** 2 / (ratios @ ratios)),
-    )
+    value = float(log_ratios.max() + np.log(ratios.mean()))
+    unseen = math.exp(min(ceiling - value, 700)) / max(counts[2:].sum(), 1)
+    error = math.hypot(ratios.std() / ratios.mean() / math.sqrt(len(ratios)), unseen)
+    return _Estimate(value, error, float(ratios.sum() ** 2 / (ratios @ ratios)))
 
 
 def _exact_log_z(graph: Graph, target: Target, couplings: Array) -> float | None:
@@ -129,7 +132,9 @@ def bound(
         proposals = [(lower.part, lower.couplings), (lower.part, mirrored), *planar.parts]
         estimate = _Estimate(lower.value, upper - lower.value, 0.0)
         with suppress(LimitError), budget.limits(seconds=started + time_limit - time.monotonic()):
-            estimate = _importance_sample(target, proposals, count, rng)
+            estimate = _importance_sample(target, proposals, count, planar.value, rng)
+        rounding = 2 * DEFAULT_TOLERANCE * max(1, abs(upper))
+        estimate = estimate._replace(standard_error=min(estimate.standard_error, upper - lower.value) + rounding)
         budget.checkpoint()
 
     # Many samples of even weight prove nothing about states that no sample came near. A narrow gap does.

@@ -4,12 +4,15 @@ An end that finds no usable pivot stays in its region's matrix until a later mer
 over at the root mean that Z is zero, or too small to tell at this precision.
 """
 
+from collections.abc import Callable
+from fractions import Fraction
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from wickgraph.kernel.exact.numbers import Numbers, Undecided, entries_of
-from wickgraph.kernel.network import Network
+from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.topology.embedding import components
 
@@ -213,16 +216,38 @@ class Elimination:
         return derivatives
 
 
-def partition_function(network: Network, atoms: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
+def _sector(network: Network, atoms: Array, constants: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
+    inputs = np.concatenate([atoms, numbers.array(constants)])
+    elimination = Elimination(network, inputs, numbers, "derivatives" if gradient else "value")
+    derivatives = numbers.zeros(network.atom_count * gradient)
+    if gradient:
+        atom, entry, partner = network.uses()
+        terms = elimination.derivatives()[entry] * inputs[partner] * network.signs[entry].astype(object)
+        np.add.at(derivatives, atom, terms)
+    return elimination.value, derivatives
+
+
+def _lifted(
+    lift: Lift, sector: Callable[[Array], tuple[Any, Array]], atoms: Array, numbers: Numbers
+) -> tuple[Any, Array]:
+    """A lift divides by the sector's Z. Where that vanishes, the derivatives are taken a tiny step away."""
+    z, derivatives = near, _ = sector(atoms)
+    if not abs(z) > 0:
+        step = numbers.number(Fraction(1, 2 ** max(100, (numbers.bits or 1024) // 8)))
+        near, derivatives = sector(atoms + step * numbers.array(np.random.default_rng(0).random(len(atoms))))
+        if not abs(near) > 0:
+            raise Undecided
+    return z, lift(np, derivatives / near) * near
+
+
+def partition_function(
+    network: Network, atoms: Array, numbers: Numbers, gradient: bool, lift: Lift | None = None
+) -> tuple[Any, Array]:
     """Z and, if asked for, dZ / d atom. Call it inside `numbers.active()`."""
-    z, derivatives = numbers.number(0), numbers.zeros(network.atom_count)
+    terms = []
     for sign, constants in zip(network.sector_signs.tolist(), network.constants, strict=True):
-        inputs = np.concatenate([atoms, numbers.array(constants)])
-        elimination = Elimination(network, inputs, numbers, "derivatives" if gradient else "value")
+        sector = partial(_sector, network, constants=constants, numbers=numbers, gradient=gradient)
+        z, derivatives = _lifted(lift, sector, atoms, numbers) if lift and gradient else sector(atoms)
         weight = numbers.number(sign) / network.sector_divisor
-        z += weight * elimination.value
-        if gradient:
-            atom, entry, partner = network.uses()
-            terms = elimination.derivatives()[entry] * inputs[partner] * network.signs[entry].astype(object)
-            np.add.at(derivatives, atom, terms * weight)
-    return z, derivatives
+        terms.append((z * weight, derivatives * weight))
+    return sum(z for z, _ in terms), np.sum([derivatives for _, derivatives in terms], axis=0)

@@ -1,5 +1,6 @@
 """The Ising model as a sum over even subgraphs, in two ways. A row is the couplings J, then beta; K = beta J."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -47,7 +48,7 @@ def frustrated_edges(embedding: Embedding, couplings: Array) -> Array:
     return lightest_join(count, face.reshape(-1, 2), costs, is_frustrated)
 
 
-def _common_unit(couplings: Array) -> float:
+def common_unit(couplings: Array) -> float:
     """A number of which all couplings are small whole multiples, or 0."""
     sizes = np.unique(np.abs(couplings[couplings != 0]))
     is_lattice = (
@@ -88,7 +89,7 @@ class HighTemperature(Reduction):
             couplings = scaled_couplings(row[None])[0].real
         if self.embedding.genus > 0 or not np.isfinite(couplings).all():
             return None
-        unit = _common_unit(row[:-1])
+        unit = common_unit(row[:-1])
         agrees = (couplings < 0) == frustrated_edges(
             self.embedding, np.round(couplings / (unit * abs(row[-1]))) if unit and row[-1] else couplings
         )
@@ -120,6 +121,12 @@ class DomainWalls(Reduction):
         self.reference = reference.astype(np.int64)
         self.free_flips = embedding.component_count - fixed_spins
         self.network = _even_subgraphs(guided_dual(embedding))
+
+    def without_thaw(self) -> "DomainWalls":
+        """For other temperatures than the one that it was made for."""
+        walls = copy.copy(self)
+        walls.exponent = -2.0
+        return walls
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         aligned = scaled_couplings(rows) * self.reference

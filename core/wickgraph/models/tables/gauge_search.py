@@ -1,4 +1,11 @@
-"""Finding a gauge that brings tables to Wick form, among the families that the paper uses."""
+"""Finding gauges that may bring tables to Wick form, among the families that the paper uses.
+
+The thresholds here only choose what is worth trying. Whether a gauge is good enough is decided by the effect on Z
+of what it leaves over, and that Z is zero only in exact arithmetic.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, vstack
@@ -12,7 +19,7 @@ from wickgraph.topology.embedding import components
 from wickgraph.topology.graph import Graph, embedding_of
 from wickgraph.topology.integer_programs import solve_integer_program
 
-WICK_TOLERANCE = 1e-13  # relative misfit that counts as rounding
+_NEAR = 1e-4  # a relative misfit that typed digits may explain
 
 # Scaling a matrix's rows keeps Wick form. That frees the rotation from its square root, and makes it cover
 # Eq. arrow-to-EBG too, which differs from it by a factor i on one row.
@@ -23,13 +30,21 @@ _FAMILIES = {
 }
 
 
-class _Refusal(Exception):
-    def __init__(self, vertex: int, identity: str, progress: int) -> None:
-        self.vertex, self.identity, self.progress = vertex, identity, progress
+class Miss(NamedTuple):
+    """Why a gauge does not serve. Of several, the one that got furthest is reported."""
+
+    progress: int
+    vertex: int
+    identity: str
 
 
-def _in_arithmetic_of(reduction: TableReduction, row: Array) -> Array:
-    return row[None].astype(np.result_type(row, reduction.second_ends.floats))
+class Attempt(NamedTuple):
+    name: str
+    outcome: TableReduction | Miss | None  # None if no state has any weight
+
+
+def in_arithmetic_of(reduction: TableReduction, rows: Array) -> Array:
+    return rows.astype(np.result_type(rows, reduction.second_ends.floats))
 
 
 def _entry_name(block: vertex_tables.Block, vertex: int, state: int) -> str:
@@ -37,21 +52,20 @@ def _entry_name(block: vertex_tables.Block, vertex: int, state: int) -> str:
     return f"f({int(column):0{block.degree}b})"
 
 
-def _supports(reduction: TableReduction, row: Array) -> tuple[list[Array], Array]:
-    """For each block, the sizes of the entries that are more than rounding; and each vertex's parity."""
-    supports, rows = [], _in_arithmetic_of(reduction, row)
-    parities = np.zeros(sum(len(block.vertices) for block in reduction.blocks), np.int64)
-    tables = zip(reduction.blocks, reduction.gauged(np, rows), reduction.term_sizes(np, rows), strict=True)
-    for block, (table,), (terms,) in tables:
-        sizes = np.abs(table) * (np.abs(table) > WICK_TOLERANCE * terms)
-        parity, largest = vertex_tables.state_bits(block.degree).sum(axis=1) % 2, sizes.argmax(axis=1)
-        stray = sizes * (parity != parity[largest, None])
-        for vertex, state in np.argwhere(stray > WICK_TOLERANCE * sizes.max(axis=1, keepdims=True))[:1]:
-            names = " and ".join(_entry_name(block, vertex, entry) for entry in (largest[vertex], state))
-            raise _Refusal(block.vertices[vertex], f"one of {names} must be 0, as they differ in parity", 0)
-        supports.append(sizes - stray)
-        parities[block.vertices] = parity[largest]
-    return supports, parities
+def _one_parity(block: vertex_tables.Block, sizes: Array) -> tuple[Array, Array]:
+    """The sizes of the entries that have the parity of their table's largest, and that parity."""
+    parity = vertex_tables.state_bits(block.degree).sum(axis=1) % 2
+    own = parity[sizes.argmax(axis=1)]
+    return sizes * (parity == own[:, None]), own
+
+
+def _mixed_parity(reduction: TableReduction, supports: list[Array], share: float) -> Miss | None:
+    for block, sizes in zip(reduction.blocks, supports, strict=True):
+        stray = sizes - _one_parity(block, sizes)[0]
+        for vertex, state in np.argwhere(stray > share * sizes.max(axis=1, keepdims=True))[:1]:
+            names = " and ".join(_entry_name(block, vertex, entry) for entry in (sizes[vertex].argmax(), state))
+            return Miss(0, block.vertices[vertex], f"one of {names} must be 0, as they differ in parity")
+    return None
 
 
 def _allowed_state(graph: Graph, blocks: list[vertex_tables.Block], supports: list[Array]) -> Array | None:
@@ -76,57 +90,75 @@ def _allowed_state(graph: Graph, blocks: list[vertex_tables.Block], supports: li
     return None if picked is None else np.isin(np.arange(graph.edge_count), end[picked[entry] > 0] >> 1)
 
 
-def fitting_rows(reduction: TableReduction, rows: Array) -> Array:
-    with np.errstate(all="ignore"):
-        rows = rows.astype(np.result_type(rows, reduction.second_ends.floats))
-        empties = zip(reduction.gauged(np, rows), reduction.term_sizes(np, rows), strict=True)
-        usable = [(np.abs(table[..., 0]) > WICK_TOLERANCE * terms[..., 0]).all(axis=1) for table, terms in empties]
-        return np.asarray((reduction.misfit(np, rows).relative <= WICK_TOLERANCE).all(axis=1) & np.all(usable, axis=0))
-
-
-def _with_flips(graph: Graph, reduction: TableReduction, row: Array) -> TableReduction | None:
-    supports, parities = _supports(reduction, row)
+def _reference_state(graph: Graph, blocks: list[vertex_tables.Block], supports: list[Array]) -> Array | None:
+    """An allowed state, if each table keeps only one parity."""
+    kept, parities = [], np.zeros(graph.vertex_count, np.int64)
+    for block, sizes in zip(blocks, supports, strict=True):
+        sizes, parities[block.vertices] = _one_parity(block, sizes)
+        kept.append(sizes)
     if (np.bincount(components(graph.vertex_count, graph.edge_indices)[1], parities) % 2).any():
         return None
-    flipped = _allowed_state(graph, reduction.blocks, supports)
-    if flipped is None:
-        return None
+    return _allowed_state(graph, blocks, kept)
+
+
+@np.errstate(all="ignore")
+def near_rows(reduction: TableReduction, rows: Array) -> Array:
+    """Which rows are worth trying under a gauge that was found for another."""
+    rows = in_arithmetic_of(reduction, rows)
+    empties = zip(reduction.gauged(np, rows), reduction.term_sizes(np, rows), strict=True)
+    usable = [(np.abs(table[..., 0]) > _NEAR * terms[..., 0]).all(axis=1) for table, terms in empties]
+    return np.asarray((reduction.misfit(np, rows).relative <= _NEAR).all(axis=1) & np.all(usable, axis=0))
+
+
+@np.errstate(all="ignore")
+def broken_rule(reduction: TableReduction, row: Array, scores: Array, progress: int) -> Miss:
+    """About the entry with the highest of `scores`."""
+    column, misfit = np.argmax(scores), reduction.misfit(np, in_arithmetic_of(reduction, row[None]))
+    block = next(block for block in reduction.blocks if column in block.columns)
+    vertex, state = np.argwhere(block.columns == column)[0]
+    return Miss(
+        progress,
+        block.vertices[vertex],
+        f"{_entry_name(block, vertex, state)}, after any edge flips, is {misfit.actual[0, column]:.15g}, but Wick's "
+        "rule (f(0...0) times the Pfaffian of the pairs' entries over f(0...0)) makes it "
+        f"{misfit.wick[0, column]:.15g}",
+    )
+
+
+@np.errstate(all="ignore")
+def _with_flips(graph: Graph, reduction: TableReduction, row: Weights) -> TableReduction | Miss | None:
+    rows = in_arithmetic_of(reduction, row.floats)
+    tables = zip(reduction.gauged(np, rows), reduction.term_sizes(np, rows), strict=True)
+    supports = [np.abs(table) * (np.abs(table) > _NEAR * terms) for (table,), (terms,) in tables]
+    if miss := _mixed_parity(reduction, supports, _NEAR):
+        return miss
+    if (flipped := _reference_state(graph, reduction.blocks, supports)) is None:
+        supports = reduction.exact_supports(row.originals[0])
+        if (flipped := _reference_state(graph, reduction.blocks, supports)) is None:
+            return _mixed_parity(reduction, supports, 0)
     second_ends = Weights(*(np.where(flipped[:, None, None], part[:, ::-1], part) for part in reduction.second_ends))
     reduction = TableReduction(embedding_of(graph), reduction.edge_tables, second_ends)
-    (actual,), (wick,), (relative,) = reduction.misfit(np, _in_arithmetic_of(reduction, row))
-    for block in reduction.blocks:
-        for vertex, state in np.argwhere(~(relative[block.columns] <= WICK_TOLERANCE))[:1]:
-            column, flips = block.columns[vertex, state], " after edge flips" * bool(flipped.any())
-            raise _Refusal(
-                block.vertices[vertex],
-                f"{_entry_name(block, vertex, state)}{flips} is {actual[column]:.15g}, but Wick's rule (f(0...0) "
-                f"times the Pfaffian of the pairs' entries over f(0...0)) makes it {wick[column]:.15g}",
-                1,
-            )
-    return reduction
+    is_far = reduction.misfit(np, rows).relative[0] > _NEAR
+    return broken_rule(reduction, rows[0], is_far, 1) if is_far.any() else reduction
 
 
-def find_reduction(
-    graph: Graph, edge_tables: Weights, given: Weights | None, row: Array, number: int
-) -> TableReduction | None:
-    """A reduction under which this row has Wick form, or None if no state has any weight."""
+def attempts(graph: Graph, edge_tables: Weights, given: Weights | None, row: Weights) -> Iterator[Attempt]:
+    """One for each family, for a batch of one row."""
     tiled = {name: np.tile(matrix, (graph.edge_count, 1, 1)) for name, matrix in _FAMILIES.items()}
-    candidates = (
+    gauges = (
         {name: Weights(each, each) for name, each in tiled.items()} if given is None else {"the given gauge": given}
     )
-    refusals = {}
-    for name, second_ends in candidates.items():
-        try:
-            with np.errstate(all="ignore"):
-                return _with_flips(graph, TableReduction(embedding_of(graph), edge_tables, second_ends), row)
-        except _Refusal as refusal:
-            refusals[name] = refusal
-    name, nearest = max(refusals.items(), key=lambda item: item[1].progress)
+    for name, second_ends in gauges.items():
+        yield Attempt(name, _with_flips(graph, TableReduction(embedding_of(graph), edge_tables, second_ends), row))
+
+
+def refusal(graph: Graph, misses: dict[str, Miss], number: int) -> WickgraphError:
+    name, nearest = max(misses.items(), key=lambda item: item[1].progress)
     label = graph.vertices[nearest.vertex]
-    raise WickgraphError(
+    return WickgraphError(
         "not_wick_form",
         f"weights[{number}]: the table of vertex {brief(label)} is not of Wick form. With {name}, {nearest.identity}. "
-        f"Tried: {', '.join(refusals)}. Correct the table, or give a gauge that leads to Wick form.",
+        f"Tried: {', '.join(misses)}. Correct the table, or give a gauge that leads to Wick form.",
         vertex=label,
         row=number,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +15,12 @@ from wickgraph.models.dimer import NothingAllowed
 from wickgraph.models.model import Estimate, Model, Result, read_outputs
 from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.gauge import TABLE_LAYOUT, read_gauge, read_matrices, require_skew_orthogonal
-from wickgraph.models.tables.gauge_search import find_reduction, fitting_rows
+from wickgraph.models.tables.gauge_search import Attempt, Miss, attempts, near_rows, refusal
 from wickgraph.models.tables.reduction import TableReduction
+from wickgraph.models.tables.settling import as_complex, settle_under
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.weights import Weights, as_rationals
+from wickgraph.runtime.weights import Weights
 from wickgraph.topology.graph import embedding_of
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class Tables(Model):
 
     def find_gauge(self, weights: Any) -> Array:
         """A gauge that brings the first row to Wick form. Under `jit`, `log_z` needs a model that was given one."""
-        reduction = self._find(self._read(weights).floats[0], 0)
+        reduction = self._find(self._read(weights).take([0]))
         if reduction is None:
             raise WickgraphError("not_wick_form", "weights: every state has weight 0, so Z = 0 and no gauge is needed.")
         second = reduction.second_ends.floats
@@ -73,13 +74,14 @@ class Tables(Model):
 
     def _read(self, weights: Any) -> Weights:
         rows = super()._read(weights)
-        return _as_complex(rows) if np.iscomplexobj(self._edge_tables.floats) else rows
+        return as_complex(rows) if np.iscomplexobj(self._edge_tables.floats) else rows
 
-    def _find(self, row: Array, number: int) -> TableReduction | None:
-        latest = self._latest
-        if latest is None or not fitting_rows(latest, row[None])[0]:
-            latest = self._latest = find_reduction(self.graph, self._edge_tables, self._given, row, number)
-        return latest
+    def _attempts(self, row: Weights) -> Iterator[Attempt]:
+        return attempts(self.graph, self._edge_tables, self._given, row)
+
+    def _find(self, row: Weights) -> TableReduction | None:
+        self._settle(self._reduction, row, Demand())
+        return self._latest
 
     def _evaluate(
         self, reduction: Reduction, weights: Weights, asked: set[str], tolerance: float, vectors: Any
@@ -93,55 +95,47 @@ class Tables(Model):
             )
         return result
 
+    def _search(self, row: Weights, number: int, demand: Demand) -> Settled:
+        """One row under the first gauge that serves, which is then kept for the next rows."""
+        misses, self._latest = {}, None
+        for name, outcome in self._attempts(row):
+            if outcome is None:
+                return settle(NothingAllowed(), row, demand)
+            if isinstance(outcome, Miss):
+                misses[name] = outcome
+                continue
+            if demand.exact and np.iscomplexobj(outcome.second_ends.floats):
+                raise WickgraphError("unsupported_output", "outputs: exact needs a real gauge. Ask for log_z.")
+            settled, missed = settle_under(outcome, row, demand)
+            if not missed:
+                self._latest = outcome
+                return settled
+            misses[name] = missed[0]
+        raise refusal(self.graph, misses, number)
+
     def _settle(self, reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
-        settled, waiting = Settled.blank(weights.floats, demand), np.arange(len(weights.floats))
-        while len(waiting):
-            found = self._find(weights.floats[waiting[0]], int(waiting[0]))
-            fits = np.zeros(len(waiting), bool) if found is None else fitting_rows(found, weights.floats[waiting])
-            fits[0] = True
-            rows, waiting = waiting[fits], waiting[~fits]
-            try:
-                part = weights.take(rows)
-                settled.put(
-                    rows,
-                    settle(NothingAllowed(), part, demand) if found is None else _settle(found, part, demand),
-                )
-            except LimitError as error:
-                error.details.pop("rows", None)  # they count within this gauge's rows
-                raise
+        settled, waiting = Settled.blank(weights.floats, demand), np.ones(len(weights.floats), bool)
+        try:
+            while waiting.any():
+                rows, latest = np.flatnonzero(waiting), self._latest
+                if latest is not None and not (demand.exact and np.iscomplexobj(latest.second_ends.floats)):
+                    rows = rows[near_rows(latest, weights.floats[rows])]
+                    if len(rows):
+                        answers, misses = settle_under(latest, weights.take(rows), demand)
+                        settled.put(rows, answers)
+                        waiting[np.delete(rows, list(misses))] = False
+                for row in np.flatnonzero(waiting)[:1].tolist():
+                    settled.put(row, self._search(weights.take([row]), row, demand))
+                    waiting[row] = False
+        except LimitError as error:
+            error.details.pop("rows", None)  # they count within one gauge's rows
+            raise
         return settled
 
     def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
         from wickgraph.models.tables import traced
 
         known = traced.first_row_if_known(rows)
-        return traced.estimate((None if known is None else self._find(known, 0)) or self._reduction, rows, twins)
-
-
-def _as_complex(weights: Weights) -> Weights:
-    return Weights(*[weights.floats.astype(complex)] * 2)
-
-
-def _settle(reduction: TableReduction, weights: Weights, demand: Demand) -> Settled:
-    is_real = not np.iscomplexobj(weights.floats)
-    if np.iscomplexobj(reduction.second_ends.floats):
-        if demand.exact:
-            raise WickgraphError("unsupported_output", "outputs: exact needs a real gauge. Ask for log_z.")
-        weights = _as_complex(weights)
-    if demand.exact:
-        reduction = reduction.with_decimal_constants()
-    settled = settle(reduction, weights, demand)
-    # A row that was too delicate for float64 may also be too delicate for a misfit of the size of rounding.
-    for row in np.flatnonzero(settled.precision != "float64"):
-        if misfit := reduction.exact_misfit(
-            as_rationals(weights.originals[row]) if demand.exact else weights.originals[row]
-        ):
-            gradient = settle(reduction, weights.take([row]), replace(demand, gradient=True)).gradient[0]
-            settled.error[row] += misfit * np.abs(gradient * weights.floats[row]).sum()
-            if demand.exact or settled.sign[row] == 0 or settled.error[row] > demand.allowed_error(settled.log_z[row]):
-                raise WickgraphError(
-                    "not_wick_form",
-                    f"weights: the tables are of Wick form only to {misfit:.0e}, which is not enough for this result. "
-                    "Give them as exact fractions, or ask for less accuracy.",
-                )
-    return replace(settled, sign=np.rint(settled.sign.real), gradient=settled.gradient.real) if is_real else settled
+        return traced.estimate(
+            (None if known is None else self._find(self._read(known))) or self._reduction, rows, twins
+        )

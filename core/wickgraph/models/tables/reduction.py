@@ -1,5 +1,8 @@
 """Tables under one fixed gauge: their Wick weights, and how far they are from Wick form."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -20,7 +23,8 @@ class Misfit(NamedTuple):
 
     actual: Any
     wick: Any  # what the empty state and the pairs imply
-    relative: Any  # their difference, against the size of the terms that make them up
+    relative: Any  # their difference, against the size of the terms that make them up and of the empty state
+    rounding: Any  # how far floats may have that difference wrong, beyond a few ulps of each Wick weight
 
 
 class TableReduction(Reduction):
@@ -74,7 +78,9 @@ class TableReduction(Reduction):
             empty, pairs = table[..., :1], vertex_tables.pair_states(block.degree)
             wick = empty * vertex_tables.wick_table(xp, block.degree, table[..., pairs] / empty)
             products = vertex_tables.wick_table(xp, block.degree, sizes[..., pairs] / xp.abs(empty), signed=False)
-            parts.append((table, wick, xp.abs(table - wick) / (sizes + (products + 1) * xp.abs(empty))))
+            products, is_derived = products * xp.abs(empty), vertex_tables.state_bits(block.degree).sum(axis=1) > 2
+            rounding = (sizes - xp.abs(table) + products * is_derived) * block.degree / 2**52
+            parts.append((table, wick, xp.abs(table - wick) / (sizes + products + xp.abs(empty)), rounding))
         return Misfit(*(vertex_tables.as_rows(xp, self.blocks, list(tables)) for tables in zip(*parts, strict=True)))
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
@@ -91,31 +97,57 @@ class TableReduction(Reduction):
             (sizes / xp.maximum(xp.abs(table), xp.abs(table[..., :1]))).max(axis=(1, 2))
             for table, sizes in zip(tables, self.term_sizes(xp, rows), strict=True)
         ]
-        misfit = self.misfit(xp, rows).relative.max(axis=1)
-        return reduced._replace(doubt=xp.stack(losses).max(axis=0) * (misfit + xp.finfo(rows.dtype).eps))
+        return reduced._replace(doubt=xp.stack(losses).max(axis=0) * xp.finfo(rows.dtype).eps)
 
-    def gradient(self, xp: Any, rows: Any, atom_gradient: Any) -> Any:
-        """d ln Z / d tables, from d ln Z / d atoms [..., row, atom]."""
-        transposed = self._matrices(rows).swapaxes(1, 2)
+    def lift(self, xp: Any, atom_gradient: Any) -> Any:
+        """By Wick's theorem, the Pfaffians of the gradient are the higher derivatives of Z by pair weights, over Z."""
         by_block = xp.split(atom_gradient[..., np.argsort(self._wick_order)], self._pair_cuts, axis=-1)
+        tables = [
+            vertex_tables.wick_table(
+                xp, block.degree, pairs.reshape(*pairs.shape[:-1], len(block.ends), math.comb(block.degree, 2))
+            )
+            for block, pairs in zip(self.blocks, by_block, strict=True)
+        ]
+        return vertex_tables.as_rows(xp, self.blocks, tables)
+
+    def surroundings(self, xp: Any, rows: Any, lifted: Any) -> list[Any]:
+        """For each block, the derivatives by the gauged tables, from the lifted ones [..., row, weight]."""
         gradients = []
-        for block, table, by_pair in zip(self.blocks, self.gauged(xp, rows), by_block, strict=True):
+        for block, table in zip(self.blocks, self.gauged(xp, rows), strict=True):
             pairs = table[..., vertex_tables.pair_states(block.degree)] / table[..., :1]
-            by_pair = by_pair.reshape(*by_pair.shape[:-1], *pairs.shape[1:])
-            outside = vertex_tables.surroundings(xp, block.degree, pairs, by_pair) / table[..., :1]
-            gradients.append(vertex_tables.transform(xp, block, outside, transposed))
+            outside = vertex_tables.without_own_pairs(block.degree, pairs, lifted[..., block.columns])
+            gradients.append(outside / table[..., :1])
+        return gradients
+
+    def gradient(self, xp: Any, rows: Any, lifted: Any) -> Any:
+        transposed = self._matrices(rows).swapaxes(1, 2)
+        outside = zip(self.blocks, self.surroundings(xp, rows, lifted), strict=True)
+        gradients = [vertex_tables.transform(xp, block, each, transposed) for block, each in outside]
         return vertex_tables.as_rows(xp, self.blocks, gradients)
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
-        if z == 0:  # the higher derivatives divide by Z; the model refuses grad_z here
-            return np.asarray(rows * 0)
-        return np.asarray(self.gradient(np, rows, derivatives / z) * z)
+        return np.asarray(self.gradient(np, rows, derivatives))
 
-    def exact_misfit(self, row: Array) -> float:
-        """The largest relative misfit of one row, free of rounding: 0 if it is exactly of Wick form."""
+    @contextmanager
+    def _without_rounding(self, row: Array) -> Iterator[Array]:
+        """The row in rationals, or if anything is complex in balls so narrow that no float64 lies in their error."""
         values = (*row.tolist(), *self.constants.ravel().tolist(), *self.second_ends.floats.ravel().tolist())
         is_complex = not all(isinstance(value, int | float | Fraction) for value in values)
-        numbers = Numbers(4096 if is_complex else None, is_complex)
-        with numbers.active():
-            relative = self.misfit(np, numbers.array(row[None])).relative
-            return max(max(float(flint.arb(entry).lower()), 0) for entry in relative.flat)
+        with (numbers := Numbers(1 << 13 if is_complex else None, is_complex)).active():
+            yield numbers.array(row[None])
+
+    def exact_supports(self, row: Array) -> list[Array]:
+        """For each block, [vertex, state]: the size of each gauged entry. It is 0 only if the entry is."""
+        with self._without_rounding(row) as rows:
+            return [_sizes(table[0]) for table in self.gauged(np, rows)]
+
+    def exact_residuals(self, row: Array) -> Array:
+        """The same for each gauged entry's distance from Wick's rule, in the layout of weights."""
+        with self._without_rounding(row) as rows:
+            misfit = self.misfit(np, rows)
+            return _sizes(misfit.actual[0] - misfit.wick[0])
+
+
+def _sizes(exact: Array) -> Array:
+    balls = [flint.arb(abs(entry)) for entry in exact.flat]
+    return np.reshape([np.clip(float(ball), 5e-324, 1e308) if ball > 0 else 0.0 for ball in balls], exact.shape)

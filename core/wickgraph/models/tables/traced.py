@@ -8,7 +8,6 @@ import numpy as np
 
 from wickgraph.accuracy import pure
 from wickgraph.models.model import Estimate
-from wickgraph.models.tables.gauge_search import WICK_TOLERANCE
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.runtime.arrays import Array
 
@@ -25,7 +24,7 @@ def estimate(reduction: TableReduction, rows: jax.Array, twins: bool) -> Estimat
     @jax.custom_jvp
     def checked(rows: jax.Array) -> Estimate:
         misfit = reduction.misfit(jnp, rows.reshape(-1, rows.shape[-1])).relative.max(axis=1).reshape(rows.shape[:-1])
-        allowed = WICK_TOLERANCE * float(jnp.finfo(rows.dtype).eps) / 2**-52
+        allowed = 1e-13 * float(jnp.finfo(rows.dtype).eps) / 2**-52
         return Estimate(
             *(jnp.where(misfit <= allowed, part, jnp.nan) for part in pure.estimate(reduction, rows, twins))
         )
@@ -37,7 +36,10 @@ def estimate(reduction: TableReduction, rows: jax.Array, twins: bool) -> Estimat
         by_atom = jax.grad(lambda atoms: pure.log_pfaffian(reduction.network, False, atoms)[0].sum())(
             reduction.reduce(jnp, flat).atoms
         )
-        gradient = reduction.gradient(jnp, flat, by_atom).reshape(primals[0].shape) + 0 * value.log_z[..., None]
+        gradient = (
+            reduction.gradient(jnp, flat, reduction.lift(jnp, by_atom)).reshape(primals[0].shape)
+            + 0 * value.log_z[..., None]
+        )
         change = (gradient * tangents[0]).sum(axis=-1)
         turn = 1j * value.sign * change.imag if jnp.iscomplexobj(change) else jnp.zeros_like(value.sign)
         return value, Estimate(change.real, turn, jnp.zeros_like(value.error))

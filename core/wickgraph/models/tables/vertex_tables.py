@@ -87,13 +87,11 @@ def wick_table(xp: Any, degree: int, pairs: Any, signed: bool = True) -> Any:
     return table
 
 
-def surroundings(xp: Any, degree: int, pairs: Any, pair_gradient: Any) -> Any:
-    """d ln Z / d entry for every entry of a vertex's normalised table, in the solvable class or not.
+def without_own_pairs(degree: int, pairs: Any, table: Any) -> Any:
+    """From the higher derivatives of Z by a vertex's pair weights to those by each entry of its normalised table.
 
-    By Wick's theorem, the Pfaffians of the gradient are the higher derivatives of Z by pair weights, over Z.
-    Those still include the vertex's own pairs, which the transposed product of (1 - W theta theta) takes out.
+    The former still include the vertex's own pairs, which the transposed product of (1 - W theta theta) takes out.
     """
-    table = wick_table(xp, degree, pair_gradient)
     for index, (flipped, _, where_clear) in enumerate(_pair_moves(degree, signed=True)):
         table = table - pairs[..., index, None] * table[..., flipped] * where_clear
     return table

@@ -1,0 +1,94 @@
+"""What it does to Z that tables are only nearly of Wick form.
+
+Each gauged table is its Wick table plus a residual R. To first order ln Z moves by R times the table's surroundings,
+which vanish on odd states. Odd residuals act in pairs, through the propagator H^-1 between their ends. Both are
+taken entry by entry, so no choice of units can hide a residual that matters.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
+
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.reduction import Reduced, Reduction
+from wickgraph.accuracy.settled import Demand
+from wickgraph.models.tables import vertex_tables
+from wickgraph.models.tables.reduction import TableReduction
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.weights import Weights
+
+_MARGIN = 8  # on the pairs, whose signs are not those of the propagator
+_PROBES = 3
+
+
+class Effect(NamedTuple):
+    """For each row."""
+
+    on_log_z: Array
+    on_gradient: Array  # as a share of its largest entry
+
+
+class _ByAtoms(Reduction):
+    """The same Z, with its derivatives left in terms of the Wick weights."""
+
+    def __init__(self, tables: TableReduction) -> None:
+        self.tables, self.network, self.lift = tables, tables.network, tables.lift
+
+    @property
+    def constants(self) -> Array:
+        return self.tables.constants
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return self.tables.reduce(xp, rows)
+
+
+def _propagated(reduction: TableReduction, rows: Array, sources: Array) -> Array:
+    """[row, end]: about |H^-1| `sources`, from a few solves with random signs."""
+    network, rng, count = reduction.network, np.random.default_rng(0), 2 * reduction.network.edge_count
+    constants = np.tile(network.constants[0], (len(rows), 1))
+    entries, first, second = network.matrix(np.c_[reduction.reduce(np, rows).atoms, constants])
+    entries = entries * (1 + 2.0**-50 * rng.normal(size=len(first)))  # one sector may vanish
+    probes, responses = rng.normal(size=(count, _PROBES)), np.full(sources.shape, np.inf)
+    for row, (values, source) in enumerate(zip(entries, sources, strict=True)):
+        if not source.any():
+            responses[row] = 0
+        elif np.isfinite(values).all() and np.isfinite(source).all():
+            matrix = csc_array((np.r_[values, -values], (np.r_[first, second], np.r_[second, first])), (count, count))
+            try:
+                solved = splu(matrix).solve(
+                    np.pad(source, (0, count - len(source)))[:, None] * probes.astype(values.dtype)
+                )
+                responses[row] = np.abs(solved[: len(source)]).max(axis=1)
+            except RuntimeError:  # singular
+                continue
+    return responses
+
+
+@np.errstate(all="ignore")
+def effect_of(residuals: Array, reduction: TableReduction, weights: Weights) -> Effect:
+    """`residuals` holds their sizes, [row, weight]. No Z may be 0."""
+    rows = weights.floats
+    lifted = settle(_ByAtoms(reduction), weights, Demand(1e-6, gradient=True)).gradient
+    first_order, largest = np.zeros((2, len(rows)))
+    sources, reach, inverse_empty = np.zeros((3, len(rows), len(reduction.embedding.ends)))
+    tables = zip(reduction.blocks, reduction.gauged(np, rows), reduction.surroundings(np, rows, lifted), strict=True)
+    for block, table, outside in tables:
+        own, outside, empty = residuals[:, block.columns], np.abs(outside), np.abs(table[..., 0])
+        first_order += np.where(own > 0, own * outside, 0).sum(axis=(1, 2))
+        largest = np.fmax(largest, outside.max(axis=(1, 2)))
+        states, bits = np.arange(2**block.degree), vertex_tables.state_bits(block.degree)
+        for place, ends in enumerate(block.ends.T):
+            holding = states[bits[:, place] == 1]
+            less_this_end = outside[..., holding ^ 1 << block.degree - 1 - place]
+            sources[:, ends] = np.where(own[..., holding] > 0, own[..., holding] * less_this_end, 0).sum(axis=2)
+            reach[:, ends] = outside[..., holding[bits[holding].sum(axis=1) == 2]].max(axis=2, initial=0) * empty
+            inverse_empty[:, ends] = 1 / empty
+    responses = _propagated(reduction, rows, sources)
+    # A factorisation in floats cannot see a propagator that is large because Z cancels. The surroundings can.
+    nearby = np.where(sources > 0, sources * np.sqrt(reach), 0).sum(axis=1) ** 2
+    second_order = _MARGIN * (np.where(sources > 0, sources * responses, 0).sum(axis=1) + nearby)
+    on_log_z = 1.5 * first_order + second_order
+    on_gradient = (responses * inverse_empty).max(axis=1, initial=0) / largest
+    return Effect(*(np.where(np.isnan(each), np.inf, each) for each in (on_log_z, on_gradient)))
