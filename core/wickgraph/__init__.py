@@ -1,7 +1,8 @@
 """Exact partition functions and their gradients for planar graphical models."""
 
 from wickgraph.formats.instance import Instance
-from wickgraph.formats.reading import read, read_weights
+from wickgraph.formats.reading import read
+from wickgraph.formats.weight_rows import read_weights
 from wickgraph.inference.bounds.enclosure import Bound, bound
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state

@@ -6,7 +6,9 @@ from types import MappingProxyType
 import numpy as np
 
 from wickgraph.formats.instance import AS_WRITTEN
+from wickgraph.formats.reading import FORMATS
 from wickgraph.kernel.backends import backend_name
+from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
 from wickgraph.models.registry import MODELS
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.budget import checkpoint, require_memory
@@ -15,14 +17,19 @@ from wickgraph.runtime.errors import brief
 from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows
 from wickgraph.topology.drawing import positions_for
 from wickgraph.topology.graph import Graph, as_graph, describe, vertex_numbers
+from wickgraph.topology.sources import EdgeSource
 
 __all__ = [
     "AS_WRITTEN",
+    "FORMATS",
     "MODELS",
     "Array",
+    "EdgeSource",
     "as_graph",
     "backend_name",
     "brief",
+    "by_edge",
+    "by_vertex",
     "checkpoint",
     "describe",
     "positions_for",
@@ -33,6 +40,7 @@ __all__ = [
     "statistics",
     "sweep_seconds",
     "vertex_numbers",
+    "warn_of_unused_weights",
 ]
 
 statistics: Mapping[str, int] = MappingProxyType(counters)

@@ -1,4 +1,4 @@
-"""dimod's binary quadratic models, as JSON or COO text."""
+"""dimod's binary quadratic models, as JSON, COO text or its own binary files."""
 
 import json
 import math
@@ -6,20 +6,26 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
-from wickgraph.formats.edge_list import read_edge_list
+import numpy as np
+
+from wickgraph.formats.edge_list import read_edge_table
 from wickgraph.formats.instance import Instance, Options, bad_file
 from wickgraph.formats.quadratic import Exponent
+from wickgraph.formats.text import content_lines, read_table
 from wickgraph.runtime.errors import brief
 from wickgraph.topology.graph import Graph
 
 VARTYPE = re.compile(r"^\s*\"?#.*vartype\s*[=:]\s*(\w+)", re.IGNORECASE | re.MULTILINE)
+MAGIC = b"DIMODBQM"
 _CONVENTION = "dimod: the energy is +sum J s s' + sum h s + offset, and the weight exp(-beta energy)"
 
 
-def _instance(model: Instance, vartype: Any, offset: float, name: str) -> Instance:
+def from_biases(model: Instance, vartype: Any, offset: float, name: str) -> Instance:
     """`model` holds dimod's own biases."""
     if str(vartype).upper() not in ("SPIN", "BINARY"):
         raise bad_file("vartype", f"{brief(vartype)} is unknown. Use SPIN or BINARY.")
+    if model.weights is None and model.graph.edge_count:
+        raise bad_file("file", "its lines have no biases. Give 'i j bias' on each.")
     is_binary, exponent = vartype.upper() == "BINARY", Exponent(model.graph.vertices)
     exponent.constants.append(-offset)
     for vertex, bias in zip(model.graph.vertices, model.fields or [], strict=False):
@@ -34,10 +40,16 @@ def _instance(model: Instance, vartype: Any, offset: float, name: str) -> Instan
 
 
 def read_coo(text: str, options: Options, notes: list[str]) -> list[Instance]:
-    (model,) = read_edge_list(text, Options(options.both_directions, header=False), notes)
-    if model.weights is None:
-        raise bad_file("file", "its lines have no biases. COO lines are 'i j bias'.")
-    return [_instance(model, VARTYPE.findall(text)[0], 0.0, "dimod COO")]
+    model = read_edge_table(read_table(content_lines(text)), Options(options.both_directions, header=False), notes)
+    declared = VARTYPE.search(text)
+    if declared is None and options.format != "coo-binary":
+        notes.append("The file does not give its vartype, and was read as SPIN; --format coo-binary says otherwise.")
+    vartype = declared[1] if declared else "BINARY" if options.format == "coo-binary" else "SPIN"
+    return [from_biases(model, vartype, 0.0, "dimod COO")]
+
+
+def _labels(listed: Any) -> list[Hashable]:
+    return [label if type(label) in (int, str) else json.dumps(label) for label in listed]
 
 
 def _numbers(document: dict[str, Any], key: str, count: int) -> list[Any]:
@@ -49,15 +61,9 @@ def _numbers(document: dict[str, Any], key: str, count: int) -> list[Any]:
     return values
 
 
-def read_json(text: str, options: Options, notes: list[str]) -> list[Instance]:
+def from_serializable(document: dict[str, Any], notes: list[str], name: str = "dimod JSON") -> list[Instance]:
     try:
-        document = {key.lower(): value for key, value in json.loads(text).items()}
-    except json.JSONDecodeError as error:
-        raise bad_file(error.lineno, f"invalid JSON: {error.msg}. Correct it.") from None
-    try:
-        labels: list[Hashable] = [
-            label if type(label) in (int, str) else json.dumps(label) for label in document["variable_labels"]
-        ]
+        labels = _labels(document["variable_labels"])
         count, vartype = (
             document.get("num_interactions", len(document["quadratic_biases"])),
             document["variable_type"],
@@ -70,12 +76,50 @@ def read_json(text: str, options: Options, notes: list[str]) -> list[Instance]:
         graph = Graph([(labels[int(a)], labels[int(b)]) for a, b in zip(heads, tails, strict=True)], labels)
         model = Instance(graph, "", biases, _numbers(document, "linear_biases", len(labels)), notes=notes)
         return [
-            _instance(
+            from_biases(
                 model,
                 vartype,
                 _numbers({"offset": [document.get("offset", 0)]}, "offset", 1)[0],
-                "dimod JSON",
+                name,
             )
         ]
     except (KeyError, TypeError) as error:
         raise bad_file("JSON", f"this is not a dimod model ({error!r}). Write it with bqm.to_serializable().") from None
+
+
+def _binary_document(data: bytes) -> dict[str, Any]:
+    """A header in JSON; the offset; each variable's first entry and bias; each one's neighbours and biases; labels."""
+    start = 14 + int.from_bytes(data[10:14], "little")
+    header = json.loads(data[14:start])
+    (count, interactions), real = header["shape"], np.dtype(header["dtype"])
+    if data[8] not in (1, 2) or min(count, interactions) < 0:
+        raise ValueError(f"its version is {data[8]}, or its shape is wrong")
+    parts = []
+    for kind, length in (
+        (real, 1),
+        (f"{header['ntype']},{real}", count),
+        (f"{header['itype']},{real}", 2 * interactions),
+    ):
+        parts.append(np.frombuffer(data, kind, length, start))
+        start += parts[-1].nbytes
+    offset, linear, quadratic = parts
+    labels = header["variables"]
+    if not isinstance(labels, list):
+        labels = json.loads(data[start + 8 :]) if labels else range(count)
+    owner = np.searchsorted(linear["f0"], np.arange(len(quadratic)), "right") - 1
+    is_first = owner < quadratic["f0"]
+    columns = {"head": owner, "tail": quadratic["f0"], "biases": quadratic["f1"]}
+    return {
+        **{"variable_labels": labels, "variable_type": header["vartype"], "num_interactions": interactions},
+        **{"offset": float(offset[0]), "linear_biases": linear["f1"].tolist()},
+        **{f"quadratic_{name}": column[is_first].tolist() for name, column in columns.items()},
+    }
+
+
+def read_binary(data: bytes, options: Options, notes: list[str]) -> list[Instance]:
+    """dimod's own reader hands a file's indices to compiled code, which a service cannot risk."""
+    try:
+        document = _binary_document(data)
+    except (ValueError, KeyError, TypeError, SyntaxError) as error:
+        raise bad_file("file", f"this dimod model is damaged ({error}). Write it again with bqm.to_file().") from None
+    return from_serializable(document, notes, "dimod binary")

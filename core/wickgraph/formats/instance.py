@@ -29,6 +29,8 @@ class Options:
     both_directions: Literal["add", "keep-one"] | None = None
     header: bool | None = None
     loops_are_fields: bool = True
+    format: str | None = None  # if the caller has said which
+    weight_attribute: str | None = None
 
 
 def bad_file(place: int | str, message: str, code: str = "invalid_file") -> WickgraphError:
@@ -38,3 +40,7 @@ def bad_file(place: int | str, message: str, code: str = "invalid_file") -> Wick
 def require_vertices(count: int) -> None:
     """A few bytes of header can claim any number of vertices."""
     require_memory(count * _BYTES_PER_VERTEX, f"A graph of {count} vertices")
+
+
+def two_readings(place: int | str, doubt: str, way_out: str) -> WickgraphError:
+    return bad_file(place, f"{doubt}. Say which with {way_out}.", "ambiguous_file")

@@ -5,13 +5,14 @@ from collections import defaultdict
 
 import numpy as np
 
-from wickgraph.formats.instance import Instance, bad_file
+from wickgraph.formats.instance import Instance, Options, bad_file
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.graph import Graph
 
 HEADER = re.compile(rb">>planar_code( le| be)?<<")
 
 
-def _graph(neighbours: list[list[int]], place: str) -> Graph:
+def embedded_graph(neighbours: list[list[int]], place: str) -> Graph:
     edges: list[tuple[int, int]] = []
     waiting: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
     rotation = []
@@ -36,9 +37,7 @@ def _graph(neighbours: list[list[int]], place: str) -> Graph:
     return graph
 
 
-def read_planar_code(data: bytes) -> list[Instance]:
-    header = HEADER.match(data)
-    position, wide = (header.end(), ">u2" if header[1] == b" be" else "<u2") if header else (0, "<u2")
+def _graphs(data: bytes, position: int, wide: str) -> list[Instance]:
     instances: list[Instance] = []
     while position < len(data) or not instances:
         place, is_wide = f"graph {len(instances) + 1}", data[position : position + 1] == b"\0"
@@ -46,6 +45,8 @@ def read_planar_code(data: bytes) -> list[Instance]:
         entries = np.frombuffer(data, wide if is_wide else "u1", (len(data) - position) // (1 + is_wide), position)
         neighbours: list[list[int]] = [[]]
         for entry in entries[1:]:
+            if entry > entries[0]:
+                raise bad_file(place, f"it names vertex {entry}, and has {entries[0]}. Write the file again.")
             if entry:
                 neighbours[-1].append(int(entry))
             elif len(neighbours) == entries[0]:
@@ -55,5 +56,17 @@ def read_planar_code(data: bytes) -> list[Instance]:
         else:
             raise bad_file(place, "the file ends in the middle of it. Write the file again.")
         position += (1 + sum(len(around) + 1 for around in neighbours)) * (1 + is_wide)
-        instances.append(Instance(_graph(neighbours, place), "planar_code"))
+        instances.append(Instance(embedded_graph(neighbours, place), "planar_code"))
     return instances
+
+
+def read_planar_code(data: bytes, options: Options, notes: list[str]) -> list[Instance]:
+    """Graphs of 256 vertices or more take two bytes an entry. The header need not say in which order."""
+    header = HEADER.match(data)
+    start, order = (header.end(), header[1]) if header else (0, None)
+    try:
+        return _graphs(data, start, "<u2" if order == b" le" else ">u2")
+    except WickgraphError:
+        if order:
+            raise
+        return _graphs(data, start, "<u2")

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 from wickgraph.formats.instance import Instance
 from wickgraph.topology.graph import Graph
+from wickgraph.topology.sources import EdgeSource
 
 _ROUNDING = 8 * 2.0**-52
 
@@ -33,7 +34,7 @@ class Exponent:
         if any(residues):
             notes.append(f"{sum(residues)} fields cancel to within rounding, and were read as zero.")
         fields = [0.0 if is_residue else field for field, is_residue in zip(fields, residues, strict=True)]
-        graph = Graph(self.edges, self.vertices)
+        graph = Graph(EdgeSource(self.edges), self.vertices)
         return Instance(
             graph,
             name,

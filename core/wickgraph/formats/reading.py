@@ -1,48 +1,130 @@
 """Opening a file and telling its format from its content."""
 
-import io
 import os
 import re
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import IO, Any, Literal, TypeAlias
 
-import numpy as np
-
-from wickgraph.formats import dimod, gml, graph6, planar_code
-from wickgraph.formats.edge_list import read_edge_list
-from wickgraph.formats.graphml import read_graphml
+from wickgraph.formats import (
+    dimacs,
+    dimod,
+    gml,
+    graph6,
+    matrix,
+    neighbours,
+    numpy_files,
+    packing,
+    planar_code,
+    python_text,
+    spreadsheet,
+    tabular,
+)
 from wickgraph.formats.instance import Instance, Options, bad_file
-from wickgraph.formats.text import content_lines, decode, read_table
+from wickgraph.formats.json_graphs import read_json
+from wickgraph.formats.text import content_lines, decode
 from wickgraph.formats.uai import read_uai
-from wickgraph.runtime.arrays import Array
+from wickgraph.formats.xml_graphs import read_xml
 from wickgraph.runtime.errors import WickgraphError, brief
 
-Source = str | os.PathLike[str] | bytes
+Source: TypeAlias = str | os.PathLike[str] | bytes | IO[Any]
+
+_TEXT_READERS: dict[str, Callable[[str, Options, list[str]], list[Instance]]] = {
+    "edge-list": tabular.read_delimited,
+    "matrix": tabular.read_delimited,
+    "python": python_text.read_python_text,
+    "neighbours": neighbours.read_neighbours,
+    "coo": dimod.read_coo,
+    "coo-binary": dimod.read_coo,
+    "dimacs": dimacs.read_dimacs,
+    "gml": gml.read_gml,
+    "graph6": graph6.read_graph6,
+    "json": read_json,
+    "matrix-market": matrix.read_matrix_market,
+    "plantri": neighbours.read_plantri_ascii,
+    "uai": read_uai,
+    "xml": read_xml,
+}
+FORMATS = (*_TEXT_READERS, "planar-code")
+_OTHERS = {
+    "Graphviz DOT": re.compile(r"(strict\s+)?(di)?graph\b[^\[]*(\{|$)", re.IGNORECASE),
+    "Pajek": re.compile(r"\*(vertices|network)\b", re.IGNORECASE),
+    "LEDA": re.compile(r"LEDA\.GRAPH"),
+    "TSPLIB": re.compile(r"(NAME|TYPE|DIMENSION)\s*:"),
+    "digraph6": re.compile(r"(>>digraph6<<)?&[?-~]+$"),
+}
+_START = 1 << 16  # of a file, from which its format is told
 
 
-def _content(source: Source) -> bytes:
+def content_of(source: Source) -> bytes:
     try:
-        return source if isinstance(source, bytes) else Path(source).read_bytes()
-    except OSError as error:
-        raise WickgraphError("invalid_file", f"{error.filename}: {error.strerror}. Check the path.") from None
+        if isinstance(source, str | os.PathLike):
+            return packing.unpacked(Path(source).read_bytes())
+        data = source if isinstance(source, bytes | bytearray | memoryview) else source.read()
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        raise WickgraphError(
+            "invalid_file", f"{_name_of(source)}: {cause}. Check the path, or open it with 'rb'."
+        ) from None
+    return data.encode("utf-8", "replace") if isinstance(data, str) else packing.unpacked(bytes(data))
 
 
-def _reader_for(text: str) -> Callable[[str, Options, list[str]], list[Instance]]:
-    first = next((line.strip() for _, line in content_lines(text[:1_000_000])), "")
-    if re.match(r'\s*\{\s*"', text):
-        return dimod.read_json
-    if re.match(r"<(\?xml|!|graphml)", first, re.IGNORECASE):
-        return read_graphml
-    if re.match(r"(MARKOV|BAYES)\s*($|[0-9]+\s*($|2))", first, re.IGNORECASE):
-        return read_uai
-    if gml.OPENING.search(text):
-        return gml.read_gml
-    if dimod.VARTYPE.search(text):
-        return dimod.read_coo
-    is_code = graph6.CODE.fullmatch(first) and not re.search(r"^[^#\n]*\S[ \t,;]+\S", text, re.MULTILINE)
-    return graph6.read_graph6 if is_code else read_edge_list
+def _name_of(source: Source) -> str:
+    return os.fspath(source) if isinstance(source, str | os.PathLike) else str(getattr(source, "name", "file"))
+
+
+def _format_of(text: str, file_name: str) -> str:
+    start = text[:_START] if len(text) <= _START else text[: text.rfind("\n", 0, 16 * _START) + 1 or None]
+    number, first = next(((number, line.strip()) for number, line in content_lines(start)), (1, ""))
+    is_one_word_a_line = not re.search(r"^[^#\n]*\S[ \t,;]+\S", start, re.MULTILINE)
+    signs = {
+        "json": re.match(r'\s*\{\s*"', start),
+        "xml": re.match(r"<[?!a-z]", first, re.IGNORECASE),
+        "matrix-market": matrix.MARKET.match(start),
+        "uai": re.match(r"(MARKOV|BAYES)\s*($|[0-9]+\s*($|2))", first, re.IGNORECASE),
+        "gml": gml.OPENING.search(start),
+        "coo": dimod.VARTYPE.search(start) or re.search(r"\.coo(\.(gz|bz2|xz))?$", file_name, re.IGNORECASE),
+        "dimacs": re.match(r"[cp]\b", first, re.IGNORECASE) and dimacs.PROBLEM.search(start),
+        "graph6": graph6.CODE.fullmatch(first) and is_one_word_a_line and first not in ("[", "graph"),
+        "plantri": neighbours.PLANTRI.fullmatch(first),
+    }
+    if found := next((name for name, sign in signs.items() if sign), None):
+        return found
+    for name, sign in _OTHERS.items():
+        if sign.match(first):
+            raise bad_file(
+                number, f"this looks like {name}, which cannot be read. Convert it to an edge list or GraphML."
+            )
+    if all(neighbours.LINE.fullmatch(line) for _, line in content_lines(start)[-2:]) and neighbours.LINE.fullmatch(
+        first
+    ):
+        return "neighbours"
+    return "python" if first == "[" or python_text.LOOKS_LIKE.search(first) else "edge-list"
+
+
+def _read_archive(data: bytes, options: Options, notes: list[str]) -> list[Instance]:
+    members = packing.members_of(data)
+    if spreadsheet.WORKBOOK in members:
+        sheets = spreadsheet.sheets_of(data).items()
+        instances = [tabular.read_cells(table, options, [f"The sheet is {brief(title)}."]) for title, table in sheets]
+        return [replace(instance, format=f"{instance.format} in a workbook") for instance in instances]
+    if not all(name.endswith(".npy") for name in members):
+        raise bad_file("file", "this zip archive is neither .xlsx nor .npz. Unpack it, or save it as one of those.")
+    return numpy_files.read_arrays(data, options, notes)
+
+
+def _read(data: bytes, file_name: str, options: Options, notes: list[str]) -> list[Instance]:
+    if planar_code.HEADER.match(data) or options.format == "planar-code":
+        return planar_code.read_planar_code(data, options, notes)
+    marks = {dimod.MAGIC: dimod.read_binary, packing.ZIP: _read_archive, numpy_files.MAGIC: numpy_files.read_arrays}
+    for mark, reader in marks.items():
+        if data.startswith(mark):
+            return reader(data, options, notes)
+    text = decode(data, notes)
+    if not content_lines(text[: 16 * _START]) and len(text) < 16 * _START:
+        raise bad_file("file", "it holds no data. Give at least one line that is not a comment.")
+    return _TEXT_READERS[options.format or _format_of(text, file_name)](text, options, notes)
 
 
 def read(
@@ -51,55 +133,21 @@ def read(
     both_directions: Literal["add", "keep-one"] | None = None,
     header: bool | None = None,
     loops_are_fields: bool = True,
+    format: str | None = None,
+    weight_attribute: str | None = None,
 ) -> list[Instance]:
-    """The graphs in a file, given by its path or as bytes.
+    """The graphs in a file, given by its path, as bytes, or open.
 
-    `both_directions` says what to do with a file that lists every edge twice, and `header` whether the first
-    line is one. Where either matters and is not given, the error says so.
+    `both_directions` says what to do with a file that lists every edge twice, `header` whether the first line is
+    one, and `weight_attribute` which attribute or column holds the weights. Where one of them or the `format`
+    matters and is not given, the error says so.
     """
-    data, notes = _content(source), list[str]()
-    if planar_code.HEADER.match(data):
-        return planar_code.read_planar_code(data)
-    text = decode(data, notes)
+    if format not in (None, *FORMATS):
+        raise bad_file("format", f"{brief(format)} is unknown. Choose from {', '.join(FORMATS)}.")
+    options = Options(both_directions, header, loops_are_fields, format, weight_attribute)
     try:
-        return _reader_for(text)(text, Options(both_directions, header, loops_are_fields), notes)
+        return _read(content_of(source), _name_of(source), options, [])
     except (RecursionError, OverflowError) as error:
         raise bad_file(
             "file", f"it is nested too deeply or holds a number beyond float64 ({error}). Simplify it."
         ) from None
-
-
-def read_weights(source: Source) -> Array:
-    """[row, weight] from a .npy file, or from text with one row on each line. A single column is one row."""
-    data = _content(source)
-    if data.startswith(b"\x93NUMPY"):
-        try:
-            return np.atleast_2d(np.load(io.BytesIO(data), allow_pickle=False))
-        except (ValueError, EOFError, MemoryError) as error:
-            raise bad_file("file", f"it is not a plain .npy array ({error}). Save numbers with numpy.save.") from None
-    table = read_table(content_lines(decode(data, [])))
-    rows = table.rows
-    while (
-        len(rows) > 1
-        and not table.is_number(rows[0].cells[0])
-        and sum(map(table.is_number, rows[0].cells)) * 2 < len(rows[-1].cells)
-    ):
-        if rows[0].cells[0].lower() in ("", "nan", "inf", "-inf"):
-            break
-        heading = brief(" ".join(rows[0].cells))
-        warnings.warn(f"Line {rows[0].line} was read as a heading: {heading}. Columns count by place.", stacklevel=2)
-        rows = rows[1:]
-    if len(rows) > 1 and len(rows[0].cells) > 2 and rows[0].cells == list(map(str, range(len(rows[0].cells)))):
-        raise bad_file(
-            rows[0].line,
-            "0, 1, 2, ... may be column names or weights. Remove it, or write 0.0, 1.0.",
-            "ambiguous_file",
-        )
-    for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise bad_file(
-                row.line,
-                f"expected {len(rows[0].cells)} numbers as above, got {len(row.cells)}. Correct the line.",
-            )
-    values = np.array([[table.number(row.line, cell) for cell in row.cells] for row in rows])
-    return values.T if values.shape[1] == 1 else values

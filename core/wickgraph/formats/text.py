@@ -82,9 +82,18 @@ class Row(NamedTuple):
 class Table(NamedTuple):
     rows: list[Row]
     decimal_comma: bool
+    delimiter: str | None = None
 
     def is_number(self, cell: str) -> bool:
         return parse_number(cell, self.decimal_comma) is not None
+
+    def whole(self, cell: str) -> int | None:
+        value = (
+            int(cell)
+            if len(cell) < 19 and cell.isascii() and cell.isdigit()
+            else parse_number(cell, self.decimal_comma)
+        )
+        return int(value) if isinstance(value, int | float) and abs(value) < 2**63 and value == int(value) else None
 
     def number(self, line: int | str, cell: str) -> Any:
         value = parse_number(cell, self.decimal_comma)
@@ -96,6 +105,9 @@ class Table(NamedTuple):
         if value == 0 and re.match(r"[^eEdD1-9(]*[1-9]", cell) and "/" not in cell:
             raise bad_file(line, f"{brief(cell)} is too small for float64. Use log-weights or a fraction.")
         return value
+
+
+PLAIN = Table([], False)
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -128,6 +140,12 @@ def _cells(line: int, text: str, delimiter: str | None) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def word_rows(text: str, comment: str = "") -> list[Row]:
+    """For formats whose lines are words, and whose comments may start with a word of their own."""
+    rows = (Row(number, re.split(r"[\s;]+", line.strip(' \t;"'))) for number, line in content_lines(text))
+    return [row for row in rows if row.cells[0].lower() != comment]
 
 
 def _has_decimal_commas(rows: list[Row], delimiter: str | None) -> bool:
@@ -166,9 +184,13 @@ def read_table(lines: list[tuple[int, str]]) -> Table:
     if not lines:
         raise bad_file("file", "it holds no data. Give at least one line that is not a comment.")
     delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
-    rows = [row for number, line in lines if (row := Row(number, _cells(number, line, delimiter))).cells]
+    return table_of([Row(number, _cells(number, line, delimiter)) for number, line in lines], delimiter)
+
+
+def table_of(rows: list[Row], delimiter: str | None) -> Table:
+    rows = [row for row in rows if row.cells]
     if not rows:
         raise bad_file("file", "all its cells are empty. Give at least one line of data.")
     if min(next((place for place, cell in enumerate(row.cells) if cell), 0) for row in rows) > 0:  # a margin in a sheet
         rows = [Row(row.line, row.cells[1:]) for row in rows]
-    return Table(rows, _has_decimal_commas(rows, delimiter))
+    return Table(rows, _has_decimal_commas(rows, delimiter), delimiter)

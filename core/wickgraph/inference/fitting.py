@@ -16,6 +16,7 @@ from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 
 _MOMENT_GOAL = 1e-10
+_MOST_POLISHES = 12
 _REACH = 25.0  # no data in float64 call for a coupling or log-weight this large
 _RUNAWAY = 2.0  # a step this long that hardly changes the moments is on its way to infinity
 
@@ -71,9 +72,11 @@ class _Likelihood:
         return minimise(self, start, self.deadline, _REACH / self.scale, goal, 1e-15)
 
     def polished(self, best: Best, goal: float) -> Best:
-        for _ in range(4):
+        for turn in range(_MOST_POLISHES):
             start = Best(best.point, 0, best.gradient)
             best = minimise(_near(self, best), start, self.deadline, 5 / self.scale, goal, 0)
+            if turn >= 3 and (best.value == 0 or self.mismatch(best) <= 10 * goal):
+                break
         return best
 
     def mismatch(self, best: Best) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import lsqr
 
+from wickgraph.models.labelled import by_edge, by_vertex
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.weights import read_real_row, read_rows
@@ -41,11 +42,13 @@ def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Ar
     if (samples is None) == (moments is None):
         raise WickgraphError("invalid_data", "Give either samples or moments.")
     if samples is None:
-        means = read_real_row(moments, graph.edge_count, "one mean for each edge", "moments")
+        means = read_real_row(by_edge(graph, moments), graph.edge_count, "one mean for each edge", "moments")
         lowest = -1 if is_ising else 0
         _first_bad((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
         return np.asarray(means.clip(lowest, 1))
     count, each = (graph.vertex_count, "vertex") if is_ising else (graph.edge_count, "edge")
+    is_labelled = hasattr(samples, "columns") and set(samples.columns) == set(graph.vertices)
+    samples = by_vertex(graph, samples, "samples") if is_ising and is_labelled else samples
     states = read_rows(samples, count, f"one value for each {each}", "samples").floats
     if len(states) == 0:
         raise WickgraphError("invalid_data", "samples is empty. Give at least one.")

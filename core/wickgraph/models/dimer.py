@@ -12,6 +12,7 @@ import numpy as np
 
 from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
 from wickgraph.kernel.network import ONE, Network, edge_network
+from wickgraph.models.labelled import warn_of_unused_weights
 from wickgraph.models.model import Model
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.cache import cached
@@ -116,6 +117,7 @@ class Dimer(Model):
     """
 
     _layout = "one weight for each edge"
+    _has_a_weight_for_each_edge = True
 
     def __init__(self, graph: Any, log_weights: bool = False) -> None:
         super().__init__(graph)
@@ -130,6 +132,8 @@ class Dimer(Model):
         return dimer_reduction(embedding_of(self.graph), self.log_weights)
 
     def _read(self, weights: Any) -> Weights:
+        if weights is None:
+            warn_of_unused_weights(self.graph)
         return super()._read(np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights)
 
 

@@ -14,6 +14,7 @@ from wickgraph.accuracy.hessian import hessian_times
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand, Settled
+from wickgraph.models.labelled import by_edge
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.weights import Weights, read_rows
@@ -78,6 +79,7 @@ class Model(ABC):
     """A family of weights on one graph. Set it up once, and evaluate it many times."""
 
     _layout: str
+    _has_a_weight_for_each_edge = False
 
     def __init__(self, graph: Any) -> None:
         self.graph: Graph = as_graph(graph)
@@ -117,6 +119,7 @@ class Model(ABC):
         return f"{type(self).__name__}({self.graph})"
 
     def _read(self, weights: Any) -> Weights:
+        weights = by_edge(self.graph, weights) if self._has_a_weight_for_each_edge else weights
         return read_rows([] if weights is None and self.weight_count == 0 else weights, self.weight_count, self._layout)
 
     def _settle(self, reduction: Reduction, weights: Weights, demand: Demand) -> Settled:

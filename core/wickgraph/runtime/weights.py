@@ -60,6 +60,7 @@ def _place(name: str, index: Any) -> str:
 
 def read_numbers(values: Any, name: str) -> Weights:
     """An array of any shape."""
+    values = values.detach().cpu().numpy() if hasattr(values, "detach") else values  # from PyTorch
     try:
         array = np.asarray(values)
     except ValueError:

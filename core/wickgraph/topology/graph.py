@@ -1,6 +1,6 @@
 """The public graph: labels, edges and the embedding that goes with them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,23 +15,28 @@ from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.lattices import build_lattice, drawing_angles
 from wickgraph.topology.orientation import orient
 from wickgraph.topology.planarity import find_embedding, kuratowski_edges, plane_embedding
+from wickgraph.topology.sources import EdgeSource, edge_source, warn_if_mirrored
 
 
 class Graph:
-    """An undirected multigraph. Edge i is the i-th pair of `edges`, which may also be a networkx graph.
+    """An undirected multigraph. Edge i is the i-th pair of `edges`.
 
+    That may also be a networkx graph, a DataFrame, a dict of neighbours, or a dense or sparse matrix.
     `rotation` lists each vertex's edge indices counter-clockwise, and `positions` gives a straight-line
     drawing. With neither, an embedding is found when one is first needed.
     """
 
     def __init__(self, edges: Any, vertices: Any = None, rotation: Any = None, positions: Any = None) -> None:
-        if hasattr(edges, "is_multigraph"):  # a networkx graph; the module is slow to load
-            if edges.is_directed():
-                raise WickgraphError("invalid_graph", "The graph is directed. Pass graph.to_undirected().")
-            edges, vertices = list(edges.edges()), list(edges) if vertices is None else vertices
+        source = edges if isinstance(edges, EdgeSource) else edge_source(edges)
+        is_bare, self._attributes = not isinstance(source, EdgeSource), getattr(source, "attributes", {})
+        if not is_bare:
+            vertices = source.vertices if vertices is None else vertices
+            rotation = source.rotation if rotation is None and positions is None else rotation
         if rotation is not None and positions is not None:
             raise WickgraphError("invalid_graph", "Both rotation and positions are given. Keep one of them.")
-        self._labels, self._edges = validation.number_vertices(edges, vertices)
+        self._labels, self._edges = validation.number_vertices(source if is_bare else source.edges, vertices)
+        if is_bare and rotation is None:
+            warn_if_mirrored(self._edges)
         self._edges.flags.writeable = False
         self._positions: Array | None = None
         self._given: Embedding | None = None
@@ -46,7 +51,7 @@ class Graph:
     def lattice(cls, name: str, shape: tuple[int, int], periodic: bool = False) -> "Graph":
         """A "square", "triangular" or "honeycomb" lattice of rows x columns unit cells."""
         lattice = build_lattice(name, shape, periodic)
-        graph = cls(lattice.edges, None if len(lattice.edges) else range(len(lattice.positions)))
+        graph = cls(EdgeSource(lattice.edges), None if len(lattice.edges) else range(len(lattice.positions)))
         graph._positions = lattice.positions
         ends = Embedding.sorted_by(graph.vertex_count, graph._edges, lattice.angles).ends
         # As in a rotation that a caller writes, a loop's first end comes first.
@@ -159,6 +164,11 @@ def embedding_of(graph: Graph) -> Embedding:
             "every vertex lists its edges counter-clockwise, or leave the rotation out if the graph is planar.",
         )
     return embedding
+
+
+def attributes_of(graph: Graph) -> Mapping[Hashable, list[Any]]:
+    """What the edges carried in the object that the graph was made from."""
+    return graph._attributes
 
 
 def vertex_numbers(graph: Graph, labels: list[Any], place: str) -> Ints:

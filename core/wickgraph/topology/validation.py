@@ -12,7 +12,7 @@ from wickgraph.runtime.errors import WickgraphError, brief
 
 
 def _label(value: Any, place: str) -> Hashable:
-    value = value.item() if isinstance(value, np.generic) else value
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
     if value is None or isinstance(value, bool | float) or not isinstance(value, Hashable):
@@ -25,7 +25,7 @@ def _label(value: Any, place: str) -> Hashable:
 def _listed(values: Any, name: str, expected: str) -> list[Any]:
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise WickgraphError("invalid_graph", f"{name}: got {brief(values)}. Give {expected}.")
-    return values.tolist() if isinstance(values, np.ndarray) else list(values)
+    return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
 def _end_labels(edges: Any) -> list[Hashable]:

@@ -7,7 +7,7 @@ from fastapi import FastAPI, Path, Query, Request, Response
 from pydantic import BaseModel, Field
 
 import wickgraph as wg
-from wickgraph.hosting import positions_for, require_memory
+from wickgraph.hosting import FORMATS, positions_for, require_memory
 from wickgraph_service.api.dispatch import Dispatcher, json_response
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.scheduling import admission
@@ -118,6 +118,8 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
         both_directions: Annotated[Literal["add", "keep-one"] | None, Query()] = None,
         header: bool | None = None,
         loops_are_fields: bool = True,
+        format: Annotated[str | None, Query(json_schema_extra={"enum": list(FORMATS)})] = None,
+        weight_attribute: str | None = None,
     ) -> Response:
         """Read a file in any known format, sent as the body, into graphs and weights for the other routes."""
 
@@ -126,7 +128,14 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
                 raise wg.WickgraphError(
                     "unsupported_encoding", "Send the file itself as the body: curl --data-binary @FILE."
                 )
-            instances = wg.read(body, both_directions=both_directions, header=header, loops_are_fields=loops_are_fields)
+            instances = wg.read(
+                body,
+                both_directions=both_directions,
+                header=header,
+                loops_are_fields=loops_are_fields,
+                format=format,
+                weight_attribute=weight_attribute,
+            )
             for instance in instances:
                 admission.admit_graph(dispatcher.settings, instance.graph)
             return {"graphs": [describe_instance(instance) for instance in instances]}

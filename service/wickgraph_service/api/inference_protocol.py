@@ -4,7 +4,7 @@ from importlib.metadata import version
 from typing import Annotated, Any
 
 from fastapi import FastAPI, Path, Request, Response
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
 
 import wickgraph as wg
 from wickgraph.hosting import MODELS, backend_name, brief
@@ -29,6 +29,8 @@ class Parameters(BaseModel):
     tolerance: float | None = None
     time_limit: float | None = None
     binary_data_output: bool = False
+    timeout: NonNegativeInt = Field(0, description="Triton's form of time_limit, in microseconds.")
+    priority: NonNegativeInt = Field(0, description="Accepted and not used: short work goes first anyway.")
 
 
 class RequestedOutput(BaseModel):
@@ -52,6 +54,8 @@ class InferRequest(BaseModel):
     )
 
     id: str | None = None
+    model_name: str | None = None
+    model_version: str | None = None
     parameters: Parameters = Parameters()
     inputs: list[tensors.Tensor] = []
     outputs: list[RequestedOutput] = []
@@ -66,6 +70,13 @@ def _known_model(model: str, http: Request) -> str:
 
 
 def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> EvaluateRequest:
+    if message.model_name not in (None, model):
+        raise wg.WickgraphError("invalid_request", f"model_name: the path names {model}. Give the same, or none.")
+    for output in message.outputs:
+        if output.parameters.classification or output.parameters.shared_memory_region:
+            raise wg.WickgraphError(
+                "invalid_tensor", f"{output.name}: classes and shared memory are not offered. Leave them out."
+            )
     inputs: dict[str, Any] = tensors.unpack(message.inputs, binary)
     for names, known in ((inputs, _INPUTS), ([output.name for output in message.outputs], _OUTPUTS)):
         if unknown := set(names).difference(known):
@@ -78,6 +89,8 @@ def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> 
     graph = {"edges": inputs.pop("edges")} if "edges" in inputs else message.parameters.graph_id
     outputs = [output.name.removesuffix("_imag") for output in message.outputs if output.name not in ALWAYS_RETURNED]
     parameters = message.parameters.model_dump(include={"beta", "tolerance", "time_limit"}, exclude_none=True)
+    if timeout := min(message.parameters.timeout, 10**18) / 1e6:
+        parameters["time_limit"] = min(timeout, parameters.get("time_limit", timeout))
     return validate(EvaluateRequest, {"model": model, "graph": graph, "outputs": outputs, **parameters, **inputs})
 
 
@@ -88,6 +101,12 @@ def _response(model: str, message: InferRequest, reply: Content) -> Response:
     as_binary = {
         name for name, binary in wanted.items() if (message.parameters.binary_data_output if binary is None else binary)
     }
+    if (missing := wanted.keys() - reply.keys()) and not {"sign", "phase"} <= wanted.keys():
+        raise wg.WickgraphError(
+            "unsupported_output",
+            f"outputs: {'complex' if 'phase' in reply else 'real'} weights have no {min(missing)}. Leave it out, "
+            "or ask for both sign and phase to get whichever outputs exist.",
+        )
     head = {"model_name": model, "model_version": "1", "parameters": {"graph_id": reply["graph_id"]}}
     arrays = {name: reply[name] for name in wanted if name in reply}
     body, headers = tensors.pack(head | ({"id": message.id} if message.id else {}), "outputs", arrays, as_binary)

@@ -7,13 +7,13 @@ import re
 import time
 import uuid
 
-from starlette.datastructures import Headers
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wickgraph import WickgraphError
 from wickgraph_service import metrics
-from wickgraph_service.api.problems import problem
+from wickgraph_service.api.problems import MEDIA_TYPE, problem
 from wickgraph_service.scheduling import admission
 from wickgraph_service.settings import Settings
 
@@ -21,6 +21,12 @@ log = logging.getLogger("wickgraph")
 
 _OPEN_PATHS = {"/", "/v2/health/live", "/v2/health/ready"}
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
+
+
+def _as_plain_json(headers: MutableHeaders) -> None:
+    """Clients of the inference protocol read an error only under this type."""
+    if headers.get("content-type") == MEDIA_TYPE:
+        headers["content-type"] = "application/json"
 
 
 class RequestGuard:
@@ -55,6 +61,8 @@ class RequestGuard:
         async def labelled(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
+                if scope["path"].startswith("/v2") and MEDIA_TYPE not in headers.get("accept", ""):
+                    _as_plain_json(MutableHeaders(scope=message))
                 status, message["headers"] = (
                     message["status"],
                     [*message.get("headers", []), (b"x-request-id", request_id.encode())],

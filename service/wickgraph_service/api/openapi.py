@@ -27,11 +27,13 @@ def document(app: FastAPI, bodies: list[type[BaseModel]]) -> dict[str, Any]:
     description["components"]["schemas"].update(extra["$defs"])
     description["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     description["security"] = [{}, {"key": []}]
-    for path in description["paths"].values():
+    for name, path in description["paths"].items():
         for operation in path.values():
             operation["responses"].pop("422", None)
             operation["responses"]["4XX"] = {
                 "description": "A refusal",
-                "content": _content(problems.MEDIA_TYPE, problems.Problem),
+                "content": _content(
+                    "application/json" if name.startswith("/v2") else problems.MEDIA_TYPE, problems.Problem
+                ),
             }
     return description

@@ -5,6 +5,7 @@ import re
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from wickgraph.hosting import FORMATS
 from wickgraph_service.cli import serve
 from wickgraph_service.cli.command import Command, number
 from wickgraph_service.cli.commands import COMMANDS
@@ -27,6 +28,8 @@ def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
     reading = parser.add_argument_group("reading")
     reading.add_argument("--both-directions", choices=["add", "keep-one"], help="if every edge is listed twice")
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first line is a header")
+    reading.add_argument("--format", choices=FORMATS, metavar="NAME", help=f"if in doubt: {', '.join(FORMATS)}")
+    reading.add_argument("--weight-attribute", metavar="NAME", help="the edge attribute or column to use, or none")
     output = parser.add_argument_group("output")
     style = output.add_mutually_exclusive_group()
     style.add_argument("--json", action="store_true", help="one line for each graph, as the service replies")

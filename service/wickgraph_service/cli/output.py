@@ -82,11 +82,13 @@ def write(
 ) -> None:
     summaries: Rows = []
     details: Rows = []
-    for number, (instance, reply) in enumerate(zip(instances, replies, strict=True), 1):
+    for number, (instance, reply) in enumerate(zip(instances, replies, strict=False), 1):
         if arguments.json:
             source = {name: getattr(instance, name) for name in ("format", "convention", "notes")}
             source |= {"vertices": instance.graph.vertex_count, "edges": instance.graph.edge_count}
             print(orjson.dumps(reply | {"source": source}).decode())
+            continue
+        if "code" in reply:
             continue
         summary, detail = tables(arguments, instance.graph, reply)
         if arguments.csv and len(summary) == 1:  # one file has room for one table

@@ -14,6 +14,8 @@ from wickgraph_service.cli.command import Command, Runner
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.wire.json_text import Content, describe_instance, to_json, validate
 
+_NOT_ABOUT_ONE_GRAPH = {"unreachable", "unauthorized", "bad_reply", "invalid_file", "invalid_temperature"}
+
 
 def _runner(arguments: Namespace, instance: wg.Instance, connection: Any) -> Runner:
     def run(name: str, content: Content) -> Content:
@@ -31,7 +33,7 @@ def _runner(arguments: Namespace, instance: wg.Instance, connection: Any) -> Run
 
 def _read(arguments: Namespace) -> list[wg.Instance]:
     source = sys.stdin.buffer.read() if arguments.file == "-" else arguments.file
-    options = {"both_directions": arguments.both_directions, "header": arguments.header}
+    options = {name: getattr(arguments, name) for name in ("both_directions", "header", "format", "weight_attribute")}
     try:
         return wg.read(source, loops_are_fields=arguments.model == "ising", **options)
     except wg.WickgraphError as error:
@@ -40,8 +42,18 @@ def _read(arguments: Namespace) -> list[wg.Instance]:
         ) from None
 
 
+def _answer(command: Command, arguments: Namespace, instance: wg.Instance, connection: Any, is_alone: bool) -> Content:
+    """Among many graphs, one that is refused gets its error in place of a reply."""
+    try:
+        return command.run(arguments, instance, _runner(arguments, instance, connection))
+    except wg.WickgraphError as error:
+        if is_alone or error.code in _NOT_ABOUT_ONE_GRAPH:
+            raise
+        return {"code": error.code, "detail": " ".join(str(error).split())}
+
+
 def run(command: Command, arguments: Namespace) -> int:
-    instances, connection, replies = _read(arguments), None, []
+    instances, connection, replies = _read(arguments), None, list[Content]()
     if arguments.url:
         from wickgraph_service.client.connection import Connection
 
@@ -51,15 +63,15 @@ def run(command: Command, arguments: Namespace) -> int:
     try:
         with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
             task = progress.add_task(arguments.command, total=len(instances) if len(instances) > 1 else None)
-            for instance in instances:
-                replies.append(command.run(arguments, instance, _runner(arguments, instance, connection)))
+            for number, instance in enumerate(instances, 1):
+                replies.append(reply := _answer(command, arguments, instance, connection, len(instances) == 1))
+                if "code" in reply:
+                    print(f"wickgraph: Graph {number}: {reply['detail']}", file=sys.stderr)
                 progress.advance(task)
-    except wg.WickgraphError as error:
-        raise wg.WickgraphError(
-            error.code, f"Graph {len(replies) + 1}: {error}" if len(instances) > 1 else str(error)
-        ) from None
     finally:
-        output.write(arguments, command.tables, instances[: len(replies)], replies)  # what was finished is not lost
-    if arguments.plot:
-        plots.save(arguments.plot, lambda figure: command.plot(figure, arguments, instances[0].graph, replies))
-    return 0
+        output.write(arguments, command.tables, instances, replies)  # what was finished is not lost
+    answered = [(instance, reply) for instance, reply in zip(instances, replies, strict=True) if "code" not in reply]
+    if arguments.plot and answered:
+        graph, replies = answered[0][0].graph, [reply for _, reply in answered]
+        plots.save(arguments.plot, lambda figure: command.plot(figure, arguments, graph, replies))
+    return int(len(answered) < len(instances))

@@ -9,7 +9,7 @@ import numpy as np
 import wickgraph as wg
 from wickgraph.hosting import MODELS, as_graph, describe
 from wickgraph_service.client.connection import Connection
-from wickgraph_service.client.remote_model import RemoteModel
+from wickgraph_service.client.remote_model import RemoteModel, in_order, plain
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.operations.operation import Caller, Operation
 from wickgraph_service.wire.json_text import Content
@@ -38,11 +38,6 @@ class Client:
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Callable[..., Any]: ...
-
-
-def _plain(values: Content) -> Content:
-    arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
-    return {name: (array.astype(float) if array.dtype == object else array).tolist() for name, array in arrays.items()}
 
 
 def _add_method(original: Callable[..., Any], call: Callable[[Connection, Content], Any], open_ended: bool) -> None:
@@ -76,9 +71,12 @@ def _add_operation(operation: Operation) -> None:
         route, model = f"/v1/{operation.name}", arguments.pop("model", None)
         if model is None:
             caller = Caller(as_graph(arguments.pop("graph")))
-            reply = connection.post_json(route, _plain(arguments) | {"graph": describe(caller.graph, labelled=False)})
+            reply = connection.post_json(
+                route,
+                plain(in_order(caller.graph, "ising", arguments)) | {"graph": describe(caller.graph, labelled=False)},
+            )
         else:
-            reply, caller = model._post(route, _plain(arguments))
+            reply, caller = model._post(route, arguments)
         del reply["graph_id"]
         arrays = {name: np.array(value) for name, value in reply.items() if isinstance(value, list)}
         return operation.result(reply | arrays, caller)

@@ -10,7 +10,15 @@ import numpy as np
 import orjson
 
 import wickgraph as wg
-from wickgraph.hosting import as_graph, describe, read_numbers, vertex_numbers
+from wickgraph.hosting import (
+    as_graph,
+    by_edge,
+    by_vertex,
+    describe,
+    read_numbers,
+    vertex_numbers,
+    warn_of_unused_weights,
+)
 from wickgraph_service.client.connection import Connection
 from wickgraph_service.operations import evaluate
 from wickgraph_service.operations.operation import Caller
@@ -27,6 +35,21 @@ def _tensor(values: Any, name: str) -> Any:
     """Numbers that float64 cannot carry travel as text."""
     floats, originals = read_numbers(values, name)
     return originals.astype(str) if originals.dtype == object or np.iscomplexobj(floats) else floats
+
+
+def in_order(graph: wg.Graph, model: str, content: Content) -> Content:
+    """The service gets numbered vertices, so whatever goes by label or by attribute is put in order here."""
+    if model not in ("ising", "dimer"):
+        return content
+    if model == "dimer" and not {"samples", "moments"} & content.keys() and content.get("weights") is None:
+        warn_of_unused_weights(graph)
+    readers = {"weights": by_edge, "moments": by_edge, "fields": by_vertex}
+    return content | {name: read(graph, content[name]) for name, read in readers.items() if name in content}
+
+
+def plain(values: Content) -> Content:
+    arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
+    return {name: (array.astype(float) if array.dtype == object else array).tolist() for name, array in arrays.items()}
 
 
 class RemoteModel:
@@ -52,6 +75,7 @@ class RemoteModel:
         return call(self._graph_id)
 
     def _post(self, route: str, content: Content) -> tuple[Content, Caller]:
+        content = plain(in_order(self.graph, self._name, content))
         content = {self._weights_name if name == "weights" else name: value for name, value in content.items()}
         content["model"] = self._name
         reply = self._with_graph(lambda graph_id: self._connection.post_json(route, content | {"graph": graph_id}))
@@ -81,7 +105,8 @@ class RemoteModel:
         fields: Any = None,
         pairs: Any = None,
     ) -> wg.Result:
-        inputs = self._inputs(weights, pairs, vectors=vectors, beta=beta, fields=fields, **self._constants)
+        ordered = in_order(self.graph, self._name, {"weights": weights, "fields": fields})
+        inputs = self._inputs(pairs=pairs, vectors=vectors, beta=beta, **ordered, **self._constants)
         names = {*evaluate.ALWAYS_RETURNED, *([outputs] if isinstance(outputs, str) else outputs)}
         names |= {f"{name}_imag" for name in names & {"grad", "grad_z"}}
 

@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS
+from wickgraph.hosting import MODELS, EdgeSource
 
 if TYPE_CHECKING:
     ModelName = str
@@ -83,7 +83,7 @@ class GraphSpec(BaseModel):
     def to_graph(self) -> wg.Graph:
         if self.lattice is not None and self.shape is not None:
             return wg.Graph.lattice(self.lattice, self.shape, self.periodic)
-        return wg.Graph(self.edges, self.vertices, self.rotation, self.positions)
+        return wg.Graph(EdgeSource(self.edges), self.vertices, self.rotation, self.positions)
 
 
 class Request(BaseModel):

@@ -11,18 +11,36 @@ from wickgraph import WickgraphError
 from wickgraph.hosting import Array
 
 LENGTH_HEADER = "Inference-Header-Content-Length"
-_DTYPES = {"FP64": "<f8", "FP32": "<f4", "INT64": "<i8", "INT32": "<i4"}
+_DTYPES = {"BOOL": "?", "FP16": "<f2", "FP32": "<f4", "FP64": "<f8"}
+_DTYPES |= {f"{u}INT{8 * size}": f"<{u.lower() or 'i'}{size}" for u in ("", "U") for size in (1, 2, 4, 8)}
+_INFINITIES = {math.inf: "Infinity", -math.inf: "-Infinity"}  # as protobuf writes them, since JSON has no such numbers
 
 
 class TensorParameters(BaseModel):
     binary_data_size: NonNegativeInt | None = None
     binary_data: bool | None = None
+    classification: int = 0
+    shared_memory_region: str | None = None
 
 
 class Tensor(BaseModel):
     name: str
     shape: list[NonNegativeInt] = Field(max_length=4)
-    datatype: Literal["FP64", "FP32", "INT64", "INT32", "BYTES"]
+    datatype: Literal[
+        "BOOL",
+        "UINT8",
+        "UINT16",
+        "UINT32",
+        "UINT64",
+        "INT8",
+        "INT16",
+        "INT32",
+        "INT64",
+        "FP16",
+        "FP32",
+        "FP64",
+        "BYTES",
+    ]
     parameters: TensorParameters = TensorParameters()
     data: list[Any] | None = None
 
@@ -37,10 +55,18 @@ def _strings(data: memoryview) -> Array:
 
 
 def _from_json(tensor: Tensor) -> Array:
-    values = np.array(tensor.data, object if tensor.datatype == "BYTES" else None)
-    if values.size and values.dtype.kind not in {"B": "O", "I": "i", "F": "if"}[tensor.datatype[0]]:
+    if tensor.data is None:
+        raise ValueError("it has no data, and shared memory is not read")
+    if tensor.datatype == "BYTES":
+        return np.array(tensor.data, object)
+    values, dtype = np.array(tensor.data), np.dtype(_DTYPES[tensor.datatype])
+    if values.size and values.dtype.kind not in {"b": "bi", "f": "iuf"}.get(dtype.kind, "iu"):
         raise ValueError(f"its data are not all {tensor.datatype}")
-    return values if tensor.datatype == "BYTES" else values.astype(_DTYPES[tensor.datatype])
+    with np.errstate(over="ignore"):
+        converted = values.astype(dtype)
+    if dtype.kind != "f" and (converted != values).any():
+        raise ValueError(f"its data are outside the range of {tensor.datatype}")
+    return converted
 
 
 def unpack(tensors: list[Tensor], binary: memoryview) -> dict[str, Array]:
@@ -70,6 +96,10 @@ def unpack(tensors: list[Tensor], binary: memoryview) -> dict[str, Array]:
     return arrays
 
 
+def _with_infinities(values: Array) -> Any:
+    return [_INFINITIES.get(value, value) for value in values.tolist()] if np.isinf(values).any() else values
+
+
 def pack(
     message: dict[str, Any], key: str, arrays: dict[str, Any], as_binary: set[str]
 ) -> tuple[bytes, dict[str, str]]:
@@ -89,7 +119,7 @@ def pack(
             chunks.append(b"".join(encoded) if datatype == "BYTES" else flat.view(np.uint8).data)
             tensors[-1]["parameters"] = {"binary_data_size": len(chunks[-1])}
         else:
-            tensors[-1]["data"] = flat
+            tensors[-1]["data"] = _with_infinities(flat) if datatype == "FP64" else flat
     header = orjson.dumps(message | {key: tensors}, option=orjson.OPT_SERIALIZE_NUMPY)
     if not chunks:
         return header, {"Content-Type": "application/json"}

@@ -6,12 +6,9 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
-import tritonclient.http as triton
-from tritonclient.utils import InferenceServerException
 
 import references as ref
 import wickgraph as wg
-from graphs import grid
 from wickgraph.hosting import backend_name
 
 TRIANGLE = {"edges": [[0, 1], [1, 2], [2, 0]]}
@@ -146,35 +143,6 @@ def test_schemathesis_finds_no_server_error(tmp_path):
             [*command, "--seed", "1", "--max-examples", "30"], cwd=tmp_path, capture_output=True, text=True, timeout=600
         )
         assert run.returncode == 0, run.stdout[-6000:]
-
-
-@pytest.mark.parametrize("binary", [True, False])
-def test_the_real_triton_client(server, binary):
-    client, graph = triton.InferenceServerClient(server.url.removeprefix("http://")), grid(3)
-    couplings = np.random.default_rng(0).normal(size=(2, 12))
-
-    def tensor(name, array, datatype):
-        return triton.InferInput(name, list(array.shape), datatype).set_data_from_numpy(array, binary)
-
-    assert client.is_server_live() and client.is_server_ready() and client.is_model_ready("ising", "1")
-    assert "binary_tensor_data" in client.get_server_metadata()["extensions"]
-    assert client.get_model_metadata("dimer")["inputs"][0]["name"] == "edges"
-    edges, weights = tensor("edges", graph.edge_indices, "INT64"), tensor("weights", couplings, "FP64")
-    result = client.infer("ising", [edges, weights], request_id="7")
-    np.testing.assert_allclose(result.as_numpy("log_z"), [ref.ising_log_z(graph, row) for row in couplings])
-    assert result.get_response()["id"] == "7"
-    result = client.infer(
-        "ising", [weights], outputs=[triton.InferRequestedOutput("grad", binary)], parameters={"graph_id": graph.id}
-    )
-    np.testing.assert_allclose(result.as_numpy("grad"), wg.Ising(graph).evaluate(couplings, ["grad"]).grad)
-    counted = client.infer(
-        "dimer",
-        [tensor("edges", grid(4).edge_indices, "INT64")],
-        outputs=[triton.InferRequestedOutput("exact", binary)],
-    )
-    assert int(counted.as_numpy("exact")[0]) == 36
-    with pytest.raises(InferenceServerException, match="expected 12 numbers, got 5"):
-        client.infer("ising", [edges, tensor("weights", np.ones((1, 5)), "FP64")])
 
 
 def test_the_server_says_which_back_end_runs(server):

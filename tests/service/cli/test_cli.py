@@ -120,3 +120,13 @@ def test_help_does_not_load_jax():
         "assert 'jax' not in sys.modules"
     )
     assert "--beta" in subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60)
+
+
+def test_one_refused_graph_among_many_does_not_stop_the_rest(run, tmp_path):
+    (tmp_path / "many.g6").write_text("C~\nE~~w\nCr\n")
+    printed = run("eval", tmp_path / "many.g6", "--model", "dimer", "--exact", "--csv", status=1)
+    assert [(row["graph"], row["exact"]) for row in csv.DictReader(printed.out.splitlines())] == [
+        ("1", "3"),
+        ("3", "2"),
+    ]
+    assert printed.err.splitlines()[-1].startswith("wickgraph: Graph 2: The graph is not planar")

@@ -16,6 +16,7 @@ from wickgraph.inference.bounds.planar_parts import Part, Target, is_planar
 from wickgraph.inference.bounds.upper import planar_decomposition, tree_reweighted
 from wickgraph.inference.sampling.samples import sample_spins
 from wickgraph.models.ising.model import Ising
+from wickgraph.models.labelled import by_edge, by_vertex
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
@@ -96,11 +97,11 @@ def bound(
     started, graph, rng = time.monotonic(), as_graph(graph), np.random.default_rng(seed)
     scale = read_real_row([beta], 1, "one number", "beta")
     with np.errstate(over="ignore"):
-        couplings = scale * read_real_row(weights, graph.edge_count, "one coupling for each edge")
+        couplings = scale * read_real_row(by_edge(graph, weights), graph.edge_count, "one coupling for each edge")
         fields = (
             np.zeros(graph.vertex_count)
             if fields is None
-            else scale * read_real_row(fields, graph.vertex_count, "one for each vertex", "fields")
+            else scale * read_real_row(by_vertex(graph, fields), graph.vertex_count, "one for each vertex", "fields")
         )
     if not (np.abs(np.r_[couplings, fields]) < _LARGEST_SCALED_COUPLING).all():
         raise WickgraphError(

@@ -12,6 +12,7 @@ import numpy as np
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.models.ising.correlations import correlations_of
 from wickgraph.models.ising.reductions import HighTemperature, scaled_couplings
+from wickgraph.models.labelled import by_vertex
 from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_outputs
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
@@ -43,6 +44,7 @@ class Ising(Model):
     """The sum over spins of exp(beta (sum J s s' + sum h s)), with a coupling J for each edge."""
 
     _layout = "one coupling for each edge"
+    _has_a_weight_for_each_edge = True
 
     @property
     def weight_count(self) -> int:
@@ -110,7 +112,7 @@ class Ising(Model):
         count = self.graph.vertex_count
         if fields is None:
             return self._reduction, np.zeros((1, 0))
-        values = read_rows(fields, count, "one for each vertex", "fields").floats
+        values = read_rows(by_vertex(self.graph, fields), count, "one for each vertex", "fields").floats
         spins = np.flatnonzero(values.any(axis=0))
         if len(spins) == 0:
             return self._reduction, values[:, :0]

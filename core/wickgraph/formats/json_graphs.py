@@ -1,0 +1,81 @@
+"""JSON: networkx's node-link data, a request to the service, a list of edges, or dimod's model."""
+
+import json
+from typing import Any
+
+from wickgraph.formats import dimod
+from wickgraph.formats.attributes import weighted
+from wickgraph.formats.edges import instance_of
+from wickgraph.formats.instance import Instance, Options, bad_file, require_vertices
+from wickgraph.formats.python_text import from_sequence, label_of, labelled
+from wickgraph.runtime.errors import brief
+from wickgraph.runtime.weights import read_real_row, read_rows
+from wickgraph.topology.graph import Graph
+
+_OF_A_GRAPH = {"edges", "vertices", "rotation", "positions", "lattice", "shape", "periodic"}
+_NOT_OF_THE_MODEL = {
+    "model",
+    "outputs",
+    "tolerance",
+    "time_limit",
+    "count",
+    "seed",
+    "beta",
+    "temperatures",
+    "id",
+    "genus",
+}
+
+
+def _node_link(document: dict[str, Any], options: Options, notes: list[str]) -> Instance:
+    links = document["links" if "links" in document else "edges"]
+    edges = [
+        labelled(f"edge {number}", link.pop("source"), link.pop("target"), link, options)
+        for number, link in enumerate(links)
+    ]
+    vertices = [label_of("nodes", node["id"]) for node in document["nodes"]] if "nodes" in document else None
+    notes += ["Directions were ignored."] * bool(document.get("directed"))
+    return instance_of(weighted(edges, options, notes), vertices, "node-link JSON", options, notes)
+
+
+def from_request(document: dict[str, Any], options: Options, notes: list[str]) -> Instance:
+    spec = (
+        document.pop("graph")
+        if "graph" in document
+        else {name: document.pop(name) for name in _OF_A_GRAPH & {*document}}
+    )
+    if unknown := (spec.keys() - _OF_A_GRAPH) | (document.keys() - _NOT_OF_THE_MODEL - {"weights", "fields"}):
+        raise bad_file("JSON", f"{brief(min(unknown))} has no meaning in a graph's file. Remove it.")
+    if ignored := sorted(document.keys() & _NOT_OF_THE_MODEL):
+        notes.append(f"These were left out, as the command's options give them: {', '.join(ignored)}.")
+    if "lattice" in spec:
+        require_vertices(spec["shape"][0] * spec["shape"][-1])
+        graph = Graph.lattice(spec.pop("lattice"), **spec)
+    elif spec.keys() == {"edges"} and not {"weights", "fields"} & document.keys():
+        edges = [from_sequence(f"edges[{number}]", edge, options) for number, edge in enumerate(spec["edges"])]
+        return instance_of(weighted(edges, options, notes), None, "JSON", options, notes)
+    else:
+        graph = Graph(**spec)
+    weights, fields = document.get("weights"), document.get("fields")
+    if weights is not None:
+        (weights, *more) = read_rows(weights, graph.edge_count, "one weight for each edge").originals.tolist()
+        if more:
+            raise bad_file("weights", "a file holds one row. Give a batch with --weights.")
+    if fields is not None:
+        fields = read_real_row(fields, graph.vertex_count, "one for each vertex", "fields").tolist()
+    return Instance(graph, "JSON", weights, fields, notes=notes)
+
+
+def read_json(text: str, options: Options, notes: list[str]) -> list[Instance]:
+    try:
+        document = {key.lower(): value for key, value in json.loads(text).items()}
+        if "variable_labels" in document or "quadratic_biases" in document:
+            return dimod.from_serializable(document, notes)
+        is_node_link = "nodes" in document or any(isinstance(edge, dict) for edge in document.get("edges", ()))
+        return [(_node_link if is_node_link else from_request)(document, options, notes)]
+    except json.JSONDecodeError as error:
+        raise bad_file(error.lineno, f"invalid JSON: {error.msg}. Correct it.") from None
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise bad_file(
+            "JSON", f"it is not node-link data, a request or a dimod model ({error!r}). See docs/formats.md."
+        ) from None
