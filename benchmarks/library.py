@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -215,14 +216,64 @@ def scaling():
     figure.savefig(ROOT / "docs" / "scaling.png", dpi=90)
 
 
-def precision():
+def _unit(side):
+    return baseline(grid(side), RNG.normal(size=2 * side * (side - 1)) / 2)
+
+
+def _in_units(name, side, count, works):
+    """The median over the works of the time for each of `count` rows, in factorisations of the open grid."""
+    works[0]()
+    unit, (times, results) = side_by_side({"": _unit(side)})[""], zip(*map(seconds, works), strict=True)
+    rungs = Counter(precision for result in results for precision in getattr(result, "precision", ()))
+    report(
+        name, 1e3 * np.median(times) / count, np.median(times) / count / unit, max(times) / count / unit, dict(rungs)
+    )
+
+
+def cold():
+    report("work", "ms each", "units", "worst units", "precision")
     model = wg.Ising(grid(64))
-    for number, couplings in enumerate(RNG.choice([-1.0, 1.0], (5, model.weight_count))):
-        elapsed, result = seconds(lambda couplings=couplings: model.evaluate(couplings, beta=10))
-        report(f"64 x 64 +-1 glass {number} at beta 10: s", elapsed, result.precision[0])
+    for kind, draw in (("+-1", partial(RNG.choice, [-1.0, 1.0])), ("Gaussian", RNG.normal)):
+        for rows, runs in ((1, 9), (16, 3)):
+            works = [partial(model.evaluate, draw(size=(rows, model.weight_count)), beta=10) for _ in range(runs)]
+            _in_units(f"64 x 64 {kind} glass at beta 10, {rows} rows", 64, rows, works)
+    for side in (16, 32, 64):
+        torus = wg.Ising(wg.Graph.lattice("square", (side, side), True))
+        works = [partial(torus.evaluate, RNG.normal(size=2 * side**2), ["twisted"], beta=10) for _ in range(7)]
+        _in_units(f"twisted, Gaussian {side} x {side} torus at T = 0.1", side, 1, works)
+    honeycomb = wg.Dimer(wg.Graph.lattice("honeycomb", (40, 40), True))
+    _in_units("uniform dimers, 40 x 40 honeycomb torus", 64, 1, [honeycomb.evaluate] * 3)
     elapsed, result = seconds(lambda: wg.Dimer(aztec_diamond(40)).evaluate(outputs=["exact"]))
     assert result.exact == [2**820]
     report("Aztec diamond of order 40, exact: s", elapsed)
+
+
+def samples():
+    report("work", "ms each", "units", "worst units")
+    for name, model, scale in [
+        ("Gaussian, beta 1", wg.Ising(grid(32)), 1),
+        ("the same on the torus", wg.Ising(wg.Graph.lattice("square", (32, 32), True)), 1),
+        ("Gaussian, beta 5", wg.Ising(grid(32)), 5),
+        ("dimers, normal log-weights", wg.Dimer(grid(32), log_weights=True), 1),
+        ("dimers, 1000 times those", wg.Dimer(grid(32), log_weights=True), 1000),
+    ]:
+        works = [partial(wg.sample, model, scale * RNG.normal(size=model.weight_count), 1000, seed=0) for _ in range(3)]
+        _in_units(f"32 x 32, {name}", 32, 1000, works)
+
+
+def ground_states():
+    if DATA.is_dir():
+        (instance,) = wg.read(DATA / "G11.txt")
+        elapsed, found = seconds(lambda: wg.ground_state(wg.Ising(instance.graph), -np.array(instance.weights)))
+        report("G11: s, cut, error", elapsed, (sum(instance.weights) - found.energy) / 2, found.error)
+    for shape in ((8, 100), (20, 40), (28, 28), (40, 50)):
+        model = wg.Ising(wg.Graph.lattice("square", shape, True))
+        times = [seconds(partial(wg.ground_state, model, RNG.choice([-1, 1], model.weight_count)))[0] for _ in range(8)]
+        report(f"eight +-1 tori of {shape}: median and worst s", float(np.median(times)), max(times))
+    for name, graph in (("64 x 64", grid(64)), ("mesh of 4,000", mesh(4000))):
+        model = wg.Dimer(graph, log_weights=True)
+        elapsed, found = seconds(partial(wg.ground_state, model, RNG.normal(size=graph.edge_count)))
+        report(f"heaviest matching, {name}: s, error", elapsed, found.error)
 
 
 def _torus_cost(rows):
@@ -249,7 +300,6 @@ def inference():
     elapsed, found = seconds(lambda: wg.fit(model, moments=moments))
     assert found.converged
     report("32 x 32 fit: s, worst coupling", elapsed, float(np.abs(found.weights - couplings).max()))
-    report("32 x 32 samples per second", 1000 / seconds(lambda: wg.sample(model, couplings, 1000, seed=0))[0])
 
 
 def bounds():
@@ -275,4 +325,9 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--alone"]:
         print(json.dumps(_alone(sys.argv[2], int(sys.argv[3]))))
     else:
-        run_sections({f.__name__: f for f in (batches, peers, new_graphs, scaling, precision, tori, inference, bounds)})
+        run_sections(
+            {
+                f.__name__: f
+                for f in (batches, peers, new_graphs, scaling, cold, samples, ground_states, tori, inference, bounds)
+            }
+        )

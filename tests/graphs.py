@@ -20,8 +20,7 @@ def mesh(count, seed=0):
 
 
 def aztec_diamond(order):
-    cells = nx.grid_2d_graph(range(-order, order), range(-order, order))
-    return wg.Graph(nx.Graph(cells.subgraph((x, y) for x, y in cells if abs(x + 0.5) + abs(y + 0.5) <= order)))
+    return wg.Graph.lattice("aztec", (order,))
 
 
 def small_planar_graphs(most_vertices):

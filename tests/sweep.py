@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import references as ref
 import sweep_beyond_z
 import wickgraph as wg
 from graphs import grid, mesh
+from wickgraph.models.ising.twists import seams_of
 
 ROWS = 10
 
@@ -40,6 +42,27 @@ def _ising(rng, kind):
         yield result, row, ref.ising_log_z(graph, beta * couplings[row]), 1, gradient
 
 
+def _surface(rng):
+    """Tori and cylinders, cold enough for every rung. Balls are the reference where no transfer matrix reaches."""
+    periodic, is_wide = [True, (True, False), (False, True)][rng.integers(3)], rng.random() < 0.1
+    shape = rng.integers(10, 17, 2) if is_wide else (rng.integers(3, 30), rng.integers(3, 6))
+    model = wg.Ising(graph := wg.Graph.lattice(rng.choice(["square", "triangular"]), tuple(shape), periodic))
+    couplings = rng.choice([-1.0, 1.0], (ROWS, graph.edge_count)) * rng.uniform(
+        rng.choice([0, 1]), 1, (ROWS, graph.edge_count)
+    )
+    betas = np.exp(rng.uniform(np.log(0.3), np.log(30 if is_wide else 100), ROWS))
+    result = model.evaluate(couplings, ["twisted"], beta=betas)
+    for row, twist in enumerate(rng.integers(4, size=ROWS)):
+        twisted = couplings[row] * (1 - 2 * [0, *seams_of(graph)][twist])
+        log_z = (
+            model.evaluate(twisted, beta=betas[row], tolerance=1e-15).log_z[0]
+            if is_wide
+            else ref.ising_log_z(graph, betas[row] * twisted)
+        )
+        error = result.error if graph.genus else 0.999e-10 * np.abs(result.twisted[:, twist])
+        yield replace(result, log_z=result.twisted[:, twist], error=error), row, log_z, 1, {}
+
+
 def _polynomial(rng, model, z_of, rows):
     result = model.evaluate(rows, ("grad",) if rng.random() < 0.5 else ())
     for row, weights in enumerate(rows):
@@ -64,6 +87,7 @@ def _wick(rng):
 
 FAMILIES = {
     **{f"Ising, {kind}": partial(_ising, kind=kind) for kind in ("+-1", "Gaussian", "diluted")},
+    "Ising, tori and cylinders": _surface,
     "dimers, up to 100 decades": _dimer,
     "Wick, {-1, 0, 1}": _wick,
 }
@@ -85,6 +109,7 @@ def run(seeds):
             tallies[name].update(
                 instances=1,
                 beyond_float64=int(result.precision[row] != "float64"),
+                in_doubles=int(result.precision[row] in ("106-bit", "212-bit", "424-bit")),
                 outside_tolerance=int(wrong),
                 above_stated_error=int(miss > result.error[row] + 4e-15 * scale),
             )

@@ -17,11 +17,13 @@ from wickgraph.runtime.errors import brief
 from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows
 from wickgraph.topology.drawing import positions_for
 from wickgraph.topology.graph import Graph, as_graph, describe, vertex_numbers
+from wickgraph.topology.lattices import LATTICES, most_lattice_edges
 from wickgraph.topology.sources import EdgeSource
 
 __all__ = [
     "AS_WRITTEN",
     "FORMATS",
+    "LATTICES",
     "MODELS",
     "Array",
     "EdgeSource",
@@ -32,6 +34,7 @@ __all__ = [
     "by_vertex",
     "checkpoint",
     "describe",
+    "most_lattice_edges",
     "positions_for",
     "read_numbers",
     "read_real_row",

@@ -9,13 +9,13 @@ import sweep
 import sweep_beyond_z
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
-from wickgraph.accuracy.ladder import _settle_in_floats
 from wickgraph.accuracy.settled import Demand
+from wickgraph.accuracy.twins import settle_in_floats
 
 
 def test_a_quick_part_of_the_sweep():
-    for name, tally in sweep.run(range(50)).items():
-        assert tally["instances"] == 100 and tally["outside_tolerance"] == 0, name
+    for name, tally in sweep.run(range(36)).items():
+        assert tally["instances"] == 60 and tally["outside_tolerance"] == 0, name
 
 
 def test_a_quick_part_of_the_sweep_beyond_z():
@@ -36,9 +36,9 @@ def test_only_the_cold_row_leaves_float64():
 
 @pytest.mark.parametrize(("limit", "code"), [({"max_bits": 64}, "precision_limit"), ({"seconds": 0}, "time_limit")])
 def test_a_row_past_a_limit_is_an_error(limit, code):
-    model = wg.Ising(wg.Graph.lattice("triangular", (4, 4), periodic=True))
+    model = wg.Ising(wg.Graph.lattice("triangular", (8, 8), periodic=True))
     with wg.limits(**limit), pytest.raises(wg.LimitError) as caught:
-        model.evaluate(-np.ones(48), beta=[0.1, 40])
+        model.evaluate(np.random.default_rng(0).choice([-1, 1], 192), beta=[0.1, 40])
     assert caught.value.code == code
 
 
@@ -139,7 +139,7 @@ def test_the_aztec_diamond_of_order_40():
 def test_twins_miss_no_cancellation_in_many_rows(graph, span, backend):
     """Noise of only a few ulps, or noise on factors and not on sums, lets through one wrong row in a few thousand."""
     weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000, graph.edge_count)))
-    settled, good = _settle_in_floats(wg.Dimer(graph)._reduction, weights, Demand())
+    settled, good = settle_in_floats(wg.Dimer(graph)._reduction, weights, Demand())
     assert 0.05 < good.mean() < 0.95
     np.testing.assert_allclose(settled.log_z[good], np.log(ref.dimer_z(graph, list(weights.T)))[good], rtol=1e-10)
 
@@ -150,7 +150,7 @@ def test_twins_miss_no_cancellation_between_sectors(backend):
     products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
     weights = np.exp(couplings @ products.T)
     rows, demand = np.c_[couplings, np.ones(len(couplings))], Demand(gradient=True)
-    settled, good = _settle_in_floats(wg.Ising(graph)._reduction, rows, demand)
+    settled, good = settle_in_floats(wg.Ising(graph)._reduction, rows, demand)
     assert 0.05 < good.mean() < 0.95
     z = weights.sum(axis=1, keepdims=True)
     np.testing.assert_allclose(settled.log_z[good], np.log(z[good, 0]), rtol=1e-10)

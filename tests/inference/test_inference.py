@@ -9,9 +9,9 @@ from scipy.stats import chisquare
 import references as ref
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh, random_multigraph, random_surface
-from wickgraph.inference.sampling import descent
-
-pytestmark = pytest.mark.quick
+from wickgraph.inference import ground_states
+from wickgraph.inference.sampling import subgraphs
+from wickgraph.topology import matching
 
 
 def matchings_of(graph):
@@ -81,6 +81,7 @@ def test_ising_samples_pass_a_chi_square_test(case):
     assert_follows(samples, spins, probabilities)
 
 
+@pytest.mark.quick
 def test_dimer_samples_and_the_heaviest_matching():
     rng = np.random.default_rng(3)
     for graph in (grid(3, 4), mesh(8), wg.Graph(nx.wheel_graph(12))):
@@ -101,6 +102,7 @@ def test_samples_of_a_larger_graph_match_its_marginals_and_repeat():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.quick
 def test_ground_states_agree_with_enumeration(seed):
     rng = np.random.default_rng(seed)
     graph = [mesh(12, seed), random_multigraph(rng), wg.Graph.lattice("square", (3, 4), True), grid(2, 5)][seed % 4]
@@ -114,6 +116,7 @@ def test_ground_states_agree_with_enumeration(seed):
     )
 
 
+@pytest.mark.quick
 def test_fits_recover_weights():
     rng, graph = np.random.default_rng(4), grid(6)
     couplings, weights = rng.normal(size=60) / 2, rng.uniform(0.5, 2, 60)
@@ -195,10 +198,11 @@ def test_bounds_coincide_on_a_solvable_model():
         )
 
 
-def test_mild_samples_are_drawn_in_floats(monkeypatch):
-    monkeypatch.delattr(descent, "_draw_in_balls")
-    model = wg.Ising(grid(32))
-    assert wg.sample(model, np.random.default_rng(0).normal(size=1984) / 2, 4, seed=0).shape == (4, 1024)
+def test_mild_samples_need_no_balls(monkeypatch):
+    monkeypatch.delattr(subgraphs, "draw_in_balls")
+    model, couplings = wg.Ising(grid(32)), np.random.default_rng(0).normal(size=1984)
+    products = wg.sample(model, couplings, 1000, seed=0)[:, model.graph.edge_indices].prod(axis=2)
+    assert np.abs(products.mean(axis=0) - model.evaluate(couplings, ["grad"]).grad[0]).max() < 5 / 1000**0.5
 
 
 TORUS, K4 = wg.Graph.lattice("square", (3, 3), periodic=True), nx.complete_graph(4)
@@ -243,3 +247,45 @@ def test_the_estimate_allows_for_states_that_no_sample_reached():
     couplings = np.array([3, -1, -1, 2, 1, 3, 1, 3, -1, -3, 2, -1, -3, -3, 3]) / 10
     found = wg.bound(graph, couplings, beta=10)
     assert abs(found.estimate - ref.ising_enumeration(graph, 10 * couplings)[0]) <= found.standard_error < 0.01
+
+
+@pytest.mark.parametrize("beta", [0.4, 6])
+def test_samples_on_surfaces_pass_a_chi_square_test(beta):
+    rng = np.random.default_rng(8)
+    for graph in (TORUS, random_surface(rng, 2)):
+        couplings = beta * rng.choice([-1, 1], graph.edge_count)
+        _, spins, probabilities, _ = ref.ising_enumeration(graph, couplings)
+        assert_follows(wg.sample(wg.Ising(graph), couplings, 20_000, seed=3), spins, probabilities)
+    torus = wg.Graph.lattice("square", (2, 4), True)
+    states = matchings_of(torus)
+    assert_follows(wg.sample(wg.Dimer(torus), count=3000, seed=4), states, np.full(len(states), 1 / len(states)))
+
+
+@pytest.mark.parametrize("graph", [grid(14), wg.Graph([(0, 1), (1, 2)] * 40), wg.Graph.lattice("square", (6, 5), True)])
+def test_every_precision_draws_the_same_samples(graph, monkeypatch):
+    couplings, drawn = np.random.default_rng(9).normal(size=graph.edge_count) / 2, []
+    for rungs in ([1], [2], [4], []):
+        monkeypatch.setattr(subgraphs, "rungs_for", lambda _, rungs=rungs: rungs)
+        drawn.append(wg.sample(wg.Ising(graph), couplings, 5, seed=1))
+    assert (np.array(drawn) == drawn[-1]).all()
+
+
+@pytest.mark.parametrize("values", [[-1, 1], [-3, -2, 0, 2, 5]])
+def test_ground_states_of_tori_are_proved_without_an_integer_program(values, monkeypatch):
+    monkeypatch.delattr(ground_states, "solve_integer_program")
+    graph, rng = wg.Graph.lattice("square", (32, 4), True), np.random.default_rng(10)
+    for couplings in rng.choice(values, (8, graph.edge_count)):
+        found = wg.ground_state(wg.Ising(graph), couplings)
+        assert found.energy == -found.state[graph.edge_indices].prod(axis=1) @ couplings and found.error == 0
+        assert found.energy == -round(ref.ising_log_z(graph, 1e3 * couplings) / 1e3)
+
+
+@pytest.mark.parametrize("graph", [grid(20), mesh(400)])
+def test_heaviest_matchings_of_larger_graphs(graph, monkeypatch):
+    monkeypatch.setattr(matching, "_MOST_VERTICES_EXACTLY", 10)
+    scores = np.random.default_rng(11).normal(size=graph.edge_count)
+    scored = nx.Graph([(a, b, {"weight": score}) for (a, b), score in zip(graph.edges, scores, strict=True)])
+    best = sum(scored.edges[edge]["weight"] for edge in nx.max_weight_matching(scored, maxcardinality=True))
+    found = wg.ground_state(wg.Dimer(graph, log_weights=True), scores)
+    assert found.energy == pytest.approx(-best, abs=1e-9) and found.error < 1e-3
+    assert sorted(graph.edge_indices[found.state == 1].ravel()) == list(range(400))

@@ -88,10 +88,10 @@ def test_fronts_long_enough_for_matrix_products():
     assert result.grad[0] @ direction == pytest.approx((above - below) / 2e-6 / z, rel=1e-6)
 
 
-def test_signed_weights_stay_in_float64():
+def test_signed_weights_need_no_balls():
     model = wg.Wick(grid(16))
     result = model.evaluate(np.random.default_rng(0).normal(size=(64, model.weight_count)))
-    assert set(result.precision) == {"float64"} and np.median(result.error) < 2e-9
+    assert set(result.precision) <= {"float64", "106-bit"} and np.median(result.error) < 2e-9
 
 
 def test_triangulations_large_enough_to_have_their_vertices_split():

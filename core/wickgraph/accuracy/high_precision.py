@@ -24,16 +24,16 @@ T = TypeVar("T")
 
 
 def evaluate_in(reduction: Reduction, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
-    """Z and dZ / d weights."""
+    """The network's sums, of which Z is the first, and dZ / d weights."""
     rows = numbers.array(row[None])
     reduced = reduction.reduce(np, rows)
     prefactor = numbers.number(1) if reduced.factors is None else reduced.factors.prod(initial=numbers.number(1))
     if reduced.logs is not None:
         prefactor *= reduced.logs.sum(initial=numbers.number(0)).exp()
-    z, derivatives = partition_function(reduction.network, reduced.atoms[0], numbers, gradient, reduction.lift)
+    sums, derivatives = partition_function(reduction.network, reduced.atoms[0], numbers, gradient, reduction.lift)
     if not gradient:
-        return prefactor * z, numbers.zeros(0)
-    return prefactor * z, reduction.pull_back(rows, reduced, derivatives[None], z)[0] * prefactor
+        return sums * prefactor, numbers.zeros(0)
+    return sums * prefactor, reduction.pull_back(rows, reduced, derivatives[None], sums[0])[0] * prefactor
 
 
 def bits_short(radius: Any, allowed: Any) -> int:
@@ -76,14 +76,12 @@ def _rounded(z: Any, derivatives: Array, is_zero: bool, numbers: Numbers, demand
         short = max(short, min(bits_short(widest, allowed), numbers.bits or 0))
     gradient = np.array([[(float if demand.imaginary else to_float)(entry) for entry in wanted]])
     sign = sign if numbers.is_complex else round(sign.real)
-    settled = Settled.in_float64(np.array([log_z]), np.array([sign]), np.array([error]), gradient)
-    settled.precision[0] = f"{numbers.bits}-bit"
-    return settled, short
+    return Settled.of(f"{numbers.bits}-bit", np.array([log_z]), np.array([sign]), np.array([error]), gradient), short
 
 
 def _settle_exactly(reduction: Reduction, row: Array, demand: Demand) -> Settled:
     with Numbers(None).active():
-        z, derivatives = evaluate_in(reduction, row, Numbers(None), demand.gradient)
+        (z,), derivatives = evaluate_in(reduction, row, Numbers(None), demand.gradient)
     balls = Numbers(256)
     with balls.active():
         as_balls = np.array([flint.arb(entry) for entry in derivatives], object)
@@ -133,9 +131,13 @@ def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> 
         return _settle_exactly(reduction, row, demand)  # short numbers cancel exactly, and cost little to keep
 
     def attempt(numbers: Numbers) -> tuple[Settled, int]:
-        z, derivatives = evaluate_in(reduction, row, numbers, demand.gradient)
+        (z, *others), derivatives = evaluate_in(reduction, row, numbers, demand.gradient)
         is_zero = z.abs_upper() < demand.tolerance / 2 if demand.absolute else _is_proved_zero(z, reduction, row)
-        return _rounded(z, derivatives, is_zero, numbers, demand)
+        settled, short = _rounded(z, derivatives, is_zero, numbers, demand)
+        further = [_rounded(other, derivatives[:0], False, numbers, demand) for other in others]
+        settled.other_logs = np.array([[each.log_z[0] for each, _ in further]])
+        settled.error[0] = max([settled.error[0], *(each.error[0] for each, _ in further)])
+        return settled, max([short, *(bits for _, bits in further)])
 
     balls = len(reduction.network.signs) * (1 + 4 * demand.gradient)
     try:

@@ -1,129 +1,78 @@
 """Evaluation that is never silently wrong: each row climbs this ladder until its error is small enough.
 
-1. float64 with one twin, judged with a wide margin.
-2. float64 with several twins, judged by their actual scatter.
-3. The same by the reduction's other routes.
+1. float64, with the whole batch.
+2. A route of the row's own, if the reduction has one, from the rung that it is likely to need.
+3. Two, four and eight doubles.
 4. Balls of growing precision, or exact rationals.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from wickgraph.accuracy.high_precision import settle_precisely
-from wickgraph.accuracy.reduction import REROUTE_FROM_EDGES, Reduction
-from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
-from wickgraph.kernel import backends
-from wickgraph.kernel.estimate import NOISE_ULPS, magnification
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.accuracy.twins import settle_in_floats
 from wickgraph.runtime import budget, workers
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.cache import counters
 from wickgraph.runtime.errors import LimitError
 from wickgraph.runtime.weights import Weights
 
-# Most twins stray twenty times as far as their row, or more. So with a margin m, the chance that t twins
-# all land too near a row that is wrong is about (20 m)^-t.
-_LONE_TWIN_MARGIN = 1 << 14
-_MORE_TWINS = ((1, 8), (2, 1.5))  # a seed, which gives two more, and the margin for three and then five
-_SPREAD_MARGIN = 32
+RUNGS = (1, 2, 4, 8)  # doubles in a number
+_BITS_TO_KEEP = 24  # hopefully few, since a rung costs a fraction of the next
+_EDGES_FOR_A_ROUTE = 200  # on smaller graphs, balls cost less than another route in float64
+_EDGES_FOR_LONG_RUNGS = 400  # over all rows; fewer are not worth compiling for
 _ROW_SECONDS = 600  # unless the caller sets a time limit
 
 
-class _Attempt(NamedTuple):
-    log_z: Array
-    sign: Array
-    spread: Array
-    drift: Array
-    rounding: Array
-    gradient: Array
-    gradient_drift: Array
+def rungs_for(lost_bits: float) -> list[int]:
+    """From the one that is likely to do. The last is tried unless it is hopeless."""
+    allowed = [parts for parts in RUNGS if 53 * parts <= budget.current().max_bits]
+    likely = [parts for parts in allowed if 53 * parts - _BITS_TO_KEEP >= lost_bits]
+    return likely or [parts for parts in allowed[-1:] if 2 * 53 * parts >= lost_bits]
 
 
-def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _Attempt:
-    with np.errstate(all="ignore"):
-        reduced = reduction.reduce(np, rows)
-        sweep = backends.sweep(reduction.network, reduced.atoms, demand.gradient, seed, reduction.lift)
-        log_z, sign, rounding = reduced.with_prefactor(np, sweep.log_abs, sweep.sign, sweep.rounding)
-        if reduced.doubt is not None:  # the twin shows what an error of its own size does
-            rounding = rounding + sweep.spread * reduced.doubt / (NOISE_ULPS * 2.0**-53)
-        gradients = np.zeros((2, len(rows), 0))
-        if demand.gradient:
-            gradients = demand.part(reduction.pull_back(rows, reduced, sweep.gradients, 1))
-        gradient_drift = np.abs(gradients[1] - gradients[0]).max(axis=1, initial=0) / magnification(rows.dtype)
-    return _Attempt(log_z, sign, sweep.spread, np.abs(sweep.drift), rounding, gradients[0], gradient_drift)
+class _Climb:
+    """The rows that float64 did not settle."""
 
+    def __init__(self, reduction: Reduction, weights: Weights, demand: Demand, settled: Settled, good: Array) -> None:
+        self.reduction, self.weights, self.demand, self.settled, self.good = reduction, weights, demand, settled, good
+        edges, is_real = reduction.network.edge_count, not np.iscomplexobj(weights.floats)
+        is_worthwhile = edges * len(reduction.network.constants) * np.sum(~good) >= _EDGES_FOR_LONG_RUNGS
+        self.has_long_rungs = is_worthwhile and is_real and not (reduction.lift and demand.gradient)
+        self.has_routes = self.has_long_rungs or edges >= _EDGES_FOR_A_ROUTE
 
-def _attempt(reduction: Reduction, rows: Array, demand: Demand, seed: int) -> _Attempt:
-    size, at_once = backends.chunking(reduction.network, demand.gradient, rows.dtype, len(rows))
-    parts = workers.share_out(
-        lambda start: _attempt_chunk(reduction, rows[start : start + size], demand, seed),
-        range(0, len(rows), size),
-        at_once,
-    )
-    return parts[0] if len(parts) == 1 else _Attempt(*map(np.concatenate, zip(*parts, strict=True)))
+    def _climb(self, route: Reduction, rows: Ints, rungs: list[int]) -> None:
+        for parts in rungs:
+            if len(rows) and (parts == 1 or self.has_long_rungs):
+                numbers = self.weights.floats if parts == 1 else self.weights.originals
+                answers, good = settle_in_floats(route, numbers[rows], self.demand, parts)
+                self.settled.put(rows[good], answers.take(good))
+                self.good[rows[good]], rows = True, rows[~good]
+                counters["rows_rerouted" if parts == 1 else "rows_in_high_precision"] += int(good.sum())
 
+    def _by_own_route(self, row: int) -> bool:
+        """Whether the row has one."""
+        floats = self.weights.floats[row]
+        route = self.reduction.rerouted(floats)
+        if route is None or route is self.reduction:
+            return False
+        self._climb(route, np.array([row]), rungs_for(route.lost_bits(floats)))
+        return True
 
-def _is_within(attempt: _Attempt, margin: float, demand: Demand) -> Array:
-    """Whether `margin` times each row's drifts is an error that may be allowed."""
-    is_near = margin * attempt.drift + attempt.rounding <= demand.allowed_error(attempt.log_z)
-    largest = np.abs(attempt.gradient).max(axis=1, initial=0)
-    allowed = demand.gradient_tolerance * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
-    is_finite = np.isfinite(attempt.log_z + attempt.spread + largest)
-    return np.asarray(is_finite & is_near & (margin * attempt.gradient_drift <= allowed))
-
-
-def _with_more_twins(reduction: Reduction, rows: Array, first: _Attempt, demand: Demand, seed: int) -> _Attempt:
-    """The same answers, with the largest drifts that any of their twins has shown."""
-    twins, scale = _attempt(reduction, rows, demand, seed), magnification(rows.dtype)
-    from_row = np.abs(twins.sign / first.sign * np.exp(twins.log_z - first.log_z) - 1) / scale
-    gradient_from_row = np.abs(twins.gradient - first.gradient).max(axis=1, initial=0) / scale
-    return first._replace(
-        drift=np.max([first.drift, from_row, np.where(np.isfinite(twins.spread), twins.drift, np.inf)], axis=0),
-        gradient_drift=np.max([first.gradient_drift, gradient_from_row, twins.gradient_drift], axis=0),
-    )
-
-
-@np.errstate(all="ignore")
-def _settle_in_floats(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
-    """The first two rungs. Returns all rows' answers, and which of them are good."""
-    attempt = _attempt(reduction, rows, demand, seed=0)
-    error = _SPREAD_MARGIN * attempt.spread + attempt.rounding
-    good = _is_within(attempt, _LONE_TWIN_MARGIN, demand) & (error <= demand.allowed_error(attempt.log_z))
-    settled, open_rows = Settled.in_float64(attempt.log_z, attempt.sign, error, attempt.gradient), np.arange(len(rows))
-    for seed, margin in _MORE_TWINS:
-        if good.all():
-            break
-        is_hopeful = ~good[open_rows] & _is_within(attempt, _MORE_TWINS[-1][1], demand)
-        if not is_hopeful.any():
-            break
-        open_rows, attempt = open_rows[is_hopeful], _Attempt(*(values[is_hopeful] for values in attempt))
-        attempt = _with_more_twins(reduction, rows[open_rows], attempt, demand, seed)
-        settled.error[open_rows] = margin * attempt.drift + attempt.rounding
-        good[open_rows] = _is_within(attempt, margin, demand)
-    return settled, good
-
-
-def settle_together(reduction: Reduction, rows: Array, demand: Demand) -> tuple[Settled, Array]:
-    """As far as floats go. Returns all rows' answers, and which of them are good."""
-    routes = reduction.routes()
-    settled, good = _settle_in_floats(next(routes), rows, demand)
-    while not good.all() and (route := next(routes, None)):
-        missed = np.flatnonzero(~good)
-        again, good[missed] = _settle_in_floats(route, rows[missed], demand)
-        settled.put(missed, again)
-        counters["rows_rerouted"] += int(good[missed].sum())
-    return settled, good
+    def in_floats(self) -> None:
+        rows = np.flatnonzero(~self.good)
+        if self.has_routes:
+            rows = rows[~np.array(workers.share_out(self._by_own_route, rows.tolist(), workers.worker_count()))]
+        self._climb(self.reduction, rows, rungs_for(0)[1:])
 
 
 def _settle_alone(reduction: Reduction, row: Weights, demand: Demand) -> Settled:
-    route = reduction.rerouted(row.floats[0]) if reduction.network.edge_count >= REROUTE_FROM_EDGES else None
-    if route is not None and route is not reduction:
-        settled, good = _settle_in_floats(route, row.floats, demand)
-        if good[0]:
-            counters["rows_rerouted"] += 1
-            return settled
-    counters["rows_in_high_precision"] += 1
-    return settle_precisely(reduction, row, demand)
+    if budget.current().max_bits <= 53:
+        raise LimitError("precision_limit", "float64 is not enough. Raise the limit on precision.")
+    counters["rows_in_high_precision"] += not demand.exact
+    with budget.limits(seconds=_ROW_SECONDS if budget.current().deadline == np.inf else None):
+        return reduction.shortcut(row.floats[0], demand) or settle_precisely(reduction, row, demand)
 
 
 def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
@@ -132,15 +81,15 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
     if demand.exact or count == 0:
         settled, good = Settled.blank(weights.floats, demand), np.zeros(count, bool)
     else:
-        settled, good = settle_together(reduction, weights.floats, demand)
+        settled, good = settle_in_floats(reduction, weights.floats, demand)
+        if good.all():
+            return settled
+        if demand.tolerance > 2.0**-48:  # the rungs round their results to float64 more than once
+            _Climb(reduction, weights, demand, settled, good).in_floats()
     unsettled = np.flatnonzero(~good).tolist()
     for row in unsettled:
         try:
-            if budget.current().max_bits <= 53:
-                raise LimitError("precision_limit", "float64 is not enough. Raise the limit on precision.")
-            alone = weights.take([row])
-            with budget.limits(seconds=_ROW_SECONDS if budget.current().deadline == np.inf else None):
-                settled.put(row, (settle_precisely if demand.exact else _settle_alone)(reduction, alone, demand))
+            settled.put(row, _settle_alone(reduction, weights.take([row]), demand))
         except LimitError as error:
             raise LimitError(error.code, f"Row {row} could not be settled. {error}", row=row, rows=unsettled) from None
     return settled

@@ -5,15 +5,22 @@ rationals and balls of `kernel.exact`, so that the reduction runs in the same pr
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime.arrays import Array
 
-REROUTE_FROM_EDGES = 200  # on smaller graphs, balls cost less than preparing another route
+
+class Rounding(Enum):
+    """What it does to round a reduction's atoms to float64."""
+
+    NONE = auto()
+    HARMLESS = auto()  # all terms of Z are positive, so Z moves no more than they do
+    MATTERS = auto()
 
 
 class Reduced(NamedTuple):
@@ -62,12 +69,19 @@ class Reduction(ABC):
         """
         return derivatives
 
-    def routes(self) -> Iterator["Reduction"]:
-        """Reductions of the same model, each to be tried on the rows of a batch that the last one missed."""
-        yield self
+    def atom_rounding(self, rows: Array) -> Rounding:
+        return Rounding.MATTERS
+
+    def lost_bits(self, row: Array) -> float:
+        """A guess at what a float sweep of this row loses to cancellation. A wrong one costs time, never accuracy."""
+        return 0
+
+    def shortcut(self, row: Array, demand: Demand) -> Settled | None:
+        """The answer for a row that would take very many bits, if there is another way to it."""
+        return None
 
     def rerouted(self, row: Array) -> "Reduction | None":
-        """A reduction of the same model that may suit this row better in float64."""
+        """A reduction of the same model that may suit this row better in floats."""
         return None
 
     def for_high_precision(self, row: Array) -> tuple["Reduction", int]:

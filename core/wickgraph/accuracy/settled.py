@@ -44,15 +44,21 @@ class Settled:
     precision: Array  # of strings
     gradient: Array  # of ln Z; where Z = 0, of Z itself
     exact: Array
+    other_logs: Array  # [row, sum]: ln of the network's further sums, within the same error
 
     @classmethod
-    def in_float64(cls, log_z: Array, sign: Array, error: Array, gradient: Array) -> "Settled":
-        return cls(log_z, sign, error, np.full(len(log_z), "float64", object), gradient, np.full(len(log_z), None))
+    def of(
+        cls, precision: str, log_z: Array, sign: Array, error: Array, gradient: Array, other_logs: Array | None = None
+    ) -> "Settled":
+        others = np.zeros((len(log_z), 0)) if other_logs is None else other_logs
+        return cls(
+            log_z, sign, error, np.full(len(log_z), precision, object), gradient, np.full(len(log_z), None), others
+        )
 
     @classmethod
     def blank(cls, rows: Array, demand: Demand) -> "Settled":
         gradient = demand.part(np.zeros_like(rows))[:, : None if demand.gradient else 0]
-        return cls.in_float64(np.zeros(len(rows)), np.zeros(len(rows), rows.dtype), np.zeros(len(rows)), gradient)
+        return cls.of("float64", np.zeros(len(rows)), np.zeros(len(rows), rows.dtype), np.zeros(len(rows)), gradient)
 
     def put(self, rows: int | Array, answer: "Settled") -> None:
         for field in fields(self):

@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csgraph, csr_array
 
+from wickgraph.inference.cooling import ground_state_by_cooling
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
 from wickgraph.models import dimer
 from wickgraph.models.ising import model as ising
 from wickgraph.models.ising.correlations import connecting_paths
-from wickgraph.models.ising.reductions import common_unit, frustrated_edges
+from wickgraph.models.ising.frozen import common_unit
+from wickgraph.models.ising.reductions import frustrated_edges
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.integer_programs import solve_integer_program
-from wickgraph.topology.matching import heaviest_matching, lightest_of_parallel
+from wickgraph.topology.matching import exactly_heaviest_matching, lightest_of_parallel
 
 _MOST_FACES_UNROUNDED = 500  # the exact matching is cubic in the number of frustrated faces
 _LONGEST_ENUMERATED_CYCLE = 6
 _LARGEST_COST = 2.0**20
+_FEWEST_EDGES_TO_COOL = 250  # below this, an integer program is quicker
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ def _unrounded_join(dual: Embedding, costs: Array, odd: Ints) -> Array:
     matrix = csr_array((lengths[chosen], tuple(dual.edges[chosen].T.astype(np.int32))), shape=(dual.vertex_count,) * 2)
     pairs = np.transpose(np.triu_indices(len(odd), 1))
     distances = csgraph.dijkstra(matrix, directed=False, indices=odd)[pairs[:, 0], odd[pairs[:, 1]]]
-    partners = odd[pairs[heaviest_matching(len(odd), pairs, -distances)]]
+    partners = odd[pairs[exactly_heaviest_matching(len(odd), pairs, -distances)]]
     return np.asarray(connecting_paths(dual, partners, lengths)[0].sum(axis=0) % 2 == 1)
 
 
@@ -95,6 +98,10 @@ def _ising_ground_state(embedding: Embedding, couplings: Array, spin_count: int)
         if len(broken) == 0:
             state = spins[:spin_count] * (spins[-1] if len(spins) > spin_count else 1)
             return GroundState(state, _energy(couplings * products), error)
+        if unit and not cycles and len(couplings) >= _FEWEST_EDGES_TO_COOL:
+            cooled = ground_state_by_cooling(embedding, np.round(couplings / unit))
+            if cooled is not None:
+                return GroundState(cooled, _energy(couplings * cooled[embedding.edges].prod(axis=1)), 0.0)
         # On a surface, a cycle that winds round a handle has a parity of its own, which no face enforces.
         if not cycles:
             count, face = embedding.faces
@@ -108,7 +115,7 @@ def _ising_ground_state(embedding: Embedding, couplings: Array, spin_count: int)
 
 
 def ground_state(model: ising.Ising | dimer.Dimer, weights: Any = None, *, fields: Any = None) -> GroundState:
-    """A most probable state for one row of weights. Off the plane, the Ising problem may take exponential time."""
+    """A most probable state for one row of weights. Off the plane, real couplings may take exponential time."""
     require_ising_or_dimer(model, "ground_state", fields)
     if isinstance(model, ising.Ising):
         reduction, row = ising.prepare_row(model, weights, 1.0, fields)
@@ -117,4 +124,6 @@ def ground_state(model: ising.Ising | dimer.Dimer, weights: Any = None, *, field
     state = np.isin(np.arange(len(row)), dimers.matching).astype(np.int8)
     scores = dimers.scores(row)[dimers.matching]
     is_exact = model.log_weights or len(np.unique(row[row > 0])) <= 1  # otherwise the logarithms are rounded
-    return GroundState(state, _energy(scores), 0.0 if is_exact else float(np.abs(scores * 2.0**-51).sum()))
+    return GroundState(
+        state, _energy(scores), dimers.heaviest.error + (0.0 if is_exact else float(np.abs(scores * 2.0**-51).sum()))
+    )

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from wickgraph.accuracy.high_precision import bits_short, evaluate_in, in_enough_bits
-from wickgraph.accuracy.ladder import settle_together
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.settled import Demand
+from wickgraph.accuracy.twins import settle_in_floats
 from wickgraph.kernel.estimate import noise_size
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
+from wickgraph.models.ising.frozen import no_colder_than_frozen
 from wickgraph.models.ising.model import Ising, prepare_row
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.runtime.arrays import Array
@@ -68,8 +69,8 @@ def _in_floats(inner: HighTemperature | DomainWalls, rows: Array) -> tuple[Array
     """[row, quantity], and which rows are accurate enough."""
     reduction, betas, stepped = _ByBeta(inner), rows[:, -1], rows.astype(complex)
     stepped[:, -1] *= 1 + 1j * _COMPLEX_STEP
-    value, good = settle_together(reduction, rows, Demand(gradient=True, gradient_tolerance=_SLOPE_ACCURACY))
-    curved, is_curved = settle_together(reduction, stepped, Demand(1e-6, gradient=True, imaginary=True))
+    value, good = settle_in_floats(reduction, rows, Demand(gradient=True, gradient_tolerance=_SLOPE_ACCURACY))
+    curved, is_curved = settle_in_floats(reduction, stepped, Demand(1e-6, gradient=True, imaginary=True))
     reference = math.fsum(rows[0, :-1] * inner.reference) if isinstance(inner, DomainWalls) else 0.0
     slope = value.gradient[:, 0]
     entropy, heat = value.log_z - betas * slope, betas * curved.gradient[:, 0] / _COMPLEX_STEP
@@ -87,7 +88,7 @@ def _in_balls(model: HighTemperature, row: Array) -> list[float]:
     def attempt(numbers: Numbers) -> tuple[list[float], int]:
         beta, logs = Fraction(row[-1]), []
         for factor in (1 - step, 1, 1 + step):
-            z = evaluate_in(reduction, np.array([*row[:-1].tolist(), beta * factor], object), numbers, False)[0]
+            z = evaluate_in(reduction, np.array([*row[:-1].tolist(), beta * factor], object), numbers, False)[0][0]
             if not z > 0:
                 raise Undecided
             logs.append(z.log())
@@ -109,7 +110,9 @@ def _quantities(model: HighTemperature, rows: Array) -> Array:
         if len(missed) and (walls := model.rerouted(np.append(rows[0, :-1], sign))) is not None:
             values[missed], good[missed] = _in_floats(walls.without_thaw(), rows[missed])
     for row in np.flatnonzero(~good & (rows[:, -1] != 0)):
-        values[row] = _in_balls(model, rows[row])
+        warmer = no_colder_than_frozen(model.embedding, rows[row])
+        values[row] = _in_balls(model, warmer)
+        values[row, 0] -= (rows[row, -1] - warmer[-1]) * values[row, 1]
     if not np.isfinite(values).all():
         raise WickgraphError("overflow", "ln Z or the energy is beyond the range of float64. Scale the weights down.")
     return np.asarray(values + 0.0)

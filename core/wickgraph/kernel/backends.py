@@ -1,4 +1,4 @@
-"""The float sweep behind one interface, with Numba or JAX behind it."""
+"""The float sweep behind one interface, with Numba or JAX behind it. Several doubles and draws always use Numba."""
 
 import functools
 import importlib
@@ -80,7 +80,7 @@ def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tupl
 
 def _without_edges(inputs: Array, atom_count: int) -> tuple[Pivots, Array]:
     zeros, ones = np.zeros(len(inputs)), np.ones(len(inputs), inputs.dtype)
-    return Pivots(zeros, ones, zeros, ones, zeros, zeros, zeros), np.zeros((2, len(inputs), atom_count), inputs.dtype)
+    return Pivots(zeros, ones, zeros, zeros, zeros, zeros, zeros), np.zeros((2, len(inputs), atom_count), inputs.dtype)
 
 
 def _sweep_sectors(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
@@ -108,3 +108,30 @@ def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0, lift: L
     else:
         pivots, gradients = _sweep_sectors(network, inputs, gradient, seed)
     return combine(np, network, pivots, lift(np, gradients) if lift and gradient else gradients)
+
+
+def long_chunking(network: Network, gradient: bool, parts: int, count: int) -> tuple[int, int]:
+    from wickgraph.kernel.cpu import long_sweep
+
+    return long_sweep.chunking(network, gradient, parts, count)
+
+
+def long_sweep(network: Network, atoms: Array, gradient: bool, seed: int) -> Sweep:
+    """As `sweep`, for atoms [row, atom, part] that are sums of 2, 4 or 8 doubles, and a network that has an edge."""
+    from wickgraph.kernel.cpu import long_sweep
+
+    return long_sweep.sweep_rows(network, atoms, gradient, seed)
+
+
+def draw(network: Network, atoms: Array, uniforms: Array) -> tuple[Array, Array]:
+    """For atoms [atom, part] and uniforms [sample, edge]: which edges are present, and which samples are in doubt."""
+    from wickgraph.kernel.cpu import draws
+
+    return draws.draw(network, atoms, uniforms)
+
+
+def order_of_decisions(network: Network) -> Array:
+    """The order of the edges in which any arithmetic gets the same samples from the same uniforms."""
+    from wickgraph.kernel.cpu import draws
+
+    return draws.edge_orders(network)[1]

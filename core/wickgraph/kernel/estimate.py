@@ -49,7 +49,7 @@ class Pivots(NamedTuple):
     log_abs: Any  # of their product
     sign: Any
     rounding: Any  # the error of taking that product
-    ratio: Any  # the twin's product over the row's
+    drift: Any  # the twin's product over the row's, minus 1
     departure: Any  # the sum of |twin / pivot - 1|; infinite if one that is used later is past `LINEAR_RANGE`
     cancellation: Any  # the sum of |bond / pivot|
     vanished: Any  # how many were exactly zero; infinite if one of those is used later
@@ -64,6 +64,7 @@ class Sweep(NamedTuple):
     drift: Any  # the twin's Z over the row's, minus 1
     rounding: Any  # the error of multiplying the pivots, which the twin does not show
     gradients: Any  # [row itself or twin, row, atom]; the twin's difference is still magnified
+    other_logs: Any = None  # [row, sum] for a network's further sums, which are positive; the errors cover them too
 
 
 def sector_inputs(xp: Any, network: Network, atoms: Any) -> Any:
@@ -73,43 +74,54 @@ def sector_inputs(xp: Any, network: Network, atoms: Any) -> Any:
     return xp.concatenate([repeated, constants[np.arange(len(repeated)) % sectors]], axis=1)
 
 
+def scatter_of(sectors: int) -> Any:
+    """All sectors get the same noise but not the same rounding, so their changes must not cancel as they do."""
+    return np.resize([1.3, -0.6, 0.9, -1.6, -1.1], sectors)
+
+
 def _sum_over_sectors(xp: Any, network: Network, each: Sweep) -> Sweep:
     sectors = len(network.constants)
-    log_abs, sign, spread, drift, rounding = (values.reshape(-1, sectors) for values in each[:5])
-    gradients = each.gradients.reshape(len(each.gradients), *log_abs.shape, each.gradients.shape[-1])
-    largest = log_abs.max(axis=1, keepdims=True)
-    coefficients = xp.asarray(network.sector_signs / network.sector_divisor, sign.dtype)
-    terms = coefficients[None] * sign * xp.exp(log_abs - largest)
-    z = terms.sum(axis=1)
-    share = terms / z[:, None]
-    # All sectors get the same noise but not the same rounding, so their changes must not cancel as they do.
-    scatter = xp.asarray(np.resize([1.3, -0.6, 0.9, -1.6, -1.1], sectors), spread.dtype)[None] * share
-    gradient = (share[:, :, None] * gradients[0]).sum(axis=1)
+    log_abs, sign, spread, drift, rounding = (values.reshape(-1, 1, sectors) for values in each[:5])
+    gradients = each.gradients.reshape(len(each.gradients), len(log_abs), sectors, each.gradients.shape[-1])
+    largest = log_abs.max(axis=2, keepdims=True)
+    terms = xp.asarray(network.sector_weights, sign.dtype)[None] * sign * xp.exp(log_abs - largest)
+    z = terms.sum(axis=2)  # [row, sum]
+    share, logs = terms / z[..., None], largest[..., 0] + xp.log(xp.abs(z))
+    scatter = xp.asarray(scatter_of(sectors), spread.dtype)[None, None] * share
+    gradient = (share[:, 0, :, None] * gradients[0]).sum(axis=1)
     # A sector pulls the gradient by its share times its own gradient's distance. The twin changes both.
-    twin_share = 1 + drift + rounding * (magnification(z.dtype) / 8)
-    pull, twin_pull = gradients[0] - gradient[:, None], twin_share[:, :, None] * (gradients[-1] - gradient[:, None])
+    twin_share = (1 + drift + rounding * (magnification(z.dtype) / 8))[:, 0, :, None]
+    pull, twin_pull = gradients[0] - gradient[:, None], twin_share * (gradients[-1] - gradient[:, None])
     return Sweep(
-        largest[:, 0] + xp.log(xp.abs(z)),
-        z / xp.abs(z),
-        (xp.abs(share) * spread).sum(axis=1),
-        (scatter * drift).sum(axis=1),
-        (xp.abs(share) * (rounding + 4 * float(np.finfo(z.dtype).eps))).sum(axis=1),
-        xp.stack([gradient, gradient + (scatter[:, :, None] * (twin_pull - pull)).sum(axis=1)]),
+        logs[:, 0],
+        z[:, 0] / xp.abs(z[:, 0]),
+        (xp.abs(share) * spread).sum(axis=2).max(axis=1),
+        xp.abs((scatter * drift).sum(axis=2)).max(axis=1),
+        (xp.abs(share) * (rounding + 4 * float(np.finfo(z.dtype).eps))).sum(axis=2).max(axis=1),
+        xp.stack([gradient, gradient + (scatter[:, 0, :, None] * (twin_pull - pull)).sum(axis=1)]),
+        xp.where(z.real > 0, logs, xp.nan)[:, 1:],
+    )
+
+
+def each_sector(xp: Any, pivots: Pivots, gradients: Any, bits: int) -> Sweep:
+    spread = 2 / magnification(pivots.sign.dtype) * pivots.departure + 2.0 ** (2 - bits) * pivots.cancellation
+    log_abs = xp.where(pivots.vanished == xp.inf, xp.nan, pivots.log_abs)
+    return Sweep(log_abs, pivots.sign, spread, pivots.drift, pivots.rounding, gradients)
+
+
+def finished(xp: Any, network: Network, total: Sweep, pivots: Pivots) -> Sweep:
+    log_abs = total.log_abs
+    if len(network.constants) == 1:
+        log_abs = xp.where(pivots.vanished > 0, log_abs - xp.inf, log_abs)
+    return total._replace(
+        log_abs=log_abs,
+        drift=total.drift / magnification(pivots.sign.dtype),
+        sign=xp.where(log_abs == -xp.inf, 0, total.sign),
+        spread=xp.where(total.spread + total.rounding < LINEAR_RANGE, total.spread, xp.inf),
     )
 
 
 def combine(xp: Any, network: Network, pivots: Pivots, gradients: Any) -> Sweep:
     """`gradients` is [row itself or twin, row and sector, atom]. The twin may be left out."""
-    scale, unit = magnification(pivots.sign.dtype), float(np.finfo(pivots.sign.dtype).eps) / 2
-    spread = 2 / scale * pivots.departure + 4 * unit * pivots.cancellation
-    log_abs = xp.where(pivots.vanished == xp.inf, xp.nan, pivots.log_abs)
-    total = Sweep(log_abs, pivots.sign, spread, pivots.ratio - 1, pivots.rounding, gradients)
-    if len(network.constants) == 1:
-        total = total._replace(log_abs=xp.where(pivots.vanished > 0, log_abs - xp.inf, log_abs))
-    else:
-        total = _sum_over_sectors(xp, network, total)
-    return total._replace(
-        drift=total.drift / scale,
-        sign=xp.where(total.log_abs == -xp.inf, 0, total.sign),
-        spread=xp.where(total.spread + total.rounding < LINEAR_RANGE, total.spread, xp.inf),
-    )
+    total = each_sector(xp, pivots, gradients, np.finfo(pivots.sign.dtype).nmant + 1)
+    return finished(xp, network, _sum_over_sectors(xp, network, total) if len(network.constants) > 1 else total, pivots)

@@ -15,7 +15,7 @@ import numpy as np
 from wickgraph.runtime.arrays import Array, Ints, digest_of, enumerate_runs, inverse_permutation, starts_of
 from wickgraph.runtime.budget import require_memory
 from wickgraph.runtime.cache import cached
-from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.orientation import Orientation, orient
 from wickgraph.topology.plan import Plan, plan_for
 from wickgraph.topology.surgery import split_vertices, subdivide_loops
@@ -30,15 +30,40 @@ _BYTES_PER_PAIR = 200
 
 
 @dataclass(frozen=True, eq=False)
+class Surface:
+    """What the sectors can tell apart: the homology classes of even subgraphs, as numbers of 2g bits."""
+
+    cuts: Ints  # for each of the model's edges; a subgraph's class is their exclusive or
+    signs: Ints  # of the orientation's sectors
+    flips: Ints  # the sign by which each sector's pivots differ from its Grassmann integral
+
+    def class_of(self, subgraph: Array) -> int:
+        return int(np.bitwise_xor.reduce(self.cuts[subgraph], initial=0))
+
+    def _characters(self, number: int) -> Ints:
+        return np.where(np.bitwise_count(np.arange(len(self.signs)) & number) & 1, -1, 1)
+
+    def weights_of_class(self, number: int) -> Array:
+        """For the sum over the subgraphs of one class only."""
+        characters = self._characters(number)
+        return np.asarray(np.sign(self.signs @ characters) * characters * self.flips / len(self.signs))
+
+    def weights_of_twist(self, cuts: int) -> Array:
+        """For the sum in which a subgraph changes its sign wherever it crosses one of these cuts."""
+        return np.asarray(self.signs[np.arange(len(self.signs)) ^ cuts] * self.flips / len(self.signs) ** 0.5)
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
-    """Z is the sum over sectors of `sector_signs` times the product of the pivots, over `sector_divisor`."""
+    """Z is the sum over sectors of `sector_weights[0]` times the pivots' product. Other rows give other sums."""
 
     plan: Plan
     atom_count: int
     factors: Array  # [2, entry] atom numbers: the pairs in the order of `plan.pair_slots`, then the bonds
     signs: Array  # [entry]
     constants: Array  # [sector, constant], numbered after the atoms
-    sector_signs: Ints
+    sector_weights: Array  # [sum, sector], signed powers of two
+    surface: "Surface | None" = None
     has_no_signs: bool = False  # whether every term of Z is a plain product of atoms, in a single sector
 
     @cached_property
@@ -53,9 +78,10 @@ class Network:
     def pair_count(self) -> int:
         return len(self.signs) - self.edge_count
 
-    @property
-    def sector_divisor(self) -> int:
-        return int(len(self.sector_signs) ** 0.5)
+    def summing(self, sector_weights: list[Array]) -> "Network":
+        network = replace(self, sector_weights=np.array(sector_weights))
+        vars(network)["digest"] = self.digest  # which the weights are no part of
+        return network
 
     def matrix(self, inputs: Array) -> tuple[Array, Ints, Ints]:
         """H above its diagonal for [row, atom and constant]: the entries of each row, and their two ends."""
@@ -79,15 +105,22 @@ def _pair_signs(embedding: Embedding, plan: Plan, orientation: Orientation, firs
 
 
 def _sector_constants(orientation: Orientation) -> tuple[Ints, Ints, Ints]:
-    """[sector, constant] signs, the constant that multiplies each edge's bond, and each sector's sign.
+    """[sector, constant] signs, the constant that multiplies each edge's bond, and what that does to each sector.
 
     Flipping an edge's sign is the same as flipping its bond and the sign of the whole sector.
     """
     cuts, cut_of_edge = np.unique(np.append(orientation.cuts, 0), return_inverse=True)
     sectors = np.arange(len(orientation.sector_signs))[:, None]
     constants = 1 - 2 * (np.bitwise_count(sectors & cuts).astype(np.int64) & 1)
-    sector_signs = orientation.sector_signs * np.prod(constants ** (np.bincount(cut_of_edge) & 1), axis=1)
-    return constants, cut_of_edge[:-1], sector_signs
+    return constants, cut_of_edge[:-1], np.prod(constants ** (np.bincount(cut_of_edge) & 1), axis=1)
+
+
+def _own_cuts(embedding: Embedding, cuts: Ints, edge_count: int) -> Ints:
+    """The cuts, moved off the edges that surgery has added. Those form a forest."""
+    is_added = np.arange(len(cuts)) >= edge_count
+    return spanning_forest(embedding.vertex_count, embedding.edges, is_added).around_cycles(embedding.edges, cuts)[
+        :edge_count
+    ]
 
 
 def _assemble(
@@ -95,11 +128,10 @@ def _assemble(
     atom_count: int,
     pair_atoms: Callable[[Ints, Ints], tuple[Ints, Ints]],
     bond_atoms: Ints,
-    variant: int = 0,
 ) -> Network:
     require_memory(_BYTES_PER_PAIR * int(embedding.degrees @ embedding.degrees) // 2, "The graph's plan")
     altered = subdivide_loops(embedding)
-    plan, orientation = plan_for(altered.embedding, variant), orient(altered.embedding)
+    plan, orientation = plan_for(altered.embedding), orient(altered.embedding)
     first, second = (plan.slot_end[slots] for slots in plan.pair_slots())
     pairs = np.full((2, len(first)), ONE)
     on_old_vertex = altered.old_end[first] >= 0
@@ -108,18 +140,22 @@ def _assemble(
     signs = _pair_signs(altered.embedding, plan, orientation, first, second)
     signs[(pairs == ZERO).any(axis=0)] = 0
 
-    constants, constant_of_edge, sector_signs = _sector_constants(orientation)
+    constants, constant_of_edge, flips = _sector_constants(orientation)
     bonds = np.stack([np.full(len(constant_of_edge), ONE), atom_count + constant_of_edge])
     bonds[0, : len(bond_atoms)] = bond_atoms
 
     factors = np.concatenate([pairs, bonds], axis=1)
     factors[factors < 0] = atom_count  # the first constant crosses no cut, so it is always 1
     signs = np.concatenate([signs, np.ones(bonds.shape[1])]).astype(np.int8)
-    return Network(plan, atom_count, factors.astype(np.int32), signs, constants.astype(np.int8), sector_signs)
+    network = Network(plan, atom_count, factors.astype(np.int32), signs, constants.astype(np.int8), np.ones((1, 1)))
+    if len(flips) == 1:
+        return network
+    surface = Surface(_own_cuts(altered.embedding, orientation.cuts, len(bond_atoms)), orientation.sector_signs, flips)
+    return replace(network, sector_weights=surface.weights_of_twist(0)[None], surface=surface)
 
 
 @cached
-def wick_network(embedding: Embedding, variant: int = 0) -> Network:
+def wick_network(embedding: Embedding) -> Network:
     """One atom for each pair of ends, in the layout of Wick weights."""
     degree, vertex = embedding.degrees, embedding.vertex_of_end
     rank = enumerate_runs(degree)[1][inverse_permutation(embedding.ends_by_edge)]
@@ -130,7 +166,7 @@ def wick_network(embedding: Embedding, variant: int = 0) -> Network:
         row_start = starts[vertex[first]] + low * degree[vertex[first]] - low * (low + 1) // 2
         return row_start + high - low - 1, np.full(len(first), ONE)
 
-    return _assemble(embedding, int(starts[-1]), pair_atoms, np.full(len(embedding.edges), ONE), variant)
+    return _assemble(embedding, int(starts[-1]), pair_atoms, np.full(len(embedding.edges), ONE))
 
 
 def edge_network(

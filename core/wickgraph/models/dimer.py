@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
+from wickgraph.accuracy.reduction import Reduced, Reduction, Rounding, is_exact
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.models.labelled import warn_of_unused_weights
 from wickgraph.models.model import Model
@@ -20,9 +20,10 @@ from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import Weights, read_real_row
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
-from wickgraph.topology.matching import heaviest_matching, perfect_matching
+from wickgraph.topology.matching import Heaviest, heaviest_matching, perfect_matching
 
 _NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
+_WIDE_RANGE = 60  # of ln weights, beyond which their products may leave the range of float64
 
 
 def _network_around(embedding: Embedding, matching: Ints) -> Network:
@@ -35,9 +36,9 @@ def _network_around(embedding: Embedding, matching: Ints) -> Network:
 
 
 @cached
-def _default_reference(embedding: Embedding) -> tuple[Ints, Network] | None:
+def _default_reference(embedding: Embedding) -> tuple[Heaviest, Network] | None:
     matching = perfect_matching(embedding.vertex_count, embedding.edges)
-    return None if matching is None else (matching, _network_around(embedding, matching))
+    return None if matching is None else (Heaviest(matching, 0, np.zeros(0)), _network_around(embedding, matching))
 
 
 def binary_scale(xp: Any, rows: Any) -> Any:
@@ -60,27 +61,41 @@ class NothingAllowed(Reduction):
 
 
 class DimerReduction(Reduction):
-    def __init__(self, embedding: Embedding, matching: Ints, network: Network, logarithmic: bool) -> None:
-        self.embedding, self.matching, self.network = embedding, matching, network
-        self.is_polynomial = not logarithmic
+    """A factor at a vertex only multiplies Z, so a heaviest matching's potentials can bring all weights below 1."""
 
-    def _log_scale(self, xp: Any, rows: Any) -> Any:
-        if self.is_polynomial:
-            return binary_scale(xp, rows)
-        return xp.round(rows.real.max(axis=1, keepdims=True, initial=-1e30))
+    def __init__(self, embedding: Embedding, heaviest: Heaviest, network: Network, logarithmic: bool) -> None:
+        self.embedding, self.heaviest, self.network = embedding, heaviest, network
+        self.matching, self.is_polynomial = heaviest.edges, not logarithmic
+
+    def _scales(self, xp: Any, rows: Any) -> tuple[Any, Any]:
+        """What is taken out of each edge, and the terms that it adds to ln Z. For weights, in powers of two."""
+        if self.heaviest.potentials.any():
+            whole = np.round(self.heaviest.potentials / (np.log(2) if self.is_polynomial else 1))
+            return whole[self.embedding.edges].sum(axis=1)[None], np.tile(whole, (len(rows), 1))
+        scale = (
+            binary_scale(xp, rows)
+            if self.is_polynomial
+            else xp.round(rows.real.max(axis=1, keepdims=True, initial=-1e30))
+        )
+        return scale, scale * len(self.matching)
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         if is_exact(rows):
             return Reduced(rows if self.is_polynomial else np.exp(rows))
-        scale = self._log_scale(xp, rows)
+        scale, logs = self._scales(xp, rows)
         if self.is_polynomial:
-            return Reduced(rows * 2.0**-scale, logs=scale * (np.log(2).item() * len(self.matching)))
-        return Reduced(xp.exp(rows - scale), logs=scale * len(self.matching))
+            return Reduced(rows * 2.0**-scale, logs=logs * np.log(2).item())
+        return Reduced(xp.exp(rows - scale), logs=logs)
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
         if not self.is_polynomial:
             return np.asarray(derivatives * reduced.atoms)
-        return derivatives if is_exact(rows) else derivatives * 2.0 ** -self._log_scale(np, rows)
+        return derivatives if is_exact(rows) else derivatives * 2.0 ** -self._scales(np, rows)[0]
+
+    def atom_rounding(self, rows: Array) -> Rounding:
+        if not (np.isfinite(rows).all() and (rows >= 0).all()) and self.is_polynomial:
+            return Rounding.NONE
+        return Rounding.HARMLESS
 
     def scores(self, row: Array) -> Array:
         """ln|weight|."""
@@ -92,12 +107,12 @@ class DimerReduction(Reduction):
         scores = self.scores(row)
         if len(np.unique(scores)) <= 1 and np.isfinite(scores).all():
             return self
-        matching = heaviest_matching(self.embedding.vertex_count, self.embedding.edges, scores)
-        if matching is None:
+        is_wide = np.ptp(scores[np.isfinite(scores)] / 2 if np.isfinite(scores).any() else [0]) > _WIDE_RANGE / 2
+        heaviest = heaviest_matching(self.embedding.vertex_count, self.embedding.edges, scores, bool(is_wide))
+        if heaviest is None:
             return None
-        return DimerReduction(
-            self.embedding, matching, _network_around(self.embedding, matching), not self.is_polynomial
-        )
+        network = _network_around(self.embedding, heaviest.edges)
+        return DimerReduction(self.embedding, heaviest, network, not self.is_polynomial)
 
     def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
         scores = self.scores(row)

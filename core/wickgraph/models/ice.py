@@ -23,7 +23,7 @@ from wickgraph.topology.graph import embedding_of
 
 class IceReduction(Reduction):
     def __init__(self, embedding: Embedding) -> None:
-        self.degrees, self.network = embedding.degrees, wick_network(embedding, 0)
+        self.degrees, self.network = embedding.degrees, wick_network(embedding)
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         pairs = self.degrees * (self.degrees - 1) // 2

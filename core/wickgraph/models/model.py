@@ -39,6 +39,7 @@ class Result:
     exact: list[int | Fraction] | None = None
     hvp: Array | None = None  # the Hessian of ln|Z| times `vectors`; NaN where Z = 0
     correlations: Array | None = None
+    twisted: Array | None = None  # [row, 4]: ln Z with no axis antiperiodic, then the first, the second, and both
 
 
 class Estimate(NamedTuple):
@@ -143,6 +144,8 @@ class Model(ABC):
         vanishes = settled.sign == 0
         sign = settled.sign if np.iscomplexobj(weights.floats) else np.rint(settled.sign.real).astype(np.int64)
         result = Result(settled.log_z, sign, settled.error, settled.precision.tolist())
+        if settled.other_logs.shape[1]:
+            result = replace(result, twisted=np.c_[settled.log_z, settled.other_logs])
         if "grad_z" in asked:
             result = replace(result, grad_z=_gradient_of_z(settled))
         if "grad" in asked:

@@ -12,7 +12,7 @@ _SMALLEST_PART = 6  # below this, greedy merging does better than METIS
 _LARGEST_UNCUT = 64  # and up to this, METIS takes longer than it saves
 
 
-def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int = 0) -> Ints:
+def nested_parts(vertex_count: int, edges: Ints, smallest: int) -> Ints:
     """Each vertex's part after METIS has halved the graph again and again. The first cut is the highest bit."""
     depth = (vertex_count // smallest).bit_length() - 1
     if vertex_count <= _LARGEST_UNCUT or (edges[:, 0] == edges[:, 1]).all():
@@ -23,12 +23,12 @@ def nested_parts(vertex_count: int, edges: Ints, smallest: int, variant: int = 0
         pymetis.CSRAdjacency(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)),
         eweights=matrix.data.astype(np.int64),
         recursive=True,
-        options=pymetis.Options(seed=variant, ncuts=4 if vertex_count < 50_000 else 1),
+        options=pymetis.Options(seed=0, ncuts=4 if vertex_count < 50_000 else 1),
     )
     return np.array(partition.vertex_part, np.int64)
 
 
-def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
+def _bisection_codes(embedding: Embedding) -> Ints:
     """For each vertex, a number whose bits say which side of each nested cut it is on, first cut highest."""
     if embedding.parts is not None:
         codes = np.zeros(embedding.vertex_count, np.int64)
@@ -38,8 +38,8 @@ def _bisection_codes(embedding: Embedding, variant: int) -> Ints:
     if coordinates is None:
         coordinates = torus_coordinates(embedding)
     if coordinates is not None:
-        return interleave_bits((coordinates + 3 * variant)[:, :: (-1) ** variant])
-    return nested_parts(embedding.vertex_count, embedding.edges, _SMALLEST_PART, variant)
+        return interleave_bits(coordinates)
+    return nested_parts(embedding.vertex_count, embedding.edges, _SMALLEST_PART)
 
 
 def _best_partners(regions: Ints, boundary: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
@@ -60,20 +60,20 @@ def _best_partners(regions: Ints, boundary: Ints, rng: np.random.Generator) -> t
     return np.array([first[winners], second[winners]]).T, merged_boundary[winners]
 
 
-def dissect(embedding: Embedding, variant: int = 0) -> tuple[Ints, Ints]:
+def dissect(embedding: Embedding) -> tuple[Ints, Ints]:
     """The two children of each merge, and the merge that contracts each edge. There must be no loops.
 
     Regions are numbered with the vertices first and then the merges, children before parents. Only adjacent
-    regions merge, so each component is a tree of its own. Another `variant` gives another tree.
+    regions merge, so each component is a tree of its own.
     """
     count = embedding.vertex_count
     code, boundary = np.zeros((2, 2 * count), np.int64)
-    code[:count], boundary[:count] = _bisection_codes(embedding, variant), embedding.degrees
+    code[:count], boundary[:count] = _bisection_codes(embedding), embedding.degrees
     successor = np.arange(2 * count)
     children = [np.zeros((0, 2), np.int64)]
     merge_of_edge = np.zeros(len(embedding.edges), np.int64)
     open_edges, regions = np.arange(len(embedding.edges)), embedding.edges
-    rng, level, total = np.random.default_rng(variant), 0, count
+    rng, level, total = np.random.default_rng(0), 0, count
     while len(open_edges):
         checkpoint()
         inside_a_part = (code[regions[:, 0]] ^ code[regions[:, 1]]) >> level == 0

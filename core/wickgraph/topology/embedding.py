@@ -53,6 +53,13 @@ class Forest:
             totals[parent[vertex]] ^= totals[vertex]
         return np.array(totals[:-1], np.int64)
 
+    def around_cycles(self, edges: Ints, values: Ints) -> Ints:
+        """For each edge, the exclusive or of `values` over it and the paths from its ends to their roots."""
+        above, steps = [0] * (len(self.parent) + 1), np.append(values, 0)[self.parent_edge].tolist()
+        for vertex, parent in zip(self.order.tolist(), self.parent[self.order].tolist(), strict=True):
+            above[vertex] = above[parent] ^ steps[vertex]
+        return np.asarray(values ^ np.bitwise_xor.reduce(np.array(above)[edges], axis=1))
+
     def path_to_root(self, vertex: int) -> list[int]:
         path = []
         while self.parent[vertex] >= 0:

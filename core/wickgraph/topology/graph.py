@@ -48,8 +48,11 @@ class Graph:
             self._given = self._embed_as_drawn(self._positions)
 
     @classmethod
-    def lattice(cls, name: str, shape: tuple[int, int], periodic: bool = False) -> "Graph":
-        """A "square", "triangular" or "honeycomb" lattice of rows x columns unit cells."""
+    def lattice(cls, name: str, shape: tuple[int, ...], periodic: bool | tuple[bool, bool] = False) -> "Graph":
+        """A "square", "triangular", "honeycomb", "kagome" or "square_octagon" lattice of rows x columns unit cells.
+
+        `periodic` may be given for each axis. "aztec" is the Aztec diamond, with the shape (order,).
+        """
         lattice = build_lattice(name, shape, periodic)
         graph = cls(EdgeSource(lattice.edges), None if len(lattice.edges) else range(len(lattice.positions)))
         graph._positions = lattice.positions

@@ -1,6 +1,8 @@
 """Named lattices, and the rotation that follows from a drawing."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,19 +17,32 @@ class _Cell(NamedTuple):
 
 
 _HEIGHT = 3**0.5 / 2
+_CORNER = 1 / (2 + 2**0.5)
 _CELLS = {
     "square": _Cell([(0, 1), (1, 0)], [(0, 0)], [(0, 0, 0, 1), (0, 0, 1, 0)]),
     "triangular": _Cell([(-0.5, _HEIGHT), (1, 0)], [(0, 0)], [(0, 0, 0, 1), (0, 0, 1, 0), (0, 0, 1, 1)]),
     "honeycomb": _Cell(
         [(0.5, _HEIGHT), (1, 0)], [(0, 0), (0.5, _HEIGHT / 3)], [(0, 1, 0, 0), (1, 0, 0, 1), (1, 0, 1, 0)]
     ),
+    "kagome": _Cell(
+        [(0.5, _HEIGHT), (1, 0)],
+        [(0, 0), (0.5, 0), (0.25, _HEIGHT / 2)],
+        [(0, 1, 0, 0), (0, 2, 0, 0), (1, 2, 0, 0), (1, 0, 0, 1), (2, 0, 1, 0), (2, 1, 1, -1)],
+    ),
+    "square_octagon": _Cell(
+        [(0, 1), (1, 0)],
+        [(_CORNER, 0), (0, _CORNER), (-_CORNER, 0), (0, -_CORNER)],
+        [(0, 1, 0, 0), (1, 2, 0, 0), (2, 3, 0, 0), (3, 0, 0, 0), (0, 2, 0, 1), (1, 3, 1, 0)],
+    ),
 }
+LATTICES = (*_CELLS, "aztec")
 
 
 class Lattice(NamedTuple):
     edges: Ints
     positions: Array
     angles: Array  # of each end; unlike `positions`, also right for the edges that wrap round
+    wraps: Array  # [axis, edge]
 
 
 def _angles(directions: Array) -> Array:
@@ -42,22 +57,72 @@ def drawing_angles(edges: Ints, positions: Array) -> Array:
     return np.where(np.repeat(edges[:, 0] == edges[:, 1], 2), -4.0, angles)
 
 
-def build_lattice(name: str, shape: tuple[int, int], periodic: bool) -> Lattice:
-    """Vertices are numbered cell by cell along the rows, and edges direction by direction."""
-    if name not in _CELLS:
-        raise WickgraphError("invalid_graph", f"lattice: {brief(name)} is unknown. Use {', '.join(_CELLS)}.")
-    if len(shape) != 2 or not all(isinstance(side, int | np.integer) and side >= 1 for side in shape):
+def _read_shape(name: str, shape: Any, periodic: Any) -> tuple[list[int], list[bool]]:
+    if name not in LATTICES:
+        raise WickgraphError("invalid_graph", f"lattice: {brief(name)} is unknown. Use {', '.join(LATTICES)}.")
+    sides, axes = list(shape) if np.ndim(shape) else [shape], [*periodic] if np.ndim(periodic) else [periodic] * 2
+    if len(sides) != 2 - (name == "aztec") or not all(
+        isinstance(side, int | np.integer) and side >= 1 for side in sides
+    ):
+        expected = "[order], one positive integer" if name == "aztec" else "[rows, columns], two positive integers"
+        raise WickgraphError("invalid_graph", f"shape: got {brief(shape)}. Give {expected}.")
+    if len(axes) != 2 or any(axis not in (None, False, True) for axis in axes) or (name == "aztec" and any(axes)):
         raise WickgraphError(
-            "invalid_graph", f"shape: got {brief(shape)}. Give [rows, columns], two positive integers."
+            "invalid_graph",
+            f"periodic: got {brief(periodic)}. Give True, False or one for each axis. An Aztec diamond has none.",
         )
-    cell, (rows, columns) = _CELLS[name], shape
+    return list(map(int, sides)), list(map(bool, axes))
+
+
+def most_lattice_edges(name: str, shape: Any, periodic: Any) -> int:
+    sides, _ = _read_shape(name, shape, periodic)
+    return 4 * sides[0] ** 2 if name == "aztec" else sides[0] * sides[1] * len(_CELLS[name].bonds)
+
+
+def _aztec_diamond(order: int) -> Lattice:
+    square = build_lattice("square", (2 * order, 2 * order), False)
+    is_inside = np.abs(square.positions - (order - 0.5)).sum(axis=1) <= order
+    kept = is_inside[square.edges].all(axis=1)
+    edges = (np.cumsum(is_inside) - 1)[square.edges[kept]]
+    return Lattice(edges, square.positions[is_inside], square.angles[kept.repeat(2)], square.wraps[:, kept])
+
+
+def build_lattice(name: str, shape: Any, periodic: Any) -> Lattice:
+    """Vertices are numbered cell by cell along the rows, and edges direction by direction."""
+    sides, is_periodic = _read_shape(name, shape, periodic)
+    if name == "aztec":
+        return _aztec_diamond(sides[0])
+    cell, (rows, columns) = _CELLS[name], sides
     axes, sites = np.array(cell.axes), np.array(cell.sites)
-    row, column = np.divmod(np.arange(rows * columns), columns)
-    edges, directions = [], []
-    for source, target, down, across in cell.bonds:
-        cells = np.flatnonzero(periodic | ((row + down < rows) & (column + across < columns)))
-        neighbours = (row[cells] + down) % rows * columns + (column[cells] + across) % columns
-        edges.append(np.stack([cells * len(sites) + source, neighbours * len(sites) + target], axis=1))
-        directions.append(np.tile([down, across] @ axes + sites[target] - sites[source], (len(cells), 1)))
-    positions = (np.stack([row, column], axis=1) @ axes)[:, None] + sites
-    return Lattice(np.concatenate(edges), positions.reshape(-1, 2), _angles(np.concatenate(directions)))
+    places = np.stack(np.divmod(np.arange(rows * columns), columns), axis=1)
+    edges, directions, wraps = [], [], []
+    for source, target, *step in cell.bonds:
+        turns, reached = np.divmod(places + step, sides)
+        cells = np.flatnonzero(((turns == 0) | is_periodic).all(axis=1))
+        edges.append(
+            np.stack([cells * len(sites) + source, reached[cells] @ [columns, 1] * len(sites) + target], axis=1)
+        )
+        directions.append(np.tile(step @ axes + sites[target] - sites[source], (len(cells), 1)))
+        wraps.append(turns[cells] != 0)
+    positions = ((places @ axes)[:, None] + sites).reshape(-1, 2)
+    return Lattice(np.concatenate(edges), positions, _angles(np.concatenate(directions)), np.concatenate(wraps).T)
+
+
+def _periodic_lattices(vertex_count: int, edge_count: int) -> Iterator[Lattice]:
+    for (name, cell), periodic in itertools.product(_CELLS.items(), ([True, True], [True, False], [False, True])):
+        cells, steps = vertex_count // len(cell.sites), np.abs(cell.bonds)[:, 2:]
+        for rows in (np.flatnonzero(cells % np.arange(1, cells + 1) == 0) + 1).tolist():
+            if ([rows, cells // rows] - steps * ~np.array(periodic)).prod(axis=1).sum() == edge_count:
+                yield build_lattice(name, (rows, cells // rows), periodic)
+
+
+def wrapping_edges(vertex_count: int, edges: Ints) -> Array | None:
+    """[axis, edge], if this is a periodic lattice whose vertices are numbered as `build_lattice` numbers them."""
+    keys, found = np.sort(edges, axis=1) @ [vertex_count, 1], None
+    for lattice in _periodic_lattices(vertex_count, len(edges)):
+        if np.array_equal(lattice.edges, edges):
+            return lattice.wraps
+        own = np.sort(lattice.edges, axis=1) @ [vertex_count, 1]
+        if found is None and np.array_equal(np.sort(own), np.sort(keys)) and np.diff(np.sort(keys)).all():
+            found = lattice.wraps[:, np.argsort(own)[np.argsort(np.argsort(keys))]]
+    return found

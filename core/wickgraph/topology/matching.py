@@ -1,11 +1,19 @@
 """Perfect matchings and parity problems."""
 
+import time
+from typing import NamedTuple
+
 import numpy as np
 import rustworkx
 from scipy.sparse import csc_matrix
 
+from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.blossoms import perfect_mates
+
+_MOST_VERTICES_EXACTLY = 300
+_LARGEST_COST = 2.0**20
 
 
 def lightest_of_parallel(vertex_count: int, edges: Ints, costs: Array) -> tuple[Ints, Ints]:
@@ -52,8 +60,8 @@ def perfect_matching(vertex_count: int, edges: Ints) -> Ints | None:
     return _edges_between(vertex_count, edges, np.ones(len(edges)), pairs)
 
 
-def heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | None:
-    """The perfect matching with the largest sum of scores. An edge of score -inf is not used."""
+def exactly_heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | None:
+    """The perfect matching with the largest sum of scores. An edge of score -inf is not used. It takes cubic time."""
     chosen, _ = lightest_of_parallel(vertex_count, edges, -scores)
     chosen = chosen[np.isfinite(scores[chosen])]
     # The solver is exact on 128-bit integers, which hold a float's 53 bits over a range of 2^40.
@@ -63,3 +71,60 @@ def heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | N
     graph.add_edges_from([(a, b, int(s) + 2**94) for (a, b), s in zip(edges[chosen].tolist(), scaled, strict=True)])
     pairs = np.array(list(rustworkx.max_weight_matching(graph, True, weight_fn=int)), np.int64).reshape(-1, 2)
     return _edges_between(vertex_count, edges, -scores, pairs) if pairs.size == vertex_count else None
+
+
+class Heaviest(NamedTuple):
+    edges: Ints
+    error: float  # no matching's sum of scores is larger by more than this
+    potentials: Array  # of the vertices: no edge scores more than its two, and the matching's about as much
+
+
+def _relaxation(vertex_count: int, edges: Ints, scores: Array) -> tuple[Array, Array]:
+    """The heaviest fractional matching, and the potentials that prove it."""
+    from scipy.optimize import linprog  # slow to load
+
+    middle, unit = scores.max() / 2 + scores.min() / 2, max(scores.max() / 2 - scores.min() / 2, 1e-280) / _LARGEST_COST
+    incidence = csc_matrix(
+        (np.ones(edges.size), (edges.ravel(), np.arange(edges.size) >> 1)), (vertex_count, len(edges))
+    )
+    options = {"time_limit": max(0.01, budget.current().deadline - time.monotonic())}
+    found = linprog(
+        (middle - scores) / unit, A_eq=incidence, b_eq=np.ones(vertex_count), method="highs-ipm", options=options
+    )
+    if found.status != 0:
+        raise LimitError("time_limit", f"A linear program did not finish ({found.message}). Allow more time.")
+    return found.x, middle / 2 - found.eqlin.marginals * unit
+
+
+def _by_joins(vertex_count: int, edges: Ints, slack: Array, toll: float) -> tuple[Array, float]:
+    """With a high enough toll on every edge, the lightest join of all vertices is a perfect matching."""
+    while True:
+        budget.checkpoint()
+        costs = np.minimum(slack / toll, 16) + 1
+        join = lightest_join(vertex_count, edges, costs / 17, np.ones(vertex_count, bool))
+        if 2 * join.sum() == vertex_count and costs[join].max() < 17:
+            return join, 17 * toll * vertex_count * 2.0**-24
+        toll *= 2
+
+
+def heaviest_matching(vertex_count: int, edges: Ints, scores: Array, with_potentials: bool) -> Heaviest | None:
+    """None if no perfect matching avoids the scores of -inf. The potentials may be 0 unless they are asked for."""
+    chosen, _ = lightest_of_parallel(vertex_count, edges, -scores)
+    chosen = chosen[np.isfinite(scores[chosen])]
+    if perfect_matching(vertex_count, edges[chosen]) is None:
+        return None
+    is_small, potentials = vertex_count <= _MOST_VERTICES_EXACTLY, np.zeros(vertex_count)
+    if len(chosen) and (with_potentials or not is_small):
+        shares, potentials = _relaxation(vertex_count, edges[chosen], scores[chosen])
+    if is_small:
+        return Heaviest(np.asarray(exactly_heaviest_matching(vertex_count, edges, scores)), 0.0, potentials)
+    slack, taken = potentials[edges[chosen]].sum(axis=1) - scores[chosen], shares > 0.75
+    error = float(vertex_count * np.abs(np.r_[slack[taken], slack.min()]).max() + np.abs(potentials * 2.0**-51).sum())
+    if 2 * taken.sum() < vertex_count:  # the relaxation has odd cycles
+        if vertex_count <= 4 * _MOST_VERTICES_EXACTLY:
+            return Heaviest(np.asarray(exactly_heaviest_matching(vertex_count, edges, scores)), 0.0, potentials)
+        taken, rounding = _by_joins(
+            vertex_count, edges[chosen], np.maximum(slack, 0), float(np.mean(np.abs(slack))) / 4 or 1e-280
+        )
+        error += rounding
+    return Heaviest(chosen[taken], error, potentials)

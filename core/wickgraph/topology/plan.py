@@ -60,10 +60,10 @@ class Plan:
 
 
 @cached
-def plan_for(embedding: Embedding, variant: int = 0) -> Plan:
+def plan_for(embedding: Embedding) -> Plan:
     counters["plans"] += 1
     count = embedding.vertex_count
-    children, merge_of_edge = dissect(embedding, variant)
+    children, merge_of_edge = dissect(embedding)
     parent, side = np.full(count + len(children), -1), np.zeros(count + len(children), np.int64)
     parent[children], side[children[:, 1]] = np.arange(len(children))[:, None], 1
     edge_order = np.argsort(merge_of_edge, kind="stable")
@@ -81,7 +81,7 @@ def plan_for(embedding: Embedding, variant: int = 0) -> Plan:
     order = np.argsort(region * len(rank) + rank[end >> 1])
     next_slot = np.append(inverse_permutation(order), -1)[following[order]]
     return Plan(
-        f"{embedding.digest}/{variant}",
+        embedding.digest,
         count,
         children,
         parent,

@@ -13,7 +13,7 @@ from wickgraph_service.operations.operation import Caller, Cost, Operation, cont
 from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Label, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
 
-Output = Literal["log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp", "correlations"]
+Output = Literal["log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp", "correlations", "twisted"]
 Matrix = list[list[float | str]]
 _ONE_EACH, _ROW_EACH = AsTensor((-1,)), AsTensor((-1, -1))
 
@@ -52,6 +52,7 @@ class EvaluateReply(Reply):
     grad_z_imag: Annotated[list[list[float]] | None, _ROW_EACH] = None
     hvp: Annotated[list[list[float] | None] | None, _ROW_EACH] = None
     correlations: Annotated[list[list[float]] | None, _ROW_EACH] = None
+    twisted: Annotated[list[list[float | None]] | None, AsTensor((-1, 4))] = None
     rotation: list[list[int]] | None = Field(None, description="For wick, unless the request gave it.")
 
 

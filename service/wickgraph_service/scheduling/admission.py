@@ -3,12 +3,11 @@
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import require_memory
+from wickgraph.hosting import most_lattice_edges, require_memory
 from wickgraph_service.operations.operation import Cost
 from wickgraph_service.settings import Settings
 from wickgraph_service.wire.fields import GraphSpec
 
-_EDGES_PER_CELL = {"square": 2, "triangular": 3, "honeycomb": 3}
 _BYTES_PER_EDGE = 2000  # of the plan and its tables
 _BYTES_PER_RESULT = 64  # a number in a reply, with its copies and its text
 
@@ -25,7 +24,7 @@ def require(settings: Settings, limit: str, value: float, what: str) -> None:
 def admit_spec(settings: Settings, spec: GraphSpec) -> None:
     size = max(len(spec.edges or ()), len(spec.vertices or ()))
     if spec.lattice and spec.shape:
-        size = spec.shape[0] * spec.shape[1] * _EDGES_PER_CELL[spec.lattice]
+        size = most_lattice_edges(spec.lattice, spec.shape, spec.periodic)
     require(settings, "edges", size, "graph: the number of edges or vertices")
     require_memory(size * _BYTES_PER_EDGE, "This graph")
 

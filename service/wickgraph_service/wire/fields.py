@@ -17,12 +17,14 @@ from pydantic import (
 )
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, EdgeSource
+from wickgraph.hosting import LATTICES, MODELS, EdgeSource
 
 if TYPE_CHECKING:
     ModelName = str
+    LatticeName = str
 else:
     ModelName = Literal[tuple(MODELS)]
+    LatticeName = Literal[LATTICES]
 Label = Annotated[StrictInt, Field(ge=-(2**63), lt=2**63)] | StrictStr
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[StrictInt, Field(ge=0, lt=2**63)]
@@ -68,9 +70,9 @@ class GraphSpec(BaseModel):
     vertices: list[Label] | None = Field(None, description="All labels in order, isolated ones included.")
     rotation: list[list[StrictInt]] | None = Field(None, description="Each vertex's edge indices, counter-clockwise.")
     positions: list[tuple[float, float]] | None = Field(None, description="A straight-line drawing.")
-    lattice: Literal["square", "triangular", "honeycomb"] | None = None
-    shape: tuple[Count, Count] | None = Field(None, description="Rows and columns of unit cells.")
-    periodic: bool = False
+    lattice: LatticeName | None = None
+    shape: tuple[Count, ...] | None = Field(None, description="Rows and columns of unit cells, or the order of aztec.")
+    periodic: bool | tuple[bool, bool] = Field(False, description="For both axes, or for each.")
 
     @model_validator(mode="after")
     def _one_description(self) -> Self:

@@ -4,31 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.inference.sampling.descent import Sampler
+from wickgraph.inference.sampling.subgraphs import draw_subgraphs
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
 from wickgraph.models import dimer
 from wickgraph.models.ising import model as ising
+from wickgraph.models.ising.frozen import no_colder_than_frozen
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 
 
-def _require_plane(genus: int) -> None:
-    if genus > 0:
-        raise WickgraphError(
-            "not_planar",
-            f"Samples need a planar graph, and this one lies on a surface of genus {genus}. Use open boundaries.",
-        )
-
-
 def sample_spins(reduction: HighTemperature, row: Array, count: int, rng: np.random.Generator) -> Array:
     embedding = reduction.embedding
-    _require_plane(embedding.genus)
+    row = no_colder_than_frozen(embedding, row)
     walls, bits = reduction.for_high_precision(row)
     if not isinstance(walls, DomainWalls):
         raise WickgraphError("overflow", "beta x J is beyond the range of float64. Scale the couplings down.")
-    is_wall = Sampler(walls, row, bits).draw(count, rng)[:, : len(embedding.edges)]
+    is_wall = draw_subgraphs(walls.without_thaw(), row, count, rng, bits)[:, : len(embedding.edges)]
     products = np.where(is_wall, -1, 1).astype(np.int8) * walls.reference.astype(np.int8)
     roots = rng.choice(np.array([-1, 1], np.int8), (count, embedding.vertex_count))
     return spins_from_products(embedding, products, roots, embedding.vertex_count - reduction.fixed_spins)
@@ -53,6 +46,5 @@ def sample(
     if isinstance(model, ising.Ising):
         return sample_spins(*ising.prepare_row(model, weights, 1.0 if beta is None else beta, fields), count, rng)
     reduction, row = dimer.prepare_row(model, weights)
-    _require_plane(reduction.embedding.genus)
-    differs = Sampler(reduction, row, 128).draw(count, rng)[:, : len(row)]
+    differs = draw_subgraphs(reduction, row, count, rng, 128)[:, : len(row)]
     return np.asarray(differs ^ np.isin(np.arange(len(row)), reduction.matching), np.int8)

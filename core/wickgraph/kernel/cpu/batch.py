@@ -5,11 +5,28 @@ from typing import Any
 import numba
 from numba import types
 
-from wickgraph.kernel.cpu.binding import Heap, HeapType, compiled, inlined, primitive
+from wickgraph.kernel.cpu.binding import Heap, compiled, heap_maker, inlined
 from wickgraph.kernel.cpu.forward import contract_front
-from wickgraph.kernel.cpu.layout import INPUTS_AT, SUMMARY_LENGTH, ZERO_AT, Areas, Entry, Front, Pivot, Stage
+from wickgraph.kernel.cpu.layout import (
+    FACTOR_AT,
+    INPUTS_AT,
+    INVERSE_RANGE_AT,
+    ONE_AT,
+    PRODUCT_AT,
+    RANGE_AT,
+    RANGE_BITS,
+    SUMMARY_LENGTH,
+    ZERO_AT,
+    Areas,
+    Entry,
+    Front,
+    Pivot,
+    Stage,
+)
 from wickgraph.kernel.cpu.numbers import Packing
 from wickgraph.kernel.cpu.primitives import (
+    copy_in,
+    copy_out,
     flush_subnormals,
     lane_count,
     load,
@@ -21,17 +38,17 @@ from wickgraph.kernel.cpu.primitives import (
     scale,
     stay_rolled,
     store,
-    write_lane,
+    tidy,
+    twin_gap,
 )
 from wickgraph.kernel.cpu.reverse import reverse_front
 from wickgraph.kernel.estimate import LINEAR_RANGE, vanished_pivot
 
-_LOAD, _FORWARD, _SUMMARISE, _REVERSE, _UNLOAD = map(int, Stage)
+_LOAD, _FORWARD, _SUMMARISE, _MULTIPLY, _REVERSE, _UNLOAD, _TIMES_PRODUCT = map(int, Stage)
 _STAND_IN = vanished_pivot("float64")
-_RANGE_BITS = 256
-_RANGE, _INFINITY = 2.0**_RANGE_BITS, float("inf")
+_RANGE, _INFINITY = 2.0**RANGE_BITS, float("inf")
 
-_read_areas, _read_front, _read_entry, _read_pivot = map(record_reader, (Areas, Front, Entry, Pivot))
+read_areas, read_front, _read_entry, _read_pivot = map(record_reader, (Areas, Front, Entry, Pivot))
 
 
 @inlined
@@ -43,16 +60,17 @@ def _size(value: Any) -> Any:
 @inlined
 def _in_range(value: Any, exponent: int) -> tuple[Any, int]:
     while _RANGE < _size(value) < _INFINITY:
-        value, exponent = value * (1 / _RANGE), exponent + _RANGE_BITS
+        value, exponent = value * (1 / _RANGE), exponent + RANGE_BITS
     while 0 < _size(value) < 1 / _RANGE:
-        value, exponent = value * _RANGE, exponent - _RANGE_BITS
+        value, exponent = value * _RANGE, exponent - RANGE_BITS
     return value, exponent
 
 
 @compiled
 def _summarise(heap: Heap, areas: Areas, pivots: Any, lane: int, summaries: Any, at: int) -> None:
     """What `estimate.Pivots` needs of the row in `lane`, whose twin is in the next."""
-    product = ratios = read_lane(heap, ZERO_AT, 0) + 1
+    drift = read_lane(heap, ZERO_AT, 0)
+    product = drift + 1
     exponent, departures, cancellations, vanished = 0, 0.0, 0.0, 0.0
     for edge in range(areas.edges):
         bond_at, is_final = _read_pivot(heap, pivots, edge)
@@ -60,19 +78,41 @@ def _summarise(heap: Heap, areas: Areas, pivots: Any, lane: int, summaries: Any,
             read_lane(heap, areas.pivots_at + edge, lane),
             read_lane(heap, areas.reciprocals_at + edge, lane),
         )
-        ratio = read_lane(heap, areas.pivots_at + edge, lane + 1) * reciprocal
-        departure = _size(ratio - 1)
+        gap = twin_gap(heap, areas.pivots_at + edge, lane) * reciprocal
+        departure = _size(gap)
         if departure > LINEAR_RANGE and not is_final:
             departure = _INFINITY
         if own == _STAND_IN:
             vanished += 1.0 if is_final else _INFINITY
         departures += departure
         cancellations += _size(read_lane(heap, bond_at, lane) * reciprocal)
-        ratios *= ratio
+        drift += gap * (1 + drift)
         own, exponent = _in_range(own, exponent)
         product, exponent = _in_range(product * own, exponent)
-    summaries[at], summaries[at + 1], summaries[at + 2] = product, exponent, ratios
+    summaries[at], summaries[at + 1], summaries[at + 2] = product, exponent, drift
     summaries[at + 3], summaries[at + 4], summaries[at + 5] = departures, cancellations, vanished
+
+
+@compiled
+def _bring_in_range(heap: Heap, at: int) -> int:
+    """By the first lane. Returns the power of two that was taken out."""
+    exponent = _in_range(read_lane(heap, at, 0), 0)[1]
+    for _ in range(abs(exponent) // RANGE_BITS):
+        store(heap, at, scale(load(heap, at), load(heap, INVERSE_RANGE_AT if exponent > 0 else RANGE_AT)))
+    return exponent
+
+
+@compiled
+def _multiply_pivots(heap: Heap, areas: Areas) -> int:
+    """For lanes that all hold one row."""
+    exponent = 0
+    store(heap, PRODUCT_AT, load(heap, ONE_AT))
+    for edge in range(areas.edges):
+        store(heap, FACTOR_AT, load(heap, areas.pivots_at + edge))
+        exponent += _bring_in_range(heap, FACTOR_AT)
+        store(heap, PRODUCT_AT, multiply(load(heap, PRODUCT_AT), load(heap, FACTOR_AT)))
+        exponent += _bring_in_range(heap, PRODUCT_AT)
+    return exponent
 
 
 @inlined
@@ -101,13 +141,13 @@ def _collect_gradient(heap: Heap, areas: Areas, entries: Any) -> None:
 @compiled
 def _forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, ends: Any) -> None:
     for number in range(start, stop):
-        contract_front(heap, areas, _read_front(heap, fronts, number), ends)
+        contract_front(heap, areas, read_front(heap, fronts, number), ends)
 
 
 @compiled
 def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, positions: Any, entries: Any) -> None:
     for number in range(stop - 1, start - 1, -1):
-        front = _read_front(heap, fronts, number)
+        front = read_front(heap, fronts, number)
         reverse_front(heap, areas, front, positions)
         for entry in range(front.first_entry, front.first_bond + front.edges):
             stay_rolled(heap)
@@ -117,41 +157,45 @@ def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, posit
 def compile_sweep(packing: Packing) -> Any:
     """A C function. `machine_code.SWEEP` has its arguments."""
 
-    @primitive(lambda *_: HeapType(packing))
-    def as_heap(start: Any, cells: Any) -> Any:
-        return [start, cells]
+    as_heap = heap_maker(packing)
 
     def sweep(  # type: ignore[no-untyped-def]
         start, cells, header, fronts, ends, positions, entries, pivots,
         stages, first, stop, count, inputs, summaries, gradients,
     ):  # fmt: skip
         heap = as_heap(start, cells)
-        areas, mode, lanes = _read_areas(heap, header, 0), flush_subnormals(heap), lane_count(heap)
+        areas, mode, lanes = read_areas(heap, header, 0), flush_subnormals(heap), lane_count(heap)
         for first_row in range(0, count, lanes >> 1):
             if stages & _LOAD:
                 for lane in range(lanes):  # the last row also fills any lanes that are left
                     source = min(first_row + (lane >> 1), count - 1) * areas.inputs
                     for number in range(areas.inputs):
-                        write_lane(heap, INPUTS_AT + number, lane, inputs[source + number])
+                        copy_in(heap, INPUTS_AT + number, lane, inputs, source + number)
                 _compute_entries(heap, areas, entries)
             if stages & _FORWARD:
                 _forward(heap, areas, fronts, first, stop, ends)
             if stages & _SUMMARISE:
                 for row in range(first_row, min(first_row + (lanes >> 1), count)):
                     _summarise(heap, areas, pivots, 2 * (row - first_row), summaries, row * SUMMARY_LENGTH)
+            if stages & _MULTIPLY:
+                summaries[1] = _multiply_pivots(heap, areas)
+                summaries[0] = read_lane(heap, PRODUCT_AT, 0)
             if stages & _REVERSE:
                 _reverse(heap, areas, fronts, first, stop, positions, entries)
             if stages & _UNLOAD:
                 _collect_gradient(heap, areas, entries)
+                for at in range(areas.gradient_at, areas.gradient_at + areas.atoms):
+                    store(heap, at, tidy(load(heap, at)))
+                    if stages & _TIMES_PRODUCT:
+                        store(heap, at, multiply(load(heap, at), load(heap, PRODUCT_AT)))
                 for lane in range(min(lanes, 2 * (count - first_row))):
                     target = (2 * first_row + lane) * areas.atoms
                     for number in range(areas.atoms):
-                        gradients[target + number] = read_lane(heap, areas.gradient_at + number, lane)
+                        copy_out(heap, areas.gradient_at + number, lane, gradients, target + number)
         restore_subnormals(heap, mode)
         return 1
 
-    table, numbers = types.CPointer(types.int32), types.CPointer(getattr(numba, packing.number.dtype))
-    signature = types.int64(
-        types.CPointer(types.float64), types.int64, *[table] * 6, *[types.int64] * 4, *[numbers] * 3
-    )
+    table, doubles = types.CPointer(types.int32), types.CPointer(types.float64)
+    summaries = types.CPointer(getattr(numba, packing.number.dtype))
+    signature = types.int64(doubles, types.int64, *[table] * 6, *[types.int64] * 4, doubles, summaries, doubles)
     return numba.cfunc(signature, error_model="numpy")(sweep)

@@ -23,13 +23,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class HeapType(types.Type):  # type: ignore[misc]
     def __init__(self, packing: Packing) -> None:
         self.packing = packing
-        super().__init__(f"Heap({packing})")
+        super().__init__(f"Heap({packing.name})")
 
 
 class NumbersType(types.Type):  # type: ignore[misc]
     def __init__(self, packing: Packing, is_strip: bool) -> None:
         self.packing, self.is_strip = packing, is_strip
-        super().__init__(f"{'Strip' if is_strip else 'Cell'}({packing})")
+        super().__init__(f"{'Strip' if is_strip else 'Cell'}({packing.name})")
 
     @property
     def machine_type(self) -> Any:
@@ -127,6 +127,11 @@ def primitive(result_type: Callable[..., Any], takes_builder: bool = False) -> C
         return write
 
     return define
+
+
+def heap_maker(packing: Packing) -> Callable[[Any, Any], Any]:
+    """A primitive that makes a heap from a pointer and a number of cells."""
+    return primitive(lambda *_: HeapType(packing))(lambda start, cells: [start, cells])
 
 
 def compiled(function: Function, inline: bool = False) -> Function:

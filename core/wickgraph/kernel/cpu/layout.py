@@ -11,7 +11,11 @@ LONGEST_STRIP = 16
 TERMS_IN_A_RUN = 8
 RUNS_IN_A_CYCLE = 16
 
-ZERO_AT, ONE_AT, MINUS_ONE_AT, FLOOR_AT, RUN_RATIOS_AT = range(5)
+MOST_EDGES = 32  # in one front, so that a block of its multipliers stays in the first-level cache
+RANGE_BITS = 256  # a product of pivots is kept within this power of two
+
+ZERO_AT, ONE_AT, MINUS_ONE_AT, FLOOR_AT, RANGE_AT, INVERSE_RANGE_AT = range(6)
+PRODUCT_AT, FACTOR_AT, SHARE_AT, CHANCE_AT, RUN_RATIOS_AT = range(6, 11)
 ROW_NOISE_AT = RUN_RATIOS_AT + RUNS_IN_A_CYCLE
 COLUMN_NOISE_AT = ROW_NOISE_AT + NOISE_PERIOD + 1
 INPUTS_AT = COLUMN_NOISE_AT + NOISE_PERIOD + LONGEST_STRIP
@@ -28,8 +32,10 @@ class Stage(IntFlag):
     LOAD = 1
     FORWARD = 2
     SUMMARISE = 4
-    REVERSE = 8
-    UNLOAD = 16
+    MULTIPLY = 8  # the pivots of a single row, in full precision
+    REVERSE = 16
+    UNLOAD = 32
+    TIMES_PRODUCT = 64  # with UNLOAD: the gradient of that product, and not of its logarithm
 
 
 class Areas(NamedTuple):

@@ -8,18 +8,17 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import importlib
 import os
 import tempfile
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import binding as llvm
-from numpy.typing import DTypeLike
 
-from wickgraph.kernel.cpu.numbers import NUMBER_TYPES, Packing
+from wickgraph.kernel.cpu.numbers import COMPLEX, REAL, NumberType, Packing
 from wickgraph.runtime.cache import counters
 from wickgraph.runtime.workers import ForkSafeLock
 
@@ -30,9 +29,17 @@ HYPERBOLIC = ctypes.CFUNCTYPE(None, _COUNT, *[_POINTER] * 3)
 
 _SYMBOL = "wickgraph_sweep"
 _DIGEST_BYTES = 32
-_C_LIBRARY = ("memset", "memcpy", "memmove")
+_C_LIBRARY = ("memset", "memcpy", "memmove", "fma")
 
-_loaded: dict[Packing | None, tuple[Callable[..., int], Any]] = {}  # None is the hyperbolic functions
+
+class _Source(NamedTuple):
+    module: str
+    function: str
+    packing: Packing | None = None
+
+
+_HYPERBOLIC = _Source("hyperbolic", "compile_hyperbolic")
+_loaded: dict[_Source, tuple[Callable[..., int], Any]] = {}
 _lock = ForkSafeLock()
 
 
@@ -44,10 +51,13 @@ def _host_features() -> str:
 
 
 @functools.cache
-def packings(dtype: DTypeLike) -> tuple[Packing, Packing]:
-    """For a batch, a row and its twin in each pair of lanes. For a single row, several cells in each vector."""
-    number, width = NUMBER_TYPES[np.dtype(dtype).name], 8 if "+avx512f" in _host_features().split(",") else 4
-    return Packing(number, width, width), Packing(number, 2, width)
+def packings(number: NumberType) -> tuple[Packing, Packing]:
+    """For a batch, a row and its twin in each pair of lanes. For a single row, several cells in each vector.
+
+    Long arithmetic gains little from the first, and takes the second for both.
+    """
+    width = 8 if "+avx512f" in _host_features().split(",") else 4
+    return Packing(number, width if number in (REAL, COMPLEX) else 2, width), Packing(number, 2, width)
 
 
 def _target_machine() -> Any:
@@ -118,36 +128,43 @@ def _linked(code: bytes) -> tuple[int, Any]:
     return engine.get_function_address(_SYMBOL), (engine, code)
 
 
-def _load(packing: Packing | None) -> tuple[int, Any]:
+def _load(source: _Source) -> tuple[int, Any]:
     """The function's address, and what owns its memory."""
-    path = _path_for(f"{packing.number.dtype}-{packing.lanes}-of-{packing.width}" if packing else "hyperbolic")
+    path = _path_for(f"{source.module}-{source.packing.name}" if source.packing else source.module)
     code = None if os.environ.get("NUMBA_BOUNDSCHECK") == "1" else _read(path)
     if code is None:
-        from wickgraph.kernel.cpu.batch import compile_sweep
-        from wickgraph.kernel.cpu.hyperbolic import compile_hyperbolic
-
         counters["compiles"] += 1
-        function = compile_sweep(packing) if packing else compile_hyperbolic()
+        build = getattr(importlib.import_module(f"{__package__}.{source.module}"), source.function)
+        function = build(source.packing) if source.packing else build()
         if (code := _object_code(function)) is None:
             return function.address, function
         _write(path, code)
     return _linked(code)
 
 
-def _function(packing: Packing | None) -> Callable[..., int]:
-    """All the code for a number type is made at once, so that no later graph, batch or model compiles."""
-    if packing not in _loaded:
+def _function(source: _Source, *companions: _Source) -> Callable[..., int]:
+    """Its companions are made with it, so that no later graph, batch or model compiles."""
+    if source not in _loaded:
         with _lock:
-            for each in (None, *packings(packing.number.dtype if packing else "float64"), packing):
+            for each in (*companions, source):
                 if each not in _loaded:
                     address, owner = _load(each)
-                    _loaded[each] = (SWEEP if each else HYPERBOLIC)(address), owner
-    return _loaded[packing][0]
+                    _loaded[each] = (SWEEP if each.packing else HYPERBOLIC)(address), owner
+    return _loaded[source][0]
+
+
+def _sweeps(number: NumberType) -> list[_Source]:
+    return [_Source("batch", "compile_sweep", packing) for packing in packings(number)]
 
 
 def sweep_function(packing: Packing) -> Callable[..., int]:
-    return _function(packing)
+    source = _Source("batch", "compile_sweep", packing)
+    return _loaded[source][0] if source in _loaded else _function(source, _HYPERBOLIC, *_sweeps(packing.number))
+
+
+def draw_function(packing: Packing) -> Callable[..., int]:
+    return _function(_Source("conditioning", "compile_draws", packing))
 
 
 def hyperbolic_function() -> Callable[..., int]:
-    return _function(None)
+    return _loaded[_HYPERBOLIC][0] if _HYPERBOLIC in _loaded else _function(_HYPERBOLIC, *_sweeps(REAL))

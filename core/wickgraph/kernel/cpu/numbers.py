@@ -16,12 +16,23 @@ Parts: TypeAlias = "tuple[Vector, ...]"
 
 @dataclass(frozen=True, eq=False)
 class NumberType(ABC):
-    dtype: str  # of the rows that go in and the results that come out
+    name: str
+    dtype: str  # of its value when rounded
     parts: int
+    bits: int  # that its arithmetic keeps
+    cost: int  # of a sweep, against one in float64
     strip_vectors: int  # as many as leave the running sums of two strips in 16 registers
 
     def add(self, x: Parts, y: Parts) -> Parts:
         return tuple(a + b for a, b in zip(x, y, strict=True))
+
+    def tidy(self, x: Parts) -> Parts:
+        """The same value in its usual form, which `multiply_add` need not keep."""
+        return x
+
+    def perturb(self, size: Parts, noise: Parts, x: Parts) -> Parts:
+        """x plus `size` times a plain double. Only the leading digits of that matter."""
+        return tuple(part.multiply_add(noise[0], onto) for part, onto in zip(size, x, strict=True))
 
     @abstractmethod
     def multiply(self, x: Parts, y: Parts) -> Parts: ...
@@ -60,7 +71,7 @@ class Complex(NumberType):
         return real * factor, -(imaginary * factor)
 
 
-NUMBER_TYPES = {number.dtype: number for number in (Real("float64", 1, 3), Complex("complex128", 2, 1))}
+REAL, COMPLEX = Real("float64", "float64", 1, 53, 1, 3), Complex("complex128", "complex128", 2, 53, 4, 1)
 
 
 class Packing(NamedTuple):
@@ -69,6 +80,10 @@ class Packing(NamedTuple):
     number: NumberType
     lanes: int
     width: int  # doubles in a vector
+
+    @property
+    def name(self) -> str:
+        return f"{self.number.name}-{self.lanes}-of-{self.width}"
 
     @property
     def strip(self) -> int:

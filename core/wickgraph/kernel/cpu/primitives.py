@@ -1,5 +1,6 @@
 """What the compiled sweep can do with numbers. A cell combines with a strip by repeating itself."""
 
+import functools
 import platform
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from numba import types
 
 from wickgraph.kernel.cpu.binding import Heap, Numbers, NumbersType, primitive
 from wickgraph.kernel.cpu.layout import End
-from wickgraph.kernel.cpu.numbers import Parts
+from wickgraph.kernel.cpu.numbers import COMPLEX, Parts
 from wickgraph.kernel.cpu.vectors import DOUBLE, INT32, INT64, call, joined
 from wickgraph.kernel.estimate import vanished_pivot
 
@@ -120,6 +121,22 @@ def add(x: Numbers, y: Numbers) -> Numbers:
 
 
 @primitive(_widest)
+def tally(trail: Numbers, x: Numbers) -> Numbers:
+    """A sum of which only the leading digits matter."""
+    return _elementwise(lambda totals, parts: tuple(a + b for a, b in zip(totals, parts, strict=True)), trail, x)
+
+
+@primitive(_widest)
+def tidy(x: Numbers) -> Numbers:
+    return _elementwise(x.packing.number.tidy, x)
+
+
+@primitive(_widest)
+def perturb(size: Numbers, noise: Numbers, x: Numbers) -> Numbers:
+    return _elementwise(x.packing.number.perturb, size, noise, x)
+
+
+@primitive(_widest)
 def multiply(x: Numbers, y: Numbers) -> Numbers:
     return _elementwise(x.packing.number.multiply, x, y)
 
@@ -141,7 +158,7 @@ def negate(x: Numbers) -> Numbers:
 
 @primitive(_widest)
 def scale(x: Numbers, factor: Numbers) -> Numbers:
-    """By a plain double, which is the first part of `factor`."""
+    """By a plain double, which is the first part of `factor`. It is exact for a power of two."""
     return _elementwise(lambda parts, by: tuple(part * by[0] for part in parts), x, factor)
 
 
@@ -156,16 +173,57 @@ def or_stand_in(pivot: Numbers) -> Numbers:
     return _elementwise(replace, pivot)
 
 
-@primitive(lambda heap, *_: getattr(numba, heap.packing.number.dtype))
+def _rounded(heap: Any, *_: Any) -> Any:
+    return getattr(numba, heap.packing.number.dtype)
+
+
+def _lane(heap: Heap, at: Any, lane: Any) -> list[Any]:
+    return [heap.builder.load(pointer, typ=DOUBLE) for pointer in heap.pointers(at, 1, DOUBLE, lane)]
+
+
+@primitive(_rounded)
 def read_lane(heap: Heap, at: Any, lane: Any) -> Any:
-    parts = [heap.builder.load(pointer, typ=DOUBLE) for pointer in heap.pointers(at, 1, DOUBLE, lane)]
-    return parts if len(parts) > 1 else parts[0]
+    parts = _lane(heap, at, lane)
+    return parts if heap.packing.number is COMPLEX else parts[0]
+
+
+@primitive(_rounded)
+def twin_gap(heap: Heap, at: Any, lane: Any) -> Any:
+    """The next lane minus this one."""
+    gaps = list(map(heap.builder.fsub, _lane(heap, at, heap.builder.add(lane, INT64(1))), _lane(heap, at, lane)))
+    return gaps if heap.packing.number is COMPLEX else functools.reduce(heap.builder.fadd, gaps)
+
+
+def _outside(heap: Heap, numbers: Any, index: Any) -> list[Any]:
+    """Pointers to the parts of one number in an array [number, part]."""
+    builder, count = heap.builder, heap.packing.number.parts
+    return [builder.gep(numbers, [builder.add(builder.mul(index, INT64(count)), INT64(part))]) for part in range(count)]
+
+
+@primitive(_nothing)
+def copy_in(heap: Heap, at: Any, lane: Any, numbers: Any, index: Any) -> None:
+    for target, source in zip(heap.pointers(at, 1, DOUBLE, lane), _outside(heap, numbers, index), strict=True):
+        heap.builder.store(heap.builder.load(source, typ=DOUBLE), target)
+
+
+@primitive(_nothing)
+def copy_out(heap: Heap, at: Any, lane: Any, numbers: Any, index: Any) -> None:
+    for part, target in zip(_lane(heap, at, lane), _outside(heap, numbers, index), strict=True):
+        heap.builder.store(part, target)
 
 
 @primitive(_nothing)
 def write_lane(heap: Heap, at: Any, lane: Any, value: Any) -> None:
+    """A plain double."""
     for part, pointer in enumerate(heap.pointers(at, 1, DOUBLE, lane)):
-        heap.builder.store(value if value.type == DOUBLE else heap.builder.extract_value(value, part), pointer)
+        heap.builder.store(DOUBLE(0) if part else value, pointer)
+
+
+@primitive(lambda heap, _: heap)
+def later_heap(heap: Heap, steps: Any) -> Any:
+    """One of several heaps that follow each other in memory."""
+    doubles = heap.builder.mul(heap.cells, INT64(heap.packing.lanes * heap.packing.number.parts))
+    return [heap.builder.gep(heap.start, [heap.builder.mul(steps, doubles)]), heap.cells]
 
 
 def record_reader(record: Any) -> Callable[[Heap, Any, Any], Any]:

@@ -5,7 +5,6 @@ from typing import Any
 from wickgraph.kernel.cpu.binding import Heap, inlined
 from wickgraph.kernel.cpu.layout import CACHED_FRONT, NOISE_PERIOD, TERMS_IN_A_RUN, ZERO_AT, Areas, Front
 from wickgraph.kernel.cpu.primitives import (
-    add,
     gather_strip,
     lane_count,
     load,
@@ -16,6 +15,8 @@ from wickgraph.kernel.cpu.primitives import (
     stay_rolled,
     store,
     strip_length,
+    tally,
+    tidy,
     zero_strip,
 )
 from wickgraph.kernel.cpu.sums import add_products, run_ratio, with_noise
@@ -52,9 +53,9 @@ def _finish_edge(heap: Heap, areas: Areas, front: Front, row: int) -> None:
         store(heap, mirror, negate(load(heap, x + column)))
         store(heap, mirror + 1, mirrored)
         pivot = multiply_add(load(heap, multipliers + column), mirrored, pivot)
-        trail = add(trail, pivot)
+        trail = tally(trail, pivot)
         if column & TERMS_IN_A_RUN - 1 == 0:
-            trail = scale(trail, run_ratio(heap, column))
+            trail, pivot = scale(trail, run_ratio(heap, column)), tidy(pivot)
     pivot = with_noise(heap, pivot, trail, front.salt // NOISE_PERIOD + row, front.salt + row)
     store(heap, x + row, load(heap, ZERO_AT))
     store(heap, x + row + 1, pivot)

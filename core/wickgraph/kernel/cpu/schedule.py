@@ -16,6 +16,7 @@ from wickgraph.kernel.cpu.layout import (
     INPUTS_AT,
     LONGEST_STRIP,
     MINUS_ONE_AT,
+    MOST_EDGES,
     NOISE_PERIOD,
     ONE_AT,
     ZERO_AT,
@@ -35,7 +36,6 @@ from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.plan import Plan
 from wickgraph.topology.trees import Trees
 
-_MOST_EDGES = 32  # in one front, so that a block of its multipliers stays in the first-level cache
 _WORK_OF_AN_ENTRY = 6  # gathering and storing it, in terms of a sum
 
 
@@ -46,6 +46,7 @@ class Schedule:
     cells: int
     work: Ints  # before each front, in terms of sums
     waves: list[list[range]]  # the ranges of fronts in one wave can run at the same time
+    order: Ints  # of the fronts, by their numbers in the plan
 
     @property
     def footprint(self) -> int:
@@ -263,7 +264,7 @@ def _require_inside_heap(schedule: Schedule) -> None:
 @cached
 def schedule_for(network: Network, packing: Packing, gradient: bool, threads: int) -> Schedule:
     """For a network that has an edge."""
-    fronts = chain_fronts(network.plan, lambda _: _MOST_EDGES)
+    fronts = chain_fronts(network.plan, lambda _: MOST_EDGES)
     layout = _Layout(network, fronts, packing, gradient, threads)
     if layout.cells * packing.lanes >= 1 << 32:
         raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
@@ -281,6 +282,7 @@ def schedule_for(network: Network, packing: Packing, gradient: bool, threads: in
         layout.cells,
         work,
         _waves(layout.branches, layout.order, work, threads) if threads > 1 else [[range(len(layout.order))]],
+        layout.order,
     )
     _require_inside_heap(schedule)
     return schedule

@@ -15,7 +15,7 @@ from wickgraph.kernel.cpu.layout import (
     RUNS_IN_A_CYCLE,
     TERMS_IN_A_RUN,
 )
-from wickgraph.kernel.cpu.primitives import add, load, load_strip, multiply_add, scale, stay_rolled
+from wickgraph.kernel.cpu.primitives import load, load_strip, multiply_add, perturb, scale, stay_rolled, tally, tidy
 
 
 @inlined
@@ -40,23 +40,23 @@ def add_products(
     """
     (upper, lower), (left_at, left_step, gap), (right_at, right_step) = sums, left, right
     floor = load(heap, FLOOR_AT)
-    upper_trail, lower_trail = add(upper, floor), add(lower, floor)
+    upper_trail, lower_trail = tally(upper, floor), tally(lower, floor)
     term = 0
     while term < terms:
         stay_rolled(heap)
         strip = load_strip(heap, right_at)
         upper = multiply_add(load(heap, left_at), strip, upper)
         lower = multiply_add(load(heap, left_at + gap), strip, lower)
-        upper_trail, lower_trail = add(upper_trail, upper), add(lower_trail, lower)
+        upper_trail, lower_trail = tally(upper_trail, upper), tally(lower_trail, lower)
         left_at, right_at, term = left_at + left_step, right_at + right_step, term + 1
         if term & TERMS_IN_A_RUN - 1 == 0:
-            ratio = run_ratio(heap, term)
+            ratio, upper, lower = run_ratio(heap, term), tidy(upper), tidy(lower)
             upper_trail, lower_trail = scale(upper_trail, ratio), scale(lower_trail, ratio)
     by_row = ROW_NOISE_AT + (noise[0] & NOISE_PERIOD - 1)
     by_column = load_strip(heap, COLUMN_NOISE_AT + (noise[1] & NOISE_PERIOD - 1))
     return (
-        multiply_add(scale(upper_trail, by_column), load(heap, by_row), upper),
-        multiply_add(scale(lower_trail, by_column), load(heap, by_row + 1), lower),
+        perturb(scale(upper_trail, by_column), load(heap, by_row), upper),
+        perturb(scale(lower_trail, by_column), load(heap, by_row + 1), lower),
     )
 
 
@@ -64,4 +64,4 @@ def add_products(
 def with_noise(heap: Heap, value: Numbers, trail: Numbers, row: int, column: int) -> Numbers:
     """The same noise for a single cell."""
     by_column = load(heap, COLUMN_NOISE_AT + (column & NOISE_PERIOD - 1))
-    return multiply_add(scale(trail, by_column), load(heap, ROW_NOISE_AT + (row & NOISE_PERIOD - 1)), value)
+    return perturb(scale(trail, by_column), load(heap, ROW_NOISE_AT + (row & NOISE_PERIOD - 1)), value)

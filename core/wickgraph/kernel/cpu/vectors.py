@@ -1,5 +1,6 @@
 """Arithmetic on LLVM vectors of doubles. Each operation writes its instruction, so none needs auto-vectorising."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +40,9 @@ class Vector:
     def __add__(self, other: "Vector") -> "Vector":
         return self._like(self.builder.fadd(self.value, other.value))
 
+    def __sub__(self, other: "Vector") -> "Vector":
+        return self._like(self.builder.fsub(self.value, other.value))
+
     def __mul__(self, other: "Vector") -> "Vector":
         return self._like(self.builder.fmul(self.value, other.value))
 
@@ -54,6 +58,10 @@ class Vector:
     def multiply_add(self, factor: "Vector", onto: "Vector") -> "Vector":
         """Fused where the host can fuse."""
         return self._built_in("fmuladd", factor, onto)
+
+    def fused(self, factor: "Vector", onto: "Vector") -> "Vector":
+        """With one rounding, on any host."""
+        return self._built_in("fma", factor, onto)
 
     def with_sign_of(self, other: "Vector") -> "Vector":
         return self._built_in("copysign", other)
@@ -77,3 +85,23 @@ def joined(vectors: list[Vector]) -> Vector:
         return vectors[0]
     first, second = joined(vectors[: len(vectors) // 2]), joined(vectors[len(vectors) // 2 :])
     return first._shuffled(second, list(range(2 * len(first))))
+
+
+def out_of_line(
+    name: str, write: Callable[..., tuple[Vector, ...]], *operands: tuple[Vector, ...]
+) -> tuple[Vector, ...]:
+    """A call to `write`'s instructions, which are compiled once. Its result is as long as the first operand."""
+    builder, kind, count = operands[0][0].builder, operands[0][0].value.type, len(operands[0])
+    name, values = f"{name}.{count}.{kind.count}", [part.value for operand in operands for part in operand]
+    if name not in builder.module.globals:
+        function = ir.Function(builder.module, ir.FunctionType(ir.ArrayType(kind, count), [kind] * len(values)), name)
+        function.linkage = "linkonce_odr"
+        for attribute in ("noinline", "nounwind"):
+            function.attributes.add(attribute)
+        body, result = ir.IRBuilder(function.append_basic_block()), ir.Constant(ir.ArrayType(kind, count), ir.Undefined)
+        arguments = iter(function.args)
+        for place, part in enumerate(write(*(tuple(Vector(body, next(arguments)) for _ in each) for each in operands))):
+            result = body.insert_value(result, part.value, place)
+        body.ret(result)
+    returned = builder.call(builder.module.globals[name], values)
+    return tuple(Vector(builder, builder.extract_value(returned, place)) for place in range(count))

@@ -243,11 +243,10 @@ def _lifted(
 def partition_function(
     network: Network, atoms: Array, numbers: Numbers, gradient: bool, lift: Lift | None = None
 ) -> tuple[Any, Array]:
-    """Z and, if asked for, dZ / d atom. Call it inside `numbers.active()`."""
-    terms = []
-    for sign, constants in zip(network.sector_signs.tolist(), network.constants, strict=True):
+    """Each of the network's sums and, if asked for, dZ / d atom of the first. Call it inside `numbers.active()`."""
+    sectors = []
+    for constants in network.constants:
         sector = partial(_sector, network, constants=constants, numbers=numbers, gradient=gradient)
-        z, derivatives = _lifted(lift, sector, atoms, numbers) if lift and gradient else sector(atoms)
-        weight = numbers.number(sign) / network.sector_divisor
-        terms.append((z * weight, derivatives * weight))
-    return sum(z for z, _ in terms), np.sum([derivatives for _, derivatives in terms], axis=0)
+        sectors.append(_lifted(lift, sector, atoms, numbers) if lift and gradient else sector(atoms))
+    weights, (values, derivatives) = numbers.array(network.sector_weights), zip(*sectors, strict=True)
+    return (weights * np.array(values)).sum(axis=1), (weights[0, :, None] * np.array(derivatives)).sum(axis=0)

@@ -21,7 +21,7 @@ def summarise(xp: Any, network: Network, inputs: Any, pivots: Any) -> Pivots:
         logs.sum(axis=1),
         sign.astype(own.dtype),
         4 * float(np.finfo(own.dtype).eps) * xp.abs(logs).sum(axis=1),
-        ratio.prod(axis=1),
+        ratio.prod(axis=1) - 1,
         xp.where((departure > LINEAR_RANGE) & is_used_later, xp.inf, departure).sum(axis=1),
         (xp.abs(inputs[:, network.factors[0, network.pair_count :]]) / size).sum(axis=1),
         xp.where(vanished & is_used_later, xp.inf, vanished).sum(axis=1),

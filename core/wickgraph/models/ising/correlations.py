@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from wickgraph.accuracy.ladder import settle
-from wickgraph.accuracy.reduction import Reduced, Reduction
+from wickgraph.accuracy.reduction import Reduced, Reduction, Rounding
 from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.network import Network, edge_network
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
@@ -80,9 +80,16 @@ class AlongPath(Reduction):
             by_atom = derivatives[..., : self.count] * (1 - on_path) + derivatives[..., self.count :] * on_path
         return inner.pull_back(plain_rows, inner.reduce(np, plain_rows), by_atom, z)
 
+    def atom_rounding(self, rows: Array) -> Rounding:
+        """Without their signs the walls' terms add up to 1, and a correlation needs only absolute accuracy."""
+        return Rounding.MATTERS if self.walls is None else Rounding.HARMLESS
+
+    def lost_bits(self, row: Array) -> float:
+        return 0 if self.walls is None else self.walls.lost_bits(self._plain(np, row[None])[0])
+
     def rerouted(self, row: Array) -> Reduction | None:
         walls = None if self.walls else self.model.rerouted(self._plain(np, row[None])[0])
-        return AlongPath(self.model, walls) if walls or self.walls else None
+        return AlongPath(self.model, walls) if walls else None
 
     def for_high_precision(self, row: Array) -> tuple[Reduction, int]:
         return self, 192

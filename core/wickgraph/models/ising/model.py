@@ -12,6 +12,7 @@ import numpy as np
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.models.ising.correlations import correlations_of
 from wickgraph.models.ising.reductions import HighTemperature, scaled_couplings
+from wickgraph.models.ising.twists import seams_of, twisted_logs, with_seams
 from wickgraph.models.labelled import by_vertex
 from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_outputs
 from wickgraph.runtime.arrays import Array, Ints, digest_of
@@ -68,15 +69,20 @@ class Ising(Model):
         """As `Model.evaluate`. Each of `weights`, `beta` and `fields` is given once, or once for each row.
 
         The output "correlations" is the mean of s s' for each of `pairs`, which are pairs of vertex labels.
+        On a periodic lattice, "twisted" is ln Z under all four boundary conditions.
         """
-        asked = read_outputs(outputs, (*OUTPUTS, "correlations"))
+        asked = read_outputs(outputs, (*OUTPUTS, "correlations", "twisted"))
         reduction, rows = prepare_rows(self, weights, beta, fields)
         if ("correlations" in asked) != (pairs is not None) or (pairs is not None and np.iscomplexobj(rows.floats)):
             raise WickgraphError(
                 "invalid_pairs", "pairs and the output correlations go together, and need real weights."
             )
         spins = None if pairs is None else self._read_pairs(pairs)
-        result = self._evaluate(reduction, rows, asked, tolerance, vectors)
+        seams = seams_of(self.graph) if "twisted" in asked else []
+        together = with_seams(reduction, seams, rows.floats) if seams and "hvp" not in asked else reduction
+        result = self._evaluate(together, rows, asked, tolerance, vectors)
+        if seams and result.twisted is None:
+            result = replace(result, twisted=twisted_logs(reduction, seams, rows, result.log_z, tolerance))
         if spins is None:
             return result
         correlations = [

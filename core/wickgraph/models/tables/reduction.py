@@ -33,7 +33,7 @@ class TableReduction(Reduction):
     def __init__(self, embedding: Embedding, edge_tables: Weights, second_ends: Weights) -> None:
         self.embedding = embedding
         self.edge_tables, self.second_ends = edge_tables, second_ends
-        self.network = wick_network(embedding, 0)
+        self.network = wick_network(embedding)
         self.blocks = vertex_tables.table_blocks(embedding.vertex_count, embedding.edges, embedding.ends)
         pairs = [block.ends[:, np.transpose(np.triu_indices(block.degree, 1))].reshape(-1, 2) for block in self.blocks]
         low, high = np.sort(np.concatenate(pairs), axis=1).T

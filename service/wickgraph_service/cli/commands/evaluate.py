@@ -21,12 +21,13 @@ def _add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--grad", action="store_true", help="also d ln Z / d weights")
     parser.add_argument("--exact", action="store_true", help="also Z as an integer or a fraction")
     parser.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
+    parser.add_argument("--twisted", action="store_true", help="also ln Z under the other boundary conditions")
     parser.add_argument("--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10")
 
 
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     model, betas = model_fields(arguments, instance), betas_of(arguments)
-    outputs = ["log_z", *["grad"] * arguments.grad, *["exact"] * arguments.exact]
+    outputs = ["log_z", *["grad"] * arguments.grad, *["exact"] * arguments.exact, *["twisted"] * arguments.twisted]
     reply = run("evaluate", model | {"beta": betas, "outputs": outputs, "tolerance": arguments.tolerance})
     if arguments.thermodynamics:
         extra = run("thermodynamics", model | {"beta": betas or [1.0]})
@@ -36,12 +37,16 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
         scale = np.broadcast_to(betas or 1.0, len(reply["log_z"]))
         reply |= {"beta": scale.tolist(), "log_z": (reply["log_z"] + scale * instance.log_offset).tolist()}
         reply["error"] = (reply["error"] + np.abs(scale * instance.log_offset) * 2**-51).tolist()
+        if arguments.twisted:
+            reply["twisted"] = (reply["twisted"] + scale[:, None] * instance.log_offset).tolist()
     return reply
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
     rows = range(len(reply["log_z"]))
     summary = [{name: reply[name][row] for name in _BY_ROW if name in reply} for row in rows]
+    for row, logs in zip(summary, reply.get("twisted", ()), strict=False):
+        row |= dict(zip(("twist_first", "twist_second", "twist_both"), logs[1:], strict=True))
     summary = [row | {"log_z": float("-inf")} if row["log_z"] is None else row for row in summary]
     gradients = {
         name + f"_{row}" * (len(rows) > 1): reply[name][row] or []

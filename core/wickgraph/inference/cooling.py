@@ -1,0 +1,49 @@
+"""Ground states on a surface for whole couplings, in polynomial time: a cold sample, and a proof from ln Z.
+
+Energies differ by multiples of a step. A state one step below the best sample would alone weigh exp(beta x step)
+times as much as it does, so there is none once all of Z weighs less than that.
+"""
+
+import math
+
+import numpy as np
+
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.settled import Demand
+from wickgraph.inference.sampling.samples import sample_spins
+from wickgraph.models.ising.frozen import typical_coupling
+from wickgraph.models.ising.reductions import HighTemperature, frustrated_edges
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.weights import Weights
+from wickgraph.topology.embedding import Embedding
+
+_SAMPLES = 4
+
+
+def ground_state_by_cooling(embedding: Embedding, whole: Array) -> Array | None:
+    """The spins, or None if the couplings are so fine that the proof would take too many bits."""
+    model, rng, typical = HighTemperature(embedding), np.random.default_rng(0), typical_coupling(np.append(whole, 1))
+    at_vertices = np.bincount(embedding.vertex_of_end, whole.repeat(2))
+    step = 2 * int(np.gcd.reduce(np.r_[at_vertices, 2 * whole].astype(np.int64)))
+    lowest_of_any_boundary = 2 * np.abs(whole[frustrated_edges(embedding, whole)]).sum() - np.abs(whole).sum()
+    best, energy, beta, is_doubted = np.zeros(0), math.inf, 3 / typical, True
+    previous = math.inf
+    while beta * typical <= max(256, embedding.vertex_count):
+        row = np.append(whole, beta)
+        for spins in sample_spins(model, row, _SAMPLES, rng) if is_doubted else ():
+            if (own := -spins[embedding.edges].prod(axis=1) @ whole) < energy:
+                best, energy = spins, own
+        if energy - step < lowest_of_any_boundary:
+            return best
+        settled = settle(model, Weights(row[None], row[None]), Demand(1e-7))
+        entropy = settled.log_z[0] + settled.error[0] + beta * energy - embedding.component_count * math.log(2)
+        if entropy < beta * step:
+            return best
+        # If the best sample is a ground state, its entropy only falls from here on. If that rises, it is not.
+        sufficient = (entropy + 1) / step
+        if beta * typical < 6:
+            beta *= 2
+        else:
+            is_doubted, beta = sufficient > previous, max(sufficient, 1.2 * beta)
+        previous = sufficient
+    return None
