@@ -18,6 +18,10 @@ services:
   wickgraph-gpu:
     <<: *service
     profiles: [gpu]
+    environment:
+      WICKGRAPH_API_KEY: ${WICKGRAPH_API_KEY:-}
+      WICKGRAPH_BACKEND: jax
+      JAX_PLATFORMS: cuda
     build:
       context: .
       dockerfile: docker/Dockerfile.cuda

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from scipy.sparse.linalg import splu
 
-from timing import report, run_sections, seconds, side_by_side
+from timing import report, run_sections, seconds
 
 # isort: split
 import references as ref
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
+from wickgraph.benchmark import baseline, side_by_side
 from wickgraph.runtime.cache import counters
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -33,14 +33,6 @@ def ising_matrix(graph, couplings):
     return matrix, graph.vertex_count * np.log(2) + np.log(np.cosh(couplings)).sum()
 
 
-def baseline(graph, couplings):
-    """The factorisation to time, after checking that it gives the library's answer."""
-    matrix, prefactor = ising_matrix(graph, couplings)
-    log_z = prefactor + np.log(np.abs(splu(matrix).U.diagonal())).sum() / 2
-    np.testing.assert_allclose(wg.Ising(graph).evaluate(couplings).log_z, log_z, rtol=1e-9)
-    return lambda: splu(matrix)
-
-
 def useful_flops(ising):
     """Of one sweep without padding, counting each skew result once."""
     plan = ising._reduction.network.plan
@@ -48,58 +40,44 @@ def useful_flops(ising):
     return float(np.sum(8 * shared**3 / 3 + 4 * shared**2 * rest + 2 * shared * rest**2))
 
 
-def _batch(name, graph, beta, rows, rate):
-    ising, wick, dimer = wg.Ising(graph), wg.Wick(graph), wg.Dimer(graph)
-    couplings = beta * RNG.normal(size=(rows, graph.edge_count))
-    signed, positive = RNG.normal(size=(rows, wick.weight_count)), RNG.uniform(0.5, 1.5, couplings.shape)
-    works = {
-        "value": lambda: ising.evaluate(couplings),
-        "gradient": lambda: ising.evaluate(couplings, ["grad"]),
-        "dimer": lambda: dimer.evaluate(positive),
-    }
-    t = side_by_side(works | {"splu": baseline(graph, couplings[0]), "one": lambda: ising.evaluate(couplings[0])}, 15)
-    t |= side_by_side({"Wick": lambda: wick.evaluate(signed)}, 1)
-    value, gradient = t["value"] / rows, t["gradient"] / rows
-    ratios = [
-        t["splu"] / value,
-        t["splu"] / gradient,
-        gradient / value,
-        t["Wick"] / t["value"],
-        sum(precision != "float64" for precision in wick.evaluate(signed).precision),
-        t["dimer"] / t["value"],
-    ]
-    report(
-        name,
-        rows,
-        1e3 * t["splu"],
-        1e3 * value,
-        *ratios,
-        t["splu"] / t["one"],
-        f"{2 * useful_flops(ising) / value / rate:.1%}",
-    )
+def signed_weights():
+    """`wickgraph bench` has the main table."""
+    report("graph", "Wick over Ising", "precision")
+    for name, graph, beta, rows in [
+        (16, grid(16), 1, 2048),
+        (32, grid(32), 1, 512),
+        (64, grid(64), 1, 128),
+        ("mesh", mesh(1000), 0.5, 256),
+    ]:
+        ising, wick = wg.Ising(graph), wg.Wick(graph)
+        couplings, signed = beta * RNG.normal(size=(rows, graph.edge_count)), RNG.normal(size=(rows, wick.weight_count))
+        t = side_by_side({"Ising": partial(ising.evaluate, couplings), "Wick": partial(wick.evaluate, signed)})
+        report(name, t["Wick"] / t["Ising"], dict(Counter(wick.evaluate(signed).precision)))
 
 
-def batches():
-    square = RNG.random((2000, 2000))
-    rate = 2 * 2000**3 / side_by_side({"": lambda: square @ square}, 3)[""]
-    print(f"Matrix products: {rate / 1e9:.0f} Gflop/s\n")
+def under_jit():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
     report(
-        "graph",
-        "rows",
-        "splu ms",
-        "value ms",
-        "value x",
-        "gradient x",
-        "gradient / value",
-        "Wick / Ising",
-        "Wick rows past float64",
-        "dimer / Ising",
-        "one row x",
-        "of matmul rate",
+        "+-1 glasses of 32 x 32",
+        "first call less a warm one, s",
+        "jit over evaluate",
+        "largest difference of gradients",
     )
-    for side, rows in [(16, 2048), (32, 512), (64, 128)]:
-        _batch(f"{side} x {side}", grid(side), 1, rows, rate)
-    _batch("mesh of 1,000", mesh(1000), 0.5, 256, rate)
+    model = wg.Ising(grid(32))
+    for beta, rows in ((1, 256), (5, 32), (10, 32)):
+        couplings = beta * RNG.choice([-1.0, 1.0], (rows, model.weight_count))
+        function = jax.jit(jax.vmap(jax.value_and_grad(model.log_z)))
+        works = {
+            "evaluate": partial(model.evaluate, couplings, ["grad"]),
+            "jit": lambda f=function, c=couplings: jax.block_until_ready(f(c)),
+        }
+        expected, (first, (_, gradient)) = works["evaluate"](), seconds(works["jit"])
+        t = side_by_side(works)
+        report(
+            f"beta {beta}", first - t["jit"], t["jit"] / t["evaluate"], float(np.abs(gradient - expected.grad).max())
+        )
 
 
 def _peers_at(side):
@@ -328,6 +306,18 @@ if __name__ == "__main__":
         run_sections(
             {
                 f.__name__: f
-                for f in (batches, peers, new_graphs, scaling, cold, samples, ground_states, tori, inference, bounds)
+                for f in (
+                    signed_weights,
+                    under_jit,
+                    peers,
+                    new_graphs,
+                    scaling,
+                    cold,
+                    samples,
+                    ground_states,
+                    tori,
+                    inference,
+                    bounds,
+                )
             }
         )

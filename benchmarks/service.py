@@ -11,13 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import orjson
 
-from timing import report, run_sections, seconds, side_by_side
+from timing import report, run_sections, seconds
 
 # isort: split
 import references as ref
 import wickgraph as wg
 from graphs import grid, mesh
 from serving import serve
+from wickgraph.benchmark import side_by_side
 from wickgraph_service.client import Client
 
 SOAK_SECONDS = float(os.environ.get("SOAK_SECONDS", 600))

@@ -4,8 +4,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
-
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
 
@@ -14,12 +12,6 @@ def seconds(work):
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
-
-
-def side_by_side(works, rounds=5):
-    """Median seconds of each, straight after a call that warms it. Taking turns spreads the machine's moods evenly."""
-    times = [[[seconds(work)[0] for _ in range(2)][-1] for work in works.values()] for _ in range(rounds)]
-    return dict(zip(works, np.median(times, axis=0), strict=True))
 
 
 def report(*cells):

@@ -1,10 +1,14 @@
 import json
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
 from serving import serve
+
+# The tests compile many small programs and run each once.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -2,21 +2,16 @@
 
 import networkx as nx
 import numpy as np
-from scipy.spatial import Delaunay
 
 import wickgraph as wg
+from wickgraph.benchmark import delaunay_mesh
+
+mesh = delaunay_mesh
 
 
 def grid(rows, columns=None):
     """A bare edge list, so that nothing tells the library that it is a grid."""
     return wg.Graph(wg.Graph.lattice("square", (rows, columns or rows)).edge_indices)
-
-
-def mesh(count, seed=0):
-    points = np.random.default_rng(seed).random((count, 2))
-    triangles = Delaunay(points[np.argsort(points[:, 0])]).simplices
-    sides = np.concatenate([triangles[:, [0, 1]], triangles[:, [1, 2]], triangles[:, [0, 2]]])
-    return wg.Graph(np.unique(np.sort(sides, axis=1), axis=0))
 
 
 def aztec_diamond(order):

@@ -1,5 +1,8 @@
 """Exact partition functions and their gradients for planar graphical models."""
 
+import importlib
+from typing import Any
+
 from wickgraph.formats.instance import Instance
 from wickgraph.formats.reading import read
 from wickgraph.formats.weight_rows import read_weights
@@ -49,3 +52,10 @@ __all__ = [
     "sample",
     "thermodynamics",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The modules that need an extra load when they are first used."""
+    if name not in ("sinter", "torch"):
+        raise AttributeError(f"module 'wickgraph' has no attribute {name!r}")
+    return importlib.import_module(f"wickgraph.{name}")

@@ -5,9 +5,10 @@ from types import MappingProxyType
 
 import numpy as np
 
+from wickgraph.benchmark import batch_table
 from wickgraph.formats.instance import AS_WRITTEN
 from wickgraph.formats.reading import FORMATS
-from wickgraph.kernel.backends import backend_name
+from wickgraph.kernel.backends import backend_name, device_names
 from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
 from wickgraph.models.registry import MODELS
 from wickgraph.runtime.arrays import Array
@@ -29,11 +30,13 @@ __all__ = [
     "EdgeSource",
     "as_graph",
     "backend_name",
+    "batch_table",
     "brief",
     "by_edge",
     "by_vertex",
     "checkpoint",
     "describe",
+    "device_names",
     "most_lattice_edges",
     "positions_for",
     "read_numbers",

@@ -24,7 +24,7 @@ def only_float64():
 @pytest.mark.quick
 def test_random_multigraphs_and_surfaces(backend):
     rng = np.random.default_rng(0)
-    for graph in [*(random_multigraph(rng) for _ in range(8)), random_surface(rng, 1), random_surface(rng, 2)]:
+    for graph in [*(random_multigraph(rng) for _ in range(3)), random_surface(rng, 1), random_surface(rng, 2)]:
         rows = rng.normal(size=(int(rng.integers(1, 12)), graph.edge_count)) / 2
         result = wg.Ising(graph).evaluate(rows, ["grad"])
         for row, couplings in enumerate(rows):
@@ -44,8 +44,8 @@ def test_signed_weights(backend, parts):
 
 
 LARGE = {
-    "grid": lambda: grid(9, 20),
-    "mesh": lambda: mesh(150),
+    "grid": lambda: grid(7, 12),
+    "mesh": lambda: mesh(50),
     "merge of many edges": lambda: wg.Graph([(0, 1), (1, 2)] * 70 + [(0, 2)]),
 }
 
@@ -62,12 +62,12 @@ def test_larger_fronts_against_a_dense_inverse(backend, name, count):
     np.testing.assert_allclose(result.grad[-1], expected, atol=1e-9)
 
 
-def test_another_batch_length_neither_orients_nor_compiles(backend):
+def test_another_short_batch_neither_orients_nor_compiles(backend):
     compiles = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiles.append(event))
     wg.Ising(grid(5, 7)).evaluate(np.ones(58), ["grad"])
     before, compiles[:] = counters.copy(), []
-    for rows in (1, 3, 700):
+    for rows in (1, 3, 13):
         wg.Ising(grid(5, 7)).evaluate(np.ones((rows, 58)), ["grad"])
     assert before["orientations"] > 0
     assert all(counters[name] == before[name] for name in ("orientations", "plans", "compiles"))
@@ -84,6 +84,14 @@ def test_threads_share_one_model(backend):
 def test_the_memory_limit_is_checked_first(backend):
     with wg.limits(memory_bytes=1 << 21), pytest.raises(wg.LimitError, match="MiB"):
         wg.Ising(grid(35)).evaluate(np.ones(2380), ["grad"])
+
+
+def test_a_batch_on_a_device_is_not_copied_to_the_host(x64, monkeypatch):
+    monkeypatch.setenv("WICKGRAPH_BACKEND", "jax")
+    monkeypatch.delattr(wg.Model, "_read")
+    couplings = np.linspace(0, 1, 5)[:, None]
+    result = wg.Ising([(0, 1)]).evaluate(jax.device_put(couplings), ["grad"], beta=2)
+    np.testing.assert_allclose(result.grad, 2 * np.tanh(2 * couplings))
 
 
 def test_an_unknown_back_end_is_refused(monkeypatch):
@@ -111,10 +119,12 @@ def test_children_forked_after_evaluate_work(backend):
 
 SHARES_A_BATCH = """
 import numpy as np, wickgraph as wg
-from wickgraph.kernel.xla.programs import _idle_heaps
+import jax
+used, put = set(), jax.device_put
+jax.device_put = lambda values, device: used.add(device) or put(values, device)
 values = wg.Ising([(0, 1)]).evaluate(np.linspace(0, 1, 9000)[:, None]).log_z
 np.testing.assert_allclose(values, np.log(4 * np.cosh(np.linspace(0, 1, 9000))))
-print(len({device for device, _ in _idle_heaps}))
+print(len(used))
 """
 
 

@@ -12,6 +12,7 @@ from wickgraph.accuracy.high_precision import settle_precisely
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.accuracy.twins import settle_in_floats
+from wickgraph.kernel import backends
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.cache import counters
@@ -84,8 +85,10 @@ def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
         settled, good = settle_in_floats(reduction, weights.floats, demand)
         if good.all():
             return settled
+        weights = weights.take(slice(None))
         if demand.tolerance > 2.0**-48:  # the rungs round their results to float64 more than once
-            _Climb(reduction, weights, demand, settled, good).in_floats()
+            with backends.on_host():
+                _Climb(reduction, weights, demand, settled, good).in_floats()
     unsettled = np.flatnonzero(~good).tolist()
     for row in unsettled:
         try:

@@ -1,11 +1,12 @@
-"""The kernel as a JAX function.
+"""The JAX sweep alone, in the caller's program.
 
-It is a primitive so that `vmap` can put its batch in the heap's lanes, where XLA vectorises it. Under `jit` it
-lowers to the JAX sweep. On concrete arrays it calls the back end that `evaluate` uses, which is already compiled.
+It is a primitive so that `vmap` can put its batch on the last axis, where a device wants it. On concrete arrays it
+calls the back end that `evaluate` uses.
 """
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,19 +16,33 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from wickgraph.accuracy import device
 from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel import backends
-from wickgraph.kernel.estimate import Sweep, combine, sector_inputs
-from wickgraph.kernel.network import Network
-from wickgraph.kernel.xla.elimination import overwrite
-from wickgraph.kernel.xla.pivots import summarise
-from wickgraph.kernel.xla.programs import twin_noise
-from wickgraph.kernel.xla.schedule import ATOMS_AT, HeapLayout, Step, build_schedule
-from wickgraph.kernel.xla.steps import ONE_CELL, numbers_at_once, run_step
-from wickgraph.runtime.arrays import starts_of
+from wickgraph.kernel.estimate import Sweep
+from wickgraph.kernel.network import Lift, Network
+from wickgraph.kernel.xla import traced
+from wickgraph.kernel.xla.sweep import standard_numerics, usable_bytes
 from wickgraph.runtime.errors import WickgraphError
 
-_MOST_LANES = 32
+
+def _in_chunks(function: Callable[[jax.Array], Any], rows: jax.Array, row_bytes: int, platform: str | None) -> Any:
+    chunks = -(-len(rows) // max(usable_bytes(platform) // row_bytes, 1))
+    if chunks <= 1:
+        return function(rows)
+    padded = jnp.pad(rows, ((0, -len(rows) % chunks), (0, 0)), mode="wrap").reshape(chunks, -1, rows.shape[1])
+    return jax.tree.map(lambda values: lax.collapse(values, 0, 2)[: len(rows)], lax.map(function, padded))
+
+
+def first_rung(reduction: Reduction, rows: jax.Array, demand: Demand, platform: str | None) -> tuple[Any, Any, Any]:
+    """ln|Z|, its gradient, and which rows are good."""
+
+    def settle(rows: jax.Array) -> tuple[Any, Any, Any]:
+        attempt = device.attempt(reduction, demand, rows, jnp.asarray(traced.twin_noise(0, rows.dtype)))
+        return attempt.logs[:, 0], attempt.gradient, attempt.by_lone_twin(jnp, demand)[1]
+
+    return _in_chunks(settle, rows, device.bytes_per_row(reduction, demand.gradient, rows.dtype), platform)  # type: ignore[no-any-return]
 
 
 def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
@@ -35,63 +50,26 @@ def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
     return [sweep.log_abs, sweep.sign, error, sweep.gradients[0]]
 
 
-def _run_by_class(steps: list[Step], heap: jax.Array, noise: jax.Array, numbers: int) -> Any:
-    """A loop over the steps, in which each operation is compiled only once."""
-    operations = list(dict.fromkeys(step.operation for step in steps))
-    words = jnp.asarray(np.concatenate([step.table.ravel() for step in steps]))
-    starts = starts_of(np.array([step.table.size for step in steps]))
-    calls = [
-        (operations.index(step.operation), start, len(step.table))
-        for step, start in zip(steps, starts[:-1], strict=True)
-    ]
-
-    def call(heap: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
-        for number, operation in enumerate(operations):  # `lax.switch` would copy the heap
-            heap = run_step(operation, heap, words, row[1], row[2] * (row[0] == number), noise, numbers)
-        return heap, None
-
-    return lax.scan(call, heap, jnp.array(calls, np.int32))[0]
+def _traced(
+    platform: str | None, atoms: jax.Array, *, network: Network, gradient: bool, twins: bool, lift: Lift | None
+) -> Any:
+    noise = jnp.asarray(traced.twin_noise(0, atoms.dtype)) if twins else None
+    row_bytes = (
+        traced.bytes_per_row(network, gradient, atoms.dtype) * len(network.constants) if network.edge_count else 1
+    )
+    with standard_numerics():
+        return _in_chunks(
+            lambda chunk: _outputs(jnp, traced.sweep(network, chunk, gradient, noise, lift)), atoms, row_bytes, platform
+        )
 
 
-def _run_one_by_one(steps: list[Step], heap: jax.Array, noise: jax.Array) -> jax.Array:
-    """The same with loops of known length, which JAX can differentiate in reverse."""
-    for operation, table in steps:
-        heap = run_step(operation, heap, jnp.asarray(table.ravel()), 0, len(table), noise, numbers_at_once(None))
-    return heap
+def _shapes(atoms: Any, *, gradient: bool, lift: Lift | None, **_: Any) -> Any:
+    def alike(atoms: jax.Array) -> list[jax.Array]:
+        sign = atoms.sum(axis=1)
+        with standard_numerics():
+            return [sign.real, sign, sign.real, atoms[:, :0] if not gradient else lift(jnp, atoms) if lift else atoms]
 
-
-def _traced(run_steps: Any, atoms: jax.Array, *, network: Network, gradient: bool, twins: bool) -> list[Any]:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        schedule = build_schedule(HeapLayout(network, 1, gradient))
-        inputs = sector_inputs(jnp, network, atoms)
-        runs = 1 + twins
-        rows = min(1 << max(len(inputs) - 1, 0).bit_length(), _MOST_LANES // runs)
-        noise = jnp.asarray(twin_noise(rows * runs, 0) * twins, jnp.finfo(atoms.dtype).dtype)
-        result_count = network.edge_count + network.atom_count * gradient
-
-        def sweep_chunk(chunk: jax.Array) -> jax.Array:
-            heap = jnp.zeros((schedule.cells, rows * runs), atoms.dtype).at[ONE_CELL].set(1)
-            heap = overwrite(heap, jnp.repeat(chunk.T, runs, axis=1), ATOMS_AT)
-            heap = run_steps(schedule.steps, heap, noise) if schedule.steps else heap
-            results = heap[schedule.results_at : schedule.results_at + result_count]
-            return results.reshape(result_count, rows, runs).transpose(1, 2, 0)
-
-        padded = jnp.pad(inputs, ((0, -len(inputs) % rows), (0, 0)), mode="wrap")
-        results = lax.map(sweep_chunk, padded.reshape(-1, rows, inputs.shape[1]))
-        results = results.reshape(len(padded), runs, result_count)[: len(inputs)].swapaxes(0, 1)
-        pivots, gradients = jnp.split(results, [network.edge_count], axis=2)
-        return _outputs(jnp, combine(jnp, network, summarise(jnp, network, inputs, pivots), gradients))
-
-
-def _shapes(atoms: Any, *, network: Network, gradient: bool, twins: bool) -> list[Any]:
-    rows, real = atoms.shape[:1], jnp.finfo(atoms.dtype).dtype
-    shapes = [
-        (rows, real),
-        (rows, atoms.dtype),
-        (rows, real),
-        ((*rows, network.atom_count * gradient), atoms.dtype),
-    ]
-    return [jax.core.ShapedArray(*shape) for shape in shapes]
+    return [shape.update(weak_type=False) for shape in jax.make_jaxpr(alike)(atoms).out_avals]
 
 
 def _concrete(atoms: jax.Array, **options: Any) -> list[jax.Array]:
@@ -100,7 +78,7 @@ def _concrete(atoms: jax.Array, **options: Any) -> list[jax.Array]:
         return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
     wide = np.asarray(atoms, np.result_type(atoms.dtype, np.float64))
     with np.errstate(all="ignore"):
-        outputs = _outputs(np, backends.sweep(options["network"], wide, options["gradient"]))
+        outputs = _outputs(np, backends.sweep(options["network"], wide, options["gradient"], lift=options["lift"]))
         outputs[2] = outputs[2] * (jnp.finfo(atoms.dtype).eps / np.finfo(float).eps)  # the atoms' own rounding
         return [jnp.asarray(output.astype(shape.dtype)) for output, shape in zip(outputs, shapes, strict=True)]
 
@@ -113,11 +91,10 @@ def _batched(arguments: Any, axes: Any, **options: Any) -> tuple[list[jax.Array]
 
 def _second_order(primals: Any, tangents: Any, **options: Any) -> Any:
     """Only derivatives of the gradient come here, and they differentiate the two sweeps themselves."""
-    return jax.jvp(
-        functools.partial(_traced, _run_one_by_one, **options), primals, (ad.instantiate_zeros(tangents[0]),)
-    )
+    return jax.jvp(functools.partial(_compiled, None, **options), primals, (ad.instantiate_zeros(tangents[0]),))
 
 
+_compiled = jax.jit(_traced, static_argnums=0, static_argnames=("network", "gradient", "twins", "lift"))
 _sweep_p = Primitive("wickgraph_sweep")
 _sweep_p.multiple_results = True
 _sweep_p.def_impl(_concrete)
@@ -125,21 +102,24 @@ _sweep_p.def_abstract_eval(_shapes)
 batching.primitive_batchers[_sweep_p] = _batched
 ad.primitive_jvps[_sweep_p] = _second_order
 for _platform in (None, "cpu"):
-    _lowered = functools.partial(_traced, functools.partial(_run_by_class, numbers=numbers_at_once(_platform)))
-    mlir.register_lowering(_sweep_p, mlir.lower_fun(_lowered, multiple_results=True), platform=_platform)
+    mlir.register_lowering(_sweep_p, mlir.lower_fun(functools.partial(_traced, _platform)), platform=_platform)
+
+
+def lifted_gradient(network: Network, lift: Lift, atoms: jax.Array) -> Any:
+    return _sweep_p.bind(atoms, network=network, gradient=True, twins=False, lift=lift)[3]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def log_pfaffian(network: Network, twins: bool, atoms: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """ln|Z|, the sign or phase, and with `twins` the error, for [row, atom]."""
-    log_abs, sign, error, _ = _sweep_p.bind(atoms, network=network, gradient=False, twins=twins)
+    log_abs, sign, error, _ = _sweep_p.bind(atoms, network=network, gradient=False, twins=twins, lift=None)
     return log_abs, sign, error
 
 
 @log_pfaffian.defjvp
 def _first_order(network: Network, twins: bool, primals: Any, tangents: Any) -> Any:
-    """d ln Z = gradient . d atoms, with the gradient from the reverse sweep in `elimination.adjoint_rows`."""
-    log_abs, sign, error, gradient = _sweep_p.bind(primals[0], network=network, gradient=True, twins=twins)
+    """d ln Z = gradient . d atoms, with the gradient from the reverse sweep in `elimination.adjoints`."""
+    log_abs, sign, error, gradient = _sweep_p.bind(primals[0], network=network, gradient=True, twins=twins, lift=None)
     change = (gradient * tangents[0]).sum(axis=1)
     turn = 1j * sign * change.imag.astype(sign.dtype) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
     return (log_abs, sign, error), (change.real, turn, jnp.zeros_like(error))
@@ -153,18 +133,21 @@ def as_rows(weights: Any, count: int, layout: str) -> jax.Array:
             "wrong_weight_count",
             f"weights: expected {count} numbers on the last axis, got the shape {rows.shape}. Give {layout}.",
         )
+    return rows
+
+
+def warn_of_float32(rows: jax.Array) -> None:
     if jnp.finfo(rows.dtype).bits < 64:
         warnings.warn(
-            "log_z is running in float32, which can be far off even for mild weights. "
-            'Call jax.config.update("jax_enable_x64", True) and pass float64, or use evaluate().',
+            "The unchecked sweep is running in float32, which can be far off even for mild weights. "
+            'Call jax.config.update("jax_enable_x64", True) and pass float64, or use the checked log_z.',
             stacklevel=4,
         )
-    return rows
 
 
 def estimate(reduction: Reduction, rows: jax.Array, twins: bool) -> list[jax.Array]:
     """A model's ln|Z|, sign and error for [..., weight]."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with standard_numerics():
         reduced = reduction.reduce(jnp, lax.collapse(rows[None], 0, rows.ndim))
         log_z, sign, error = reduced.with_prefactor(jnp, *log_pfaffian(reduction.network, twins, reduced.atoms))
         return [value.reshape(rows.shape[:-1]) for value in (log_z, sign, lax.stop_gradient(error))]

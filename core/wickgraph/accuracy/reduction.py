@@ -5,6 +5,7 @@ rationals and balls of `kernel.exact`, so that the reduction runs in the same pr
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -56,13 +57,16 @@ class Reduction(ABC):
         """Further numbers in each of which Z is linear."""
         return np.zeros(0)
 
+    signature: Hashable = None
+    """If `pull_back` takes JAX's arrays too: equal for reductions that can share a compiled program."""
+
     lift: Lift | None = None
     """Applied to each sector's gradient before they are summed, where `pull_back` would not be linear without it."""
 
     @abstractmethod
     def reduce(self, xp: Any, rows: Any) -> Reduced: ...
 
-    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
         """dZ / d weights over the prefactor, from the network's `z` and its dz / d atoms, [..., row, atom].
 
         With z = 1 it takes the gradient of one logarithm to that of the other.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -27,11 +28,8 @@ class Demand:
     def part(self) -> Callable[[Array], Array]:
         return lambda gradient: (gradient.imag if self.imaginary else gradient)[..., : self.width]
 
-    def allowed_error(self, log_z: Array) -> Array:
-        allowed: Array = self.tolerance * np.maximum(
-            1, np.exp(np.minimum(-log_z, 700)) if self.absolute else np.abs(log_z)
-        )
-        return allowed
+    def allowed_error(self, log_z: Any, xp: Any = np) -> Any:
+        return self.tolerance * xp.maximum(1, xp.exp(xp.minimum(-log_z, 700)) if self.absolute else xp.abs(log_z))
 
 
 @dataclass

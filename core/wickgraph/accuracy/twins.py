@@ -1,15 +1,16 @@
 """One rung of floats: sweeping rows beside their twins, and judging them by how far those drift."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wickgraph.accuracy.long_atoms import long_atoms
-from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
 from wickgraph.kernel import backends
-from wickgraph.kernel.estimate import NOISE_ULPS, magnification
+from wickgraph.kernel.estimate import NOISE_ULPS, Sweep, magnification
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array
 
@@ -20,40 +21,62 @@ _MORE_TWINS = ((1, 8), (2, 1.5))  # a seed, which gives two more, and the margin
 _SPREAD_MARGIN = 32
 
 
-class _Attempt(NamedTuple):
-    logs: Array  # [row, sum]; the first is ln Z
-    sign: Array
-    spread: Array
-    drift: Array
-    rounding: Array
-    gradient: Array
-    gradient_drift: Array
+class Attempt(NamedTuple):
+    """Arrays of NumPy or JAX, with an entry for each row."""
 
-    def allowed_error(self, demand: Demand) -> Array:
-        return np.asarray(demand.allowed_error(self.logs).min(axis=1))
+    logs: Any  # [row, sum]; the first is ln Z
+    sign: Any
+    spread: Any
+    drift: Any
+    rounding: Any
+    gradient: Any
+    gradient_drift: Any
+
+    def is_within(self, xp: Any, margin: float, demand: Demand) -> Any:
+        """Whether `margin` times each row's drifts is an error that may be allowed."""
+        is_near = margin * self.drift + self.rounding <= demand.allowed_error(self.logs, xp).min(axis=1)
+        largest = xp.abs(self.gradient).max(axis=1, initial=0)
+        allowed = demand.gradient_tolerance * xp.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
+        return (
+            xp.isfinite(self.logs[:, 0] + self.spread + largest) & is_near & (margin * self.gradient_drift <= allowed)
+        )
+
+    def by_lone_twin(self, xp: Any, demand: Demand) -> tuple[Any, Any]:
+        """Each row's error, and whether it is good."""
+        error = _SPREAD_MARGIN * self.spread + self.rounding
+        is_small = error <= demand.allowed_error(self.logs, xp).min(axis=1)
+        return error, self.is_within(xp, _LONE_TWIN_MARGIN, demand) & is_small
+
+
+def measured(xp: Any, reduced: Reduced, sweep: Sweep, pull_back: Callable[[Any], Any], demand: Demand) -> Attempt:
+    rounding = sweep.rounding
+    if reduced.doubt is not None:  # the twin shows what an error of its own size does
+        rounding = rounding + sweep.spread * reduced.doubt / (NOISE_ULPS * 2.0**-53)
+    log_z, sign, rounding = reduced.with_prefactor(xp, sweep.log_abs, sweep.sign, rounding)
+    logs = log_z[:, None]
+    if sweep.other_logs is not None:
+        logs = xp.concatenate([logs, sweep.other_logs + (log_z - sweep.log_abs)[:, None]], axis=1)
+    gradients = demand.part(pull_back(sweep.gradients)) if demand.gradient else xp.zeros((2, len(logs), 0))
+    gradient_drift = xp.abs(gradients[1] - gradients[0]).max(axis=1, initial=0) / magnification(sign.dtype)
+    return Attempt(logs, sign, sweep.spread, xp.abs(sweep.drift), rounding, gradients[0], gradient_drift)
 
 
 @np.errstate(all="ignore")
-def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, parts: int, seed: int) -> _Attempt:
-    if parts == 1:
-        reduced, rounding = reduction.reduce(np, rows), 0.0
-        pull_back = partial(reduction.pull_back, rows, reduced, z=1)
-        sweep = backends.sweep(reduction.network, reduced.atoms, demand.gradient, seed, reduction.lift)
-        if reduced.doubt is not None:  # the twin shows what an error of its own size does
-            rounding = sweep.spread * reduced.doubt / (NOISE_ULPS * 2.0**-53)
-    else:
-        atoms, reduced, pull_back, rounding = long_atoms(reduction, rows, parts)  # type: ignore[assignment]
+def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, parts: int, seed: int) -> Attempt:
+    if parts > 1:
+        atoms, reduced, pull_back, rounding = long_atoms(reduction, rows, parts)
         sweep = backends.long_sweep(reduction.network, atoms, demand.gradient, seed)
-    log_z, sign, rounding = reduced.with_prefactor(np, sweep.log_abs, sweep.sign, sweep.rounding + rounding)
-    logs = log_z[:, None]
-    if sweep.other_logs is not None:
-        logs = np.c_[logs, sweep.other_logs + (log_z - sweep.log_abs)[:, None]]
-    gradients = demand.part(pull_back(sweep.gradients)) if demand.gradient else np.zeros((2, len(rows), 0))
-    gradient_drift = np.abs(gradients[1] - gradients[0]).max(axis=1, initial=0) / magnification(sign.dtype)
-    return _Attempt(logs, sign, sweep.spread, np.abs(sweep.drift), rounding, gradients[0], gradient_drift)
+        return measured(np, reduced, sweep._replace(rounding=sweep.rounding + rounding), pull_back, demand)
+    if reduction.signature and reduction.network.edge_count and backends.backend_name() == "jax":
+        from wickgraph.accuracy import device
+
+        return device.attempt_chunk(reduction, rows, demand, seed)
+    reduced = reduction.reduce(np, rows := np.asarray(rows))
+    sweep = backends.sweep(reduction.network, reduced.atoms, demand.gradient, seed, reduction.lift)
+    return measured(np, reduced, sweep, partial(reduction.pull_back, rows, reduced, z=1), demand)
 
 
-def _attempt(reduction: Reduction, rows: Array, demand: Demand, parts: int, seed: int) -> _Attempt:
+def _attempt(reduction: Reduction, rows: Array, demand: Demand, parts: int, seed: int) -> Attempt:
     if parts == 1:
         size, at_once = backends.chunking(reduction.network, demand.gradient, rows.dtype, len(rows))
     else:
@@ -63,19 +86,10 @@ def _attempt(reduction: Reduction, rows: Array, demand: Demand, parts: int, seed
         range(0, len(rows), size),
         at_once,
     )
-    return chunks[0] if len(chunks) == 1 else _Attempt(*map(np.concatenate, zip(*chunks, strict=True)))
+    return chunks[0] if len(chunks) == 1 else Attempt(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
-def _is_within(attempt: _Attempt, margin: float, demand: Demand) -> Array:
-    """Whether `margin` times each row's drifts is an error that may be allowed."""
-    is_near = margin * attempt.drift + attempt.rounding <= attempt.allowed_error(demand)
-    largest = np.abs(attempt.gradient).max(axis=1, initial=0)
-    allowed = demand.gradient_tolerance * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
-    is_finite = np.isfinite(attempt.logs[:, 0] + attempt.spread + largest)
-    return np.asarray(is_finite & is_near & (margin * attempt.gradient_drift <= allowed))
-
-
-def _with_more_twins(first: _Attempt, twins: _Attempt) -> _Attempt:
+def _with_more_twins(first: Attempt, twins: Attempt) -> Attempt:
     """The same answers, with the largest drifts that any of their twins has shown."""
     scale = magnification(first.sign.dtype)
     from_row = np.abs((twins.sign / first.sign)[:, None] * np.exp(twins.logs - first.logs) - 1).max(axis=1) / scale
@@ -90,18 +104,17 @@ def _with_more_twins(first: _Attempt, twins: _Attempt) -> _Attempt:
 def settle_in_floats(reduction: Reduction, rows: Array, demand: Demand, parts: int = 1) -> tuple[Settled, Array]:
     """In numbers of so many doubles. Returns all rows' answers, and which of them are good."""
     attempt = _attempt(reduction, rows, demand, parts, seed=0)
-    error = _SPREAD_MARGIN * attempt.spread + attempt.rounding
-    good = _is_within(attempt, _LONE_TWIN_MARGIN, demand) & (error <= attempt.allowed_error(demand))
+    error, good = attempt.by_lone_twin(np, demand)
     precision, open_rows = "float64" if parts == 1 else f"{53 * parts}-bit", np.arange(len(rows))
     settled = Settled.of(precision, attempt.logs[:, 0], attempt.sign, error, attempt.gradient, attempt.logs[:, 1:])
     for seed, margin in _MORE_TWINS:
         if good.all():
             break
-        is_hopeful = ~good[open_rows] & _is_within(attempt, _MORE_TWINS[-1][1], demand)
+        is_hopeful = ~good[open_rows] & attempt.is_within(np, _MORE_TWINS[-1][1], demand)
         if not is_hopeful.any():
             break
-        open_rows, attempt = open_rows[is_hopeful], _Attempt(*(values[is_hopeful] for values in attempt))
+        open_rows, attempt = open_rows[is_hopeful], Attempt(*(values[is_hopeful] for values in attempt))
         attempt = _with_more_twins(attempt, _attempt(reduction, rows[open_rows], demand, parts, seed))
         settled.error[open_rows] = margin * attempt.drift + attempt.rounding
-        good[open_rows] = _is_within(attempt, margin, demand)
+        good[open_rows] = attempt.is_within(np, margin, demand)
     return settled, good

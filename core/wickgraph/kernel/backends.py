@@ -4,19 +4,23 @@ import functools
 import importlib
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.metadata import entry_points
 from importlib.util import find_spec
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
-from wickgraph.kernel.estimate import Pivots, Sweep, combine, sector_inputs
+from wickgraph.kernel.estimate import Pivots, Sweep, combine, sector_inputs, without_edges
 from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, DType
 from wickgraph.runtime.errors import WickgraphError, brief
 
 _MODULES = {"numba": "wickgraph.kernel.cpu.sweep", "jax": "wickgraph.kernel.xla.sweep"}
+_is_on_host = ContextVar("wickgraph_on_host", default=False)
 
 
 class Backend(Protocol):
@@ -39,15 +43,37 @@ def _after_fork() -> None:
 workers.after_fork(_after_fork)
 
 
-@functools.cache
-def _has_gpu() -> bool:
-    """JAX takes a second to load, and without a plugin it has only the CPU."""
-    if not (find_spec("jax_plugins") or entry_points(group="jax_plugins")):
-        return False
+def _jax_devices() -> list[Any]:
     import jax
 
     _Process.has_run_jax = True
-    return jax.default_backend() == "gpu"
+    try:
+        return list(jax.local_devices())
+    except (RuntimeError, AssertionError) as error:
+        raise WickgraphError(
+            "missing_device",
+            f"JAX has no device of the platform {os.environ.get('JAX_PLATFORMS')} ({error}). Check the driver and the "
+            "cuda extra, or unset JAX_PLATFORMS and WICKGRAPH_BACKEND to run on the CPU.",
+        ) from None
+
+
+@functools.cache
+def _has_gpu() -> bool:
+    """JAX takes a second to load, and without a plugin it has only the CPU."""
+    platforms = os.environ.get("JAX_PLATFORMS")
+    if platforms == "cpu" or not (platforms or find_spec("jax_plugins") or entry_points(group="jax_plugins")):
+        return False
+    return bool(_jax_devices()[0].platform == "gpu")
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Sweep with Numba: for a few rows or a network that is used once, and inside a callback from JAX."""
+    token = _is_on_host.set(True)
+    try:
+        yield
+    finally:
+        _is_on_host.reset(token)
 
 
 def backend_name() -> str:
@@ -55,13 +81,20 @@ def backend_name() -> str:
     asked = os.environ.get("WICKGRAPH_BACKEND") or "auto"
     if asked not in ("auto", *_MODULES):
         raise WickgraphError("invalid_setting", f"WICKGRAPH_BACKEND: got {brief(asked)}. Use auto, numba or jax.")
-    if asked == "numba" or (asked == "auto" and not _has_gpu()):
+    if asked == "numba" or _is_on_host.get() or (asked == "auto" and not _has_gpu()):
         return "numba"
     if _Process.cannot_run_jax:
         warnings.warn("JAX cannot run in a forked process, so this one sweeps with Numba. Use spawn.", stacklevel=1)
         return "numba"
     _Process.has_run_jax = True
     return "jax"
+
+
+def device_names() -> list[str]:
+    """What the back end runs on."""
+    if backend_name() == "numba":
+        return [f"{workers.core_count()} CPU threads"]
+    return [device.device_kind for device in _jax_devices()]
 
 
 @functools.cache
@@ -76,11 +109,6 @@ def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tupl
     sectors = len(network.constants)
     size, at_once = _module(backend_name()).chunking(network, gradient, dtype, count * sectors)
     return max(size // sectors, 1), at_once
-
-
-def _without_edges(inputs: Array, atom_count: int) -> tuple[Pivots, Array]:
-    zeros, ones = np.zeros(len(inputs)), np.ones(len(inputs), inputs.dtype)
-    return Pivots(zeros, ones, zeros, zeros, zeros, zeros, zeros), np.zeros((2, len(inputs), atom_count), inputs.dtype)
 
 
 def _sweep_sectors(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
@@ -104,7 +132,7 @@ def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0, lift: L
     """Each row of `atoms` with its twin. Another `seed` gives two other twins in their place."""
     inputs = sector_inputs(np, network, atoms)
     if network.edge_count == 0:
-        pivots, gradients = _without_edges(inputs, network.atom_count * gradient)
+        pivots, gradients = without_edges(np, inputs, network.atom_count * gradient)
     else:
         pivots, gradients = _sweep_sectors(network, inputs, gradient, seed)
     return combine(np, network, pivots, lift(np, gradients) if lift and gradient else gradients)

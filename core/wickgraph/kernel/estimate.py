@@ -71,7 +71,12 @@ def sector_inputs(xp: Any, network: Network, atoms: Any) -> Any:
     """[row and sector, input]: the atoms, followed by each sector's constants."""
     sectors, constants = len(network.constants), network.constants.astype(atoms.dtype)
     repeated = atoms if sectors == 1 else atoms.repeat(sectors, axis=0)
-    return xp.concatenate([repeated, constants[np.arange(len(repeated)) % sectors]], axis=1)
+    return xp.concatenate([repeated, xp.tile(constants, (len(atoms), 1))], axis=1)
+
+
+def without_edges(xp: Any, inputs: Any, atom_count: int) -> tuple[Pivots, Any]:
+    zeros, gradients = xp.zeros_like(inputs[:, 0].real), xp.zeros((2, len(inputs), atom_count), inputs.dtype)
+    return Pivots(zeros, xp.ones_like(inputs[:, 0]), zeros, zeros, zeros, zeros, zeros), gradients
 
 
 def scatter_of(sectors: int) -> Any:

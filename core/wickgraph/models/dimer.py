@@ -14,7 +14,7 @@ from wickgraph.accuracy.reduction import Reduced, Reduction, Rounding, is_exact
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.models.labelled import warn_of_unused_weights
 from wickgraph.models.model import Model
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import Weights, read_real_row
@@ -66,6 +66,7 @@ class DimerReduction(Reduction):
     def __init__(self, embedding: Embedding, heaviest: Heaviest, network: Network, logarithmic: bool) -> None:
         self.embedding, self.heaviest, self.network = embedding, heaviest, network
         self.matching, self.is_polynomial = heaviest.edges, not logarithmic
+        self.signature = None if heaviest.potentials.any() else ("dimer", network.digest, logarithmic)
 
     def _scales(self, xp: Any, rows: Any) -> tuple[Any, Any]:
         """What is taken out of each edge, and the terms that it adds to ln Z. For weights, in powers of two."""
@@ -87,10 +88,10 @@ class DimerReduction(Reduction):
             return Reduced(rows * 2.0**-scale, logs=logs * np.log(2).item())
         return Reduced(xp.exp(rows - scale), logs=logs)
 
-    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
         if not self.is_polynomial:
-            return np.asarray(derivatives * reduced.atoms)
-        return derivatives if is_exact(rows) else derivatives * 2.0 ** -self._scales(np, rows)[0]
+            return derivatives * reduced.atoms
+        return derivatives if is_exact(rows) else derivatives * 2.0 ** -self._scales(namespace_of(rows), rows)[0]
 
     def atom_rounding(self, rows: Array) -> Rounding:
         if not (np.isfinite(rows).all() and (rows >= 0).all()) and self.is_polynomial:

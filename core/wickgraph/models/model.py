@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from wickgraph.accuracy.functions import LogZ, RowFunction
 from wickgraph.accuracy.hessian import hessian_times
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand, Settled
+from wickgraph.kernel.backends import backend_name
 from wickgraph.models.labelled import by_edge
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, namespace_of
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.weights import Weights, read_rows
+from wickgraph.runtime.weights import Weights, read_numbers, read_rows
 from wickgraph.topology.graph import Graph, as_graph
 
 if TYPE_CHECKING:  # JAX takes a second to load, so only the functions that need it import it
     import jax
 
 OUTPUTS = ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp")
+_FROM_THE_FIRST_RUNG = {"log_z", "sign", "error", "precision", "grad", "grad_z"}
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,15 @@ def _gradient_of_z(settled: Settled) -> Array:
     return _within_range(product, "grad_z", "Ask for grad, the gradient of ln Z.")
 
 
+@cache
+def _register_with_jax(kind: type) -> None:
+    """A model is then a constant argument of a jitted function."""
+    import jax
+
+    with suppress(ValueError):  # its user has done so
+        jax.tree_util.register_static(kind)
+
+
 class Model(ABC):
     """A family of weights on one graph. Set it up once, and evaluate it many times."""
 
@@ -84,6 +99,8 @@ class Model(ABC):
 
     def __init__(self, graph: Any) -> None:
         self.graph: Graph = as_graph(graph)
+        if hasattr(sys.modules.get("jax"), "jit"):
+            _register_with_jax(type(self))
 
     @property
     @abstractmethod
@@ -106,15 +123,23 @@ class Model(ABC):
 
         Each `error` is at most `tolerance` x max(1, |log_z|). Rows that need more than float64 get it.
         """
-        return self._evaluate(self._reduction, self._read(weights), read_outputs(outputs), tolerance, vectors)
+        asked = read_outputs(outputs)
+        return self._evaluate(self._reduction, self._read_in_place(weights, asked), asked, tolerance, vectors)
 
-    def log_z(self, weights: Any) -> jax.Array:
-        """ln|Z| of [..., weight], for `jit`, `vmap`, `grad`, `jvp` and `hessian`. It is not checked."""
-        return self._estimate(self._reduction, self._traceable(weights), twins=False).log_z
+    def log_z(self, weights: Any, *, checked: bool = True) -> jax.Array:
+        """ln|Z| of [..., weight] as a JAX function, with the accuracy of `evaluate`. A row that fails gives NaN.
+
+        With `checked=False` it is the JAX sweep alone, with no callback, and may be wrong without a sign of it.
+        """
+        from wickgraph.accuracy.checked import checked as with_checks
+
+        if checked:
+            return with_checks(self._kept_function, self._traceable(weights))
+        return self._estimate(self._reduction, self._traceable(weights, warn=True), twins=False).log_z
 
     def log_z_with_error(self, weights: Any) -> Estimate:
-        """`log_z` with the sign and an estimate of the error, at about twice the cost."""
-        return self._estimate(self._reduction, self._traceable(weights), twins=True)
+        """The unchecked `log_z` with the sign and an estimate of the error, at about twice the cost."""
+        return self._estimate(self._reduction, self._traceable(weights, warn=True), twins=True)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.graph})"
@@ -172,10 +197,44 @@ class Model(ABC):
         _within_range(products, "hvp", "Scale the weights and vectors nearer to 1.")[~defined] = np.nan
         return products
 
-    def _traceable(self, weights: Any) -> jax.Array:
+    def _function(self) -> RowFunction:
+        return LogZ(self._reduction, self._settle, partial(self._estimate, self._reduction, twins=True))
+
+    @cached_property
+    def _kept_function(self) -> RowFunction:
+        return self._function()
+
+    def _traceable(self, weights: Any, warn: bool = False) -> jax.Array:
         from wickgraph.accuracy import pure
 
-        return pure.as_rows(weights, self.weight_count, self._layout)
+        _register_with_jax(type(self))
+        is_for_all = self._has_a_weight_for_each_edge and getattr(weights, "ndim", None) == 0
+        weights = weights[None].repeat(self.weight_count) if is_for_all else weights
+        if (
+            not (hasattr(weights, "__array_namespace__") or isinstance(weights, list | tuple))
+            and self._has_a_weight_for_each_edge
+        ):
+            weights = read_numbers(by_edge(self.graph, weights), "weights").floats
+        rows = pure.as_rows(weights, self.weight_count, self._layout)
+        if warn:
+            pure.warn_of_float32(rows)
+        return rows
+
+    def _read_in_place(self, weights: Any, asked: set[str]) -> Weights:
+        """A batch that JAX holds in float64 stays on its device, if the first rung runs there."""
+        is_resident = (
+            hasattr(weights, "devices") and "Tracer" not in type(weights).__name__ and asked <= _FROM_THE_FIRST_RUNG
+        )
+        if (
+            is_resident
+            and self._reduction.signature
+            and backend_name() == "jax"
+            and sys.modules["jax"].config.jax_enable_x64
+        ):
+            is_batch = weights.dtype == np.float64 and weights.shape[1:] == (self.weight_count,) and len(weights) > 1
+            if is_batch and namespace_of(weights).isfinite(weights).all():
+                return Weights(weights, weights)
+        return self._read(weights)
 
     def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
         from wickgraph.accuracy import pure

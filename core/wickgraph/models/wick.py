@@ -14,6 +14,7 @@ from wickgraph.topology.graph import embedding_of
 class WickReduction(Reduction):
     def __init__(self, embedding: Embedding) -> None:
         self.embedding, self.network = embedding, wick_network(embedding)
+        self.signature = "wick", embedding.digest
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         return Reduced(rows)

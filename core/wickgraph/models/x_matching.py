@@ -8,13 +8,14 @@ import numpy as np
 from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
 from wickgraph.models.dimer import DimerReduction, binary_scale, dimer_reduction
 from wickgraph.models.model import Model
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, namespace_of
 from wickgraph.topology.graph import embedding_of
 
 
 class XMatchingReduction(Reduction):
     def __init__(self, dimers: DimerReduction) -> None:
         self.dimers, self.network = dimers, dimers.network
+        self.signature = dimers.signature and ("x_matching", dimers.signature)
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         logs = None
@@ -23,10 +24,10 @@ class XMatchingReduction(Reduction):
             rows, logs = rows * 2.0**-scale, scale * (np.log(4).item() * len(self.dimers.matching))
         return Reduced(-rows[:, ::2] * rows[:, 1::2], logs)
 
-    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
-        unit = 1 if is_exact(rows) else 2.0 ** -binary_scale(np, rows)
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
+        unit = 1 if is_exact(rows) else 2.0 ** -binary_scale(namespace_of(rows), rows)
         partners = rows[:, np.arange(rows.shape[1]) ^ 1] * unit
-        return np.asarray(-np.repeat(derivatives, 2, axis=-1) * partners * unit)
+        return -derivatives.repeat(2, axis=-1) * partners * unit
 
     def rerouted(self, row: Array) -> Reduction | None:
         dimers = self.dimers.rerouted(np.sqrt(np.abs(row[::2])) * np.sqrt(np.abs(row[1::2])))

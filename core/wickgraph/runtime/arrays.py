@@ -11,6 +11,11 @@ DType: TypeAlias = np.dtype[Any]
 Ints: TypeAlias = npt.NDArray[np.int64]
 
 
+def namespace_of(values: Any) -> Any:
+    """NumPy or `jax.numpy`."""
+    return np if isinstance(values, np.ndarray) else values.__array_namespace__()
+
+
 def starts_of(lengths: Array) -> Ints:
     """Where each of several consecutive runs starts, followed by their total length."""
     starts = np.zeros(len(lengths) + 1, np.int64)

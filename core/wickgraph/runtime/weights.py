@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import flint
 import numpy as np
 
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, namespace_of
 from wickgraph.runtime.errors import WickgraphError, brief
 
 _RATIO = re.compile(r"\s*\+?(-?[0-9]+)\s*(?:/\s*([0-9]*[1-9][0-9]*)\s*)?")
@@ -18,14 +18,14 @@ _DECIMAL = re.compile(r"\s*[-+]?([0-9]{1,999}\.?[0-9]{0,999}|\.[0-9]{1,999})([eE
 
 
 class Weights(NamedTuple):
-    floats: Array  # [row, weight], float64 or complex128
+    floats: Array  # [row, weight], float64 or complex128; for `evaluate` it may be a JAX array on its device
     originals: Array  # the same, or objects where float64 would round them
 
     def take(self, rows: Any) -> "Weights":
-        return Weights(self.floats[rows], self.originals[rows])
+        return Weights(np.asarray(self.floats)[rows], np.asarray(self.originals)[rows])
 
     def extended(self, columns: Array) -> "Weights":
-        floats = np.concatenate([self.floats, columns], axis=1)
+        floats = namespace_of(self.floats).concatenate([self.floats, columns], axis=1)
         keeps_more = self.originals.dtype == object and not np.iscomplexobj(floats)
         return Weights(floats, np.concatenate([self.originals, columns], axis=1) if keeps_more else floats)
 
@@ -63,6 +63,13 @@ def read_numbers(values: Any, name: str) -> Weights:
     values = values.detach().cpu().numpy() if hasattr(values, "detach") else values  # from PyTorch
     try:
         array = np.asarray(values)
+    except TypeError as error:
+        if "Tracer" not in type(error).__name__:
+            raise
+        raise WickgraphError(
+            "traced_weights",
+            f"{name}: JAX is tracing them, so they have no values yet. Under jit, vmap or grad, use log_z.",
+        ) from None
     except ValueError:
         array = np.asarray(values, object)
     holds_long_integers = array.dtype.kind in "iu" or not isinstance(values, np.ndarray)

@@ -7,7 +7,7 @@ from fastapi import FastAPI, Path, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, backend_name, brief
+from wickgraph.hosting import MODELS, backend_name, brief, device_names
 from wickgraph_service.api.dispatch import Dispatcher
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.operations.evaluate import ALWAYS_RETURNED, EvaluateReply, EvaluateRequest
@@ -132,6 +132,7 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
             "version": version("wickgraph"),
             "extensions": ["binary_tensor_data"],
             "backend": backend_name(),
+            "devices": device_names(),
         }
 
     async def model_metadata(http: Request, model: ModelName) -> dict[str, Any]:

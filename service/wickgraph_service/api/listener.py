@@ -9,6 +9,7 @@ import sys
 import uvicorn
 
 from wickgraph import WickgraphError
+from wickgraph.hosting import backend_name, device_names
 from wickgraph_service.api.app import create_app
 from wickgraph_service.api.middleware import log
 from wickgraph_service.scheduling.engine import Engine
@@ -34,6 +35,7 @@ def listen(settings: Settings) -> socket.socket:
 
 def serve(settings: Settings, listener: socket.socket, engine: Engine | None = None) -> None:
     """Until SIGTERM or SIGINT, after which the requests in hand are finished."""
+    backend = {"backend": backend_name(), "devices": device_names()}  # fails if a GPU was asked for and is missing
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -49,6 +51,8 @@ def serve(settings: Settings, listener: socket.socket, engine: Engine | None = N
         timeout_graceful_shutdown=int(settings.max_seconds) + 1,
     )
     log.info(
-        json.dumps({"event": "listening", "url": f"http://{f'[{address}]' if ':' in address else address}:{port}"})
+        json.dumps(
+            {"event": "listening", "url": f"http://{f'[{address}]' if ':' in address else address}:{port}"} | backend
+        )
     )
     uvicorn.Server(config).run([listener])

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from wickgraph.hosting import FORMATS
-from wickgraph_service.cli import serve
+from wickgraph_service.cli import bench, serve
 from wickgraph_service.cli.command import Command, number
 from wickgraph_service.cli.commands import COMMANDS
 
@@ -50,4 +50,5 @@ def parser() -> argparse.ArgumentParser:
         _add_options(commands.add_parser(name, help=command.summary, description=command.summary), command)
     description = "Other settings: docs/deployment.md."
     serve.add_options(commands.add_parser("serve", help="start the HTTP service", description=description))
+    bench.add_options(commands.add_parser("bench", help="time batches on this machine's CPU or GPU"))
     return top

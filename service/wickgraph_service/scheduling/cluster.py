@@ -7,6 +7,7 @@ warm and the loss of a replica moves only its own graphs. A long batch is cut in
 import asyncio
 import hashlib
 import time
+import uuid
 from collections import OrderedDict
 from itertools import pairwise
 from typing import Any
@@ -72,17 +73,29 @@ def _parts(request: Request, count: int) -> list[Request]:
     ]
 
 
+def replica_resources(free_gpus: float, replicas: int) -> dict[str, Any]:
+    """A GPU each, or an equal share of one. JAX would otherwise take most of its memory at once."""
+    if free_gpus < 1:
+        return {"num_cpus": 1}
+    sharers = -(-replicas // int(free_gpus))
+    environment = {"WICKGRAPH_BACKEND": "jax", "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{0.8 / sharers:.3f}"}
+    return {"num_cpus": 1, "num_gpus": 1000 // sharers / 1000, "runtime_env": {"env_vars": environment}}
+
+
 class ClusterEngine:
     def __init__(self, settings: Settings, replicas: int, address: str | None) -> None:
         """Joins the Ray cluster at `address`, or starts one on this machine."""
         ray.init(address or "local", include_dashboard=False, log_to_driver=False)
         serve.start(proxy_location="Disabled")
+        resources = replica_resources(ray.available_resources().get("GPU", 0), replicas)
         deployment = serve.deployment(Replica).options(
-            max_ongoing_requests=4 * settings.max_queue, ray_actor_options={"num_cpus": 1}
+            max_ongoing_requests=4 * settings.max_queue, ray_actor_options=resources
         )
+        self._owner = uuid.uuid4().hex[:12]  # in the applications' names, so that two services can share a cluster
         self._names = [f"wickgraph-{number}" for number in range(replicas)]
         self._handles = {
-            name: serve.run(deployment.bind(settings), name=name, route_prefix=None) for name in self._names
+            name: serve.run(deployment.bind(settings), name=f"{name}-{self._owner}", route_prefix=None)
+            for name in self._names
         }
         self._resting_until = dict.fromkeys(self._names, 0.0)
 
@@ -155,5 +168,5 @@ class ClusterEngine:
 
     def close(self) -> None:
         for name in self._names:
-            serve.delete(name, _blocking=False)
+            serve.delete(f"{name}-{self._owner}", _blocking=False)
         ray.shutdown()

@@ -130,3 +130,12 @@ def test_one_refused_graph_among_many_does_not_stop_the_rest(run, tmp_path):
         ("3", "2"),
     ]
     assert printed.err.splitlines()[-1].startswith("wickgraph: Graph 2: The graph is not planar")
+
+
+def test_bench_prints_its_table(run):
+    printed = run("bench", "--sides", 4, 6, "--no-mesh", "--rows", 8, "--rounds", 1)
+    assert "back end on" in printed.err and [line.split()[0] for line in printed.out.splitlines()] == [
+        "graph",
+        "4",
+        "6",
+    ]

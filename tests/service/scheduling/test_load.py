@@ -15,7 +15,7 @@ import pytest
 
 import references as ref
 from graphs import grid
-from serving import serve, wait_until
+from serving import WICKGRAPH, serve, wait_until
 from wickgraph_service.api.listener import is_exposed
 from wickgraph_service.client import Client
 
@@ -139,3 +139,19 @@ def test_ray_replicas_in_a_loopback_only_namespace(tmp_path):
         timeout=600,
     )
     assert run.returncode == 0, run.stderr[-5000:]
+
+
+def test_replicas_ask_for_gpus_where_there_are_any():
+    cluster = pytest.importorskip("wickgraph_service.scheduling.cluster")
+    assert [cluster.replica_resources(gpus, 4).get("num_gpus") for gpus in (0, 1, 3, 8)] == [None, 0.25, 0.5, 1]
+
+
+def test_a_missing_gpu_stops_the_start_and_is_named(tmp_path):
+    asked = {
+        "WICKGRAPH_BACKEND": "jax",
+        "JAX_PLATFORMS": "cuda",
+        "CUDA_VISIBLE_DEVICES": "",
+        "WICKGRAPH_DATA_DIR": tmp_path,
+    }
+    run = subprocess.run([WICKGRAPH, "serve", "--port", "0"], env=os.environ | asked, capture_output=True, timeout=120)
+    assert run.returncode == 1 and b"no device of the platform cuda" in run.stderr

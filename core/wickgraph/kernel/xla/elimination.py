@@ -1,10 +1,13 @@
-"""Contracting the edges of one front in XLA operations, by the equations in `kernel.fronts`.
+"""Contracting the edges of many fronts in XLA operations, by the equations in `kernel.fronts`.
 
-The last axis of every array is the lanes. LAPACK is never called: jaxlib deadlocks when batched LAPACK calls
-overlap, and it has no Pfaffian.
+Matrices are [front, i, j, twin, row], so that neighbouring threads of a GPU read neighbouring numbers. LAPACK is
+never called: jaxlib deadlocks when batched LAPACK calls overlap, and it has no Pfaffian.
+
+Over all of a front's edges, F' = U (D + S') U^T, where U = (1 - M)^-1 and D holds each 1 / pivot. The forward
+sweep leaves U's top rows, so the reverse sweep is three products and has no loop.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +16,30 @@ from jax import lax
 
 from wickgraph.kernel.estimate import noise_floor, noise_size, vanished_pivot
 
-_ROW_NOISE_AT = 1021  # columns take their noise from before this place, and rows from after it
+NOISE_PERIOD = 1021  # columns take their noise from before this place, and rows from after it
 _TERMS_IN_A_RUN = 8
-_MOST_TERMS_BY_LANES = 16  # longer sums are faster as matrix products
+_MOST_TERMS_BY_ROWS = 48  # longer sums are faster as matrix products
+
+Noise = jax.Array | None
+"""[2 x period, twin, 1], or None without twins."""
 
 
-def window(array: jax.Array, start: jax.Array | int, length: int, axis: int = 0) -> jax.Array:
-    return lax.dynamic_slice_in_dim(array, start, length, axis, allow_negative_indices=False)
+class Factors(NamedTuple):
+    """The top rows of U, transposed, in the columns of the edges' ends and of the others."""
+
+    pivots: jax.Array
+    own: jax.Array
+    others: jax.Array
 
 
-def overwrite(array: jax.Array, part: jax.Array, start: jax.Array | int, axis: int = 0) -> jax.Array:
-    return lax.dynamic_update_slice_in_dim(array, part, start, axis, allow_negative_indices=False)
+def _relative_noise(noise: jax.Array, rows: Any, columns: Any, shift: Any) -> jax.Array:
+    """For the entries of a matrix. Each use has its own `shift`."""
+    by_row = noise[NOISE_PERIOD + (rows + 3 * shift) % NOISE_PERIOD]
+    return noise_size(noise.dtype) * by_row[:, None] * noise[(columns + shift) % NOISE_PERIOD]
 
 
-def _noise_for(values: jax.Array, noise: jax.Array, shift: jax.Array | int) -> jax.Array:
-    """Relative noise for each entry of a matrix. Each use has its own `shift`."""
-    rows, columns = (np.arange(length, dtype=np.int32) for length in values.shape[:2])
-    by_row = noise[_ROW_NOISE_AT + (rows + 3 * shift) % _ROW_NOISE_AT]
-    return noise_size(values.dtype) * by_row[:, None] * noise[(columns + shift) % _ROW_NOISE_AT]
+def _places(length: int) -> jax.Array:
+    return lax.iota(np.int32, length)
 
 
 def _shares(terms: int) -> np.ndarray:
@@ -40,63 +49,87 @@ def _shares(terms: int) -> np.ndarray:
     return np.cumsum(np.r_[1, factors.repeat(_TERMS_IN_A_RUN)[: terms - 1]])[::-1]
 
 
-def _add_products(
-    onto: jax.Array, left: jax.Array, right: jax.Array, noise: jax.Array, shift: jax.Array | int
-) -> jax.Array:
+def _products(left: jax.Array, right: jax.Array, noise: Noise, shift: int, onto: Any = 0) -> Any:
     """`onto` + `left`^T `right`, with the twins' noise on each partial sum of each entry.
 
     That is where rounding falls. Noise on the inputs or on the factors would not do, since its effect can cancel
-    where that of rounding does not. The total of the partial sums is one more product, with weighted terms.
+    where that of rounding does not. The total of the partial sums is the same product with weighted terms.
     """
-    shares = _shares(len(left) + 1).astype(noise.dtype)
-    relative = _noise_for(onto, noise, shift)
-    total: jax.Array = onto + (shares[0] * onto + noise_floor(onto.dtype)) * relative
-    if len(left) <= _MOST_TERMS_BY_LANES:
-        for term, share in enumerate(shares[1:]):
-            total += left[term, :, None] * right[term] * (1 + share * relative)
-        return total
-    both = jnp.stack([left, left * shares[1:, None, None]])
-    product, trail = jnp.einsum("bsil,sjl->bijl", both, right, precision=lax.Precision.HIGHEST)
-    return total + jnp.add(product, trail * relative)
+
+    def as_matrices(left: jax.Array) -> jax.Array:
+        return jnp.einsum("fsitr,fsjtr->fijtr", left, right, precision=lax.Precision.HIGHEST)
+
+    is_long = left.shape[1] > _MOST_TERMS_BY_ROWS
+    if noise is None:
+        return onto + (as_matrices(left) if is_long else (left[:, :, :, None] * right[:, :, None]).sum(axis=1))
+    shares = _shares(left.shape[1] + 1).astype(noise.dtype)[:, None, None, None]
+    relative = _relative_noise(noise, _places(left.shape[2]), _places(right.shape[2]), shift)
+    onto += (shares[0] * onto + noise_floor(noise.dtype)) * relative
+    if is_long:
+        return onto + as_matrices(left) + as_matrices(left * shares[1:]) * relative
+    return onto + (left[:, :, :, None] * right[:, :, None] * (1 + shares[1:, None] * relative)).sum(axis=1)
 
 
-def contract_edges(front: jax.Array, bonds: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Contract the front's first edges, one for each bond. Returns S, the pivots and the multipliers."""
-    ends, place = 2 * len(bonds), np.arange(len(front), dtype=np.int32)
-
-    def contract_edge(panel: jax.Array, start: jax.Array) -> tuple[jax.Array, Any]:
-        rows = window(panel, start, 2)
-        pivot = window(rows[0], start + 1, 1)[0] + window(bonds, start // 2, 1)[0]
-        pivot = jnp.where(pivot == 0, vanished_pivot(pivot.dtype), pivot)
-        scales = jnp.array([1, -1], jnp.int8)[:, None, None] / pivot
-        scales += scales * _noise_for(scales, noise, 100 + start)
-        rows = jnp.where((place > start + 1)[:, None], rows, 0)
-        multipliers = rows[::-1] * scales
-        return _add_products(panel, multipliers[:, :ends], rows, noise, 7 * start), (pivot, rows, multipliers)
-
-    panel = front[:ends] + (front[:ends] + noise_floor(front.dtype)) * _noise_for(front[:ends], noise, 50)
-    _, (pivots, rows, multipliers) = lax.scan(contract_edge, panel, jnp.arange(0, ends, 2, jnp.int32))
-    rows, multipliers = lax.collapse(rows, 0, 2), lax.collapse(multipliers, 0, 2)
-    return _add_products(front[ends:, ends:], multipliers[:, ends:], rows[:, ends:], noise, 500), pivots, multipliers
+def _scales(pivots: jax.Array, rows: jax.Array, noise: Noise) -> jax.Array:
+    """What the rows y and x of each edge are multiplied by to give M."""
+    scales = (1 - 2 * (rows % 2)).astype(pivots.dtype)[:, None, None, None] / pivots
+    return scales if noise is None else scales + scales * _relative_noise(noise, rows, _places(1), 100)
 
 
-def adjoint_rows(multipliers: jax.Array, pivots: jax.Array, rest_adjoint: jax.Array, noise: jax.Array) -> jax.Array:
-    """The rows of F' that belong to the front's edges, from their multipliers and pivots and all of S'."""
-    ends, size, _ = multipliers.shape
-    place, by_column = np.arange(size, dtype=np.int32), multipliers.swapaxes(0, 1)
-    top = jnp.zeros_like(multipliers)
-    top = top.at[:, ends:].set(_add_products(top[:, ends:], by_column[ends:], rest_adjoint, noise, 600))
+def _or_stand_in(pivots: jax.Array) -> jax.Array:
+    return jnp.where(pivots == 0, vanished_pivot(pivots.dtype), pivots)
 
-    def finish_edge(top: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
-        """This edge's rows have all their terms. Its columns follow from them, and both go into the rows above."""
-        rows, own = jnp.where((place > start + 1)[:, None], window(top, start, 2), 0), window(multipliers, start, 2)
-        reciprocal = 1 / window(pivots, start // 2, 1)[None]
-        pivot = _add_products(reciprocal, own[0, :, None], -rows[1, :, None], noise, 700 + start)[0]
-        corner = jnp.stack([pivot * (place == start + 1)[:, None], -pivot * (place == start)[:, None]])
-        rows += corner
-        columns = _add_products(jnp.zeros_like(top[:, :2]), by_column, -rows.swapaxes(0, 1), noise, 800 + start)
-        above = _add_products(top, window(by_column, start, 2), rows - corner, noise, 900 + start)
-        above = jnp.where((place[:ends] < start)[:, None, None], overwrite(above, columns, start, 1), top)
-        return overwrite(above, rows, start), None
 
-    return lax.scan(finish_edge, top, jnp.arange(ends - 2, -2, -2, jnp.int32))[0]
+def _swept(panel: jax.Array, noise: Noise) -> jax.Array:
+    """Each edge in turn updates the rows of the edges after it."""
+    ends, columns = panel.shape[1], _places(panel.shape[2])
+    rows = _places(ends)
+
+    def contract_edge(panel: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
+        pair = lax.dynamic_slice_in_dim(panel, start, 2, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(pair[:, :1], start + 1, 1, 2, allow_negative_indices=False)
+        multipliers = pair[:, ::-1, :ends] * _scales(_or_stand_in(pivot), start + _places(2), noise)
+        partial = panel + multipliers[:, 0, :, None] * pair[:, 0, None]
+        total = partial + multipliers[:, 1, :, None] * pair[:, 1, None]
+        if noise is not None:
+            total += (partial + total + noise_floor(noise.dtype)) * _relative_noise(noise, rows, columns, 7 * start)
+        return jnp.where(((rows > start + 1)[:, None] & (columns > rows[:, None]))[..., None, None], total, panel), None
+
+    return lax.scan(contract_edge, panel, 2 * _places(ends // 2 - 1))[0] if ends > 2 else panel
+
+
+def contract(
+    top: jax.Array, rest: jax.Array, bonds: jax.Array, noise: Noise, gradient: bool
+) -> tuple[jax.Array, Factors]:
+    """`top` is the rows of the edges' ends and `rest` the others' corner, both above the diagonal only. Returns S."""
+    count, ends, size = top.shape[:3]
+    is_bond = (np.eye(ends, size, 1, bool) & (np.arange(ends) % 2 == 0)[:, None])[..., None, None]
+    if noise is not None:
+        top += (top + noise_floor(noise.dtype)) * _relative_noise(noise, _places(ends), _places(size), 50)
+    panel = top + jnp.where(is_bond, bonds.repeat(2, axis=1)[:, :, None], 0)
+    if gradient:
+        identity = np.eye(ends, dtype=top.dtype)[..., None, None]
+        panel = jnp.concatenate([panel, jnp.broadcast_to(identity, (count, ends, ends, *top.shape[3:]))], axis=2)
+    panel = _swept(panel, noise)
+    pivots = _or_stand_in(lax.collapse(panel, 1, 3)[:, 1 :: 2 * panel.shape[2] + 2])
+    rows, own = panel[:, :, ends:size], panel[:, :, size:]
+    multipliers = _exchanged(rows) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
+    others = _products(multipliers, own, noise, 550) if gradient else own
+    return _products(multipliers, rows, noise, 500, onto=rest), Factors(pivots, own, others)
+
+
+def _exchanged(rows: jax.Array) -> jax.Array:
+    """Each edge's two rows."""
+    return rows.reshape(len(rows), rows.shape[1] // 2, 2, *rows.shape[2:])[:, :, ::-1].reshape(rows.shape)
+
+
+def adjoints(factors: Factors, rest: jax.Array, noise: Noise) -> jax.Array:
+    """F' in full, from all of S'."""
+    pivots, own, others = factors
+    ends = own.shape[1]
+    side = _products(rest, others, noise, 600)  # the transpose of U's top rows times S'
+    scaled = _exchanged(own) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
+    corner = _products(jnp.concatenate([own, side], axis=1), jnp.concatenate([scaled, others], axis=1), noise, 700)
+    corner = jnp.where(np.triu(np.ones((ends, ends), bool), 1)[..., None, None], corner, 0)
+    top = jnp.concatenate([corner - corner.swapaxes(1, 2), side.swapaxes(1, 2)], axis=2)
+    return jnp.concatenate([top, jnp.concatenate([-side, rest], axis=2)], axis=1)

@@ -1,60 +1,93 @@
-"""The JAX back end on concrete arrays, by way of compiled steps that all graphs share."""
+"""The JAX back end on concrete arrays: chunks sized by a device's memory, and a compiled program for each shape."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from wickgraph.kernel.estimate import Pivots
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.xla.pivots import summarise
-from wickgraph.kernel.xla.programs import capacity, program_for
+from wickgraph.kernel.xla.traced import bytes_per_row, sweep_sectors, twin_noise
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, DType
+from wickgraph.runtime.cache import Cache, counters
 
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
+_FEWEST_ROWS = 16  # shorter batches are padded, where that is cheap, so that they share a program
+_CHEAP_BYTES = 1 << 28
+_programs = Cache(64 * 4096)  # each entry counts 4096
 
 
 @contextmanager
-def _own_settings() -> Iterator[None]:
-    """A caller may be tracing, or may have set any precision. Neither must reach the cached programs."""
-    with (
-        jax.ensure_compile_time_eval(),
-        jax.enable_x64(True),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.disable_jit(False),
-    ):
+def standard_numerics() -> Iterator[None]:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
 
+def usable_bytes(platform: str | None) -> int:
+    """For one chunk, where the device is not known."""
+    return _CHEAP_BYTES if platform == "cpu" else 32 << 30
+
+
 def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tuple[int, int]:
-    heap, copies = capacity(network, gradient, dtype.name)
-    tables = _BYTES_PER_ENTRY * len(network.signs)
-    devices = jax.local_devices()
+    devices, row = jax.local_devices(), bytes_per_row(network, gradient, dtype)
     threads = workers.worker_count(len(devices))
-    threads = threads if devices[0].platform == "cpu" else min(threads, len(devices))
-    per_copy = heap.lanes // 2
-    while copies > 1 and copies * per_copy * threads > count + per_copy:
-        copies //= 2
-    return copies * per_copy, min(threads, (budget.current().memory_bytes - tables) // heap.footprint)
+    if devices[0].platform == "cpu":
+        room = min(_CHEAP_BYTES, budget.current().memory_bytes // threads)
+    else:
+        threads, room = (
+            min(threads, len(devices)),
+            (devices[0].memory_stats() or {}).get("bytes_limit", 1 << 33) * 3 // 4,
+        )
+    sectors = len(network.constants)
+    most = 1 << max(room // (row * sectors), 1).bit_length() - 1
+    return min(
+        most, max(1 << (-(-count // (sectors * len(devices))) - 1).bit_length(), _FEWEST_ROWS)
+    ) * sectors, threads
+
+
+def run_chunk(
+    key: Hashable, function: Callable[[jax.Array, jax.Array], Any], rows: Any, row_bytes: int, seed: int
+) -> Any:
+    """`function` of the rows and the twins' noise, on this thread's device. Its results go row by row.
+
+    A caller may be tracing, or may have set any precision. Neither must reach the cached programs.
+    """
+    devices, count = jax.local_devices(), len(rows)
+    device, length = devices[workers.worker_number() % len(devices)], 1 << (count - 1).bit_length()
+    length = (
+        max(length, _FEWEST_ROWS)
+        if _FEWEST_ROWS * row_bytes <= min(_CHEAP_BYTES, budget.current().memory_bytes)
+        else length
+    )
+    if device.platform == "cpu":
+        budget.require_memory(length * row_bytes, "One sweep over this graph")
+
+    def counted(rows: jax.Array, noise: jax.Array) -> Any:
+        counters["compiles"] += 1
+        return function(rows, noise)
+
+    def run() -> Any:
+        with jax.enable_x64(True), standard_numerics(), jax.disable_jit(False):
+            padded = rows if length == count else rows[np.arange(length) % count]
+            arguments = jax.device_put((padded, twin_noise(seed, rows.dtype)), device)
+            return jax.device_get(_programs.get(key, lambda: jax.jit(counted))(*arguments))
+
+    with jax.core.eval_context():
+        return jax.tree.map(lambda values: np.array(values[:count]), run())
+
+
+def _by_row(network: Network, gradient: bool, inputs: jax.Array, noise: jax.Array) -> tuple[Pivots, jax.Array]:
+    pivots, gradients = sweep_sectors(network, inputs, gradient, noise)
+    return pivots, jnp.swapaxes(gradients, 0, 1)
 
 
 def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
-    heap, _ = capacity(network, gradient, inputs.dtype.name)
-    budget.require_memory(heap.footprint + _BYTES_PER_ENTRY * len(network.signs), "One sweep over this graph")
-    per_copy, devices = heap.lanes // 2, jax.local_devices()
-    copies = 1 << (-(-len(inputs) // per_copy) - 1).bit_length()
-    padded = inputs.take(np.arange(copies * per_copy), axis=0, mode="wrap").reshape(copies, per_copy, -1)
-    pivot_cells, gradient_width = copies * network.edge_count, network.atom_count * gradient
-    with _own_settings():
-        program = program_for(network, copies, gradient, heap, devices[workers.worker_number() % len(devices)])
-        results = program.run(padded.repeat(2, axis=1).swapaxes(1, 2), pivot_cells + copies * gradient_width, seed)
-
-    def by_row(cells: Array, width: int) -> Array:
-        by_twin = cells.reshape(copies, width, per_copy, 2).transpose(3, 0, 2, 1)
-        return np.ascontiguousarray(by_twin).reshape(2, copies * per_copy, width)[:, : len(inputs)]
-
-    pivots = summarise(np, network, inputs, by_row(results[:pivot_cells], network.edge_count))
-    return pivots, by_row(results[pivot_cells:], gradient_width)
+    budget.require_memory(_BYTES_PER_ENTRY * len(network.signs), "One sweep over this graph")
+    function, row_bytes = functools.partial(_by_row, network, gradient), bytes_per_row(network, gradient, inputs.dtype)
+    pivots, gradients = run_chunk((network.digest, gradient), function, inputs, row_bytes, seed)
+    return pivots, gradients.swapaxes(0, 1)

@@ -102,6 +102,7 @@ def correlations_of(
     pairs: Ints,
     tolerance: float,
     gradient: bool = False,
+    gradient_scale: float = 1e3,
 ) -> tuple[Array, Array]:
     """For one row of real scaled couplings: the correlations, and if asked their gradients by the couplings."""
     with np.errstate(divide="ignore"):
@@ -109,7 +110,7 @@ def correlations_of(
     is_cold = len(couplings) > 0 and np.median(np.abs(couplings)) > _COLD
     reduction = AlongPath(model, model.rerouted(np.append(couplings, 1)) if is_cold else None)
     values, gradients = np.zeros(len(pairs)), np.zeros((len(pairs), len(couplings) * gradient))
-    demand = Demand(tolerance, gradient, gradient_scale=1e3, absolute=True)
+    demand = Demand(tolerance, gradient, gradient_scale=gradient_scale, absolute=True)
     wanted = np.flatnonzero(connected)
     for part in np.array_split(wanted, 1 + paths.size // _CELLS_AT_ONCE):
         rows = np.concatenate([np.tile(couplings, (len(part), 1)), paths[part], np.full((len(part), 1), log_z)], axis=1)

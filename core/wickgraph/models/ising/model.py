@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wickgraph.accuracy.functions import LogZ, RowFunction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.models.ising.correlations import correlations_of
+from wickgraph.models.ising.functions import AtAnyBeta
 from wickgraph.models.ising.reductions import HighTemperature, scaled_couplings
 from wickgraph.models.ising.twists import seams_of, twisted_logs, with_seams
 from wickgraph.models.labelled import by_vertex
@@ -72,7 +74,7 @@ class Ising(Model):
         On a periodic lattice, "twisted" is ln Z under all four boundary conditions.
         """
         asked = read_outputs(outputs, (*OUTPUTS, "correlations", "twisted"))
-        reduction, rows = prepare_rows(self, weights, beta, fields)
+        reduction, rows = prepare_rows(self, weights, beta, fields, asked)
         if ("correlations" in asked) != (pairs is not None) or (pairs is not None and np.iscomplexobj(rows.floats)):
             raise WickgraphError(
                 "invalid_pairs", "pairs and the output correlations go together, and need real weights."
@@ -91,20 +93,31 @@ class Ising(Model):
         ]
         return replace(result, correlations=np.reshape(correlations, (len(rows.floats), len(spins))))
 
-    def log_z(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
+    def log_z(self, weights: Any, beta: Any = 1.0, fields: Any = None, *, checked: bool = True) -> jax.Array:
         """As `Model.log_z`, and differentiable in `beta`. `fields` must be a concrete array."""
-        return self._estimate(*self._prepare_traced(self._traceable(weights), beta, fields), twins=False).log_z
+        from wickgraph.accuracy.checked import checked as with_checks
+
+        reduction, rows = self._prepare_traced(self._traceable(weights, warn=not checked), beta, fields)
+        if checked:
+            return with_checks(self._kept_function if fields is None else self._function(reduction), rows)
+        return self._estimate(reduction, rows, twins=False).log_z
 
     def log_z_with_error(self, weights: Any, beta: Any = 1.0, fields: Any = None) -> Estimate:
-        return self._estimate(*self._prepare_traced(self._traceable(weights), beta, fields), twins=True)
+        return self._estimate(*self._prepare_traced(self._traceable(weights, warn=True), beta, fields), twins=True)
 
-    def correlations(self, weights: Any, pairs: Any, beta: Any = 1.0, fields: Any = None) -> jax.Array:
-        """The mean of s s' for each pair of labels, as a differentiable function. Like `log_z`, it is not checked."""
+    def correlations(
+        self, weights: Any, pairs: Any, beta: Any = 1.0, fields: Any = None, *, checked: bool = True
+    ) -> jax.Array:
+        """The mean of s s' for each pair of labels, as a JAX function like `log_z`."""
         from wickgraph.models.ising import traced
 
-        return traced.correlations(
-            *self._prepare_traced(self._traceable(weights), beta, fields), self._read_pairs(pairs)
-        )
+        reduction, rows = self._prepare_traced(self._traceable(weights, warn=not checked), beta, fields)
+        return traced.correlations(reduction, rows, self._read_pairs(pairs), checked)
+
+    def _function(self, reduction: HighTemperature | None = None) -> RowFunction:
+        reduction = reduction or self._reduction
+        inner = LogZ(reduction, self._settle, partial(self._estimate, reduction, twins=True))
+        return AtAnyBeta(inner, len(reduction.embedding.edges))
 
     def _read_pairs(self, pairs: Any) -> Ints:
         listed = pairs.tolist() if hasattr(pairs, "tolist") else list(pairs)
@@ -142,10 +155,13 @@ class Ising(Model):
         return reduction, traced.joined_rows(couplings, apex, beta)
 
 
-def prepare_rows(model: Ising, weights: Any, beta: Any, fields: Any) -> tuple[HighTemperature, Weights]:
+def prepare_rows(
+    model: Ising, weights: Any, beta: Any, fields: Any, asked: set[str] | None = None
+) -> tuple[HighTemperature, Weights]:
     """The reduction and its rows: the couplings, the fields that are not zero, and beta."""
     reduction, apex = model._with_fields(fields)
-    couplings, betas = model._read(weights), read_numbers(beta, "beta").floats.reshape(-1, 1)
+    couplings = model._read(weights) if asked is None else model._read_in_place(weights, asked)
+    betas = read_numbers(beta, "beta").floats.reshape(-1, 1)
     count = len(couplings.floats) if len(couplings.floats) != 1 else max(len(betas), len(apex))
     couplings = Weights(*(_one_for_each(count, part, "weights") for part in couplings))
     columns = [_one_for_each(count, apex, "fields"), _one_for_each(count, betas, "beta")]

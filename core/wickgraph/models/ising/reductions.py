@@ -13,7 +13,7 @@ from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.kernel.functions import tanh_and_log_cosh
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.models.ising.frozen import common_unit, freezing_coupling, settle_frozen, typical_coupling
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.grids import guided_dual
@@ -71,6 +71,7 @@ class HighTemperature(Reduction):
 
     def __init__(self, embedding: Embedding, fixed_spins: int = 0, seams: Sequence[Array] = ()) -> None:
         self.embedding, self.fixed_spins, self.seams = embedding, fixed_spins, seams
+        self.signature = "ising", embedding.digest, fixed_spins, *(seam.tobytes() for seam in seams)
 
     @cached_property
     def network(self) -> Network:  # type: ignore[override]
@@ -85,9 +86,9 @@ class HighTemperature(Reduction):
         spins = power_of_two(xp, rows, self.embedding.vertex_count - self.fixed_spins)
         return Reduced(tanh, xp.concatenate([log_cosh, spins], axis=1))
 
-    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
-        sech_squared = np.exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold
-        return np.asarray((reduced.atoms * z + sech_squared * derivatives) * rows[:, -1:])
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
+        sech_squared = namespace_of(rows).exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold
+        return (reduced.atoms * z + sech_squared * derivatives) * rows[:, -1:]
 
     def rerouted(self, row: Array) -> "DomainWalls | None":
         with np.errstate(over="ignore"):

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wickgraph.accuracy.checked import checked
 from wickgraph.accuracy.pure import estimate
 from wickgraph.models.ising.correlations import AlongPath, connecting_paths
+from wickgraph.models.ising.functions import AtAnyBeta, Correlation
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
@@ -36,12 +38,24 @@ def joined_rows(couplings: jax.Array, apex: Array, beta: Any) -> jax.Array:
     return _side_by_side([couplings, apex[0] if len(apex) == 1 else apex, jnp.asarray(beta)[..., None]], dtype)
 
 
-def correlations(reduction: HighTemperature, rows: jax.Array, pairs: Ints) -> jax.Array:
+def _along_paths(reduction: HighTemperature, rows: jax.Array, paths: Any, twins: bool) -> tuple[Any, Any]:
+    log_z, _, error = estimate(reduction, rows, twins)
+    parts = [rows[..., :-1] * rows[..., -1:], jnp.asarray(paths, rows.dtype), log_z[..., None]]
+    log_abs, sign, own_error = estimate(AlongPath(reduction), _side_by_side(parts, rows.dtype), twins)
+    return sign * jnp.exp(log_abs), error + own_error * jnp.exp(log_abs)
+
+
+def correlations(reduction: HighTemperature, rows: jax.Array, pairs: Ints, is_checked: bool) -> jax.Array:
     paths, connected = connecting_paths(reduction.embedding, pairs, np.ones(rows.shape[-1] - 1))
-    parts = [
-        (rows[..., :-1] * rows[..., -1:])[..., None, :],
-        jnp.asarray(paths, rows.dtype),
-        estimate(reduction, rows, twins=False)[0][..., None, None],
-    ]
-    log_abs, sign, _ = estimate(AlongPath(reduction), _side_by_side(parts, rows.dtype), twins=False)
-    return jnp.where(jnp.broadcast_to(connected, sign.shape), sign * jnp.exp(log_abs), 0)
+    if not is_checked or jnp.iscomplexobj(rows):
+        values, error = _along_paths(reduction, rows[..., None, :], paths, twins=is_checked)
+        values = jnp.where(error < 1e-7, values, jnp.nan) if is_checked else values
+        return jnp.where(jnp.broadcast_to(connected, values.shape), values, 0)
+
+    def unchecked(rows: jax.Array) -> tuple[Any, Any]:
+        pair = rows[..., -1].astype(np.int32)
+        values, error = _along_paths(reduction, rows[..., :-1], jnp.asarray(paths)[pair], twins=True)
+        return values * jnp.asarray(connected)[pair], error
+
+    function = AtAnyBeta(Correlation(reduction, pairs, unchecked), rows.shape[-1] - 1)
+    return checked(function, _side_by_side([rows[..., None, :], np.arange(len(pairs))[:, None]], rows.dtype))

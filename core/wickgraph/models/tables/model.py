@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wickgraph.accuracy.functions import LogZ, RowFunction
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import Demand, Settled
@@ -65,7 +67,7 @@ class Tables(Model):
         )
 
     def find_gauge(self, weights: Any) -> Array:
-        """A gauge that brings the first row to Wick form. Under `jit`, `log_z` needs a model that was given one."""
+        """A gauge that brings the first row to Wick form. The unchecked sweep needs one under `jit`."""
         reduction = self._find(self._read(weights).take([0]))
         if reduction is None:
             raise WickgraphError("not_wick_form", "weights: every state has weight 0, so Z = 0 and no gauge is needed.")
@@ -132,10 +134,17 @@ class Tables(Model):
             raise
         return settled
 
+    def _function(self) -> RowFunction:
+        def settle_rows(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+            settled = self._settle(reduction, self._read(weights.floats), demand)
+            return settled if np.iscomplexobj(weights.floats) else replace(settled, gradient=settled.gradient.real)
+
+        return LogZ(self._reduction, settle_rows, partial(self._estimate, self._reduction, twins=True))
+
     def _estimate(self, reduction: Reduction, rows: jax.Array, twins: bool) -> Estimate:
         from wickgraph.models.tables import traced
 
         known = traced.first_row_if_known(rows)
         return traced.estimate(
-            (None if known is None else self._find(self._read(known))) or self._reduction, rows, twins
+            (self._latest if known is None else self._find(self._read(known))) or self._reduction, rows, twins
         )

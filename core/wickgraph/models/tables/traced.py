@@ -33,13 +33,8 @@ def estimate(reduction: TableReduction, rows: jax.Array, twins: bool) -> Estimat
     def with_every_entry(primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
         """The reduction reads only some entries, but Z depends on all of them."""
         flat, value = primals[0].reshape(-1, rows.shape[-1]), checked(primals[0])
-        by_atom = jax.grad(lambda atoms: pure.log_pfaffian(reduction.network, False, atoms)[0].sum())(
-            reduction.reduce(jnp, flat).atoms
-        )
-        gradient = (
-            reduction.gradient(jnp, flat, reduction.lift(jnp, by_atom)).reshape(primals[0].shape)
-            + 0 * value.log_z[..., None]
-        )
+        lifted = pure.lifted_gradient(reduction.network, reduction.lift, reduction.reduce(jnp, flat).atoms)
+        gradient = reduction.gradient(jnp, flat, lifted).reshape(primals[0].shape) + 0 * value.log_z[..., None]
         change = (gradient * tangents[0]).sum(axis=-1)
         turn = 1j * value.sign * change.imag if jnp.iscomplexobj(change) else jnp.zeros_like(value.sign)
         return value, Estimate(change.real, turn, jnp.zeros_like(value.error))

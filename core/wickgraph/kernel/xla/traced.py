@@ -1,0 +1,101 @@
+"""The whole sweep as a JAX function of the atoms. It has no scatter, and no loop of unknown length."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from wickgraph.kernel.estimate import Pivots, Sweep, combine, noise_factors, sector_inputs, without_edges
+from wickgraph.kernel.network import Lift, Network
+from wickgraph.kernel.xla.elimination import NOISE_PERIOD, Factors, Noise, adjoints, contract
+from wickgraph.kernel.xla.levels import ENTRIES_AT, Level, levels_of
+from wickgraph.kernel.xla.pivots import summarise
+from wickgraph.runtime.arrays import Array, enumerate_runs
+
+
+def twin_noise(seed: int, dtype: Any) -> Array:
+    return np.asarray(noise_factors(2 * NOISE_PERIOD, seed)[..., None], np.finfo(dtype).dtype)
+
+
+def bytes_per_row(network: Network, gradient: bool, dtype: Any) -> int:
+    """With its twin, in one sector, on the high side."""
+    levels = levels_of(network)
+    cells = levels.forward_cells + 3 * levels.largest_cells + gradient * (levels.kept_cells + levels.reverse_cells)
+    return 2 * (cells + 4 * network.atom_count) * int(np.dtype(dtype).itemsize)
+
+
+def _gather(cells: jax.Array, addresses: Any) -> jax.Array:
+    return cells.at[addresses].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _written(heap: jax.Array, matrices: jax.Array, at: int) -> jax.Array:
+    return lax.dynamic_update_slice_in_dim(heap, lax.collapse(matrices, 0, 3), at, 0) if matrices.size else heap
+
+
+def _forward(heap: jax.Array, level: Level, noise: Noise, gradient: bool) -> tuple[jax.Array, Factors]:
+    (rows, columns, child), ends = jnp.asarray(level.ends), 2 * level.bonds.shape[1]
+    is_upper = np.triu(np.ones((rows.shape[1],) * 2, bool), 1)
+    addresses = jnp.where((child[:, :, None] == child[:, None]) & is_upper, rows[:, :, None] + columns[:, None], 0)
+    top, rest = _gather(heap, addresses[:, :ends]), _gather(heap, addresses[:, ends:, ends:])
+    remainders, factors = contract(top, rest, _gather(heap, level.bonds), noise, gradient)
+    return _written(heap, remainders, level.remainders_at), factors
+
+
+def _reverse(heap: jax.Array, level: Level, factors: Factors, noise: Noise) -> tuple[jax.Array, jax.Array]:
+    """Returns the adjoints of the level's entries too."""
+    rows, columns = jnp.asarray(level.in_parent)
+    addresses = jnp.where((rows[:, :, None] > 0) & (rows[:, None] > 0), rows[:, :, None] + columns[:, None], 0)
+    heap = _written(heap, adjoints(factors, _gather(heap, addresses), noise), level.adjoints_at)
+    return lax.optimization_barrier((heap, _gather(heap, level.adjoints_at + level.entry_cells)))  # type: ignore[no-any-return]
+
+
+def _by_atom(network: Network, inputs: jax.Array, entry_adjoints: jax.Array) -> jax.Array:
+    atom, entry, partner = network.uses()
+    uses = np.bincount(atom, minlength=network.atom_count)
+    tables = np.zeros((3, network.atom_count, uses.max(initial=0)), np.int32)
+    tables[:, atom, enumerate_runs(uses)[1]] = levels_of(network).adjoint_of_entry[entry], partner, network.signs[entry]
+    terms = _gather(entry_adjoints, tables[0]) * _gather(inputs, tables[1])
+    return jnp.where(tables[2, ..., None, None] == 0, 0, terms * tables[2, ..., None, None].astype(terms.dtype)).sum(
+        axis=1
+    )
+
+
+def sweep_sectors(network: Network, rows: jax.Array, gradient: bool, noise: Noise) -> tuple[Pivots, jax.Array]:
+    """For [row and sector, input]. The gradients are [row itself or twin, row, atom]."""
+    levels, inputs = levels_of(network), rows.T[:, None]
+    lanes = (1 if noise is None else 2, len(rows))
+    entries = _gather(inputs, network.factors[0]) * _gather(inputs, network.factors[1])
+    entries = jnp.concatenate(
+        [
+            jnp.broadcast_to(np.arange(ENTRIES_AT, dtype=rows.dtype)[:, None, None], (ENTRIES_AT, 1, len(rows))),
+            entries * network.signs.astype(rows.dtype)[:, None, None],
+        ]
+    )
+    heap = jnp.pad(
+        jnp.broadcast_to(entries, (len(entries), *lanes)), [(0, levels.forward_cells - len(entries)), (0, 0), (0, 0)]
+    )
+    kept = []
+    for level in levels.levels:
+        heap, factors = lax.optimization_barrier(_forward(heap, level, noise, gradient))
+        kept.append(factors)
+    pivots = _gather(jnp.concatenate([lax.collapse(each.pivots, 0, 2) for each in kept]), levels.pivot_of_edge)
+    gradients = jnp.zeros((0, *lanes), rows.dtype)
+    if gradient:
+        heap, by_level = jnp.zeros((levels.reverse_cells, *lanes), rows.dtype), []
+        for level, factors in zip(levels.levels[::-1], kept[::-1], strict=True):
+            heap, entry_adjoints = _reverse(heap, level, factors, noise)
+            by_level.append(entry_adjoints)
+        gradients = _by_atom(network, inputs, jnp.concatenate(by_level[::-1]))
+    return summarise(jnp, network, rows, pivots.transpose(1, 2, 0)), gradients.transpose(1, 2, 0)
+
+
+def sweep(network: Network, atoms: jax.Array, gradient: bool, noise: Noise, lift: Lift | None = None) -> Sweep:
+    """As `backends.sweep`."""
+    inputs = sector_inputs(jnp, network, atoms)
+    if network.edge_count == 0:
+        pivots, gradients = without_edges(jnp, inputs, network.atom_count * gradient)
+    else:
+        pivots, gradients = sweep_sectors(network, inputs, gradient, noise)
+    return combine(jnp, network, pivots, lift(jnp, gradients) if lift and gradient else gradients)
