@@ -3,10 +3,14 @@
 import http.client
 import itertools
 import os
+import signal
+import subprocess
 import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import orjson
@@ -17,7 +21,7 @@ from timing import report, run_sections, seconds
 import references as ref
 import wickgraph as wg
 from graphs import grid, mesh
-from serving import serve
+from serving import WICKGRAPH, serve, wait_until
 from wickgraph.benchmark import side_by_side
 from wickgraph_service.client import Client
 
@@ -28,12 +32,53 @@ class Caller:
     """The standard library's client, which takes the least of the cores that it shares with the service."""
 
     def __init__(self, server):
-        self.connection = http.client.HTTPConnection(server.url.removeprefix("http://"), timeout=120)
+        self.address = server.url.removeprefix("http://")
+        self.connection = http.client.HTTPConnection(self.address, timeout=120)
 
-    def post(self, path, body):
-        self.connection.request("POST", path, body if isinstance(body, bytes) else to_json(body))
+    def request(self, method, path, body=None, headers=None):
+        with suppress(ConnectionError):  # a body that is too large is refused before it has all been sent
+            self.connection.request(method, path, body, headers or {})
         response = self.connection.getresponse()
         return response.status, orjson.loads(response.read())
+
+    def post(self, path, body, headers=None):
+        return self.request("POST", path, body if isinstance(body, bytes) else to_json(body), headers)
+
+    def abandon(self, path, body, after):
+        connection = http.client.HTTPConnection(self.address, timeout=120)
+        connection.request("POST", path, to_json(body))
+        time.sleep(after)
+        connection.close()
+
+    def through_a_job(self, path, body):
+        status, job = self.post(path, body, {"Prefer": "respond-async"})
+        if status != 202:
+            return status, job
+        while job["state"] in ("queued", "running"):
+            time.sleep(0.1)
+            job = self.request("GET", f"/v1/jobs/{job['id']}")[1]
+        self.request("DELETE", f"/v1/jobs/{job['id']}")
+        return (200, job["result"]) if "result" in job else (job["problem"]["status"], job["problem"])
+
+
+@contextmanager
+def started(**settings):
+    with tempfile.TemporaryDirectory() as directory, serve(directory, **settings) as server:
+        yield server
+
+
+def resident_mib(server, line="VmRSS"):
+    """VmHWM is the peak."""
+    status = Path(f"/proc/{server.process.pid}/status").read_text()
+    return int(status.split(f"{line}:")[1].split()[0]) >> 10
+
+
+def lattice(side, periodic=False):
+    return {"lattice": "square", "shape": [side, side], "periodic": periodic}
+
+
+def hard_ground_state(seed=0):
+    return {"model": "ising", "graph": lattice(40, True), "weights": np.random.default_rng(seed).normal(size=3200)}
 
 
 def to_json(body):
@@ -61,47 +106,133 @@ def batching():
     expected = wg.Ising(grid(32)).evaluate(rows).log_z
     report("batching", "requests / s", "p50 ms", "p99 ms")
     for setting in ("on", "off"):
-        with tempfile.TemporaryDirectory() as directory, serve(directory, batching=setting) as server:
+        with started(batching=setting) as server:
             report(setting, *_single_rows(server, rows, expected))
 
 
 def binary():
     rows, local = np.random.default_rng(0).normal(size=(2048, 1984)), wg.Ising(grid(32))
-    with tempfile.TemporaryDirectory() as directory, serve(directory) as server:
+    with started() as server:
         remote = Client(server.url).Ising(local.graph)
         np.testing.assert_allclose(remote.evaluate(rows).log_z, local.evaluate(rows).log_z, rtol=1e-12)
         t = side_by_side({"local": lambda: local.evaluate(rows), "remote": lambda: remote.evaluate(rows)}, 3)
         report("2,048 rows on 32 x 32: share of the library's rate", f"{t['local'] / t['remote']:.0%}")
 
 
-def _mixed_request(rng, fresh_seeds):
-    """A path, a body, and the right ln Z or error code."""
-    kind = rng.choice(["known", "cold", "new", "bad", "sample"], p=[0.7, 0.05, 0.1, 0.1, 0.05])
+def deadlines():
+    rng, path = np.random.default_rng(0), lambda count: {"edges": np.c_[: count - 1, 1:count].copy()}
+    with_fields = {"graph": lattice(128), "weights": rng.normal(size=32512), "fields": rng.normal(size=128**2)}
+    cases = {
+        "fit on a path of 100,000": ("fit", {"model": "ising", "graph": path(100_000), "moments": [0.3] * 99_999}),
+        "evaluate on a new path": ("evaluate", {"model": "ising", "graph": path(100_001), "weights": 0.3}),
+        "bound on 128 x 128 with fields": ("bound", with_fields),
+        "ground state of a Gaussian 40 x 40 torus": ("ground-state", hard_ground_state()),
+    }
+    report("with time_limit 2", "seconds", "status")
+    with started() as server, ThreadPoolExecutor(6) as pool:
+        for name, (route, body) in cases.items():
+            elapsed, (status, _) = seconds(
+                lambda r=route, b=body: Caller(server).post(f"/v1/{r}", b | {"time_limit": 2})
+            )
+            report(name, elapsed, status)
+            wait_until(lambda: server.metric("wickgraph_running") == 0)
+        list(pool.map(lambda seed: Caller(server).abandon("/v1/ground-state", hard_ground_state(seed), 8), range(6)))
+        idle = seconds(lambda: wait_until(lambda: server.metric("wickgraph_running") == 0))[0]
+        report("idle again after six callers have left", idle, "")
+
+
+def fairness():
+    weights = np.random.default_rng(0).choice([-1, 1], 8064)
+    cold = {"model": "ising", "graph": lattice(64), "weights": weights, "beta": np.linspace(20, 40, 2000)}
+    short = {"model": "ising", "graph": {"edges": [[0, 1], [1, 2], [2, 0]]}, "weights": 1}
+    with started() as server:
+        for _ in range(6):
+            Caller(server).post("/v1/evaluate", cold, {"Prefer": "respond-async"})
+        wait_until(lambda: server.metric('wickgraph_running{lane="heavy"}') == 6)
+        times = [seconds(lambda: Caller(server).post("/v1/sample", short))[0] for _ in range(20)]
+        assert server.metric('wickgraph_running{lane="heavy"}') == 6
+        report("a triangle's sample beside six cold sweeps: median and slowest, s", np.median(times), max(times))
+
+
+def _watched(server, path, bodies):
+    """Sends them at once. Returns their statuses and the slowest liveness check."""
+    with ThreadPoolExecutor(len(bodies)) as pool:
+        replies, checks = [pool.submit(Caller(server).post, path, body) for body in bodies], []
+        wait_until(
+            lambda: checks.append(seconds(lambda: server.get("/v2/health/live"))[0]) or all(r.done() for r in replies)
+        )
+    return {reply.result()[0] for reply in replies}, max(checks)
+
+
+def memory():
+    def refused(mebibytes):
+        return b'{"model": "ising", "graph": {"edges": [[0, 1]]}, "weights": [' + b"0.5," * (mebibytes << 18) + b"1]}"
+
+    large = [{"model": "ising", "graph": lattice(150 + n), "weights": 0.3, "outputs": ["grad"]} for n in range(6)]
+    cases = {
+        "six large grids, limit 256 MiB": ({"max_memory_bytes": 256 << 20}, large),
+        "three refused bodies of 59 MiB": ({}, [refused(59)] * 3),
+        "three refused bodies of 250 MiB": ({}, [refused(250)] * 3),
+    }
+    report("at once", "statuses", "slowest liveness, s", "MiB added at the peak", "afterwards")
+    for name, (settings, bodies) in cases.items():
+        with started(**settings) as server:
+            before, watched = resident_mib(server), _watched(server, "/v1/evaluate", bodies)
+            time.sleep(2)
+            report(name, *watched, resident_mib(server, "VmHWM") - before, resident_mib(server) - before)
+
+
+def command():
+    with tempfile.TemporaryDirectory() as directory:
+        path, edges = Path(directory) / "model.txt", grid(1001).edge_indices
+        np.savetxt(path, np.c_[edges, np.random.default_rng(0).normal(size=len(edges))], "%d %d %.6f")
+        report(f"reading {len(edges):,} edges, s", seconds(lambda: wg.read(path))[0])
+        edges = wg.Graph.lattice("square", (40, 40), periodic=True).edge_indices
+        np.savetxt(path, np.c_[edges, hard_ground_state()["weights"]], "%d %d %.6f")
+        for name, *options in (["eval", "--beta", "1:9:5000"], ["ground-state"]):
+            with subprocess.Popen([WICKGRAPH, name, path, *options], stdout=subprocess.PIPE) as process:
+                time.sleep(8)
+                process.send_signal(signal.SIGINT)
+                report(f"{name} on a torus ends after Ctrl-C, s", seconds(process.communicate)[0], process.returncode)
+
+
+_SOAK_MIX = {"known": 0.64, "cold": 0.05, "new": 0.1, "bad": 0.1, "sample": 0.05, "job": 0.05}
+_SOAK_MIX |= {"abandoned": 0.005, "oversized": 0.005}
+
+
+def _mixed_request(caller, kind, rng, fresh_seeds):
+    """The status, the reply, and the right ln Z or error code."""
     graph = mesh(int(rng.integers(10, 20)), next(fresh_seeds)) if kind == "new" else grid(5)
     couplings = rng.choice([-30.0, 30.0], graph.edge_count) if kind == "cold" else rng.normal(size=graph.edge_count)
     body = {"model": "ising", "graph": {"edges": graph.edges}, "weights": couplings}
     if kind == "bad":
-        return (
-            kind,
-            "/v1/evaluate",
-            *[(body | {"weights": [1]}, "wrong_weight_count"), (b"{", "invalid_json")][rng.integers(2)],
-        )
+        bad, code = [(body | {"weights": [1]}, "wrong_weight_count"), (b"{", "invalid_json")][rng.integers(2)]
+        return *caller.post("/v1/evaluate", bad), code
     if kind == "sample":
-        return kind, "/v1/sample", body | {"count": 20}, None
-    return kind, "/v1/evaluate", body, ref.ising_log_z(graph, couplings)
+        return *caller.post("/v1/sample", body | {"count": 20}), None
+    if kind == "oversized":
+        millions, code = [(2, "wrong_weight_count"), (5, "body_limit")][rng.integers(2)]
+        reply = caller.post("/v1/evaluate", body | {"weights": np.full(millions * 10**6, 0.5)})
+        caller.connection.close()
+        return *reply, code
+    if kind == "abandoned":
+        caller.abandon("/v1/evaluate", hard_ground_state() | {"beta": np.linspace(1, 9, 200)}, rng.uniform(0, 1))
+    send = caller.through_a_job if kind == "job" else caller.post
+    return *send("/v1/evaluate", body), ref.ising_log_z(graph, couplings)
 
 
 def soak():
-    with tempfile.TemporaryDirectory() as directory, serve(directory, max_queue=8, cache_bytes=200 << 20) as server:
-        end, fresh_seeds = time.monotonic() + SOAK_SECONDS, itertools.count()
+    limit = 512
+    with started(max_queue=8, max_memory_bytes=limit << 20, max_body_bytes=16 << 20) as server:
+        end, fresh_seeds, before = time.monotonic() + SOAK_SECONDS, itertools.count(), resident_mib(server)
 
         def call(seed):
             caller, rng, tally = Caller(server), np.random.default_rng(seed), Counter()
             for _ in range(100_000):
                 if time.monotonic() > end:
                     break
-                kind, path, body, expected = _mixed_request(rng, fresh_seeds)
-                status, reply = caller.post(path, body)
+                kind = str(rng.choice(list(_SOAK_MIX), p=list(_SOAK_MIX.values())))
+                status, reply, expected = _mixed_request(caller, kind, rng, fresh_seeds)
                 if status == 429:
                     is_right = True
                 elif isinstance(expected, float):
@@ -113,17 +244,18 @@ def soak():
             return tally
 
         with ThreadPoolExecutor(32) as pool:
-            callers, memory, health = [pool.submit(call, seed) for seed in range(32)], [], []
+            callers, added, health = [pool.submit(call, seed) for seed in range(32)], [], []
             for _ in range(10):
                 time.sleep(SOAK_SECONDS / 10)
-                memory.append(f"{server.metric('process_resident_memory_bytes') / 2**20:.0f}")
+                added.append(resident_mib(server) - before)
                 health.append(seconds(lambda: server.get("/v2/health/ready").raise_for_status())[0])
-        total = sum((caller.result() for caller in callers), Counter())
+        total, peak = sum((caller.result() for caller in callers), Counter()), resident_mib(server, "VmHWM") - before
         report("requests", dict(total))
-        report("resident MiB at each tenth", *memory)
+        report(f"MiB added to {before}, at each tenth", *added)
+        report("at the peak", peak, "limit", limit)
         report("slowest health check, ms", 1e3 * max(health))
-        assert not total["wrong"]
+        assert not total["wrong"] and peak <= limit
 
 
 if __name__ == "__main__":
-    run_sections({f.__name__: f for f in (batching, binary, soak)})
+    run_sections({f.__name__: f for f in (batching, binary, deadlines, fairness, memory, command, soak)})

@@ -12,8 +12,8 @@ from wickgraph.kernel.backends import backend_name, device_names
 from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
 from wickgraph.models.registry import MODELS
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.budget import checkpoint, require_memory
-from wickgraph.runtime.cache import counters
+from wickgraph.runtime.budget import changed, checkpoint, counting, require_memory, return_free_memory
+from wickgraph.runtime.cache import counters, topologies
 from wickgraph.runtime.errors import brief
 from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows
 from wickgraph.topology.drawing import positions_for
@@ -34,15 +34,19 @@ __all__ = [
     "brief",
     "by_edge",
     "by_vertex",
+    "changed",
     "checkpoint",
+    "counting",
     "describe",
     "device_names",
+    "limit_cache",
     "most_lattice_edges",
     "positions_for",
     "read_numbers",
     "read_real_row",
     "read_rows",
     "require_memory",
+    "return_free_memory",
     "statistics",
     "sweep_seconds",
     "vertex_numbers",
@@ -50,6 +54,10 @@ __all__ = [
 ]
 
 statistics: Mapping[str, int] = MappingProxyType(counters)
+
+
+def limit_cache(capacity_bytes: int) -> None:
+    topologies.capacity_bytes = min(topologies.capacity_bytes, capacity_bytes)
 
 
 def sweep_seconds(graph: Graph, model: str | None = None) -> float:

@@ -38,4 +38,7 @@ batch_rows = Histogram(
     "wickgraph_batch_rows", "Rows in one kernel call", buckets=[2**n for n in range(13)], registry=registry
 )
 queue_depth = Gauge("wickgraph_queue_depth", "Requests waiting or running", ["lane"], registry=registry)
+running = Gauge("wickgraph_running", "Requests that a thread is working on", ["lane"], registry=registry)
+reserved = Gauge("wickgraph_reserved_bytes", "Memory set aside for requests", ["pool"], registry=registry)
+jobs = Gauge("wickgraph_jobs", "Jobs that are running or kept", registry=registry)
 replica_calls = Counter("wickgraph_replica_calls", "Calls that a Ray replica answered", ["replica"], registry=registry)

@@ -31,3 +31,6 @@ class Settings(BaseSettings):
     max_bits: int = Field(1 << 17, ge=53)
     max_memory_bytes: PositiveInt = 12 << 30
     max_seconds: PositiveFloat = 600
+    max_jobs: PositiveInt = 256
+    max_job_bytes: PositiveInt = 1 << 30
+    job_expiry_seconds: PositiveFloat = 900

@@ -18,6 +18,8 @@ from scipy import sparse
 import references as ref
 import wickgraph as wg
 from graphs import grid
+from wickgraph.formats import tabular
+from wickgraph.formats.instance import Options
 
 pytestmark = pytest.mark.quick
 
@@ -176,3 +178,16 @@ def test_weights_from_workbooks_and_archives():
     sheet = written(lambda file: pd.DataFrame(rows).to_excel(file, header=False, index=False, engine="openpyxl"))
     for content in (sheet, written(lambda file: np.savez(file, rows)), gzip.compress(b"0.5,1\n2,3\n")):
         assert wg.read_weights(content).tolist() == rows
+
+
+@pytest.mark.parametrize(
+    ("head", "mark"), [("", " "), ("# note\n15001 15000\n", "\t"), ("source,target,weight\n", ",")]
+)
+def test_long_edge_lists_read_as_short_ones_do(head, mark, monkeypatch):
+    text = head + "".join(f"{n + 2}{mark}{n + 1}{mark}{n % 7 / 4 - 1}\n" for n in range(15_000))
+    quick = tabular.read_long_edge_list(text, Options(), [])
+    with pytest.raises(wg.WickgraphError, match=f"line {text.count(chr(10)) + 1}"):
+        wg.read(f"{text}1{mark}2{mark}x\n".encode())
+    monkeypatch.setattr(tabular, "read_long_edge_list", lambda *_: None)
+    (slow,) = wg.read(text.encode())
+    assert (quick.graph.id, quick.weights, quick.format) == (slow.graph.id, slow.weights, slow.format)

@@ -11,7 +11,7 @@ import numpy as np
 from wickgraph.accuracy.high_precision import settle_precisely
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import Demand, Settled
-from wickgraph.accuracy.twins import settle_in_floats
+from wickgraph.accuracy.twins import Advance, settle_in_floats
 from wickgraph.kernel import backends
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
@@ -36,7 +36,10 @@ def rungs_for(lost_bits: float) -> list[int]:
 class _Climb:
     """The rows that float64 did not settle."""
 
-    def __init__(self, reduction: Reduction, weights: Weights, demand: Demand, settled: Settled, good: Array) -> None:
+    def __init__(
+        self, reduction: Reduction, weights: Weights, demand: Demand, settled: Settled, good: Array, advance: Advance
+    ) -> None:
+        self.advance = advance
         self.reduction, self.weights, self.demand, self.settled, self.good = reduction, weights, demand, settled, good
         edges, is_real = reduction.network.edge_count, not np.iscomplexobj(weights.floats)
         is_worthwhile = edges * len(reduction.network.constants) * np.sum(~good) >= _EDGES_FOR_LONG_RUNGS
@@ -47,7 +50,7 @@ class _Climb:
         for parts in rungs:
             if len(rows) and (parts == 1 or self.has_long_rungs):
                 numbers = self.weights.floats if parts == 1 else self.weights.originals
-                answers, good = settle_in_floats(route, numbers[rows], self.demand, parts)
+                answers, good = settle_in_floats(route, numbers[rows], self.demand, parts, self.advance)
                 self.settled.put(rows[good], answers.take(good))
                 self.good[rows[good]], rows = True, rows[~good]
                 counters["rows_rerouted" if parts == 1 else "rows_in_high_precision"] += int(good.sum())
@@ -76,23 +79,32 @@ def _settle_alone(reduction: Reduction, row: Weights, demand: Demand) -> Settled
         return reduction.shortcut(row.floats[0], demand) or settle_precisely(reduction, row, demand)
 
 
-def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+def _settle(reduction: Reduction, weights: Weights, demand: Demand, advance: Advance) -> Settled:
     count = len(weights.floats)
     budget.require_memory(4 * weights.floats.nbytes * demand.gradient, "The gradients of this batch")
     if demand.exact or count == 0:
         settled, good = Settled.blank(weights.floats, demand), np.zeros(count, bool)
     else:
-        settled, good = settle_in_floats(reduction, weights.floats, demand)
+        settled, good = settle_in_floats(reduction, weights.floats, demand, 1, advance)
         if good.all():
             return settled
         weights = weights.take(slice(None))
         if demand.tolerance > 2.0**-48:  # the rungs round their results to float64 more than once
             with backends.on_host():
-                _Climb(reduction, weights, demand, settled, good).in_floats()
+                _Climb(reduction, weights, demand, settled, good, advance).in_floats()
     unsettled = np.flatnonzero(~good).tolist()
     for row in unsettled:
         try:
             settled.put(row, _settle_alone(reduction, weights.take([row]), demand))
         except LimitError as error:
             raise LimitError(error.code, f"Row {row} could not be settled. {error}", row=row, rows=unsettled) from None
+        if advance:
+            advance(1)
     return settled
+
+
+def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+    if budget.current().progress is None:
+        return _settle(reduction, weights, demand, None)
+    with budget.counting(len(weights.floats)) as advance:
+        return _settle(reduction, weights, demand, advance)

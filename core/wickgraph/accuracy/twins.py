@@ -20,6 +20,9 @@ _LONE_TWIN_MARGIN = 1 << 14
 _MORE_TWINS = ((1, 8), (2, 1.5))  # a seed, which gives two more, and the margin for three and then five
 _SPREAD_MARGIN = 32
 
+Advance = Callable[[float], None] | None
+"""Is told how many more rows are settled."""
+
 
 class Attempt(NamedTuple):
     """Arrays of NumPy or JAX, with an entry for each row."""
@@ -76,16 +79,22 @@ def _attempt_chunk(reduction: Reduction, rows: Array, demand: Demand, parts: int
     return measured(np, reduced, sweep, partial(reduction.pull_back, rows, reduced, z=1), demand)
 
 
-def _attempt(reduction: Reduction, rows: Array, demand: Demand, parts: int, seed: int) -> Attempt:
+def _attempt(
+    reduction: Reduction, rows: Array, demand: Demand, parts: int, seed: int, advance: Advance = None
+) -> Attempt:
     if parts == 1:
         size, at_once = backends.chunking(reduction.network, demand.gradient, rows.dtype, len(rows))
     else:
         size, at_once = backends.long_chunking(reduction.network, demand.gradient, parts, len(rows))
-    chunks = workers.share_out(
-        lambda start: _attempt_chunk(reduction, rows[start : start + size], demand, parts, seed),
-        range(0, len(rows), size),
-        at_once,
-    )
+
+    def attempt_chunk(start: int) -> Attempt:
+        attempt = _attempt_chunk(reduction, rows[start : start + size], demand, parts, seed)
+        if advance:
+            with np.errstate(all="ignore"):
+                advance(attempt.by_lone_twin(np, demand)[1].sum())
+        return attempt
+
+    chunks = workers.share_out(attempt_chunk, range(0, len(rows), size), at_once)
     return chunks[0] if len(chunks) == 1 else Attempt(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
@@ -101,9 +110,11 @@ def _with_more_twins(first: Attempt, twins: Attempt) -> Attempt:
 
 
 @np.errstate(all="ignore")
-def settle_in_floats(reduction: Reduction, rows: Array, demand: Demand, parts: int = 1) -> tuple[Settled, Array]:
+def settle_in_floats(
+    reduction: Reduction, rows: Array, demand: Demand, parts: int = 1, advance: Advance = None
+) -> tuple[Settled, Array]:
     """In numbers of so many doubles. Returns all rows' answers, and which of them are good."""
-    attempt = _attempt(reduction, rows, demand, parts, seed=0)
+    attempt = _attempt(reduction, rows, demand, parts, 0, advance)
     error, good = attempt.by_lone_twin(np, demand)
     precision, open_rows = "float64" if parts == 1 else f"{53 * parts}-bit", np.arange(len(rows))
     settled = Settled.of(precision, attempt.logs[:, 0], attempt.sign, error, attempt.gradient, attempt.logs[:, 1:])
@@ -117,4 +128,6 @@ def settle_in_floats(reduction: Reduction, rows: Array, demand: Demand, parts: i
         attempt = _with_more_twins(attempt, _attempt(reduction, rows[open_rows], demand, parts, seed))
         settled.error[open_rows] = margin * attempt.drift + attempt.rounding
         good[open_rows] = attempt.is_within(np, margin, demand)
+        if advance:
+            advance(good[open_rows].sum())
     return settled, good

@@ -54,7 +54,7 @@ _OTHERS = {
     "TSPLIB": re.compile(r"(NAME|TYPE|DIMENSION)\s*:"),
     "digraph6": re.compile(r"(>>digraph6<<)?&[?-~]+$"),
 }
-_START = 1 << 16  # of a file, from which its format is told
+_START = 1 << 18  # of a file, from which its format is told
 
 
 def content_of(source: Source) -> bytes:
@@ -75,7 +75,7 @@ def _name_of(source: Source) -> str:
 
 
 def _format_of(text: str, file_name: str) -> str:
-    start = text[:_START] if len(text) <= _START else text[: text.rfind("\n", 0, 16 * _START) + 1 or None]
+    start = text if len(text) <= _START else text[: text.rfind("\n", 0, _START) + 1 or _START]
     number, first = next(((number, line.strip()) for number, line in content_lines(start)), (1, ""))
     is_one_word_a_line = not re.search(r"^[^#\n]*\S[ \t,;]+\S", start, re.MULTILINE)
     signs = {
@@ -122,7 +122,7 @@ def _read(data: bytes, file_name: str, options: Options, notes: list[str]) -> li
         if data.startswith(mark):
             return reader(data, options, notes)
     text = decode(data, notes)
-    if not content_lines(text[: 16 * _START]) and len(text) < 16 * _START:
+    if len(text) <= _START and not content_lines(text):
         raise bad_file("file", "it holds no data. Give at least one line that is not a comment.")
     return _TEXT_READERS[options.format or _format_of(text, file_name)](text, options, notes)
 

@@ -2,6 +2,7 @@
 
 from wickgraph.formats.edge_list import read_edge_table
 from wickgraph.formats.instance import Instance, Options, two_readings
+from wickgraph.formats.long_edge_list import read_long_edge_list
 from wickgraph.formats.matrix import read_matrix_table, square_part
 from wickgraph.formats.text import Table, content_lines, read_table
 from wickgraph.runtime.errors import WickgraphError
@@ -39,4 +40,4 @@ def read_cells(table: Table, options: Options, notes: list[str]) -> Instance:
 
 
 def read_delimited(text: str, options: Options, notes: list[str]) -> list[Instance]:
-    return [read_cells(read_table(content_lines(text)), options, notes)]
+    return [read_long_edge_list(text, options, notes) or read_cells(read_table(content_lines(text)), options, notes)]

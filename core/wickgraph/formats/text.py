@@ -9,14 +9,17 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from wickgraph.formats.instance import bad_file
+from wickgraph.runtime.budget import checkpoint, require_memory
 from wickgraph.runtime.errors import brief
 
+_BYTES_FOR_A_LINE = 600
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_WINDOWS_1252 = {byte: ord(bytes([byte]).decode("cp1252", "ignore") or chr(byte)) for byte in range(256)}
 _COMMENT = re.compile(r'\s*"?(#|%|//|!)')
 _SHEET_WORDS = r"(?:REF|VALUE|NUM|NULL|SPILL|CALC|DIV/0|WERT|BEZUG|ZAHL|VALEUR)!|NAME\?|N/A|NV"
 _SHEET_ERROR = re.compile(rf'^(?:[^#%!\n]*[ \t,;|"])?(#(?:{_SHEET_WORDS}))(?![^\s,;|"])', re.MULTILINE)
@@ -40,17 +43,19 @@ def decode(data: bytes, notes: list[str]) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise bad_file("file", f"it is not valid {encoding}. Save it again as UTF-8.") from None
-        text = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in data)
+        text = codecs.charmap_decode(data, "strict", _WINDOWS_1252)[0]
         notes.append(
             "The file is not UTF-8 and was read as Windows-1252. That can change how labels look, but no number."
         )
     if "\0" in text:
         raise bad_file("file", "it holds binary data of no known format. Give one of the formats in docs/formats.md.")
-    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n")
+    return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
 
 
 def content_lines(text: str) -> list[tuple[int, str]]:
     """Numbered lines, without comments and without those that are empty."""
+    require_memory(_BYTES_FOR_A_LINE * text.count("\n") + 8 * len(text), "Reading this file")
     if error := _SHEET_ERROR.search(text):  # it would pass for a comment
         line = text.count("\n", 0, error.start()) + 1
         raise bad_file(line, f"{error[1]} is a spreadsheet's error value. Correct that cell.")
@@ -124,6 +129,8 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _cells(line: int, text: str, delimiter: str | None) -> list[str]:
+    if line % 10_000 == 0:
+        checkpoint()
     if delimiter in (None, "\t") and '"' not in text and (delimiter is None or not re.search(r"[^\W\dEeDd]", text)):
         return text.split()
     try:

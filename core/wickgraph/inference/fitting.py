@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from wickgraph.accuracy.twins import Advance
 from wickgraph.inference import moments as data
 from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
 from wickgraph.inference.spins import require_ising_or_dimer
 from wickgraph.models import dimer
 from wickgraph.models.ising.model import Ising
+from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 
@@ -38,11 +40,7 @@ def _near(objective: Objective, centre: Best) -> Objective:
     return integrated
 
 
-def _checked_moments(model: Ising | dimer.Dimer, means: Array, resolution: float, l2: float) -> Array:
-    if isinstance(model, Ising):
-        if l2 == 0:
-            data.require_inside_cut_polytope(model.graph, means)
-        return means
+def _checked_dimer_moments(model: dimer.Dimer, means: Array, resolution: float, l2: float) -> Array:
     dimer.prepare_row(model, None)
     covering = data.covering_each_vertex(model.graph, means, resolution)
     if l2 > 0:
@@ -56,7 +54,8 @@ def _checked_moments(model: Ising | dimer.Dimer, means: Array, resolution: float
 class _Likelihood:
     """Each coordinate is measured in its own standard deviations, which evens out the curvature."""
 
-    def __init__(self, model: Ising | dimer.Dimer, means: Array, l2: float, deadline: float) -> None:
+    def __init__(self, model: Ising | dimer.Dimer, means: Array, l2: float, deadline: float, advance: Advance) -> None:
+        self.advance, self.digits = advance, 0.0
         self.model, self.means, self.l2, self.deadline = model, means, l2, deadline
         variance, floor = (1 - means**2, 1e-14) if isinstance(model, Ising) else (means * (1 - means), 1e-4)
         self.scale = 1 / np.sqrt(np.maximum(variance + l2, floor))
@@ -65,6 +64,9 @@ class _Likelihood:
         weights = point * self.scale
         result = self.model.evaluate(weights, ["grad"])
         gradient = np.asarray(result.grad)[0] - self.means + self.l2 * weights
+        if self.advance and (digits := -math.log(np.abs(gradient).max(initial=_MOMENT_GOAL))) > self.digits:
+            self.advance(digits - self.digits)
+            self.digits = digits
         return float(result.log_z[0] - weights @ self.means + self.l2 * (weights @ weights) / 2), gradient * self.scale
 
     def rough(self, goal: float) -> Best:
@@ -75,21 +77,34 @@ class _Likelihood:
         for turn in range(_MOST_POLISHES):
             start = Best(best.point, 0, best.gradient)
             best = minimise(_near(self, best), start, self.deadline, 5 / self.scale, goal, 0)
-            if turn >= 3 and (best.value == 0 or self.mismatch(best) <= 10 * goal):
+            if time.monotonic() > self.deadline or (
+                turn >= 3 and (best.value == 0 or self.mismatch(best) <= 10 * goal)
+            ):
                 break
         return best
 
     def mismatch(self, best: Best) -> float:
         return float(np.abs(best.gradient / self.scale).max(initial=0))
 
-    def runaways(self, rough: Best, best: Best) -> Array:
+    def runaways(self, rough: Best, best: Best, is_inside: bool) -> Array:
         """Weights on their way to infinity move as far for each further digit of the moments."""
         is_out = np.abs(best.point * self.scale) >= _REACH
         is_moving = np.abs(best.point - rough.point) * self.scale > _RUNAWAY
-        if is_out.any() or not is_moving.any() or (isinstance(self.model, Ising) and self.model.graph.genus == 0):
+        if is_out.any() or not is_moving.any() or is_inside:
             return np.flatnonzero(is_out)
         further = self.polished(best, _MOMENT_GOAL / 1e5)
         return np.flatnonzero(is_moving & (np.abs(further.point - best.point) * self.scale > _RUNAWAY / 2))
+
+    def maximum(self, is_inside: bool, resolution: float) -> tuple[Best, bool]:
+        """And whether it converged. `is_inside` says that finite weights are known to exist."""
+        best = self.polished(rough := self.rough(1e-5), _MOMENT_GOAL / 2)
+        runaways = self.runaways(rough, best, is_inside) if self.l2 == 0 else np.zeros(0)
+        converged = self.mismatch(best) <= 10 * _MOMENT_GOAL and len(runaways) == 0
+        if not converged and resolution and time.monotonic() < self.deadline and (near := self.within(resolution)):
+            return near, True
+        if len(runaways):
+            raise data.diverges(f"the weight of edge {runaways[0]} grows without bound", runaways)
+        return best, converged
 
     def within(self, resolution: float) -> Best | None:
         """Rounded moments may lie just outside what any weights give. These weights are as near as the rounding."""
@@ -121,16 +136,16 @@ def fit(
     natural = model if isinstance(model, Ising) else dimer.Dimer(model.graph, log_weights=True)
     means = data.read_moments(model.graph, is_ising, samples, moments)
     resolution = data.resolution_of(means) if samples is None else 0.0
-    means = _checked_moments(natural, means, resolution, l2)
-    likelihood = _Likelihood(natural, means, l2, deadline)
-    best = likelihood.polished(rough := likelihood.rough(1e-5), _MOMENT_GOAL / 2)
-    runaways = likelihood.runaways(rough, best) if l2 == 0 else np.zeros(0)
-    converged = likelihood.mismatch(best) <= 10 * _MOMENT_GOAL and len(runaways) == 0
-    if not converged and resolution and not is_ising and (near := likelihood.within(resolution)):
-        best, converged = near, True
-    elif len(runaways):
-        raise data.diverges(f"the weight of edge {runaways[0]} grows without bound", runaways)
-    weights = best.point * likelihood.scale
-    log_likelihood = float(weights @ means - natural.evaluate(weights).log_z[0])
+    with budget.counting(-math.log(_MOMENT_GOAL)) as advance:
+        is_inside = l2 > 0
+        if isinstance(natural, dimer.Dimer):
+            means = _checked_dimer_moments(natural, means, resolution, l2)
+        elif l2 == 0:
+            with budget.until(max(deadline, time.monotonic() + 0.5)):
+                is_inside = data.require_inside_cut_polytope(model.graph, means) and model.graph.genus == 0
+        likelihood = _Likelihood(natural, means, l2, deadline, advance)
+        best, converged = likelihood.maximum(is_inside, 0 if is_ising else resolution)
+        weights = best.point * likelihood.scale
+        log_likelihood = float(weights @ means - natural.evaluate(weights).log_z[0])
     is_linear = isinstance(model, dimer.Dimer) and not model.log_weights
     return Fit(np.exp(weights) if is_linear else weights, log_likelihood, converged)

@@ -15,7 +15,8 @@ from wickgraph.models.ising import model as ising
 from wickgraph.models.ising.correlations import connecting_paths
 from wickgraph.models.ising.frozen import common_unit
 from wickgraph.models.ising.reductions import frustrated_edges
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, Ints, starts_of
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.integer_programs import solve_integer_program
@@ -66,6 +67,7 @@ def _frustration_with_parities(couplings: Array, cycles: list[Ints]) -> Array:
     """An integer program: on each cycle, as many unsatisfied edges as negative ones, modulo 2."""
     rows: list[tuple[Ints, Array, float, float]] = []
     for number, cycle in enumerate(cycles):
+        budget.checkpoint()
         parity = int(np.sum(couplings[cycle] < 0)) % 2
         rows.append((np.append(cycle, len(couplings) + number), np.append(np.ones(len(cycle)), -2), parity, parity))
         if len(cycle) <= _LONGEST_ENUMERATED_CYCLE:  # cutting off each wrong pattern makes the relaxation tight
@@ -83,6 +85,11 @@ def _frustration_with_parities(couplings: Array, cycles: list[Ints]) -> Array:
         np.r_[np.abs(couplings), np.zeros(len(cycles))], matrix, lower, upper, largest, gap=0
     )
     return np.asarray(solution)[: len(couplings)] > 0
+
+
+def _odd_ones(values: Ints) -> Ints:
+    distinct, counts = np.unique(values, return_counts=True)
+    return np.asarray(distinct[counts % 2 == 1])
 
 
 def _ising_ground_state(embedding: Embedding, couplings: Array, spin_count: int) -> GroundState:
@@ -105,7 +112,10 @@ def _ising_ground_state(embedding: Embedding, couplings: Array, spin_count: int)
         # On a surface, a cycle that winds round a handle has a parity of its own, which no face enforces.
         if not cycles:
             count, face = embedding.faces
-            cycles = [np.flatnonzero(np.bincount(np.flatnonzero(face == f) >> 1) % 2) for f in range(count)]
+            cycles = [
+                _odd_ones(ends >> 1)
+                for ends in np.split(np.argsort(face, kind="stable"), starts_of(np.bincount(face))[1:count])
+            ]
         tree, (a, b) = spanning_forest(embedding.vertex_count, embedding.edges), embedding.edges[broken[0]]
         cycles.append(np.array([broken[0], *(set(tree.path_to_root(a)) ^ set(tree.path_to_root(b)))]))
         # HiGHS has absolute tolerances, so it gets whole numbers, or else costs of up to a million.
@@ -119,7 +129,8 @@ def ground_state(model: ising.Ising | dimer.Dimer, weights: Any = None, *, field
     require_ising_or_dimer(model, "ground_state", fields)
     if isinstance(model, ising.Ising):
         reduction, row = ising.prepare_row(model, weights, 1.0, fields)
-        return _ising_ground_state(reduction.embedding, row[:-1], model.graph.vertex_count)
+        with budget.counting(1):
+            return _ising_ground_state(reduction.embedding, row[:-1], model.graph.vertex_count)
     dimers, row = dimer.prepare_row(model, weights)
     state = np.isin(np.arange(len(row)), dimers.matching).astype(np.int8)
     scores = dimers.scores(row)[dimers.matching]

@@ -1,15 +1,12 @@
 """L-BFGS against the clock."""
 
-import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import LimitError
 
 Objective = Callable[[Array], tuple[float, Array]]
 
@@ -29,6 +26,7 @@ def minimise(
     reach: float | Array,
     gradient_goal: float,
     value_goal: float,
+    on_better: Callable[[Best], None] = lambda _: None,
 ) -> Best:
     """The best point seen by the deadline, within `reach` of the start in each coordinate."""
     from scipy.optimize import minimize  # slow to load
@@ -40,10 +38,11 @@ def minimise(
         value, gradient = objective(point)
         if value < best.value:
             best.point, best.value, best.gradient = point.copy(), value, gradient
+            on_better(best)
         return value, gradient
 
     # Running out of this call's own time, or of precision at a trial point, ends the search and is no error.
-    with suppress(LimitError), budget.limits(seconds=deadline - time.monotonic()):
+    with budget.until(deadline):
         if not best.converged:
             options = {
                 "gtol": gradient_goal,
@@ -56,7 +55,6 @@ def minimise(
             best.converged = bool(
                 minimize(tracked, start.point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).success
             )
-    budget.checkpoint()
     return best
 
 

@@ -8,13 +8,16 @@ from scipy.sparse.linalg import lsqr
 
 from wickgraph.models.labelled import by_edge, by_vertex
 from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.weights import read_real_row, read_rows
+from wickgraph.topology.embedding import components
 from wickgraph.topology.graph import Graph
 from wickgraph.topology.matching import lightest_of_parallel
 
 _ROUNDING_OF_A_STEP = 1e-15
-_SOURCES_AT_ONCE = 256
+_DISTANCES_AT_ONCE = 1 << 20
+_MOST_VERTICES_ON_CYCLES = 5000
 
 
 def diverges(cause: str, edges: Any) -> WickgraphError:
@@ -63,16 +66,21 @@ def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Ar
     return np.asarray((states.real[:, graph.edge_indices].prod(axis=2) if is_ising else states.real).mean(axis=0))
 
 
-def require_inside_cut_polytope(graph: Graph, means: Array) -> None:
+def require_inside_cut_polytope(graph: Graph, means: Array) -> bool:
     """Round a cycle the spins disagree an even number of times, so each odd pattern of disagreements misses a state
     by at least one edge. If the data miss one by just one on average, only an infinite weight explains it.
-    The nearest odd pattern is a shortest path from a vertex to its copy in a double cover."""
+    The nearest odd pattern is a shortest path from a vertex to its copy in a double cover.
+
+    That takes quadratic time, so on a large graph it is left out. Returns whether it was done.
+    """
     count, edges = graph.vertex_count, graph.edge_indices
     chosen, _ = lightest_of_parallel(count, edges, means)
     if len(frozen := chosen[np.abs(means[chosen]) == 1]):
         raise diverges(
             f"the spins of edge {frozen[0]} always {'agree' if means[frozen[0]] > 0 else 'disagree'}", frozen
         )
+    if count > _MOST_VERTICES_ON_CYCLES:
+        return len(chosen) == count - components(count, edges)[0]
     disagree, (a, b) = (1 - means[chosen]) / 2, edges[chosen].T.astype(np.int32)
     # Going along one edge and back always has length 1. A small discount on each step lets true cycles win the tie.
     discount = _ROUNDING_OF_A_STEP
@@ -80,8 +88,9 @@ def require_inside_cut_polytope(graph: Graph, means: Array) -> None:
     cover = csr_array(
         (lengths, (np.r_[a, a + count, a, a + count], np.r_[b, b + count, b + count, b])), (2 * count,) * 2
     )
-    for start in range(0, count, _SOURCES_AT_ONCE):
-        sources = np.arange(start, min(start + _SOURCES_AT_ONCE, count))
+    for start in range(0, count, step := _DISTANCES_AT_ONCE // max(count, 1)):
+        checkpoint()
+        sources = np.arange(start, min(start + step, count))
         distances, previous = csgraph.dijkstra(cover, False, sources, True, limit=1 - 2.5 * discount)
         for row in np.flatnonzero(np.isfinite(distances[sources - start, sources + count]))[:1]:
             walk = [sources[row] + count]
@@ -93,6 +102,7 @@ def require_inside_cut_polytope(graph: Graph, means: Array) -> None:
                 f"round the cycle {labels}, the moments reach or pass what any distribution allows",
                 np.flatnonzero(np.isin(edges, cycle).all(axis=1)),
             )
+    return True
 
 
 def resolution_of(means: Array) -> float:

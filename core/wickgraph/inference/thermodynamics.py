@@ -14,12 +14,13 @@ import numpy as np
 from wickgraph.accuracy.high_precision import bits_short, evaluate_in, in_enough_bits
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.settled import Demand
-from wickgraph.accuracy.twins import settle_in_floats
+from wickgraph.accuracy.twins import Advance, settle_in_floats
 from wickgraph.kernel.estimate import noise_size
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.models.ising.frozen import no_colder_than_frozen
 from wickgraph.models.ising.model import Ising, prepare_row
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
+from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import read_numbers
@@ -103,16 +104,20 @@ def _in_balls(model: HighTemperature, row: Array) -> list[float]:
 
 
 @np.errstate(all="ignore")
-def _quantities(model: HighTemperature, rows: Array) -> Array:
+def _quantities(model: HighTemperature, rows: Array, advance: Advance) -> Array:
     values, good = _in_floats(model, rows)
     for sign in (1, -1):
         missed = np.flatnonzero(~good & (np.sign(rows[:, -1]) == sign))
         if len(missed) and (walls := model.rerouted(np.append(rows[0, :-1], sign))) is not None:
             values[missed], good[missed] = _in_floats(walls.without_thaw(), rows[missed])
+    if advance:
+        advance(good.sum())
     for row in np.flatnonzero(~good & (rows[:, -1] != 0)):
         warmer = no_colder_than_frozen(model.embedding, rows[row])
         values[row] = _in_balls(model, warmer)
         values[row, 0] -= (rows[row, -1] - warmer[-1]) * values[row, 1]
+        if advance:
+            advance(1)
     if not np.isfinite(values).all():
         raise WickgraphError("overflow", "ln Z or the energy is beyond the range of float64. Scale the weights down.")
     return np.asarray(values + 0.0)
@@ -138,4 +143,5 @@ def thermodynamics(
             "invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state."
         )
     rows = np.c_[np.tile(row[:-1], (len(betas), 1)), betas]
-    return Thermodynamics(betas, *(_quantities(reduction, rows).T if len(betas) else np.zeros((4, 0))))
+    with budget.counting(len(betas)) as advance:
+        return Thermodynamics(betas, *(_quantities(reduction, rows, advance).T if len(betas) else np.zeros((4, 0))))

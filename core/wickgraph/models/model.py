@@ -190,6 +190,10 @@ class Model(ABC):
                 "invalid_vectors",
                 "vectors: hvp needs real weights, and one real vector for each row or one for all.",
             )
+        if not (np.isfinite(rows).all() and np.isfinite(directions).all()):
+            raise WickgraphError(
+                "overflow", "hvp needs weights and vectors within the range of float64. Scale them down."
+            )
         products = np.zeros((len(rows), self.weight_count))
         products[defined] = hessian_times(
             reduction, rows[defined], np.broadcast_to(directions, products.shape)[defined]

@@ -5,10 +5,11 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Any
 
 from wickgraph.runtime.errors import LimitError
 
@@ -20,6 +21,9 @@ class Budget:
     memory_bytes: int = 12 << 30
     deadline: float = math.inf
     cancel: threading.Event | None = None
+    progress: Callable[[float], Any] | None = None
+    on_best: Callable[[dict[str, Any]], Any] | None = None  # gets a search's best result so far
+    on_memory: Callable[[int], Any] | None = None  # gets the bytes that are about to be taken
 
 
 _DEFAULT = Budget()
@@ -31,6 +35,15 @@ def current() -> Budget:
 
 
 @contextmanager
+def changed(**fields: Any) -> Iterator[None]:
+    token = _current.set(replace(current(), **fields))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
 def limits(
     *,
     seconds: float | None = None,
@@ -38,23 +51,53 @@ def limits(
     max_genus: int | None = None,
     memory_bytes: int | None = None,
     cancel: threading.Event | None = None,
+    progress: Callable[[float], Any] | None = None,
 ) -> Iterator[None]:
-    """Bound the work done in this block. Past a limit, or once `cancel` is set, it raises `LimitError`."""
-    outer = current()
-    token = _current.set(
-        replace(
-            outer,
-            max_bits=outer.max_bits if max_bits is None else max_bits,
-            max_genus=outer.max_genus if max_genus is None else max_genus,
-            memory_bytes=outer.memory_bytes if memory_bytes is None else memory_bytes,
-            deadline=outer.deadline if seconds is None else min(outer.deadline, time.monotonic() + seconds),
-            cancel=cancel or outer.cancel,
-        )
-    )
-    try:
+    """Bound the work done in this block. Past a limit, or once `cancel` is set, it raises `LimitError`.
+
+    `progress` is told what fraction of each call is done, from any of its threads.
+    """
+    given = {
+        "max_bits": max_bits,
+        "max_genus": max_genus,
+        "memory_bytes": memory_bytes,
+        "cancel": cancel,
+        "progress": progress,
+    }
+    deadline = current().deadline if seconds is None else min(current().deadline, time.monotonic() + seconds)
+    with changed(deadline=deadline, **{name: value for name, value in given.items() if value is not None}):
         yield
-    finally:
-        _current.reset(token)
+
+
+@contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """Optional work. It ends quietly at the deadline or at a limit of its own, but not at the caller's."""
+    with suppress(LimitError), limits(seconds=deadline - time.monotonic()):
+        yield
+    checkpoint()
+
+
+@contextmanager
+def counting(total: float) -> Iterator[Callable[[float], None] | None]:
+    """Gives a function that counts work as done, if anyone is listening. The calls inside report nothing."""
+    if (report := current().progress) is None:
+        yield None
+        return
+    done, lock = [0.0], threading.Lock()
+
+    def advance(amount: float) -> None:
+        with lock:
+            done[0] += max(amount, 0)
+            report(min(done[0] / total, 1.0) if total else 1.0)
+
+    with changed(progress=None):
+        yield advance
+    advance(total)
+
+
+def keep_best(**result: Any) -> None:
+    if listener := current().on_best:
+        listener(result)
 
 
 def checkpoint() -> None:
@@ -74,6 +117,8 @@ def require_memory(needed: int, purpose: str) -> None:
             f"{purpose} needs about {needed / 2**20:,.0f} MiB, and the limit is {allowed / 2**20:,.0f} MiB. "
             "Raise the memory limit or ask for less at once.",
         )
+    if listener := current().on_memory:
+        listener(needed)
 
 
 def return_free_memory() -> None:

@@ -89,6 +89,13 @@ def read_numbers(values: Any, name: str) -> Weights:
     return Weights(floats, originals)
 
 
+def require_floats(numbers: Weights, name: str) -> Weights:
+    """For numbers that have to be used as floats."""
+    for index in np.argwhere(~np.isfinite(numbers.floats))[:1]:
+        raise WickgraphError("overflow", f"{_place(name, index)} is beyond the range of float64. Scale it down.")
+    return numbers
+
+
 def read_rows(values: Any, count: int, layout: str, name: str = "weights") -> Weights:
     """A batch of rows of `count` numbers. A flat list is a batch of one."""
 

@@ -186,8 +186,8 @@ def vertex_numbers(graph: Graph, labels: list[Any], place: str) -> Ints:
 
 def describe(graph: Graph, labelled: bool = True) -> dict[str, Any]:
     """Plain arguments from which `Graph` makes the same graph. Without labels, vertices are numbered."""
-    edges, vertices = (
-        (graph.edges, graph.vertices) if labelled else (graph.edge_indices.tolist(), range(graph.vertex_count))
-    )
+    labels = graph.vertices if labelled else list(range(graph.vertex_count))
+    is_whole = all(type(label) is int and abs(label) < 2**63 for label in labels)
+    edges = np.array(labels, np.int64)[graph.edge_indices] if is_whole else graph.edges
     given = {} if graph._given is None else {"rotation": graph._given.rotation()}
-    return {"edges": [list(edge) for edge in edges], "vertices": list(vertices), **given}
+    return {"edges": edges, "vertices": labels, **given}

@@ -1,6 +1,5 @@
 """Perfect matchings and parity problems."""
 
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,13 @@ from scipy.sparse import csc_matrix
 
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import LimitError
+from wickgraph.runtime.stoppable import stoppable
 from wickgraph.topology.blossoms import perfect_mates
+from wickgraph.topology.integer_programs import solve_linear_program
 
 _MOST_VERTICES_EXACTLY = 300
 _LARGEST_COST = 2.0**20
+_LONG_JOIN, _LONG_MATCHING = 200_000, 5_000_000  # edges, and edges x vertices, that take about a second
 
 
 def lightest_of_parallel(vertex_count: int, edges: Ints, costs: Array) -> tuple[Ints, Ints]:
@@ -29,6 +30,13 @@ def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> A
 
     PyMatching rounds the non-negative costs to 24 bits of the largest, unless all are integers in that range.
     """
+    arguments = vertex_count, edges, costs, odd
+    return (
+        stoppable(_lightest_join, *arguments) if len(edges) > _LONG_JOIN and odd.any() else _lightest_join(*arguments)
+    )
+
+
+def _lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> Array:
     import pymatching  # takes half a second, and most calls never get here
 
     join = np.zeros(len(edges), bool)
@@ -62,6 +70,13 @@ def perfect_matching(vertex_count: int, edges: Ints) -> Ints | None:
 
 def exactly_heaviest_matching(vertex_count: int, edges: Ints, scores: Array) -> Ints | None:
     """The perfect matching with the largest sum of scores. An edge of score -inf is not used. It takes cubic time."""
+    arguments = vertex_count, edges, scores
+    return (
+        stoppable(_by_blossoms, *arguments) if vertex_count * len(edges) > _LONG_MATCHING else _by_blossoms(*arguments)
+    )
+
+
+def _by_blossoms(vertex_count: int, edges: Ints, scores: Array) -> Ints | None:
     chosen, _ = lightest_of_parallel(vertex_count, edges, -scores)
     chosen = chosen[np.isfinite(scores[chosen])]
     # The solver is exact on 128-bit integers, which hold a float's 53 bits over a range of 2^40.
@@ -81,19 +96,12 @@ class Heaviest(NamedTuple):
 
 def _relaxation(vertex_count: int, edges: Ints, scores: Array) -> tuple[Array, Array]:
     """The heaviest fractional matching, and the potentials that prove it."""
-    from scipy.optimize import linprog  # slow to load
-
     middle, unit = scores.max() / 2 + scores.min() / 2, max(scores.max() / 2 - scores.min() / 2, 1e-280) / _LARGEST_COST
     incidence = csc_matrix(
         (np.ones(edges.size), (edges.ravel(), np.arange(edges.size) >> 1)), (vertex_count, len(edges))
     )
-    options = {"time_limit": max(0.01, budget.current().deadline - time.monotonic())}
-    found = linprog(
-        (middle - scores) / unit, A_eq=incidence, b_eq=np.ones(vertex_count), method="highs-ipm", options=options
-    )
-    if found.status != 0:
-        raise LimitError("time_limit", f"A linear program did not finish ({found.message}). Allow more time.")
-    return found.x, middle / 2 - found.eqlin.marginals * unit
+    shares, prices = solve_linear_program((middle - scores) / unit, incidence, np.ones(vertex_count))
+    return shares, middle / 2 - prices * unit
 
 
 def _by_joins(vertex_count: int, edges: Ints, slack: Array, toll: float) -> tuple[Array, float]:

@@ -52,12 +52,9 @@ def number_vertices(edges: Any, vertices: Any) -> tuple[tuple[Hashable, ...], In
         if vertices is None:
             distinct, numbers = np.unique(edges, return_inverse=True)
             return tuple(distinct.tolist()), numbers.reshape(-1, 2).astype(np.int64)
-        if (
-            isinstance(vertices, range)
-            and vertices == range(len(vertices))
-            and ((edges >= 0) & (edges < len(vertices))).all()
-        ):
-            return tuple(vertices), edges.astype(np.int64)
+        is_numbered = isinstance(vertices, range) and vertices.step == 1
+        if is_numbered and ((edges >= vertices.start) & (edges < vertices.stop)).all():
+            return tuple(vertices), edges.astype(np.int64) - vertices.start
     ends = _end_labels(edges)
     if vertices is None:
         labels: list[Any] = list(dict.fromkeys(ends))

@@ -1,6 +1,7 @@
 """The application, put together."""
 
 import asyncio
+import gc
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -10,6 +11,7 @@ from importlib.metadata import version
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
+from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel
@@ -17,11 +19,11 @@ from starlette.exceptions import HTTPException
 
 from wickgraph import WickgraphError
 from wickgraph_service import metrics
-from wickgraph_service.api import graph_routes, inference_protocol, openapi, operation_routes, problems
+from wickgraph_service.api import graph_routes, inference_protocol, job_routes, openapi, operation_routes, problems
 from wickgraph_service.api.dispatch import Dispatcher
-from wickgraph_service.api.middleware import RequestGuard, log
+from wickgraph_service.api.middleware import RequestGuard
 from wickgraph_service.operations import OPERATIONS
-from wickgraph_service.scheduling.engine import Engine, LocalEngine
+from wickgraph_service.scheduling.engine import Engine
 from wickgraph_service.scheduling.queues import Ticket
 from wickgraph_service.settings import Settings
 from wickgraph_service.wire.fields import GraphSpec
@@ -31,22 +33,22 @@ from wickgraph_service.wire.json_text import from_validation
 async def _warm_up(dispatcher: Dispatcher) -> None:
     try:
         await dispatcher.engine.warm_up(Ticket(math.inf))
+        gc.freeze()  # collecting after a large request then takes no time
         dispatcher.is_ready = True
     except Exception:
-        log.exception('{"event": "warm_up_failed"}')
+        problems.log.exception('{"event": "warm_up_failed"}')
 
 
 def create_app(settings: Settings | None = None, engine: Engine | None = None) -> FastAPI:
     settings = settings or Settings()
-    dispatcher = Dispatcher(settings, engine or LocalEngine(settings))
+    dispatcher = Dispatcher(settings, engine)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         warming = asyncio.create_task(_warm_up(dispatcher))
         yield
         warming.cancel()
-        dispatcher.engine.close()
-        dispatcher.intake.close()
+        dispatcher.close()
 
     description = "Exact partition functions and their gradients for planar graphical models."
     app: FastAPI = FastAPIOffline(
@@ -59,6 +61,8 @@ def create_app(settings: Settings | None = None, engine: Engine | None = None) -
     app.add_middleware(RequestGuard, settings=settings)
     for routes in (operation_routes, graph_routes, inference_protocol):
         routes.add_routes(app, dispatcher)
+    job_routes.add_routes(app, dispatcher.jobs)
+    app.mount("/page", StaticFiles(packages=[("wickgraph_service", "page")]))
     page = (resources.files("wickgraph_service") / "page" / "index.html").read_text("utf-8")
 
     @app.get("/", include_in_schema=False)

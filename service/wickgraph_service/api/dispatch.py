@@ -1,37 +1,45 @@
 """The path of a request: read, check, admit, run, and stop if its caller leaves or its time is up."""
 
 import asyncio
+import math
 import re
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import replace
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-import numpy as np
-from pydantic_core import from_json
+from starlette.requests import ClientDisconnect
 from starlette.requests import Request as Http
 from starlette.responses import Response
 
 import wickgraph as wg
+from wickgraph_service.api.job_routes import accepted, as_outcome
 from wickgraph_service.operations import OPERATIONS
+from wickgraph_service.operations.operation import Cost
 from wickgraph_service.scheduling import admission
-from wickgraph_service.scheduling.engine import Engine
-from wickgraph_service.scheduling.queues import Queue, Ticket
+from wickgraph_service.scheduling.engine import Engine, LocalEngine, work_pool
+from wickgraph_service.scheduling.jobs import Jobs
+from wickgraph_service.scheduling.memory import Claim, Pool
+from wickgraph_service.scheduling.queues import Queue, Ticket, short_first
 from wickgraph_service.settings import Settings
 from wickgraph_service.storage.graphs import GraphStore, Known
+from wickgraph_service.wire import large_json
 from wickgraph_service.wire.fields import GraphSpec, Request
 from wickgraph_service.wire.json_text import Content, to_json
 
 T = TypeVar("T")
 
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?')
 _SHARE_FOR_SEARCH = 0.8  # of the service's own limit; the rest is for finishing
+_SECONDS_TO_FINISH = 1.5  # for a search, after its own limit
+_SHORT_BODY = 1 << 20
+_BYTES_PER_BODY_BYTE = 4  # the body and the arrays that are read from it
 
 
-def _depth(body: bytes) -> int:
-    opens = np.frombuffer(body.translate(None, _NOT_BRACKETS), np.int8) & 2  # set in [ and {, clear in ] and }
-    return int(np.cumsum(opens - 1, dtype=np.int32).max(initial=0))
+def json_response(reply: Any) -> Response:
+    return Response(to_json(reply), media_type="application/json")
+
+
+def _late() -> wg.LimitError:
+    return wg.LimitError("time_limit", "The time limit passed. Allow more time or ask for less at once.")
 
 
 async def _caller_leaves(http: Http) -> None:
@@ -39,25 +47,47 @@ async def _caller_leaves(http: Http) -> None:
         pass
 
 
-def json_response(reply: Any) -> Response:
-    return Response(to_json(reply), media_type="application/json")
+async def _in_time(ticket: Ticket, work: Coroutine[Any, Any, T]) -> T:
+    """The work is told to stop once nobody waits for it. Reading the request may bring its deadline forward."""
+    task = asyncio.ensure_future(work)
+    try:
+        while not (await asyncio.wait([task], timeout=min(max(ticket.seconds_left, 0), 0.25)))[0]:
+            if ticket.seconds_left <= 0:
+                raise _late()
+        return task.result()
+    finally:
+        if task.cancel():
+            ticket.cancel.set()
+
+
+def _patience(http: Http) -> float | None:
+    """How long the caller would wait before taking a job (RFC 7240). None if it wants the job at once."""
+    preferences = ",".join(http.headers.getlist("prefer")).lower()
+    if "respond-async" not in preferences:
+        return math.inf
+    wait = re.search(r'\bwait\s*=\s*"?([0-9]{1,6})', preferences)
+    return float(wait[1]) if wait else None
 
 
 class Dispatcher:
-    def __init__(self, settings: Settings, engine: Engine) -> None:
-        self.settings, self.engine = settings, engine
-        self.store = GraphStore(settings.data_dir, settings.max_store_bytes)
-        self.intake = Queue("intake", 8, settings)
+    def __init__(self, settings: Settings, engine: Engine | None) -> None:
+        memory, self._bodies = work_pool(settings), Pool("bodies", settings.max_memory_bytes // 4)
+        self.settings, self.engine, self.jobs = settings, engine or LocalEngine(settings, memory), Jobs(settings)
+        self.store = GraphStore(settings.data_dir, settings.max_store_bytes, settings.max_memory_bytes // 8)
+        self._intake, self._build = Queue("intake", 8, settings, memory), Queue("build", 4, settings, memory)
         self.is_ready = False
 
-    def ticket(self) -> Ticket:
-        return Ticket(time.monotonic() + self.settings.max_seconds)
+    def close(self) -> None:
+        for part in (self.jobs, self.engine, self._intake, self._build):
+            part.close()
 
     def parse(self, body: bytes) -> Any:
-        if _depth(body) > self.settings.max_nesting:  # brackets inside labels do not count
-            admission.require(self.settings, "nesting", _depth(_STRING.sub(b"", body)), "The depth of the JSON")
+        depth = large_json.depth_of(body, self.settings.max_nesting)
+        admission.require(self.settings, "nesting", depth, "The depth of the JSON")
         try:
-            return from_json(body.removeprefix(b"\xef\xbb\xbf"))
+            return large_json.parse(body)
+        except wg.WickgraphError:
+            raise
         except ValueError as error:
             raise wg.WickgraphError(
                 "invalid_json", f"The body is not JSON: {error}. See /docs for an example."
@@ -69,61 +99,110 @@ class Dispatcher:
         admission.admit_graph(self.settings, graph)
         return graph
 
-    async def attended(self, http: Http, ticket: Ticket, task: Awaitable[T]) -> T:
-        """The task's result, unless the caller leaves or the deadline passes first. Then the work is told to stop."""
-        working, leaving = asyncio.ensure_future(task), asyncio.ensure_future(_caller_leaves(http))
+    async def _body(self, http: Http, ticket: Ticket) -> tuple[bytes, Claim]:
+        """A large one is not read until there is room for it."""
+        chunks, size, declared = list[bytes](), 0, int(http.headers.get("content-length", 0))
+        claim = Claim()
         try:
-            await asyncio.wait(
-                [working, leaving], timeout=max(0, ticket.seconds_left), return_when=asyncio.FIRST_COMPLETED
-            )
-            if working.done():
-                return working.result()
-            if leaving.done():
-                raise wg.LimitError("cancelled", "The caller left before the answer was ready.")
-            raise wg.LimitError("time_limit", "The time limit passed. Allow more time or ask for less at once.")
+            with (self._build if declared > _SHORT_BODY else self._intake).place():
+                async with asyncio.timeout(ticket.seconds_left):
+                    async for chunk in http.stream():
+                        chunks.append(chunk)
+                        if max(size := size + len(chunk), declared) > _SHORT_BODY and not claim.size:
+                            claim = await self._bodies.claim(
+                                _BYTES_PER_BODY_BYTE * (declared or self.settings.max_body_bytes)
+                            )
+            return await asyncio.to_thread(b"".join, chunks) if size > _SHORT_BODY else b"".join(chunks), claim
+        except BaseException as error:
+            self._bodies.release(claim)
+            chunks.clear()
+            if isinstance(error, TimeoutError):
+                raise wg.LimitError("time_limit", "The body did not arrive in time. Send it faster.") from None
+            raise
+
+    async def _start(
+        self, http: Http, ticket: Ticket, work: Callable[[bytes], Coroutine[Any, Any, T]]
+    ) -> "asyncio.Future[T]":
+        body, claim = await self._body(http, ticket)
+        task = asyncio.ensure_future(_in_time(ticket, work(body)))
+        task.add_done_callback(lambda _: self._bodies.release(claim))
+        return task
+
+    async def _wait(
+        self, http: Http, task: "asyncio.Future[Any]", seconds: float, *others: "asyncio.Future[Any]"
+    ) -> None:
+        leaving = asyncio.ensure_future(_caller_leaves(http))
+        try:
+            timeout = None if seconds == math.inf else seconds
+            await asyncio.wait([task, leaving, *others], timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+            if leaving.done() and not task.done():
+                raise ClientDisconnect
+        except BaseException:
+            task.cancel()
+            raise
         finally:
-            if not working.done():
-                ticket.cancel.set()
-            working.cancel()
             leaving.cancel()
 
-    async def offload(self, http: Http, task: Callable[[bytes], T]) -> T:
-        """Do something with the body, off the event loop."""
-        with self.intake.place():
-            ticket = self.ticket()
-            try:
-                body = await asyncio.wait_for(http.body(), ticket.seconds_left)
-            except TimeoutError:
-                raise wg.LimitError("time_limit", "The body did not arrive in time. Send it faster.") from None
-            return await self.attended(http, ticket, self.intake.execute(ticket, lambda: task(body)))
+    async def _read(self, ticket: Ticket, body: bytes, work: Callable[[bytes], T]) -> T:
+        short = self._intake if len(body) <= _SHORT_BODY else None
+        return await short_first(short, self._build, ticket, lambda: work(body))
 
-    async def compute(self, http: Http, operation: str, read: Callable[[bytes], Request]) -> Content:
-        def admit(body: bytes) -> tuple[Request, Known, float]:
-            request = read(body)
+    async def offload(self, http: Http, work: Callable[[bytes], T]) -> T:
+        """Do something with the body, off the event loop."""
+        ticket = Ticket(time.monotonic() + self.settings.max_seconds)
+        task = await self._start(http, ticket, lambda body: self._read(ticket, body, work))
+        await self._wait(http, task, math.inf)
+        return task.result()
+
+    def _admit(self, operation: str, request: Request, ticket: Ticket, arrival: float) -> tuple[Request, Known, Cost]:
+        seconds, usual = (
+            math.inf if request.time_limit is None else request.time_limit,
+            OPERATIONS[operation].search_seconds,
+        )
+        if usual is not None:
+            seconds = min(
+                usual if request.time_limit is None else seconds, _SHARE_FOR_SEARCH * self.settings.max_seconds
+            )
+            request.time_limit = seconds
+        ticket.deadline = min(ticket.deadline, arrival + seconds + _SECONDS_TO_FINISH * (usual is not None))
+        with wg.limits(seconds=ticket.seconds_left):
             known = (
                 self.store.get(request.graph)
                 if isinstance(request.graph, str)
                 else self.store.adopt(self.build(request.graph))
             )
             cost = OPERATIONS[operation].cost(request, known.graph)
-            admission.admit_cost(self.settings, cost)
-            return request, known, cost.seconds
+        admission.admit_cost(self.settings, cost)
+        return request, known, cost
 
-        ticket = self.ticket()
-        request, known, seconds = await self.offload(http, admit)
-        if (usual := OPERATIONS[operation].search_seconds) is not None:
-            request.time_limit = min(
-                usual if request.time_limit is None else request.time_limit,
-                _SHARE_FOR_SEARCH * ticket.seconds_left,
+    async def compute(
+        self, http: Http, operation: str, read: Callable[[bytes], Request], write: Callable[[Content], Response]
+    ) -> Response:
+        """The reply, or a job for it."""
+        arrival, patience, admitted = time.monotonic(), _patience(http), asyncio.get_running_loop().create_future()
+        ticket = Ticket(arrival + self.settings.max_seconds, is_watched=patience != math.inf)
+
+        async def answer(body: bytes) -> Response:
+            request, known, cost = await self._read(
+                ticket, body, lambda body: self._admit(operation, read(body), ticket, arrival)
             )
-        elif request.time_limit is not None:
-            ticket = replace(ticket, deadline=min(ticket.deadline, time.monotonic() + request.time_limit))
-        return {"graph_id": known.id} | await self.attended(
-            http, ticket, self.engine.run(operation, request, known, ticket, seconds)
-        )
+            del body
+            admitted.set_result(None)
+            if OPERATIONS[operation].search_seconds is not None:
+                request.time_limit = max(0, arrival + (request.time_limit or 0) - time.monotonic())
+            reply = {"graph_id": known.id} | await self.engine.run(operation, request, known, ticket, cost)
+            if cost.numbers < 20_000:  # it costs less to write than to hand to a thread
+                return write(reply)
+            return await self._intake.execute(ticket, lambda: write(reply))
 
-    async def encode(self, reply: Content, encoder: Callable[[Content], T]) -> T:
-        """A small reply costs less to write than to hand to a thread."""
-        if sum(getattr(value, "size", 0) for value in reply.values()) < 20_000:
-            return encoder(reply)
-        return await self.intake.execute(self.ticket(), lambda: encoder(reply))
+        task = await self._start(http, ticket, answer)
+        await (self._wait(http, task, 1, admitted) if patience is None else self._wait(http, task, patience))
+        if task.done() and (patience is not None or not admitted.done()):
+            return task.result()
+        if self.jobs.make_room(1, 0):
+            return accepted(self.jobs.keep(ticket, asyncio.ensure_future(as_outcome(task))))
+        if patience is None:
+            task.cancel()
+            raise wg.WickgraphError("overloaded", "There are too many jobs. Try again after Retry-After seconds.")
+        await self._wait(http, task, math.inf)
+        return task.result()

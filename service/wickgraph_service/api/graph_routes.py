@@ -7,7 +7,7 @@ from fastapi import FastAPI, Path, Query, Request, Response
 from pydantic import BaseModel, Field
 
 import wickgraph as wg
-from wickgraph.hosting import FORMATS, positions_for, require_memory
+from wickgraph.hosting import FORMATS, describe, positions_for, require_memory
 from wickgraph_service.api.dispatch import Dispatcher, json_response
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.scheduling import admission
@@ -49,14 +49,7 @@ class FileGraph(BaseModel):
 
 
 def _described(known: Known) -> Content:
-    graph = known.graph
-    return {
-        "id": known.id,
-        "vertices": graph.vertices,
-        "edges": graph.edges,
-        "rotation": graph.rotation,
-        "genus": graph.genus,
-    }
+    return {"id": known.id, **describe(known.graph), "rotation": known.graph.rotation, "genus": known.graph.genus}
 
 
 def _orientation(known: Known) -> Content:

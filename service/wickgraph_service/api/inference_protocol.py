@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
 import wickgraph as wg
 from wickgraph.hosting import MODELS, backend_name, brief, device_names
 from wickgraph_service.api.dispatch import Dispatcher
+from wickgraph_service.api.job_routes import AS_A_JOB
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.operations.evaluate import ALWAYS_RETURNED, EvaluateReply, EvaluateRequest
 from wickgraph_service.wire import tensors
@@ -83,9 +84,11 @@ def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> 
             raise wg.WickgraphError(
                 "invalid_tensor", f"There is no tensor {brief(min(unknown))}. Choose from {', '.join(known)}."
             )
-    inputs |= {name: inputs[name].tolist() for name in inputs.keys() & {"edges", "pairs"}}
+    inputs |= {name: inputs[name].tolist() for name in inputs.keys() & {"pairs"}}
     if ("edges" in inputs) == (message.parameters.graph_id is not None):
         raise wg.WickgraphError("invalid_tensor", "Give either the input edges or the parameter graph_id.")
+    if "edges" in inputs and inputs["edges"].dtype.kind not in "iu":
+        inputs["edges"] = inputs["edges"].tolist()
     graph = {"edges": inputs.pop("edges")} if "edges" in inputs else message.parameters.graph_id
     outputs = [output.name.removesuffix("_imag") for output in message.outputs if output.name not in ALWAYS_RETURNED]
     parameters = message.parameters.model_dump(include={"beta", "tolerance", "time_limit"}, exclude_none=True)
@@ -154,9 +157,7 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
             return _evaluate_request(model, messages[0], binary)
 
         _known_model(model, http)
-        return await dispatcher.encode(
-            await dispatcher.compute(http, "evaluate", read), lambda reply: _response(model, messages[0], reply)
-        )
+        return await dispatcher.compute(http, "evaluate", read, lambda reply: _response(model, messages[0], reply))
 
     for prefix in ("/v2/models/{model}", "/v2/models/{model}/versions/{version}"):
         options: dict[str, Any] = {
@@ -165,4 +166,4 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
         }
         app.get(prefix, **options)(model_metadata)
         app.get(f"{prefix}/ready", **options)(model_ready)
-        app.post(f"{prefix}/infer", openapi_extra=json_body(InferRequest), **options)(infer)
+        app.post(f"{prefix}/infer", openapi_extra=json_body(InferRequest), responses=AS_A_JOB, **options)(infer)

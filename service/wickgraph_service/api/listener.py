@@ -11,7 +11,7 @@ import uvicorn
 from wickgraph import WickgraphError
 from wickgraph.hosting import backend_name, device_names
 from wickgraph_service.api.app import create_app
-from wickgraph_service.api.middleware import log
+from wickgraph_service.api.problems import log
 from wickgraph_service.scheduling.engine import Engine
 from wickgraph_service.settings import Settings
 

@@ -2,7 +2,6 @@
 
 import hmac
 import json
-import logging
 import re
 import time
 import uuid
@@ -13,11 +12,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from wickgraph import WickgraphError
 from wickgraph_service import metrics
-from wickgraph_service.api.problems import MEDIA_TYPE, problem
+from wickgraph_service.api.problems import MEDIA_TYPE, log, problem_for
 from wickgraph_service.scheduling import admission
 from wickgraph_service.settings import Settings
-
-log = logging.getLogger("wickgraph")
 
 _OPEN_PATHS = {"/", "/v2/health/live", "/v2/health/ready"}
 _REQUEST_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
@@ -34,7 +31,7 @@ class RequestGuard:
         self._app, self._settings = app, settings
 
     def _check(self, path: str, headers: Headers) -> None:
-        if (key := self._settings.api_key) and path not in _OPEN_PATHS:
+        if (key := self._settings.api_key) and path not in _OPEN_PATHS and not path.startswith("/page/"):
             scheme, _, token = headers.get("authorization", "").partition(" ")
             if scheme.lower() != "bearer" or not hmac.compare_digest(token.encode("latin-1"), key.encode()):
                 raise WickgraphError("unauthorized", "This service needs its key. Send 'Authorization: Bearer KEY'.")
@@ -74,17 +71,8 @@ class RequestGuard:
             await self._app(scope, counted, labelled)
         except ClientDisconnect:
             status = 408
-        except WickgraphError as error:
-            await problem(error)(scope, receive, labelled)
-        except MemoryError:
-            await problem(WickgraphError("memory_limit", "The machine ran out of memory. Ask for less at once."))(
-                scope, receive, labelled
-            )
-        except Exception:
-            log.exception(json.dumps({"request_id": request_id, "event": "internal_error"}))
-            await problem(
-                WickgraphError("internal_error", f"A fault in the service. Its log has request {request_id}.")
-            )(scope, receive, labelled)
+        except Exception as error:
+            await problem_for(error, request_id)(scope, receive, labelled)
         seconds, route = time.monotonic() - started, getattr(scope.get("route"), "path", "other")
         metrics.latency.labels(route, status).observe(seconds)
         entry = {

@@ -3,6 +3,7 @@
 from fastapi import FastAPI, Request, Response
 
 from wickgraph_service.api.dispatch import Dispatcher, json_response
+from wickgraph_service.api.job_routes import AS_A_JOB
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.operations.operation import Operation
@@ -16,13 +17,13 @@ def _add_route(app: FastAPI, dispatcher: Dispatcher, operation: Operation) -> No
         summary=operation.summary,
         response_model=operation.reply,
         openapi_extra=json_body(operation.request),
+        responses=AS_A_JOB,
         tags=["compute"],
     )
     async def compute(http: Request) -> Response:
-        reply = await dispatcher.compute(
-            http, operation.name, lambda body: validate(operation.request, dispatcher.parse(body))
+        return await dispatcher.compute(
+            http, operation.name, lambda body: validate(operation.request, dispatcher.parse(body)), json_response
         )
-        return await dispatcher.encode(reply, json_response)
 
 
 def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:

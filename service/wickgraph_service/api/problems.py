@@ -1,6 +1,7 @@
 """Every failure as a problem document (RFC 9457)."""
 
 import json
+import logging
 from http import HTTPStatus
 
 from pydantic import BaseModel
@@ -8,18 +9,22 @@ from starlette.responses import Response
 
 from wickgraph import WickgraphError
 
+log = logging.getLogger("wickgraph")
+
 MEDIA_TYPE = "application/problem+json"
 
 _STATUS = {
     "invalid_json": 400,
     "unauthorized": 401,
     "unknown_graph": 404,
+    "unknown_job": 404,
     "unknown_model": 404,
     "not_found": 404,
     "method_not_allowed": 405,
     "time_limit": 408,
     "cancelled": 408,
     "damaged_graph": 409,
+    "job_cancelled": 409,
     "body_limit": 413,
     "store_quota": 413,
     "unsupported_encoding": 415,
@@ -51,3 +56,12 @@ def problem(error: WickgraphError, headers: dict[str, str] | None = None) -> Res
     }
     details = {name: value for name, value in error.details.items() if name != "rows"}
     return Response(json.dumps(details | body, default=str), status, _HEADERS.get(status, headers), MEDIA_TYPE)
+
+
+def problem_for(error: Exception, request_id: str) -> Response:
+    if isinstance(error, WickgraphError):
+        return problem(error)
+    if isinstance(error, MemoryError):
+        return problem(WickgraphError("memory_limit", "The machine ran out of memory. Ask for less at once."))
+    log.error(json.dumps({"request_id": request_id, "event": "internal_error"}), exc_info=error)
+    return problem(WickgraphError("internal_error", f"A fault in the service. Its log has the request {request_id}."))

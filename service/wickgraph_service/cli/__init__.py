@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from contextlib import suppress
 
 
 def _run(argv: list[str] | None) -> int:
@@ -23,7 +24,7 @@ def _run(argv: list[str] | None) -> int:
         return 1
 
 
-def main(argv: list[str] | None = None) -> int:
+def _status(argv: list[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"wickgraph: {message}", file=sys.stderr)
@@ -33,3 +34,12 @@ def main(argv: list[str] | None = None) -> int:
         return 0
     except KeyboardInterrupt:
         return 130
+
+
+def main(argv: list[str] | None = None) -> int:
+    status, attending = _status(argv), sys.modules.get(f"{__name__}.attending")
+    if argv is None and getattr(attending, "is_any_stuck", bool)():  # a program that passes argv keeps its process
+        with suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
+    return status

@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 import wickgraph as wg
 from wickgraph.hosting import AS_WRITTEN
@@ -12,10 +12,18 @@ from wickgraph_service.cli.output import Rows
 from wickgraph_service.operations.operation import Operation
 from wickgraph_service.wire.json_text import Content, plain_numbers
 
-Runner: TypeAlias = Callable[[str, Content], Content]
-"""Runs an operation on the graph in hand, here or at --url."""
-
 _MOST_STEPS = 100_000
+
+
+class Runner(Protocol):
+    def __call__(self, name: str, content: Content) -> Content:
+        """Runs an operation on the graph in hand, here or at --url."""
+
+    def keep(self, reply: Content) -> None:
+        """What to print if the command is stopped now."""
+
+    def share(self, start: float, stop: float) -> None:
+        """Which part of the graph's progress the next operations are."""
 
 
 @dataclass(frozen=True)

@@ -1,34 +1,51 @@
 """Turning a file's graphs into the service's requests, and running them here or at --url."""
 
 import sys
+import time
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import orjson
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
 import wickgraph as wg
 from wickgraph_service.cli import output, plots
-from wickgraph_service.cli.command import Command, Runner
+from wickgraph_service.cli.attending import Attempt
+from wickgraph_service.cli.command import Command
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.wire.json_text import Content, describe_instance, to_json, validate
 
 _NOT_ABOUT_ONE_GRAPH = {"unreachable", "unauthorized", "bad_reply", "invalid_file", "invalid_temperature"}
+_SECONDS_TO_FINISH = 0.5  # for a search, after its own limit
 
 
-def _runner(arguments: Namespace, instance: wg.Instance, connection: Any) -> Runner:
-    def run(name: str, content: Content) -> Content:
-        content = {field: value for field, value in content.items() if value is not None}
-        content["time_limit"] = arguments.time_limit
-        if connection is not None:
-            return dict(connection.post_json(f"/v1/{name}", content | {"graph": describe_instance(instance)["graph"]}))
-        operation, graph = OPERATIONS[name], instance.graph
-        request = validate(operation.request, content | {"graph": graph.id})
-        with wg.limits(seconds=arguments.time_limit if operation.search_seconds is None else None):
+class _Runner:
+    def __init__(self, instance: wg.Instance, connection: Any, attempt: Attempt, seconds: float | None) -> None:
+        self._instance, self._connection, self._attempt, self._span = instance, connection, attempt, (0.0, 1.0)
+        self._deadline = None if seconds is None else time.monotonic() + seconds
+
+    def keep(self, reply: Content) -> None:
+        self._attempt.keep(reply)
+
+    def share(self, start: float, stop: float) -> None:
+        self._span = start, stop
+        self._report(0)
+
+    def _report(self, fraction: float) -> None:
+        self._attempt.report(self._span[0] + fraction * (self._span[1] - self._span[0]))
+
+    def __call__(self, name: str, content: Content) -> Content:
+        seconds = None if self._deadline is None else max(0, self._deadline - time.monotonic())
+        content = {field: value for field, value in content.items() if value is not None} | {"time_limit": seconds}
+        operation, graph = OPERATIONS[name], self._instance.graph
+        with wg.limits(seconds=seconds if operation.search_seconds is None else None, progress=self._report):
+            if self._connection is not None:
+                content["graph"] = describe_instance(self._instance)["graph"]
+                return dict(self._connection.post_json(f"/v1/{name}", content))
+            request = validate(operation.request, content | {"graph": graph.id})
             return dict(orjson.loads(to_json({"graph_id": graph.id} | operation.run(request, graph))))
-
-    return run
 
 
 def _read(arguments: Namespace) -> list[wg.Instance]:
@@ -42,36 +59,59 @@ def _read(arguments: Namespace) -> list[wg.Instance]:
         ) from None
 
 
-def _answer(command: Command, arguments: Namespace, instance: wg.Instance, connection: Any, is_alone: bool) -> Content:
-    """Among many graphs, one that is refused gets its error in place of a reply."""
+def _answer(
+    command: Command,
+    arguments: Namespace,
+    instance: wg.Instance,
+    connection: Any,
+    report: Callable[[float], None],
+    replies: list[Content],
+) -> None:
+    """Adds the reply, or as much of it as there is when the work fails or is stopped."""
+    seconds, is_search = arguments.time_limit, command.operation.search_seconds is not None
+    attempt = Attempt(lambda own: command.run(arguments, instance, _Runner(instance, connection, own, seconds)), report)
     try:
-        return command.run(arguments, instance, _runner(arguments, instance, connection))
-    except wg.WickgraphError as error:
-        if is_alone or error.code in _NOT_ABOUT_ONE_GRAPH:
+        attempt.run(None if seconds is None else seconds + _SECONDS_TO_FINISH * is_search)
+    except wg.LimitError as error:
+        if not (is_search and error.code == "time_limit" and attempt.reply):  # that is how a search ends
             raise
-        return {"code": error.code, "detail": " ".join(str(error).split())}
+    finally:
+        replies += [] if attempt.reply is None else [attempt.reply]
 
 
 def run(command: Command, arguments: Namespace) -> int:
-    instances, connection, replies = _read(arguments), None, list[Content]()
+    instances, connection, replies, failures = _read(arguments), None, list[Content](), 0
     if arguments.url:
         from wickgraph_service.client.connection import Connection
 
         connection = Connection(arguments.url)
     print(output.what_was_read(instances, arguments), file=sys.stderr)
-    console = Console(stderr=True)
+    if arguments.time_limit is not None and connection is None:  # a first compile must not count against the limit
+        Attempt(lambda _: vars(wg.Ising([(0, 1)]).evaluate(1)), lambda _: None).run(None)
+    console, columns = (
+        Console(stderr=True),
+        (arguments.command, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()),
+    )
     try:
-        with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-            task = progress.add_task(arguments.command, total=len(instances) if len(instances) > 1 else None)
-            for number, instance in enumerate(instances, 1):
-                replies.append(reply := _answer(command, arguments, instance, connection, len(instances) == 1))
-                if "code" in reply:
-                    print(f"wickgraph: Graph {number}: {reply['detail']}", file=sys.stderr)
-                progress.advance(task)
+        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+            task = progress.add_task("", total=len(instances))
+            for number, instance in enumerate(instances):
+
+                def report(fraction: float, number: int = number) -> None:
+                    progress.update(task, completed=max(number + fraction, progress.tasks[0].completed))
+
+                try:
+                    _answer(command, arguments, instance, connection, report, replies)
+                except wg.WickgraphError as error:  # among many graphs, one that is refused does not stop the rest
+                    if len(instances) == 1 or error.code in _NOT_ABOUT_ONE_GRAPH:
+                        raise
+                    failures, detail = failures + 1, " ".join(str(error).split())
+                    replies += [{"code": error.code, "detail": detail}] * (len(replies) == number)
+                    print(f"wickgraph: Graph {number + 1}: {detail}", file=sys.stderr)
     finally:
         output.write(arguments, command.tables, instances, replies)  # what was finished is not lost
     answered = [(instance, reply) for instance, reply in zip(instances, replies, strict=True) if "code" not in reply]
     if arguments.plot and answered:
         graph, replies = answered[0][0].graph, [reply for _, reply in answered]
         plots.save(arguments.plot, lambda figure: command.plot(figure, arguments, graph, replies))
-    return int(len(answered) < len(instances))
+    return int(failures > 0)

@@ -3,11 +3,13 @@
 import os
 import random
 import time
+from contextlib import suppress
 from typing import Any
 
 import httpx
 
 import wickgraph as wg
+from wickgraph.hosting import checkpoint, counting
 from wickgraph_service.wire.json_text import to_json
 
 _LONGEST_WAIT_SECONDS = 30
@@ -37,9 +39,31 @@ class Connection:
         )
 
     def post(self, path: str, body: bytes, headers: dict[str, str]) -> httpx.Response:
+        """A long call becomes a job, which reports its progress and is cancelled if the caller gives up."""
+        response = self._send("POST", path, body, headers | {"Prefer": "respond-async, wait=1"})
+        if response.status_code != 202:
+            return response
+        job, pause, done = response.headers["Location"], 0.02, 0.0
+        try:
+            with counting(1) as advance:
+                while response.status_code == 202:
+                    if advance:
+                        advance((progress := response.json()["progress"]) - done)
+                        done = progress
+                    time.sleep(pause := min(1.3 * pause, 0.2))
+                    checkpoint()
+                    response = self._send("GET", f"{job}/result")
+            return response
+        finally:
+            with suppress(httpx.TransportError):
+                self._http.delete(self._url + job, timeout=2)
+
+    def _send(
+        self, method: str, path: str, body: bytes | None = None, headers: dict[str, str] | None = None
+    ) -> httpx.Response:
         for attempt in range(self._retries + 1):
             try:
-                response = self._http.post(self._url + path, content=body, headers=headers)
+                response = self._http.request(method, self._url + path, content=body, headers=headers)
             except (httpx.TransportError, httpx.InvalidURL) as error:
                 if attempt == 0 and self._retries and isinstance(error, httpx.RemoteProtocolError | httpx.ReadError):
                     continue  # a kept connection that the service has closed

@@ -1,6 +1,8 @@
 """Energy, entropy and specific heat at a list of temperatures."""
 
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic import field_validator
 
 import wickgraph as wg
 from wickgraph.hosting import sweep_seconds
@@ -17,6 +19,11 @@ class ThermodynamicsRequest(Request):
     fields: Row | None = None
     beta: list[float] | None = None
     temperatures: list[float] | None = None
+
+    @field_validator("beta", mode="before")
+    @classmethod
+    def _listed(cls, values: Any) -> Any:
+        return values.tolist() if hasattr(values, "tolist") else values
 
 
 class ThermodynamicsReply(Reply):

@@ -22,7 +22,7 @@ def require(settings: Settings, limit: str, value: float, what: str) -> None:
 
 
 def admit_spec(settings: Settings, spec: GraphSpec) -> None:
-    size = max(len(spec.edges or ()), len(spec.vertices or ()))
+    size = max(0 if part is None else len(part) for part in (spec.edges, spec.vertices))
     if spec.lattice and spec.shape:
         size = most_lattice_edges(spec.lattice, spec.shape, spec.periodic)
     require(settings, "edges", size, "graph: the number of edges or vertices")
@@ -43,3 +43,8 @@ def admit_cost(settings: Settings, cost: Cost) -> None:
     require(settings, "batch", cost.rows, "The number of rows or samples")
     require_memory(cost.numbers * _BYTES_PER_RESULT, "This batch")
     require(settings, "seconds", cost.seconds, "The predicted time in seconds")
+
+
+def bytes_for(cost: Cost, graph: wg.Graph) -> int:
+    """Beside what the library declares as it goes."""
+    return cost.numbers * _BYTES_PER_RESULT + graph.edge_count * _BYTES_PER_EDGE

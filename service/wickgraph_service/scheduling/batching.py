@@ -15,7 +15,7 @@ from wickgraph.hosting import MODELS, Array
 from wickgraph_service import metrics
 from wickgraph_service.operations import evaluate
 from wickgraph_service.operations.evaluate import EvaluateRequest
-from wickgraph_service.scheduling.queues import Queue, Ticket
+from wickgraph_service.scheduling.queues import SHORT_SECONDS, Queue, Ticket
 from wickgraph_service.storage.graphs import Known
 from wickgraph_service.wire.json_text import Content
 
@@ -113,7 +113,9 @@ class Batcher:
     async def _run(self, members: list[_Member], graph: wg.Graph) -> None:
         ticket = members[0].ticket if len(members) == 1 else Ticket(max(member.ticket.deadline for member in members))
         try:
-            replies = await self._queue.execute(ticket, lambda: _evaluate_together([m.request for m in members], graph))
+            replies = await self._queue.execute(
+                ticket, lambda: _evaluate_together([m.request for m in members], graph), seconds=2 * SHORT_SECONDS
+            )
         except Exception:  # each request now runs alone, and meets its own error if it has one
             replies = [None] * len(members)
         for member, reply in zip(members, replies, strict=True):

@@ -18,7 +18,8 @@ from ray import serve
 
 import wickgraph as wg
 from wickgraph_service import metrics
-from wickgraph_service.scheduling.engine import LocalEngine
+from wickgraph_service.operations.operation import Cost
+from wickgraph_service.scheduling.engine import LocalEngine, work_pool
 from wickgraph_service.scheduling.queues import Ticket
 from wickgraph_service.settings import Settings
 from wickgraph_service.storage.graphs import Known
@@ -33,7 +34,7 @@ _MOST_GRAPHS = 256
 
 class Replica:
     def __init__(self, settings: Settings) -> None:
-        self._engine = LocalEngine(settings)
+        self._engine = LocalEngine(settings, work_pool(settings))
         self._graphs: OrderedDict[str, Known] = OrderedDict()
 
     async def pulse(self) -> None:
@@ -42,7 +43,7 @@ class Replica:
     async def warm_up(self) -> None:
         await self._engine.warm_up(Ticket(np.inf))
 
-    async def run(self, operation: str, request: Request, graph: str | Known, left: float, seconds: float) -> Any:
+    async def run(self, operation: str, request: Request, graph: str | Known, left: float, cost: Cost) -> Any:
         """The reply, or a refusal, or None if the graph has to be sent."""
         known = self._graphs.pop(graph, None) if isinstance(graph, str) else graph
         if known is None:
@@ -52,7 +53,7 @@ class Replica:
             self._graphs.popitem(last=False)
         ticket = Ticket(time.monotonic() + left)
         try:
-            return await self._engine.run(operation, request, known, ticket, seconds)
+            return await self._engine.run(operation, request, known, ticket, cost)
         except wg.WickgraphError as refusal:
             return refusal
         except asyncio.CancelledError:
@@ -125,12 +126,12 @@ class ClusterEngine:
         request: Request,
         known: Known,
         ticket: Ticket,
-        seconds: float,
+        cost: Cost,
     ) -> Content:
         for name in names:
             try:
-                reply = await self._call(name, operation, request, known.id, ticket.seconds_left, seconds)
-                reply = reply or await self._call(name, operation, request, known, ticket.seconds_left, seconds)
+                reply = await self._call(name, operation, request, known.id, ticket.seconds_left, cost)
+                reply = reply or await self._call(name, operation, request, known, ticket.seconds_left, cost)
             except (ray.exceptions.RayActorError, serve.exceptions.RayServeException, TimeoutError):
                 self._resting_until[name] = time.monotonic() + _REST_AFTER_FAILURE_SECONDS
                 continue
@@ -140,12 +141,16 @@ class ClusterEngine:
             return dict(reply)
         raise wg.WickgraphError("overloaded", "No replica is answering. Try again after Retry-After seconds.")
 
-    async def run(self, operation: str, request: Request, known: Known, ticket: Ticket, seconds: float) -> Content:
-        names = self._preference(known.id)
+    async def run(self, operation: str, request: Request, known: Known, ticket: Ticket, cost: Cost) -> Content:
+        names, ticket.progress = self._preference(known.id), 0
         request = request.model_copy(update={"graph": known.id})
-        parts = _parts(request, len(names)) if operation == "evaluate" and seconds >= _SPLIT_FROM_SECONDS else [request]
+        parts = (
+            _parts(request, len(names))
+            if operation == "evaluate" and cost.seconds >= _SPLIT_FROM_SECONDS
+            else [request]
+        )
         calls = [
-            self._on_first_alive(names[n:] + names[:n], operation, part, known, ticket, seconds)
+            self._on_first_alive(names[n:] + names[:n], operation, part, known, ticket, cost)
             for n, part in enumerate(parts)
         ]
         if len(calls) == 1:
@@ -157,7 +162,7 @@ class ClusterEngine:
             if isinstance(outcome, dict) and isinstance(outcomes[0], dict) and outcome.keys() == outcomes[0].keys()
         ]
         if len(replies) < len(parts):  # run it whole, so that an error counts rows as the caller does
-            return await self._on_first_alive(names, operation, request, known, ticket, seconds)
+            return await self._on_first_alive(names, operation, request, known, ticket, cost)
         joined = {name: np.concatenate([reply[name] for reply in replies]) for name in replies[0] if name != "rotation"}
         return replies[0] | {
             name: values.tolist() if values.dtype.kind == "U" else values for name, values in joined.items()

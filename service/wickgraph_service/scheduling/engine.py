@@ -1,16 +1,18 @@
 """Where admitted requests run. Each kind of work has its own threads, so that no kind starves another."""
 
-from functools import partial
+import time
 from typing import Protocol
 
-import numpy as np
-
 import wickgraph as wg
+from wickgraph.hosting import limit_cache
 from wickgraph_service import metrics
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.operations.evaluate import EvaluateRequest
+from wickgraph_service.operations.operation import Cost
+from wickgraph_service.scheduling.admission import bytes_for
 from wickgraph_service.scheduling.batching import Batcher, can_merge
-from wickgraph_service.scheduling.queues import Queue, Ticket
+from wickgraph_service.scheduling.memory import Pool
+from wickgraph_service.scheduling.queues import Queue, Ticket, short_first
 from wickgraph_service.settings import Settings
 from wickgraph_service.storage.graphs import Known
 from wickgraph_service.wire.fields import Request
@@ -20,38 +22,52 @@ _QUICK_SECONDS = 0.05
 
 
 class Engine(Protocol):
-    async def run(self, operation: str, request: Request, known: Known, ticket: Ticket, seconds: float) -> Content:
-        """`seconds` is the predicted time."""
+    async def run(self, operation: str, request: Request, known: Known, ticket: Ticket, cost: Cost) -> Content: ...
 
     async def warm_up(self, ticket: Ticket) -> None: ...
 
     def close(self) -> None: ...
 
 
+def work_pool(settings: Settings) -> Pool:
+    """Half of the memory. Bodies have a quarter, and the caches the rest."""
+    limit_cache(settings.max_memory_bytes // 8)
+    return Pool("work", settings.max_memory_bytes // 2)
+
+
+def _compile() -> None:
+    model = wg.Ising(wg.Graph.lattice("square", (8, 8)))
+    model.evaluate(0.3, ["grad"])
+    wg.sample(model, 0.3, seed=0)
+
+
 class LocalEngine:
-    def __init__(self, settings: Settings) -> None:
-        self._merge = settings.batching
-        self._queues = {
-            name: Queue(name, threads, settings) for name, threads in (("quick", 8), ("heavy", 6), ("search", 4))
-        }
+    def __init__(self, settings: Settings, memory: Pool) -> None:
+        self._merge, threads = settings.batching, {"quick": 8, "heavy": 6, "search": 4}
+        self._queues = {name: Queue(name, count, settings, memory) for name, count in threads.items()}
         self._batcher = Batcher(self._queues["quick"])
 
-    async def run(self, operation: str, request: Request, known: Known, ticket: Ticket, seconds: float) -> Content:
+    async def run(self, operation: str, request: Request, known: Known, ticket: Ticket, cost: Cost) -> Content:
+        is_short, is_search = cost.seconds < _QUICK_SECONDS, OPERATIONS[operation].search_seconds is not None
         if isinstance(request, EvaluateRequest):
-            if (
-                seconds < _QUICK_SECONDS
-                and can_merge(request)
-                and (reply := await self._batcher.submit(request, known, ticket, self._merge))
-            ):
+            is_merged = is_short and can_merge(request)
+            if is_merged and (reply := await self._batcher.submit(request, known, ticket, self._merge)):
                 return reply
             metrics.batch_rows.observe(request.row_count())
-        queue = self._queues["heavy" if OPERATIONS[operation].search_seconds is None else "search"]
-        return await queue.run(ticket, partial(OPERATIONS[operation].run, request, known.graph))
+        search_until = time.monotonic() + (request.time_limit or 0)
+
+        def work() -> Content:
+            ticket.report(0)
+            if is_search:  # the time that it has waited counts
+                request.time_limit = max(0, search_until - time.monotonic())
+            return OPERATIONS[operation].run(request, known.graph)
+
+        short, long = self._queues["quick"] if is_short else None, self._queues["search" if is_search else "heavy"]
+        return await short_first(short, long, ticket, work, bytes_for(cost, known.graph))
 
     async def warm_up(self, ticket: Ticket) -> None:
-        """Load or compile the sweep."""
-        model = wg.Ising(wg.Graph.lattice("square", (8, 8)))
-        await self._queues["heavy"].run(ticket, lambda: model.evaluate(np.ones(model.weight_count), ["grad"]))
+        """Load or compile the sweep and the sampler."""
+        await self._queues["heavy"].run(ticket, _compile)
 
     def close(self) -> None:
         for queue in self._queues.values():

@@ -1,39 +1,53 @@
 """Bounded queues of threads, so that computation never runs on the event loop."""
 
 import asyncio
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import wickgraph as wg
-from wickgraph.hosting import checkpoint
+from wickgraph.hosting import changed, checkpoint
 from wickgraph_service import metrics
+from wickgraph_service.scheduling.memory import Claim, NoRoom, Pool
 from wickgraph_service.settings import Settings
 
 T = TypeVar("T")
 
+SHORT_SECONDS = 0.3  # after which work that was predicted to be short makes way
+_BYTES_PER_DECLARED_BYTE = 2  # the library declares one allocation at a time, for one thread
 
-@dataclass(frozen=True)
+
+@dataclass
 class Ticket:
-    """One request's claim on the service. `cancel` is set when its caller leaves."""
+    """One request's claim on the service. `cancel` is set when nobody waits for it any more."""
 
     deadline: float
     cancel: threading.Event = field(default_factory=threading.Event)
+    progress: float | None = None  # once it runs; followed only for jobs
+    is_watched: bool = False
 
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 
+    def report(self, fraction: float) -> None:
+        self.progress = max(self.progress or 0, min(fraction, 0.99))
+
 
 class Queue:
-    def __init__(self, name: str, threads: int, settings: Settings) -> None:
-        self._name, self._settings = name, settings
+    def __init__(self, name: str, threads: int, settings: Settings, memory: Pool) -> None:
+        self._name, self._settings, self._memory = name, settings, memory
         self._pool = ThreadPoolExecutor(threads, f"wickgraph-{name}")
-        self._held = 0
+        self._held, self._depth, self._running = 0, metrics.queue_depth.labels(name), metrics.running.labels(name)
+
+    def _hold(self, change: int) -> None:
+        self._held += change
+        self._depth.inc(change)
 
     @contextmanager
     def place(self) -> Iterator[None]:
@@ -42,32 +56,72 @@ class Queue:
             raise wg.WickgraphError(
                 "overloaded", f"The {self._name} queue is full. Try again after Retry-After seconds."
             )
-        self._held += 1
+        self._hold(1)
         try:
-            with metrics.queue_depth.labels(self._name).track_inprogress():
-                yield
+            yield
         finally:
-            self._held -= 1
+            self._hold(-1)
 
-    async def execute(self, ticket: Ticket, work: Callable[[], T]) -> T:
-        settings = self._settings
+    def _within_limits(self, ticket: Ticket, work: Callable[[], T], claim: Claim, base: int, seconds: float) -> T:
+        def grow(needed: int) -> None:
+            if not self._memory.try_to_grow(claim, size := base + _BYTES_PER_DECLARED_BYTE * needed):
+                raise NoRoom(size)
 
-        def within_limits() -> T:
-            with wg.limits(
-                seconds=ticket.seconds_left,
-                cancel=ticket.cancel,
-                max_bits=settings.max_bits,
-                max_genus=settings.max_genus,
-                memory_bytes=settings.max_memory_bytes,
-            ):
-                checkpoint()
-                return work()
+        settings, progress = self._settings, ticket.report if ticket.is_watched else None
+        limits = {
+            "max_bits": settings.max_bits,
+            "max_genus": settings.max_genus,
+            "memory_bytes": settings.max_memory_bytes,
+        }
+        deadline = min(ticket.deadline, time.monotonic() + seconds)
+        with (
+            self._running.track_inprogress(),
+            changed(deadline=deadline, cancel=ticket.cancel, progress=progress, on_memory=grow, **limits),
+        ):
+            checkpoint()
+            return work()
 
-        return await asyncio.get_running_loop().run_in_executor(self._pool, within_limits)
+    def _abandoned(self, claim: Claim) -> None:
+        self._memory.release(claim)
+        self._hold(-1)
 
-    async def run(self, ticket: Ticket, work: Callable[[], T]) -> T:
+    async def execute(self, ticket: Ticket, work: Callable[[], T], base: int = 0, seconds: float = math.inf) -> T:
+        """`base` is the memory that the work needs beside what the library declares."""
+        loop, size = asyncio.get_running_loop(), base
+        while True:
+            claim = await self._memory.claim(size)
+            future = self._pool.submit(self._within_limits, ticket, work, claim, base, seconds)
+            try:
+                return await asyncio.wrap_future(future)
+            except NoRoom as growth:
+                size = growth.size
+            finally:
+                if future.done():
+                    self._memory.release(claim)
+                else:  # its place and its memory stay taken until its thread has really stopped
+                    self._hold(1)
+
+                    def when_stopped(_: object, claim: Claim = claim) -> None:
+                        with suppress(RuntimeError):  # the loop has closed
+                            loop.call_soon_threadsafe(self._abandoned, claim)
+
+                    future.add_done_callback(when_stopped)
+
+    async def run(self, ticket: Ticket, work: Callable[[], T], base: int = 0, seconds: float = math.inf) -> T:
         with self.place():
-            return await self.execute(ticket, work)
+            return await self.execute(ticket, work, base, seconds)
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+async def short_first(short: Queue | None, long: Queue, ticket: Ticket, work: Callable[[], T], base: int = 0) -> T:
+    """Work that outlasts its prediction starts again among the long work. What it has set up stays cached."""
+    if short is not None:
+        try:
+            return await short.run(ticket, work, base, SHORT_SECONDS)
+        except wg.LimitError as error:
+            if error.code != "time_limit" or ticket.seconds_left <= 0:
+                raise
+        ticket.progress = None
+    return await long.run(ticket, work, base)

@@ -23,7 +23,7 @@ from wickgraph.hosting import brief
 FORMAT = 1
 _ID = re.compile(r"[0-9a-f]{32}")
 _MOST_REMEMBERED = 2048
-_MOST_REMEMBERED_PARTS = 8_000_000  # vertices and edges
+_BYTES_PER_PART = 200  # a vertex or an edge
 _ABANDONED_AFTER_SECONDS = 3600
 
 
@@ -58,7 +58,8 @@ def _parts(known: Known) -> int:
 
 
 class GraphStore:
-    def __init__(self, data_dir: Path, quota_bytes: int) -> None:
+    def __init__(self, data_dir: Path, quota_bytes: int, memory_bytes: int = 1 << 30) -> None:
+        self._most_parts = memory_bytes // _BYTES_PER_PART
         self._directory, self._quota_bytes = data_dir / "graphs", quota_bytes
         self._recent: OrderedDict[str, Known] = OrderedDict()
         self._recent_parts = 0
@@ -86,7 +87,7 @@ class GraphStore:
             self._recent[known.id] = known
             self._recent_parts += _parts(known)
             while len(self._recent) > _MOST_REMEMBERED or (
-                self._recent_parts > _MOST_REMEMBERED_PARTS and len(self._recent) > 1
+                self._recent_parts > self._most_parts and len(self._recent) > 1
             ):
                 self._forget(next(iter(self._recent)))
         return known

@@ -13,6 +13,7 @@ from pydantic import (
     StrictInt,
     StrictStr,
     Tag,
+    WrapValidator,
     model_validator,
 )
 
@@ -63,10 +64,20 @@ def _rows_in(values: object, depth: int) -> int:
     return len(values) if isinstance(values, list) and is_batch else 1
 
 
+def _or_array_of_pairs(edges: Any, validate: Any) -> Any:
+    if not isinstance(edges, np.ndarray):
+        return validate(edges)
+    if edges.dtype.kind not in "iu" or edges.shape[1:] != (2,):
+        raise ValueError("give pairs of integers or strings")
+    return edges
+
+
 class GraphSpec(BaseModel):
     model_config = example(**TRIANGLE)
 
-    edges: list[tuple[Label, Label]] | None = Field(None, description="Edge i is the i-th pair of labels.")
+    edges: Annotated[list[tuple[Label, Label]] | None, WrapValidator(_or_array_of_pairs)] = Field(
+        None, description="Edge i is the i-th pair of labels."
+    )
     vertices: list[Label] | None = Field(None, description="All labels in order, isolated ones included.")
     rotation: list[list[StrictInt]] | None = Field(None, description="Each vertex's edge indices, counter-clockwise.")
     positions: list[tuple[float, float]] | None = Field(None, description="A straight-line drawing.")

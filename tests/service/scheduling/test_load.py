@@ -53,7 +53,7 @@ def test_overload_deadlines_and_callers_that_leave(tmp_path):
     with serve(tmp_path, max_queue=1) as server, ThreadPoolExecutor() as pool:
         slow = pool.submit(server.post, "/v1/evaluate", json=ENDLESS | {"time_limit": 5})
         wait_until(lambda: heavy_queue(server) == 1)
-        refused = server.post("/v1/evaluate", json={"model": "dimer", "graph": GRID})
+        refused = server.post("/v1/evaluate", json=ENDLESS)
         assert refused.status_code == 429 and refused.headers["retry-after"] == "1"
         assert server.get("/v2/health/ready").is_success
         assert server.evaluate(model="ising", graph=GRID, weights=[0.1] * 60)["sign"] == [1]
@@ -71,10 +71,10 @@ def test_overload_deadlines_and_callers_that_leave(tmp_path):
 
 def test_sigterm_finishes_the_requests_in_hand(tmp_path):
     with serve(tmp_path) as server, ThreadPoolExecutor() as pool:
-        reply = pool.submit(server.evaluate, **ENDLESS | {"beta": [1.0] * 300})
+        reply = pool.submit(server.evaluate, **ENDLESS | {"beta": [1.0] * 500})
         wait_until(lambda: heavy_queue(server) == 1)
         server.process.terminate()
-        assert len(reply.result()["log_z"]) == 300
+        assert len(reply.result()["log_z"]) == 500
         server.process.wait(60)
 
 

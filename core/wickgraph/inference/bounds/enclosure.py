@@ -11,15 +11,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
+from wickgraph.accuracy.twins import Advance
 from wickgraph.inference.bounds.lower import Lower, lower_bound
 from wickgraph.inference.bounds.planar_parts import Part, Target, is_planar
-from wickgraph.inference.bounds.upper import planar_decomposition, tree_reweighted
+from wickgraph.inference.bounds.upper import planar_decomposition, tree_reweighted, uncoupled_bound
 from wickgraph.inference.sampling.samples import sample_spins
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.labelled import by_edge, by_vertex
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import LimitError, WickgraphError
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import read_real_row
 from wickgraph.topology.graph import Graph, as_graph
 
@@ -55,6 +56,7 @@ def _importance_sample(
     The draws' scatter says nothing of states that none of them reached. But the others include the parts whose mean
     bounds ln Z by `ceiling`, so no state's ratio is far above that. The error allows for one such draw.
     """
+    budget.require_memory(16 * count * (len(target.edges) + target.spin_count), f"{count} samples")
     counts = np.r_[count // 2, np.full(len(proposals) - 1, count // 2 // (len(proposals) - 1))].clip(1)
     spins = np.concatenate([
         sample_spins(part.reduction, np.append(couplings, 1), draws, rng)
@@ -72,12 +74,58 @@ def _importance_sample(
     return _Estimate(value, error, float(ratios.sum() ** 2 / (ratios @ ratios)))
 
 
-def _exact_log_z(graph: Graph, target: Target, couplings: Array) -> float | None:
-    """For a model without fields on a surface."""
-    if not target.fields.any():
-        with suppress(WickgraphError):
-            return float(Ising(graph).evaluate(couplings).log_z[0]) - target.constant
-    return None
+class _Found(NamedTuple):
+    lower: Lower
+    upper: float
+    converged: bool
+    estimate: _Estimate
+
+
+class _Search:
+    """It divides the time between the steps, and says how far they have come."""
+
+    def __init__(self, target: Target, started: float, seconds: float, advance: Advance) -> None:
+        self.target, self.started, self.seconds, self.advance, self.told_at = target, started, seconds, advance, started
+        self.lower, self.upper = target.spin_count * math.log(2), uncoupled_bound(target)
+        self._tell()
+
+    def _at(self, share: float) -> float:
+        return self.started + share * self.seconds
+
+    def _tell(self, lower: float = -math.inf, upper: float = math.inf) -> None:
+        self.lower, self.upper = max(self.lower, lower), min(self.upper, upper)
+        budget.keep_best(
+            lower=self.lower + self.target.constant, upper=self.upper + self.target.constant, converged=False
+        )
+        if self.advance:
+            self.advance(time.monotonic() - self.told_at)
+            self.told_at = time.monotonic()
+
+    def exact(self, graph: Graph, couplings: Array, count: int, rng: np.random.Generator) -> _Found | None:
+        """If the model is planar, or lies on a surface and has no fields."""
+        target, used, lower = self.target, np.flatnonzero(self.target.couplings), None
+        if is_planar(target, used):
+            part = Part(target, used)
+            lower = Lower(part.evaluate(target.couplings[used], gradient=False)[0], part, target.couplings[used])
+        elif not target.fields.any():
+            with suppress(WickgraphError), budget.limits(seconds=max(1, self.seconds / 2)):
+                value = float(Ising(graph).evaluate(couplings).log_z[0]) - target.constant
+                lower = lower_bound(target, rng, 0, self._tell)._replace(value=value)
+        return lower and _Found(lower, lower.value, True, _Estimate(lower.value, 0.0, float(count)))
+
+    def enclose(self, count: int, rng: np.random.Generator) -> _Found:
+        target, lower = self.target, lower_bound(self.target, rng, self._at(0.45), self._tell)
+        self._tell(lower.value, tree_reweighted(target, rng, self._at(0.55)))
+        planar = planar_decomposition(target, rng, self._at(0.8), lambda value: self._tell(upper=value))
+        self._tell(upper=planar.value)
+        upper = max(lower.value, self.upper)
+        mirrored = np.where(lower.part.chosen < target.bond_count, lower.couplings, -lower.couplings)
+        proposals = [(lower.part, lower.couplings), (lower.part, mirrored), *planar.parts]
+        estimate = _Estimate(lower.value, upper - lower.value, 0.0)
+        with budget.until(self._at(1)):
+            estimate = _importance_sample(target, proposals, count, planar.value, rng)
+        error = min(estimate.standard_error, upper - lower.value) + 2 * DEFAULT_TOLERANCE * max(1, abs(upper))
+        return _Found(lower, upper, lower.converged and planar.converged, estimate._replace(standard_error=error))
 
 
 def bound(
@@ -107,36 +155,10 @@ def bound(
         raise WickgraphError(
             "overflow", f"beta x J and beta x h must be below {_LARGEST_SCALED_COUPLING}. Scale them down."
         )
-    budget.require_memory(16 * count * (graph.edge_count + graph.vertex_count), f"{count} samples")
     target = Target.of(graph.edge_indices, couplings, fields)
-    used = np.flatnonzero(target.couplings)
-    if is_planar(target, used):
-        part = Part(target, used)
-        exact: float | None = part.evaluate(target.couplings[used], gradient=False)[0]
-        lower = Lower(exact or 0.0, part, target.couplings[used])
-    else:
-        exact = _exact_log_z(graph, target, couplings)
-        lower = lower_bound(target, rng, started + (0.45 * time_limit if exact is None else 0))
-
-    if exact is not None:
-        lower, upper, converged, estimate = (
-            lower._replace(value=exact),
-            exact,
-            True,
-            _Estimate(exact, 0.0, float(count)),
-        )
-    else:
-        trees = tree_reweighted(target, rng, started + 0.55 * time_limit)
-        planar = planar_decomposition(target, rng, started + 0.8 * time_limit)
-        upper, converged = max(lower.value, min(trees, planar.value)), lower.converged and planar.converged
-        mirrored = np.where(lower.part.chosen < target.bond_count, lower.couplings, -lower.couplings)
-        proposals = [(lower.part, lower.couplings), (lower.part, mirrored), *planar.parts]
-        estimate = _Estimate(lower.value, upper - lower.value, 0.0)
-        with suppress(LimitError), budget.limits(seconds=started + time_limit - time.monotonic()):
-            estimate = _importance_sample(target, proposals, count, planar.value, rng)
-        rounding = 2 * DEFAULT_TOLERANCE * max(1, abs(upper))
-        estimate = estimate._replace(standard_error=min(estimate.standard_error, upper - lower.value) + rounding)
-        budget.checkpoint()
+    with budget.counting(time_limit) as advance:
+        search = _Search(target, started, time_limit, advance)
+        lower, upper, converged, estimate = search.exact(graph, couplings, count, rng) or search.enclose(count, rng)
 
     # Many samples of even weight prove nothing about states that no sample came near. A narrow gap does.
     is_enclosed = lower.value - 4 * estimate.standard_error <= estimate.value <= upper + 4 * estimate.standard_error
@@ -152,7 +174,7 @@ def bound(
         min(max(estimate.value, lower.value), upper) + target.constant,
         estimate.standard_error,
         estimate.effective_sample_size,
-        exact is not None or (is_enclosed and is_covered),
+        estimate.standard_error == 0 or (is_enclosed and is_covered),
         converged and estimate.effective_sample_size > 0,
         [(labels[a], labels[b]) for a, b in target.edges[bonds].tolist()],
         planar_couplings[bonds],

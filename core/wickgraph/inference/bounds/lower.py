@@ -1,10 +1,13 @@
 """Variational lower bounds: ln Z >= the entropy of q + the mean under q of the target's exponent."""
 
+import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import rustworkx
 from scipy.special import entr
 
 from wickgraph.accuracy.hessian import hessian_times
@@ -15,7 +18,7 @@ from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError
 
-_STARTS = 64
+_STARTS, _MOST_MEANS = 64, 1 << 17
 _ANNEALING = np.r_[np.geomspace(0.05, 1, 150), np.ones(150)]
 
 
@@ -26,32 +29,41 @@ class Lower(NamedTuple):
     converged: bool = True
 
 
-def mean_field(target: Target, rng: np.random.Generator) -> tuple[float, Array]:
-    """The best naive mean-field bound from many starts, half of them annealed, and each spin's local field."""
-    import networkx as nx
+def _colours(matrix: Any) -> Array:
+    """Spins of one colour are not coupled, so they can be updated at once."""
+    graph: rustworkx.PyGraph[None, None] = rustworkx.PyGraph()
+    graph.add_nodes_from([None] * matrix.shape[0])
+    graph.add_edges_from_no_data(list(zip(*(ends.tolist() for ends in matrix.nonzero()), strict=True)))
+    colours = rustworkx.graph_greedy_color(graph)
+    return np.array([colours[spin] for spin in range(matrix.shape[0])], np.int64)
 
+
+def mean_field(target: Target, rng: np.random.Generator, deadline: float = math.inf) -> tuple[float, Array]:
+    """The best naive mean-field bound from many starts, half of them annealed, and each spin's local field."""
     matrix = target.matrix(target.couplings[: target.bond_count])
     matrix = matrix + matrix.T
-    colours = nx.greedy_color(nx.from_scipy_sparse_array(matrix))
-    colour = np.array([colours[spin] for spin in range(target.spin_count)], np.int64)
+    colour, starts = _colours(matrix), int(np.clip(_MOST_MEANS // max(target.spin_count, 1), 8, _STARTS))
     groups = [(members, matrix[members]) for c in np.unique(colour) for members in [np.flatnonzero(colour == c)]]
-    means, local = rng.uniform(-1, 1, (2, target.spin_count, _STARTS))
+    means, local = rng.uniform(-1, 1, (2, target.spin_count, starts))
     means[:, -3:] = [-1, 0, 1]
     for coolness in _ANNEALING:
         budget.checkpoint()
-        is_annealed = np.arange(_STARTS) < _STARTS // 2
+        coolness = 1 if (is_late := time.monotonic() > deadline) else coolness
+        is_annealed = np.arange(starts) < starts // 2
         for members, rows in groups:
             local[members] = rows @ means + target.fields[members, None]
             kick = (
-                rng.normal(size=(len(members), _STARTS)) * (1 - coolness) * np.abs(local[members]).mean() * is_annealed
+                rng.normal(size=(len(members), starts)) * (1 - coolness) * np.abs(local[members]).mean() * is_annealed
             )
             means[members] = np.tanh(local[members] * np.where(is_annealed, coolness, 1) + kick)
+        if is_late:
+            break
     entropy = (entr((1 + means) / 2) + entr((1 - means) / 2)).sum(axis=0)
     values = entropy + target.fields @ means + (means * (matrix @ means)).sum(axis=0) / 2
     return float(values.max()), local[:, values.argmax()]
 
 
-def _improve(target: Target, part: Part, start: Array, deadline: float) -> Lower:
+def _improve(target: Target, part: Part, start: Array, deadline: float, tell: Callable[[float], None]) -> Lower:
     outside = np.setdiff1d(np.flatnonzero(target.couplings), part.chosen)
 
     def negative_bound(couplings: Array) -> tuple[float, Array]:
@@ -64,7 +76,7 @@ def _improve(target: Target, part: Part, start: Array, deadline: float) -> Lower
 
     with budget.limits(seconds=deadline - time.monotonic()):
         first = starting_at(negative_bound, start)
-    best = minimise(negative_bound, first, deadline, 3.0, 1e-4, 1e-8)
+    best = minimise(negative_bound, first, deadline, 3.0, 1e-4, 1e-8, lambda best: tell(-best.value))
     return Lower(-best.value, part, best.point, best.converged)
 
 
@@ -79,21 +91,30 @@ def _structured_start(target: Target, part: Part, local_fields: Array) -> Array:
     return couplings
 
 
-def lower_bound(target: Target, rng: np.random.Generator, deadline: float) -> Lower:
-    bonds, strength = np.arange(target.bond_count), np.abs(target.couplings)
-    value, local_fields = mean_field(target, rng)
-    found = [Lower(value, Part(target, np.arange(target.bond_count, len(target.edges))), local_fields)]
-    if is_planar(target, bonds):  # without fields every spin has mean 0, so they add nothing
-        part = Part(target, bonds)
-        found.append(Lower(part.evaluate(target.couplings[bonds], gradient=False)[0], part, target.couplings[bonds]))
-    guaranteed = len(found)
+def lower_bound(target: Target, rng: np.random.Generator, deadline: float, tell: Callable[[float], None]) -> Lower:
+    """`tell` hears of each bound on the way."""
+    bonds, strength, soon = (
+        np.arange(target.bond_count),
+        np.abs(target.couplings),
+        max(deadline, time.monotonic() + 0.2),
+    )
+    value, local_fields = mean_field(target, rng, (time.monotonic() + soon) / 2)
+    found, finished = [Lower(value, Part(target, np.arange(target.bond_count, len(target.edges))), local_fields)], 0
+    tell(value)
+    with budget.until(soon):
+        if is_planar(target, bonds):  # without fields every spin has mean 0, so they add nothing
+            part = Part(target, bonds)
+            found.append(
+                Lower(part.evaluate(target.couplings[bonds], gradient=False)[0], part, target.couplings[bonds])
+            )
+            tell(found[-1].value)
     for every_field, share in ((True, 0.6), (False, 1)):
         until = time.monotonic() + share * (deadline - time.monotonic())
         with suppress(LimitError):
-            part = greedy_part(target, strength, every_field, (time.monotonic() + until) / 2)
             with budget.limits(seconds=until - time.monotonic()):
+                part = greedy_part(target, strength, every_field, (time.monotonic() + until) / 2)
                 start = _structured_start(target, part, local_fields) if every_field else target.couplings[part.chosen]
-            found.append(_improve(target, part, start, until))
+            found.append(_improve(target, part, start, until, tell))
+            finished += found[-1].converged
         budget.checkpoint()
-    converged = len(found) == guaranteed + 2 and all(lower.converged for lower in found)
-    return max(found, key=lambda lower: lower.value)._replace(converged=converged)
+    return max(found, key=lambda lower: lower.value)._replace(converged=finished == 2)

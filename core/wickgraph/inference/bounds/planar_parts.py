@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import rustworkx
@@ -58,10 +59,14 @@ class Part:
     def __init__(self, target: Target, chosen: Ints) -> None:
         self.chosen = np.sort(chosen)
         self.edges = target.edges[self.chosen]
-        embedding = plane_embedding(target.spin_count + 1, self.edges)
+        self._spin_count = target.spin_count
+
+    @cached_property
+    def reduction(self) -> HighTemperature:
+        embedding = plane_embedding(self._spin_count + 1, self.edges)
         if embedding is None:
             raise RuntimeError("A subgraph that was built to be planar is not.")
-        self.reduction = HighTemperature(embedding, fixed_spins=1)
+        return HighTemperature(embedding, fixed_spins=1)
 
     def evaluate(self, couplings: Array, gradient: bool = True) -> tuple[float, Array]:
         """ln Z and the edges' mean s s'."""

@@ -1,6 +1,7 @@
 """Upper bounds by convexity: if the couplings are a mean of solvable ones, ln Z is at most the mean of their ln Z."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from scipy.special import entr, softmax
 from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part
 from wickgraph.inference.minimise import minimise, starting_at
 from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints, starts_of
 from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.embedding import spanning_forest
+from wickgraph.topology.trees import Trees
 
 _FEWEST_PARTS = 4
 _TREE_ROUNDS = 6
@@ -36,12 +38,14 @@ def _passed_field(coupling: Array, field: Array) -> tuple[Array, Array]:
 
 
 def _forest_log_z(edges: Ints, couplings: Array, fields: Array) -> float:
-    forest, total = spanning_forest(len(fields), edges), 0.0
-    for spin in forest.order[::-1].tolist():
-        is_root = forest.parent[spin] < 0
-        passed, constant = _passed_field(np.zeros(()) if is_root else couplings[forest.parent_edge[spin]], fields[spin])
-        fields[forest.parent[spin]] += passed
-        total += float(constant)
+    """Generation by generation from the leaves. One more field takes what the roots pass on."""
+    forest, fields, total = spanning_forest(len(fields), edges), np.append(fields, 0), 0.0
+    towards_root, depths = np.append(couplings, 0)[forest.parent_edge], Trees(forest.parent).depths
+    for spins in np.split(np.argsort(depths), starts_of(np.bincount(depths))[1:-1])[::-1]:
+        budget.checkpoint()
+        passed, constants = _passed_field(towards_root[spins], fields[spins])
+        np.add.at(fields, forest.parent[spins], passed)
+        total += float(constants.sum())
     return total
 
 
@@ -70,6 +74,7 @@ class _Reweighted:
 
     def pass_messages(self, sweeps: int) -> None:
         for _ in range(sweeps):
+            budget.checkpoint()
             couplings, fields = self._state()
             self.messages = (
                 self.messages + _passed_field(couplings[:, None], (fields[self.ends] - self.messages)[:, ::-1])[0]
@@ -96,21 +101,28 @@ class _Reweighted:
         return float(np.mean(values))
 
 
+def uncoupled_bound(target: Target) -> float:
+    """With every bond satisfied."""
+    return float(
+        np.logaddexp(target.fields, -target.fields).sum() + np.abs(target.couplings[: target.bond_count]).sum()
+    )
+
+
 def tree_reweighted(target: Target, rng: np.random.Generator, deadline: float) -> float:
     """The forests first cover the edges evenly. Frank-Wolfe steps then favour those that share most information."""
-    trees = _Reweighted(target)
-    while len(trees.forests) < 2 * _TREES_PER_ROUND or not trees.counts.all():
-        trees.add_forest(rng.random(target.bond_count) - trees.counts)
-    best = np.inf
-    for _ in range(_TREE_ROUNDS):
-        trees.pass_messages(10 * _SWEEPS_PER_TREE)
-        best = min(best, trees.bound())
-        if time.monotonic() > deadline:
-            break
-        for _ in range(_TREES_PER_ROUND):
-            trees.add_forest(trees.mutual_information())
-            trees.pass_messages(_SWEEPS_PER_TREE)
-    return float(best)
+    trees, best, deadline = _Reweighted(target), uncoupled_bound(target), max(deadline, time.monotonic() + 0.2)
+    with budget.until(deadline):
+        halfway = (time.monotonic() + deadline) / 2
+        while len(trees.forests) < 2 * _TREES_PER_ROUND or not trees.counts.all():
+            trees.add_forest(rng.random(target.bond_count) - trees.counts)
+        for _ in range(_TREE_ROUNDS):
+            with budget.until(halfway):
+                trees.pass_messages(10 * _SWEEPS_PER_TREE)
+            best, halfway = min(best, trees.bound()), (time.monotonic() + deadline) / 2
+            for _ in range(_TREES_PER_ROUND):
+                trees.add_forest(trees.mutual_information())
+                trees.pass_messages(_SWEEPS_PER_TREE)
+    return best
 
 
 def _covering_parts(target: Target, rng: np.random.Generator, deadline: float) -> list[Part]:
@@ -125,7 +137,9 @@ def _covering_parts(target: Target, rng: np.random.Generator, deadline: float) -
     return parts
 
 
-def planar_decomposition(target: Target, rng: np.random.Generator, deadline: float) -> Upper:
+def planar_decomposition(
+    target: Target, rng: np.random.Generator, deadline: float, tell: Callable[[float], None]
+) -> Upper:
     """At the best split of the couplings, all parts that have an edge agree on its mean s s'."""
     with suppress(LimitError):
         with budget.limits(seconds=deadline - time.monotonic()):
@@ -146,7 +160,15 @@ def planar_decomposition(target: Target, rng: np.random.Generator, deadline: flo
 
         with budget.limits(seconds=deadline - time.monotonic()):
             first = starting_at(mean_log_z, np.zeros(len(edge)))
-        best = minimise(mean_log_z, first, deadline, 10 + 4 * np.abs(target.couplings).max(), 1e-5, 1e-9)
+        best = minimise(
+            mean_log_z,
+            first,
+            deadline,
+            10 + 4 * np.abs(target.couplings).max(),
+            1e-5,
+            1e-9,
+            lambda best: tell(best.value),
+        )
         return Upper(best.value, split(best.point), best.converged)
     budget.checkpoint()
     return Upper(np.inf, [], False)

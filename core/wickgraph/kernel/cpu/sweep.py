@@ -45,6 +45,7 @@ def arrangement(network: Network, gradient: bool, number: NumberType, count: int
     if 4 * count > wide.lanes and work < _WORK_TO_FILL_THE_CACHES:
         schedule = schedule_for(network, wide, gradient, threads)
         if schedule.footprint <= spare_bytes(network):
+            budget.require_memory(tables + schedule.footprint, "One sweep over this graph")
             return schedule
     schedule = schedule_for(network, narrow, gradient, threads)
     budget.require_memory(tables + schedule.footprint, "One sweep over this graph")

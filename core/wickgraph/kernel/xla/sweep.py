@@ -29,7 +29,7 @@ def standard_numerics() -> Iterator[None]:
 
 
 def usable_bytes(platform: str | None) -> int:
-    """For one chunk, where the device is not known."""
+    """For one chunk, whatever the device has."""
     return _CHEAP_BYTES if platform == "cpu" else 32 << 30
 
 
@@ -43,7 +43,7 @@ def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tupl
             min(threads, len(devices)),
             (devices[0].memory_stats() or {}).get("bytes_limit", 1 << 33) * 3 // 4,
         )
-    sectors = len(network.constants)
+    sectors, room = len(network.constants), min(room, usable_bytes(devices[0].platform))
     most = 1 << max(room // (row * sectors), 1).bit_length() - 1
     return min(
         most, max(1 << (-(-count // (sectors * len(devices))) - 1).bit_length(), _FEWEST_ROWS)

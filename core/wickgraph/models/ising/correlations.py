@@ -16,6 +16,7 @@ from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.network import Network, edge_network
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.cache import cached
 from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import Embedding
@@ -33,6 +34,7 @@ def connecting_paths(embedding: Embedding, pairs: Ints, lengths: Array) -> tuple
     matrix = csr_array((lengths[usable], tuple(embedding.edges[usable].T.astype(np.int32))), shape=(count, count))
     paths, connected = np.zeros((len(pairs), len(embedding.edges)), bool), np.ones(len(pairs), bool)
     for source in np.unique(pairs[:, 1]):
+        checkpoint()
         previous = csgraph.dijkstra(matrix, directed=False, indices=source, return_predecessors=True)[1].astype(int)
         for pair in np.flatnonzero(pairs[:, 1] == source):
             vertex = pairs[pair, 0]

@@ -20,7 +20,7 @@ from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_output
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import Weights, read_numbers, read_real_row, read_rows
+from wickgraph.runtime.weights import Weights, read_numbers, read_real_row, read_rows, require_floats
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of, vertex_numbers
 from wickgraph.topology.planarity import plane_embedding
@@ -131,7 +131,9 @@ class Ising(Model):
         count = self.graph.vertex_count
         if fields is None:
             return self._reduction, np.zeros((1, 0))
-        values = read_rows(by_vertex(self.graph, fields), count, "one for each vertex", "fields").floats
+        values = require_floats(
+            read_rows(by_vertex(self.graph, fields), count, "one for each vertex", "fields"), "fields"
+        ).floats
         spins = np.flatnonzero(values.any(axis=0))
         if len(spins) == 0:
             return self._reduction, values[:, :0]
@@ -161,7 +163,7 @@ def prepare_rows(
     """The reduction and its rows: the couplings, the fields that are not zero, and beta."""
     reduction, apex = model._with_fields(fields)
     couplings = model._read(weights) if asked is None else model._read_in_place(weights, asked)
-    betas = read_numbers(beta, "beta").floats.reshape(-1, 1)
+    betas = require_floats(read_numbers(beta, "beta"), "beta").floats.reshape(-1, 1)
     count = len(couplings.floats) if len(couplings.floats) != 1 else max(len(betas), len(apex))
     couplings = Weights(*(_one_for_each(count, part, "weights") for part in couplings))
     columns = [_one_for_each(count, apex, "fields"), _one_for_each(count, betas, "beta")]

@@ -11,7 +11,7 @@ import numpy as np
 from wickgraph.models.tables import vertex_tables
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import Weights, read_numbers, read_rows
+from wickgraph.runtime.weights import Weights, read_numbers, read_rows, require_floats
 from wickgraph.topology.graph import as_graph
 
 __all__ = ["apply", "arrow_edge_tables", "arrow_gauge", "compose", "flip_gauge", "ice_gauge", "invert"]
@@ -20,7 +20,7 @@ TABLE_LAYOUT = "2^degree values for each vertex"
 
 
 def read_matrices(values: Any, shape: tuple[int, ...], name: str) -> Weights:
-    matrices = read_numbers(values, name)
+    matrices = require_floats(read_numbers(values, name), name)
     if matrices.floats.shape != shape and not matrices.floats.size == shape[0] == 0:
         each = "two 2 x 2 matrices" if len(shape) == 4 else "one 2 x 2 matrix"
         raise WickgraphError(

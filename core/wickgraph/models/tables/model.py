@@ -22,7 +22,7 @@ from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.models.tables.settling import as_complex, settle_under
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.weights import Weights
+from wickgraph.runtime.weights import Weights, require_floats
 from wickgraph.topology.graph import embedding_of
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Tables(Model):
         return np.stack([vertex_tables.inverse_of(second).swapaxes(1, 2), second], axis=1)
 
     def _read(self, weights: Any) -> Weights:
-        rows = super()._read(weights)
+        rows = require_floats(super()._read(weights), "weights")
         return as_complex(rows) if np.iscomplexobj(self._edge_tables.floats) else rows
 
     def _attempts(self, row: Weights) -> Iterator[Attempt]:

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import wickgraph as wg
+from wickgraph.hosting import changed
 from wickgraph_service.cli import plots
 from wickgraph_service.cli.command import Command, Runner, add_temperature, add_weights, betas_of, model_fields
 from wickgraph_service.cli.output import Rows, scalars
@@ -20,11 +21,15 @@ def _add_options(parser: ArgumentParser) -> None:
 
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     (beta,) = betas_of(arguments) or [1.0]
-    reply = run(
-        "bound",
-        model_fields(arguments, instance) | {"beta": beta, "count": arguments.count, "seed": arguments.seed},
-    )
-    return reply | {name: reply[name] + beta * instance.log_offset for name in ("lower", "upper", "estimate")}
+
+    def with_offset(reply: Content) -> Content:
+        return reply | {
+            name: reply[name] + beta * instance.log_offset for name in ("lower", "upper", "estimate") if name in reply
+        }
+
+    with changed(on_best=lambda best: run.keep(with_offset(best))):
+        options = {"beta": beta, "count": arguments.count, "seed": arguments.seed}
+        return with_offset(run("bound", model_fields(arguments, instance) | options))
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:

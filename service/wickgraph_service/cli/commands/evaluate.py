@@ -1,5 +1,6 @@
 """wickgraph eval."""
 
+import re
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
@@ -12,6 +13,7 @@ from wickgraph_service.cli.output import Rows, by_item
 from wickgraph_service.operations import evaluate
 from wickgraph_service.wire.json_text import Content
 
+_MOST_PIECES = 64
 _BY_ROW = ("beta", "log_z", "sign", "phase", "error", "precision", "exact", "energy", "entropy", "specific_heat")
 
 
@@ -25,8 +27,7 @@ def _add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10")
 
 
-def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
-    model, betas = model_fields(arguments, instance), betas_of(arguments)
+def _run_piece(arguments: Namespace, instance: wg.Instance, run: Runner, model: Content, betas: Any) -> Content:
     outputs = ["log_z", *["grad"] * arguments.grad, *["exact"] * arguments.exact, *["twisted"] * arguments.twisted]
     reply = run("evaluate", model | {"beta": betas, "outputs": outputs, "tolerance": arguments.tolerance})
     if arguments.thermodynamics:
@@ -39,6 +40,37 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
         reply["error"] = (reply["error"] + np.abs(scale * instance.log_offset) * 2**-51).tolist()
         if arguments.twisted:
             reply["twisted"] = (reply["twisted"] + scale[:, None] * instance.log_offset).tolist()
+    return reply
+
+
+def _renumbered(error: wg.WickgraphError, first_row: int) -> wg.WickgraphError:
+    message = re.sub(
+        r"(?<=^Row )\d+|(?<=^weights\[)\d+(?=\][\[:])", lambda row: str(int(row[0]) + first_row), str(error)
+    )
+    return wg.WickgraphError(error.code, message)
+
+
+def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
+    """A sweep goes in pieces, so that its finished rows can be printed if it is stopped."""
+    model, betas = model_fields(arguments, instance), betas_of(arguments)
+    rows, temperatures = 1 if arguments.weights is None else len(model["weights"]), len(betas or [1])
+    count, reply = max(rows, temperatures), dict[str, Any]()
+    if {rows, temperatures} - {1, count} or (arguments.thermodynamics and rows > 1):  # which is refused as a whole
+        return _run_piece(arguments, instance, run, model, betas)
+    for start in range(0, count, size := -(-count // _MOST_PIECES)):
+        run.share(start / count, min(start + size, count) / count)
+        own = model | {"weights": model["weights"][start : start + size]} if rows > 1 else model
+        try:
+            piece = _run_piece(
+                arguments, instance, run, own, betas[start : start + size] if betas and temperatures > 1 else betas
+            )
+        except wg.WickgraphError as error:
+            raise _renumbered(error, start) from None
+        reply = {
+            name: value if name in ("graph_id", "rotation") else reply.get(name, []) + value
+            for name, value in piece.items()
+        }
+        run.keep(reply)
     return reply
 
 
