@@ -7,6 +7,7 @@ from wickgraph.formats.instance import Instance
 from wickgraph.formats.reading import read
 from wickgraph.formats.weight_rows import read_weights
 from wickgraph.inference.bounds.enclosure import Bound, bound
+from wickgraph.inference.decoding.decoder import Decoder
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
 from wickgraph.inference.sampling.samples import sample
@@ -25,6 +26,7 @@ from wickgraph.topology.graph import Graph
 
 __all__ = [
     "Bound",
+    "Decoder",
     "Dimer",
     "Estimate",
     "Fit",

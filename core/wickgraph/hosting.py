@@ -7,7 +7,10 @@ import numpy as np
 
 from wickgraph.benchmark import batch_table
 from wickgraph.formats.instance import AS_WRITTEN
-from wickgraph.formats.reading import FORMATS
+from wickgraph.formats.reading import FORMATS, content_of
+from wickgraph.formats.shots import SHOT_FORMATS, read_shot_file
+from wickgraph.formats.text import decode as decode_text
+from wickgraph.inference.decoding.decoder import read_shots
 from wickgraph.kernel.backends import backend_name, device_names
 from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
 from wickgraph.models.registry import MODELS
@@ -26,6 +29,7 @@ __all__ = [
     "FORMATS",
     "LATTICES",
     "MODELS",
+    "SHOT_FORMATS",
     "Array",
     "EdgeSource",
     "as_graph",
@@ -36,7 +40,9 @@ __all__ = [
     "by_vertex",
     "changed",
     "checkpoint",
+    "content_of",
     "counting",
+    "decode_text",
     "describe",
     "device_names",
     "limit_cache",
@@ -45,6 +51,8 @@ __all__ = [
     "read_numbers",
     "read_real_row",
     "read_rows",
+    "read_shot_file",
+    "read_shots",
     "require_memory",
     "return_free_memory",
     "statistics",

@@ -29,6 +29,11 @@ Lift: TypeAlias = Callable[[Any, Any], Any]
 _BYTES_PER_PAIR = 200
 
 
+def characters(first: Any, second: Any) -> Ints:
+    """[*first, *second]: -1 where two numbers share an odd number of bits, and else 1."""
+    return np.where(np.bitwise_count(np.bitwise_and.outer(first, second)) & 1, -1, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Surface:
     """What the sectors can tell apart: the homology classes of even subgraphs, as numbers of 2g bits."""
@@ -40,13 +45,10 @@ class Surface:
     def class_of(self, subgraph: Array) -> int:
         return int(np.bitwise_xor.reduce(self.cuts[subgraph], initial=0))
 
-    def _characters(self, number: int) -> Ints:
-        return np.where(np.bitwise_count(np.arange(len(self.signs)) & number) & 1, -1, 1)
-
     def weights_of_class(self, number: int) -> Array:
         """For the sum over the subgraphs of one class only."""
-        characters = self._characters(number)
-        return np.asarray(np.sign(self.signs @ characters) * characters * self.flips / len(self.signs))
+        signs = characters(np.arange(len(self.signs)), number)
+        return np.asarray(np.sign(self.signs @ signs) * signs * self.flips / len(self.signs))
 
     def weights_of_twist(self, cuts: int) -> Array:
         """For the sum in which a subgraph changes its sign wherever it crosses one of these cuts."""
@@ -83,6 +85,18 @@ class Network:
         vars(network)["digest"] = self.digest  # which the weights are no part of
         return network
 
+    def with_characters(self, labels: Ints, bits: int) -> "Network":
+        """2^bits times the sectors. In the t-th set, an edge changes sign if t & its label has an odd number of bits.
+
+        Weights for them go through `summing`, each times the character of t at the exclusive or of all labels.
+        """
+        labels, factors = np.pad(labels, (0, self.edge_count - len(labels))), self.factors.copy()
+        keys = (factors[1, self.pair_count :].astype(np.int64) - self.atom_count) << bits | labels
+        distinct, number = np.unique(np.append(keys, 0), return_inverse=True)
+        factors[1, self.pair_count :] = self.atom_count + number[:-1]
+        constants = characters(np.arange(1 << bits), distinct)[:, None] * self.constants[:, distinct >> bits]
+        return replace(self, factors=factors, constants=constants.reshape(-1, len(distinct)).astype(np.int8))
+
     def matrix(self, inputs: Array) -> tuple[Array, Ints, Ints]:
         """H above its diagonal for [row, atom and constant]: the entries of each row, and their two ends."""
         first, second = (self.plan.slot_end[slots] for slots in self.plan.pair_slots())
@@ -110,8 +124,7 @@ def _sector_constants(orientation: Orientation) -> tuple[Ints, Ints, Ints]:
     Flipping an edge's sign is the same as flipping its bond and the sign of the whole sector.
     """
     cuts, cut_of_edge = np.unique(np.append(orientation.cuts, 0), return_inverse=True)
-    sectors = np.arange(len(orientation.sector_signs))[:, None]
-    constants = 1 - 2 * (np.bitwise_count(sectors & cuts).astype(np.int64) & 1)
+    constants = characters(np.arange(len(orientation.sector_signs)), cuts)
     return constants, cut_of_edge[:-1], np.prod(constants ** (np.bincount(cut_of_edge) & 1), axis=1)
 
 

@@ -108,21 +108,33 @@ def build_lattice(name: str, shape: Any, periodic: Any) -> Lattice:
     return Lattice(np.concatenate(edges), positions, _angles(np.concatenate(directions)), np.concatenate(wraps).T)
 
 
-def _periodic_lattices(vertex_count: int, edge_count: int) -> Iterator[Lattice]:
+def _periodic_lattices(vertex_count: int, edge_counts: range) -> Iterator[Lattice]:
     for (name, cell), periodic in itertools.product(_CELLS.items(), ([True, True], [True, False], [False, True])):
         cells, steps = vertex_count // len(cell.sites), np.abs(cell.bonds)[:, 2:]
         for rows in (np.flatnonzero(cells % np.arange(1, cells + 1) == 0) + 1).tolist():
-            if ([rows, cells // rows] - steps * ~np.array(periodic)).prod(axis=1).sum() == edge_count:
+            if int(([rows, cells // rows] - steps * ~np.array(periodic)).prod(axis=1).sum()) in edge_counts:
                 yield build_lattice(name, (rows, cells // rows), periodic)
 
 
 def wrapping_edges(vertex_count: int, edges: Ints) -> Array | None:
     """[axis, edge], if this is a periodic lattice whose vertices are numbered as `build_lattice` numbers them."""
     keys, found = np.sort(edges, axis=1) @ [vertex_count, 1], None
-    for lattice in _periodic_lattices(vertex_count, len(edges)):
+    for lattice in _periodic_lattices(vertex_count, range(len(edges), len(edges) + 1)):
         if np.array_equal(lattice.edges, edges):
             return lattice.wraps
         own = np.sort(lattice.edges, axis=1) @ [vertex_count, 1]
         if found is None and np.array_equal(np.sort(own), np.sort(keys)) and np.diff(np.sort(keys)).all():
             found = lattice.wraps[:, np.argsort(own)[np.argsort(np.argsort(keys))]]
     return found
+
+
+def angles_within_torus(vertex_count: int, edges: Ints) -> Array | None:
+    """Each end's direction, if these are some of the bonds of a periodic lattice that is numbered along its rows."""
+    keys = edges @ [vertex_count, 1]
+    for lattice in _periodic_lattices(vertex_count, range(3 * vertex_count + 1)):
+        own = np.stack([lattice.edges @ [vertex_count, 1], lattice.edges @ [1, vertex_count]], axis=1).ravel()
+        if len(lattice.positions) == vertex_count and np.isin(keys, own).all():
+            order = np.argsort(own, kind="stable")
+            ends = order[np.searchsorted(own[order], keys)]
+            return np.asarray(lattice.angles[np.stack([ends, ends ^ 1], axis=1)].ravel())
+    return None

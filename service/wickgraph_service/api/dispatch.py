@@ -3,6 +3,7 @@
 import asyncio
 import math
 import re
+import secrets
 import time
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
@@ -23,7 +24,7 @@ from wickgraph_service.scheduling.queues import Queue, Ticket, short_first
 from wickgraph_service.settings import Settings
 from wickgraph_service.storage.graphs import GraphStore, Known
 from wickgraph_service.wire import large_json
-from wickgraph_service.wire.fields import GraphSpec, Request
+from wickgraph_service.wire.fields import GraphRequest, GraphSpec, Request
 from wickgraph_service.wire.json_text import Content, to_json
 
 T = TypeVar("T")
@@ -154,6 +155,12 @@ class Dispatcher:
         await self._wait(http, task, math.inf)
         return task.result()
 
+    def _graph_of(self, request: Request) -> Known:
+        if not isinstance(request, GraphRequest):
+            return Known(secrets.token_hex(16), wg.Graph([]))  # by which any replica may take it
+        graph = request.graph
+        return self.store.get(graph) if isinstance(graph, str) else self.store.adopt(self.build(graph))
+
     def _admit(self, operation: str, request: Request, ticket: Ticket, arrival: float) -> tuple[Request, Known, Cost]:
         seconds, usual = (
             math.inf if request.time_limit is None else request.time_limit,
@@ -166,11 +173,7 @@ class Dispatcher:
             request.time_limit = seconds
         ticket.deadline = min(ticket.deadline, arrival + seconds + _SECONDS_TO_FINISH * (usual is not None))
         with wg.limits(seconds=ticket.seconds_left):
-            known = (
-                self.store.get(request.graph)
-                if isinstance(request.graph, str)
-                else self.store.adopt(self.build(request.graph))
-            )
+            known = self._graph_of(request)
             cost = OPERATIONS[operation].cost(request, known.graph)
         admission.admit_cost(self.settings, cost)
         return request, known, cost
@@ -190,7 +193,8 @@ class Dispatcher:
             admitted.set_result(None)
             if OPERATIONS[operation].search_seconds is not None:
                 request.time_limit = max(0, arrival + (request.time_limit or 0) - time.monotonic())
-            reply = {"graph_id": known.id} | await self.engine.run(operation, request, known, ticket, cost)
+            reply = {"graph_id": known.id} if isinstance(request, GraphRequest) else {}
+            reply |= await self.engine.run(operation, request, known, ticket, cost)
             if cost.numbers < 20_000:  # it costs less to write than to hand to a thread
                 return write(reply)
             return await self._intake.execute(ticket, lambda: write(reply))

@@ -6,9 +6,10 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from wickgraph.hosting import FORMATS
-from wickgraph_service.cli import bench, serve
-from wickgraph_service.cli.command import Command, number
+from wickgraph_service.cli import bench, decode, serve
+from wickgraph_service.cli.command import Command, add_place_and_time
 from wickgraph_service.cli.commands import COMMANDS
+from wickgraph_service.wire.fields import model_names
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,9 +22,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
-    models = command.operation.request.model_names()
+    models = model_names(command.operation.request)
+    usual = "ising" if "ising" in models else models[0]
     parser.add_argument("file", help="a graph or model in any known format, or - for standard input")
-    parser.add_argument("--model", choices=models, default="ising", type=str.lower, help="default: ising")
+    parser.add_argument("--model", choices=models, default=usual, type=str.lower, help="default: %(default)s")
     command.add_options(parser)
     reading = parser.add_argument_group("reading")
     reading.add_argument("--both-directions", choices=["add", "keep-one"], help="if every edge is listed twice")
@@ -35,8 +37,7 @@ def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
     style.add_argument("--json", action="store_true", help="one line for each graph, as the service replies")
     style.add_argument("--csv", action="store_true")
     output.add_argument("--plot", metavar="IMAGE", help="write a curve or a drawing to a .png, .svg or .pdf file")
-    parser.add_argument("--url", help="use the service at this address; its key comes from WICKGRAPH_API_KEY")
-    parser.add_argument("--time-limit", type=number, metavar="SECONDS", help="for each graph")
+    add_place_and_time(parser)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -48,6 +49,8 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
         _add_options(commands.add_parser(name, help=command.summary, description=command.summary), command)
+    summary = "the most likely flips of a quantum code's observables, one line for each shot"
+    decode.add_options(commands.add_parser("decode", help=summary, description=summary))
     description = "Other settings: docs/deployment.md."
     serve.add_options(commands.add_parser("serve", help="start the HTTP service", description=description))
     bench.add_options(commands.add_parser("bench", help="time batches on this machine's CPU or GPU"))

@@ -3,7 +3,11 @@
 import contextvars
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
 import wickgraph as wg
 from wickgraph.hosting import changed
@@ -51,3 +55,12 @@ class Attempt:
 def is_any_stuck() -> bool:
     """Python would crash if it shut down around a thread that is still in compiled code."""
     return not all(ended.is_set() for ended in _abandoned)
+
+
+@contextmanager
+def progress_bar(title: str, total: float) -> Iterator[Callable[[float], None]]:
+    """On a terminal, the fraction done and the time left. Gives a function that is told how much is done."""
+    console, columns = Console(stderr=True), (title, BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("", total=total)
+        yield lambda done: progress.update(task, completed=max(done, progress.tasks[0].completed))

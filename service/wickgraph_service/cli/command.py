@@ -58,6 +58,11 @@ def add_weights(parser: ArgumentParser) -> None:
     )
 
 
+def add_place_and_time(parser: ArgumentParser) -> None:
+    parser.add_argument("--url", help="use the service at this address; its key comes from WICKGRAPH_API_KEY")
+    parser.add_argument("--time-limit", type=number, metavar="SECONDS", help="for each graph or model")
+
+
 def add_temperature(parser: ArgumentParser, many: bool = False) -> None:
     group, lists = parser.add_mutually_exclusive_group(), "; a list such as 0.5,1 or START:STOP:COUNT" * many
     group.add_argument("--beta", type=sweep, metavar="B", help=f"inverse temperature (default 1){lists}")

@@ -7,12 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import orjson
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
 import wickgraph as wg
 from wickgraph_service.cli import output, plots
-from wickgraph_service.cli.attending import Attempt
+from wickgraph_service.cli.attending import Attempt, progress_bar
 from wickgraph_service.cli.command import Command
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.wire.json_text import Content, describe_instance, to_json, validate
@@ -88,17 +86,12 @@ def run(command: Command, arguments: Namespace) -> int:
     print(output.what_was_read(instances, arguments), file=sys.stderr)
     if arguments.time_limit is not None and connection is None:  # a first compile must not count against the limit
         Attempt(lambda _: vars(wg.Ising([(0, 1)]).evaluate(1)), lambda _: None).run(None)
-    console, columns = (
-        Console(stderr=True),
-        (arguments.command, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()),
-    )
     try:
-        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
-            task = progress.add_task("", total=len(instances))
+        with progress_bar(arguments.command, len(instances)) as show:
             for number, instance in enumerate(instances):
 
                 def report(fraction: float, number: int = number) -> None:
-                    progress.update(task, completed=max(number + fraction, progress.tasks[0].completed))
+                    show(number + fraction)
 
                 try:
                     _answer(command, arguments, instance, connection, report, replies)

@@ -9,6 +9,7 @@ import numpy as np
 import wickgraph as wg
 from wickgraph.hosting import MODELS, as_graph, describe
 from wickgraph_service.client.connection import Connection
+from wickgraph_service.client.remote_decoder import RemoteDecoder
 from wickgraph_service.client.remote_model import RemoteModel, in_order, plain
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.operations.operation import Caller, Operation
@@ -25,6 +26,7 @@ class Client:
 
     def __init__(self, url: str = "http://127.0.0.1:8000", api_key: str | None = None, retries: int = 8) -> None:
         self._connection = Connection(url, api_key, retries)
+        self.Decoder: type[wg.Decoder] = type("Decoder", (RemoteDecoder,), {"connection": self._connection})
 
     def close(self) -> None:
         self._connection.close()

@@ -8,11 +8,11 @@ from pydantic import BaseModel, Field
 import wickgraph as wg
 from wickgraph.hosting import sweep_seconds
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import Count, Label, Reply, Request, Row, example
+from wickgraph_service.wire.fields import Count, GraphRequest, Label, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
 
 
-class BoundRequest(Request):
+class BoundRequest(GraphRequest):
     model_config = example(
         graph={"edges": [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]]}, weights=[0.5] * 6, fields=[0.1] * 4
     )

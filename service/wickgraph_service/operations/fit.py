@@ -9,11 +9,11 @@ from pydantic import SkipValidation
 import wickgraph as wg
 from wickgraph.hosting import sweep_seconds
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, Reply, Request, Row, example
+from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
 
 
-class FitRequest(Request):
+class FitRequest(GraphRequest):
     model_config = example(model="ising", graph=TRIANGLE, moments=[0.5, 0.4, 0.3])
 
     model: Literal["ising", "dimer"]

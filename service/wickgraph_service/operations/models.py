@@ -8,10 +8,10 @@ from pydantic import Field
 
 import wickgraph as wg
 from wickgraph.hosting import MODELS
-from wickgraph_service.wire.fields import ModelName, Request, Rows
+from wickgraph_service.wire.fields import GraphRequest, ModelName, Rows
 
 
-class ModelRequest(Request):
+class ModelRequest(GraphRequest):
     model: ModelName
     weights: Rows = None
     log_weights: Rows = Field(None, description="For dimers, in place of weights.")

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+from pydantic import BaseModel
+
 import wickgraph as wg
-from wickgraph_service.wire.fields import Reply, Request
+from wickgraph_service.wire.fields import Request
 from wickgraph_service.wire.json_text import Content
 
 
@@ -29,7 +31,7 @@ class Operation:
     name: str  # its route is /v1/name
     summary: str
     request: type[Request]
-    reply: type[Reply]
+    reply: type[BaseModel]
     cost: Callable[[Any, wg.Graph], Cost]
     run: Callable[[Any, wg.Graph], Content]
     function: Callable[..., Any] | None  # of the library; the client gets a method with its name and arguments

@@ -7,11 +7,11 @@ from pydantic import field_validator
 import wickgraph as wg
 from wickgraph.hosting import sweep_seconds
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, Reply, Request, Row, example
+from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
 
 
-class ThermodynamicsRequest(Request):
+class ThermodynamicsRequest(GraphRequest):
     model_config = example(graph=TRIANGLE, weights=[1, -1, 2], temperatures=[0.5, 1, 2])
 
     model: Literal["ising"] = "ising"

@@ -100,19 +100,9 @@ class GraphSpec(BaseModel):
 
 
 class Request(BaseModel):
-    only_models: ClassVar[tuple[str, ...]] = ()  # if the library refuses the others, with its own error
-
-    graph: Annotated[
-        Annotated[str, Tag("by id")] | Annotated[GraphSpec, Tag("inline")],
-        Discriminator(lambda graph: "by id" if isinstance(graph, str) else "inline"),
-    ] = Field(description="A graph, or the id of one.")
     time_limit: Seconds | None = Field(
         None, description="Seconds. A fit or bound then returns its best; other work fails."
     )
-
-    @classmethod
-    def model_names(cls) -> tuple[str, ...]:
-        return cls.only_models or get_args(cls.model_fields["model"].annotation)
 
     def given(self, *names: str) -> dict[str, Any]:
         """Those of these fields that the request has and that are not null."""
@@ -125,6 +115,19 @@ class Request(BaseModel):
 
     def row_count(self) -> int:
         return max(self.row_counts().values(), default=1)
+
+
+class GraphRequest(Request):
+    only_models: ClassVar[tuple[str, ...]] = ()  # if the library refuses the others, with its own error
+
+    graph: Annotated[
+        Annotated[str, Tag("by id")] | Annotated[GraphSpec, Tag("inline")],
+        Discriminator(lambda graph: "by id" if isinstance(graph, str) else "inline"),
+    ] = Field(description="A graph, or the id of one.")
+
+
+def model_names(request: type[Request]) -> tuple[str, ...]:
+    return getattr(request, "only_models", ()) or get_args(request.model_fields["model"].annotation)
 
 
 class Reply(BaseModel):

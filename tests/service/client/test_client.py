@@ -41,3 +41,14 @@ def test_the_client_mirrors_the_library(server, x64):
         assert model.evaluate(couplings).log_z[0] == pytest.approx(ref.ising_log_z(model.graph, couplings))
         with pytest.raises(wg.NotPlanarError):
             client.Ising(nx.complete_graph(5)).evaluate(np.ones(10))
+
+
+def test_the_remote_decoder_mirrors_the_library(server):
+    text, shots = "error(0.1) D0 L0\nerror(0.2) D0 D1\nerror(0.3) D1\nerror(0.1) D2 D3", np.eye(4, dtype=int)
+    with Client(server.url) as client:
+        remote, local = client.Decoder(text), wg.Decoder(text)
+        np.testing.assert_allclose(remote.log_probabilities(shots), local.log_probabilities(shots))
+        np.testing.assert_array_equal(remote.decode_batch(shots[:2]), local.decode_batch(shots[:2]))
+        np.testing.assert_allclose(remote.fit(shots[:2]).probabilities, local.fit(shots[:2]).probabilities)
+        assert client.Decoder.from_check_matrix([[1, 1]], [0.1, 0.2], [[0, 1]]).decode_batch([[1]]).tolist() == [[1]]
+    assert server.post("/v1/decode", json={"dem": text, "shots": [[0, 0, 1, 0]]}).json()["code"] == "impossible_shot"

@@ -1,0 +1,1 @@
+"""Maximum-likelihood decoding of graphlike error models."""

@@ -1,0 +1,188 @@
+"""Independent errors that each flip at most two detectors, from stim's text or from a check matrix."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, Ints, enumerate_runs
+from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.weights import read_numbers
+
+BOUNDARY = -1
+
+_HEAD = re.compile(r"([A-Za-z_]+)(?:\[[^\]]*\])?(?:\(([^)]*)\))?([^#{]*)(\{?)")
+_TARGET = re.compile(r"([DL]?)([0-9]{1,12})")
+_BYTES_PER_ERROR = 400
+_MOST_DETECTORS = 1 << 31
+
+
+class ErrorModel(NamedTuple):
+    probabilities: Array
+    ends: Ints  # [error, 2]: its detectors, the higher first, and `BOUNDARY` in place of a missing one
+    flips: Array  # [error, observable] of bool
+    detector_count: int
+
+    def as_text(self) -> str:
+        lines = [
+            " ".join(
+                [f"error({p!r})", *(f"D{d}" for d in ends[::-1] if d >= 0), *(f"L{o}" for o in flips.nonzero()[0])]
+            )
+            for p, ends, flips in zip(self.probabilities.tolist(), self.ends.tolist(), self.flips, strict=True)
+        ]
+        lines += [f"detector D{self.detector_count - 1}"] * (self.detector_count > 0)
+        lines += [f"logical_observable L{self.flips.shape[1] - 1}"] * (self.flips.shape[1] > 0)
+        return "".join(f"{line}\n" for line in lines)
+
+
+def _hyperedge(place: str, detectors: list[int]) -> WickgraphError:
+    return WickgraphError(
+        "hyperedge",
+        f"{place}: this error flips the {len(detectors)} detectors {brief(detectors)} at once, so it is a hyperedge. "
+        "The likelihood is a Pfaffian only if each error flips at most two, and parts joined by ^ still happen "
+        "together. Keep one kind of detector, or use a matching decoder.",
+    )
+
+
+@dataclass
+class _Block:
+    """The errors so far, with detectors counted from the block's start."""
+
+    repeats: int = 1
+    line: int = 0
+    shift: int = 0
+    detector_count: int = 0
+    errors: list[tuple[float, int, int, frozenset[int]]] = field(default_factory=list)
+
+    def add(self, inner: "_Block") -> None:
+        size = len(self.errors) + inner.repeats * len(inner.errors)
+        budget.require_memory(size * _BYTES_PER_ERROR, f"dem, line {inner.line}: this repeat block")
+        for turn in range(inner.repeats if inner.errors else 0):
+            budget.checkpoint()
+            by = self.shift + turn * inner.shift
+            self.errors += [(p, a + by * (a >= 0), b + by * (b >= 0), flips) for p, a, b, flips in inner.errors]
+        if inner.repeats and inner.detector_count:
+            reached = self.shift + (inner.repeats - 1) * inner.shift + inner.detector_count
+            self.detector_count = max(self.detector_count, reached)
+        self.shift += inner.repeats * inner.shift
+
+
+class _Parser:
+    def __init__(self) -> None:
+        self.blocks, self.observable_count, self.line = [_Block()], 0, 0
+
+    def fault(self, cause: str) -> WickgraphError:
+        return WickgraphError("invalid_dem", f"dem, line {self.line}: {cause}", line=self.line)
+
+    def _targets(self, words: list[str], kinds: tuple[str, ...], example: str) -> list[tuple[str, int]]:
+        matches = [_TARGET.fullmatch(word.upper()) for word in words]
+        for word, match in zip(words, matches, strict=True):
+            if match is None or match[1] not in kinds:
+                raise self.fault(f"{brief(word)} is no target of this instruction. Write it like `{example}`.")
+        targets, block = [(match[1], int(match[2])) for match in matches if match], self.blocks[-1]
+        block.detector_count = max([block.detector_count, *(block.shift + n + 1 for k, n in targets if k == "D")])
+        self.observable_count = max([self.observable_count, *(n + 1 for kind, n in targets if kind == "L")])
+        return targets
+
+    def _only_target(self, words: list[str], kind: str, example: str) -> int:
+        if len(words) != 1:
+            raise self.fault(f"expected one target, got {len(words)}. Write it like `{example}`.")
+        return self._targets(words, (kind,), example)[0][1]
+
+    def _error(self, argument: str | None, words: list[str]) -> None:
+        try:
+            probability = float(argument or "")
+        except ValueError:
+            probability = np.nan
+        if not 0 <= probability <= 1:
+            raise self.fault(f"{brief(argument or '')} is no probability. Give 0 to 1, as in `error(0.1) D0 D1`.")
+        flipped: dict[str, set[int]] = {"D": set(), "L": set()}
+        for kind, number in self._targets([word for word in words if word != "^"], ("D", "L"), "error(0.1) D0 D1 L0"):
+            flipped[kind] ^= {number}
+        block = self.blocks[-1]
+        if len(flipped["D"]) > 2 and probability > 0:
+            raise _hyperedge(f"dem, line {self.line}", sorted(flipped["D"]))
+        first, second, *_ = *sorted((block.shift + d for d in flipped["D"]), reverse=True), BOUNDARY, BOUNDARY
+        block.errors.append((probability, first, second, frozenset(flipped["L"])))
+
+    def _instruction(self, text: str) -> str:
+        """Reads one, and returns the rest of the line."""
+        if text.startswith("}"):
+            if len(self.blocks) == 1:
+                raise self.fault("this } closes no repeat block. Remove it.")
+            inner = self.blocks.pop()
+            self.blocks[-1].add(inner)
+            return text[1:]
+        head = _HEAD.match(text)
+        name, words = (head[1].lower(), head[3].split()) if head else ("", [])
+        if head is None or bool(head[4]) != (name == "repeat"):
+            raise self.fault(f"{brief(text)} cannot be read. Write it like `error(0.1) D0 D1` or `repeat 3 {{`.")
+        if name == "error":
+            self._error(head[2], words)
+        elif name == "repeat":
+            self.blocks.append(_Block(self._only_target(words, "", "repeat 3 {"), self.line))
+        elif name == "shift_detectors":
+            self.blocks[-1].shift += self._only_target(words, "", "shift_detectors 4")
+        elif name in ("detector", "logical_observable"):
+            self._only_target(words, name[0].upper(), f"{name} {name[0].upper()}0")
+        else:
+            raise self.fault(
+                f"{brief(head[1])} is not an instruction of a detector error model. If this is a circuit, convert it "
+                "with `stim analyze_errors`."
+            )
+        return text[head.end() :]
+
+    def read(self, text: str) -> _Block:
+        for self.line, rest in enumerate(text.splitlines(), 1):
+            budget.checkpoint()
+            while (rest := rest.strip()) and not rest.startswith("#"):
+                rest = self._instruction(rest)
+        if len(self.blocks) > 1:
+            self.line = self.blocks[-1].line
+            raise self.fault("this repeat block is never closed. Add a }.")
+        if self.blocks[0].detector_count > _MOST_DETECTORS:
+            raise self.fault(f"there are more than {_MOST_DETECTORS:,} detectors. Check the shifts and repeats.")
+        return self.blocks[0]
+
+
+def from_text(text: str) -> ErrorModel:
+    whole = (parser := _Parser()).read(text.removeprefix("\ufeff"))
+    budget.require_memory((len(whole.errors) + 1) * parser.observable_count, "dem: its table of observables")
+    flips = np.zeros((len(whole.errors), parser.observable_count), bool)
+    for row, error in zip(flips, whole.errors, strict=True):
+        row[list(error[3])] = True
+    ends = np.array([error[1:3] for error in whole.errors], np.int64).reshape(-1, 2)
+    return ErrorModel(np.array([error[0] for error in whole.errors], float), ends, flips, whole.detector_count)
+
+
+def _binary_matrix(values: Any, name: str) -> Any:
+    numbers = values if sparse.issparse(values) else np.atleast_2d(read_numbers(values, name).floats)
+    matrix = sparse.csc_array(numbers, copy=True) if numbers.ndim == 2 else None
+    if matrix is not None:
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    if matrix is None or (matrix.data != 1).any():
+        raise WickgraphError("invalid_dem", f"{name}: give a matrix of 0 and 1, with a column for each error.")
+    return matrix
+
+
+def from_matrices(checks: Any, probabilities: Any, observables: Any) -> ErrorModel:
+    detectors, flips = _binary_matrix(checks, "checks"), _binary_matrix(observables, "observables")
+    count, given = detectors.shape[1], read_numbers(probabilities, "probabilities").floats
+    if flips.shape[1] != count or given.shape not in ((), (count,)):
+        raise WickgraphError(
+            "invalid_dem",
+            f"checks has {count} columns, observables has {flips.shape[1]}, and probabilities has the shape "
+            f"{given.shape}. Give one for each error, or one probability for all.",
+        )
+    given = np.array(np.broadcast_to(given, count))
+    for error in np.flatnonzero(np.iscomplex(given) | (given < 0) | (given > 1))[:1]:
+        raise WickgraphError("invalid_dem", f"probabilities[{error}] is {given[error]}. Give 0 to 1.")
+    for error in np.flatnonzero((np.diff(detectors.indptr) > 2) & (given > 0))[:1]:
+        raise _hyperedge(f"checks, column {error}", detectors[:, [error]].indices.tolist())
+    ends, (column, place) = np.full((count, 2), BOUNDARY), enumerate_runs(np.diff(detectors.indptr))
+    ends[column[place < 2], place[place < 2]] = detectors.indices[place < 2]
+    return ErrorModel(given.real, -np.sort(-ends, axis=1), flips.toarray().T != 0, detectors.shape[0])

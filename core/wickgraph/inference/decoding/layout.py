@@ -1,0 +1,156 @@
+"""One connected decoding graph on a surface, and the sums over the errors that explain a syndrome.
+
+Any two such sets of errors differ by an even subgraph. Around the likeliest one, the reference, an edge of that
+subgraph weighs its odds p / (1 - p), or their inverse if the reference has it. All terms are positive.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_matrix
+
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.reduction import Reduced, Reduction, Rounding
+from wickgraph.accuracy.settled import Demand
+from wickgraph.accuracy.twins import settle_in_floats
+from wickgraph.kernel.network import ONE, Network, characters, edge_network
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.weights import Weights
+from wickgraph.topology.embedding import Embedding, spanning_forest
+from wickgraph.topology.matching import lightest_of_parallel
+
+_ENOUGH_FOR_A_SIGN = Demand(1e-4)
+
+
+class _EvenSubgraphs(Reduction):
+    """A row holds the logarithms of the edges' weights."""
+
+    is_polynomial = False
+
+    def __init__(self, network: Network, signs: Ints | int = 1) -> None:
+        self.network, self.signs = network, signs
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return Reduced(xp.exp(rows) * self.signs)
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
+        return derivatives * reduced.atoms
+
+    def atom_rounding(self, rows: Array) -> Rounding:
+        return Rounding.HARMLESS
+
+
+def _basis(vectors: Ints) -> list[int]:
+    """Over GF(2), with distinct leading bits, each of which no other member has."""
+    basis: list[int] = []
+    for vector in np.unique(vectors).tolist():
+        for member in basis:
+            vector = min(vector, vector ^ member)
+        if vector:
+            basis = [min(member, member ^ vector) for member in basis] + [vector]
+    return basis
+
+
+class Layout:
+    """Vertices from `detector_count` on are terminals: pieces of the boundary, at which any parity is allowed."""
+
+    def __init__(self, embedding: Embedding, detector_count: int, labels: Ints, log_odds: Array) -> None:
+        self.embedding, self.detector_count, self.labels, self.log_odds = embedding, detector_count, labels, log_odds
+        self.terminal_count, count = embedding.vertex_count - detector_count, len(labels)
+        self._network = edge_network(embedding, count, np.arange(count), np.full(count, ONE))
+
+    @cached_property
+    def _matcher(self) -> tuple[Any, Ints]:
+        """The first terminal is PyMatching's boundary."""
+        import pymatching
+
+        count, edges = self.embedding.vertex_count, self.embedding.edges
+        chosen, _ = lightest_of_parallel(count, edges, -self.log_odds)
+        ends = edges[chosen].ravel(), np.arange(len(chosen)).repeat(2)
+        checks = csc_matrix((np.ones(2 * len(chosen), np.uint8), ends), (count, len(chosen)))
+        checks = checks[np.arange(count) != self.detector_count]
+        return pymatching.Matching.from_check_matrix(checks, weights=np.maximum(-self.log_odds[chosen], 0)), chosen
+
+    def references(self, syndromes: Array) -> Iterator[Array]:
+        """[shot, edge] masks, for each choice of the terminals' parities."""
+        (matcher, chosen), free = self._matcher, max(self.terminal_count - 1, 0)
+        for parities in range(1 << free):
+            bits = np.tile(parities >> np.arange(free) & 1, (len(syndromes), 1))
+            masks = np.zeros((len(syndromes), len(self.labels)), bool)
+            masks[:, chosen] = matcher.decode_batch(
+                np.concatenate([syndromes, bits], axis=1, dtype="u1", casting="unsafe")
+            )
+            yield masks
+
+    def _class_of(self, references: Array) -> Ints:
+        labelled = np.flatnonzero(self.labels)
+        return np.asarray(np.bitwise_xor.reduce(references[:, labelled] * self.labels[labelled], axis=1))
+
+    def _rows(self, references: Array, log_odds: Array) -> Array:
+        return np.where(references, -log_odds, log_odds)
+
+    @cached_property
+    def _by_class(self) -> tuple[Network, Ints]:
+        """A network with a sum for each class that an even subgraph can have, and those classes.
+
+        What the surface's own sectors cannot tell about a subgraph's class takes further sectors.
+        """
+        surface, edges, width = self._network.surface, self.embedding.edges, int(self.labels.max()).bit_length()
+        cuts = np.zeros_like(self.labels) if surface is None else surface.cuts
+        cycles = spanning_forest(self.embedding.vertex_count, edges).around_cycles(edges, cuts << width | self.labels)
+        basis, classes, extra = sorted(_basis(cycles)), np.zeros(1, np.int64), np.zeros_like(cycles)
+        for member in basis:  # so that classes[homology << bits | further bits] is the class
+            classes = np.r_[classes, classes ^ member & ((1 << width) - 1)]
+        further = [member for member in basis if member >> width == 0]
+        for place, member in enumerate(further):
+            extra |= (cycles >> (member.bit_length() - 1) & 1) << place
+        sets = np.arange(1 << len(further))
+        on_further = characters(sets ^ np.bitwise_xor.reduce(extra), sets) / len(sets)
+        on_surface = [[1.0]] if surface is None else [surface.weights_of_class(h) for h in range(len(surface.signs))]
+        weights = np.einsum("hs,xt->hxts", on_surface, on_further).reshape(len(classes), -1)
+        network, distinct = self._network.with_characters(extra, len(further)), np.unique(classes)
+        return network.summing([weights[classes == each].sum(axis=0) for each in distinct]), distinct
+
+    def log_weights(self, syndromes: Array, class_count: int) -> Array:
+        """[shot, class]: ln of the sum of the products of the odds, each to relative accuracy."""
+        (network, classes), logs = self._by_class, np.full((len(syndromes), class_count), -np.inf)
+        for references in self.references(syndromes):
+            rows = self._rows(references, self.log_odds)
+            settled = settle(_EvenSubgraphs(network), Weights(rows, rows), Demand())
+            sums = np.c_[settled.log_z, settled.other_logs] + (references @ self.log_odds)[:, None]
+            np.logaddexp.at(logs, (np.arange(len(rows))[:, None], self._class_of(references)[:, None] ^ classes), sums)
+        return logs
+
+    def shares(self, syndromes: Array, class_count: int) -> tuple[Array, Array]:
+        """With at most one terminal, in one row each: [shot, class] probabilities to 1e-9, and which shots are good."""
+        (network, classes), (references,) = self._by_class, self.references(syndromes)
+        if len(classes) == 1:
+            return np.eye(class_count)[self._class_of(references)], np.ones(len(syndromes), bool)
+        total = network.sector_weights.sum(axis=0)  # added to each class, so that no sum is a small difference
+        padded = network.summing([total, *(total + network.sector_weights)])
+        settled, good = settle_in_floats(_EvenSubgraphs(padded), self._rows(references, self.log_odds), Demand())
+        shares, columns = np.zeros((len(syndromes), class_count)), self._class_of(references)[:, None] ^ classes
+        with np.errstate(all="ignore"):
+            np.put_along_axis(shares, columns, np.expm1(settled.other_logs - settled.log_z[:, None]), axis=1)
+        return shares, good
+
+    def flips(self, syndromes: Array) -> tuple[Array, Array]:
+        """The same for one observable: whether it more likely flipped, from the sign of the classes' difference."""
+        (references,), signed = self.references(syndromes), _EvenSubgraphs(self._network, 1 - 2 * self.labels)
+        settled, good = settle_in_floats(signed, self._rows(references, self.log_odds), _ENOUGH_FOR_A_SIGN)
+        return (settled.sign < 0) ^ (self._class_of(references) == 1), good
+
+    def posterior(self, references: list[Array], log_odds: Array) -> tuple[Array, Array]:
+        """Under other odds: [shot] ln of the sum over all classes, and [shot, edge] the chance of each error."""
+        logs, chances = [], []
+        for masks in references:
+            rows = self._rows(masks, log_odds)
+            settled = settle(
+                _EvenSubgraphs(self._network), Weights(rows, rows), Demand(gradient=True, gradient_scale=1)
+            )
+            logs.append(settled.log_z + masks @ log_odds)
+            chances.append(np.where(masks, 1 - settled.gradient, settled.gradient))
+        total = np.logaddexp.reduce(logs)
+        return total, np.einsum("rs,rse->se", np.exp(logs - total), chances)

@@ -1,0 +1,109 @@
+"""wickgraph decode."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+import wickgraph as wg
+from wickgraph.hosting import SHOT_FORMATS, Array, content_of, decode_text, read_shot_file
+from wickgraph_service.cli.attending import Attempt, progress_bar
+from wickgraph_service.cli.command import add_place_and_time
+from wickgraph_service.wire.json_text import Content, to_json
+
+T = TypeVar("T")
+
+_MOST_PIECES = 32
+_FEWEST_SHOTS_IN_A_PIECE = 4096
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.add_argument("dem", help="a detector error model, as stim writes it")
+    parser.add_argument("shots", help="the detections, or - for standard input")
+    parser.add_argument("--format", choices=SHOT_FORMATS, help="of the shots; default: b8 for a .b8 file, else 01")
+    parser.add_argument("--observables", metavar="FILE", help="the true flips, to count the mistakes")
+    parser.add_argument(
+        "--fit", metavar="DEM", help="first learn the probabilities from the shots, and write them here"
+    )
+    parser.add_argument("--log-probabilities", action="store_true", help="also ln P of each set of flips")
+    parser.add_argument("--json", action="store_true", help="as the service replies")
+    add_place_and_time(parser)
+
+
+def _from_file(path: str, read: Callable[[bytes], T]) -> T:
+    try:
+        return read(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+    except OSError as error:
+        raise wg.WickgraphError("invalid_file", f"{path}: {error.strerror}. Check the path.") from None
+    except wg.WickgraphError as error:
+        message = str(error).removeprefix("dem, ")
+        raise wg.WickgraphError(error.code, f"{path}, {message}") from None
+
+
+def _bits(arguments: Namespace, path: str, width: int) -> Array:
+    format = arguments.format or ("b8" if path.lower().endswith(".b8") else "01")
+    return _from_file(path, lambda data: read_shot_file(data, width, format))
+
+
+def _fitted(decoder: wg.Decoder, shots: Array, path: str) -> wg.Decoder:
+    decoder = decoder.fit(shots)
+    try:
+        Path(path).write_text(decoder.dem)
+    except OSError as error:
+        raise wg.WickgraphError("invalid_file", f"--fit {path}: {error.strerror}. Give a writable path.") from None
+    return decoder
+
+
+def _decode(arguments: Namespace, decoder: wg.Decoder, shots: Array, attempt: Attempt) -> Content:
+    """In pieces, so that the finished shots can be printed if it is stopped."""
+    decoder = _fitted(decoder, shots, arguments.fit) if arguments.fit else decoder
+    methods = {"predictions": decoder.decode_batch}
+    methods |= {"log_probabilities": decoder.log_probabilities} if arguments.log_probabilities else {}
+    reply = {name: method(shots[:0]) for name, method in methods.items()}
+    for start in range(0, len(shots), size := max(_FEWEST_SHOTS_IN_A_PIECE, -(-len(shots) // _MOST_PIECES))):
+        try:
+            with wg.limits(progress=lambda _: None):
+                piece = {name: method(shots[start : start + size]) for name, method in methods.items()}
+        except wg.WickgraphError as error:
+            if "shot" not in error.details:
+                raise
+            place = f"{arguments.shots}, shot {start + error.details['shot'] + 1}"
+            raise wg.WickgraphError(error.code, f"{place}:{str(error).partition(':')[2]}") from None
+        attempt.keep(reply := {name: np.concatenate([reply[name], piece[name]]) for name in reply})
+        attempt.report(len(reply["predictions"]) / len(shots))
+    return reply
+
+
+def _print(arguments: Namespace, reply: Content, truth: Array | None) -> None:
+    predictions = reply["predictions"]
+    if truth is not None and len(predictions):
+        reply = reply | {"mistakes": (mistakes := int((predictions != truth[: len(predictions)]).any(axis=1).sum()))}
+        print(f"{mistakes} mistakes in {len(predictions)} shots.", file=sys.stderr)
+    if arguments.json:
+        print(to_json(reply).decode())
+        return
+    for flips, logs in zip(predictions.tolist(), reply.get("log_probabilities", predictions[:, :0]), strict=True):
+        print("".join(map(str, flips)), *logs.tolist())
+
+
+def run(arguments: Namespace) -> None:
+    from wickgraph_service.client import Client
+
+    side: Any = Client(arguments.url) if arguments.url else wg
+    decoder: wg.Decoder = _from_file(arguments.dem, lambda data: side.Decoder(decode_text(content_of(data), [])))
+    shots = _bits(arguments, arguments.shots, decoder.detector_count)
+    truth = _bits(arguments, arguments.observables, decoder.observable_count) if arguments.observables else None
+    if truth is not None and len(truth) != len(shots):
+        message = f"{arguments.observables} has {len(truth)} shots, and {arguments.shots} has {len(shots)}. Match them."
+        raise wg.WickgraphError("invalid_file", message)
+    print(f"Read {len(shots)} shots for a {decoder}.", file=sys.stderr)
+    attempt = None
+    try:
+        with progress_bar("decode", 1) as report:
+            (attempt := Attempt(lambda own: _decode(arguments, decoder, shots, own), report)).run(arguments.time_limit)
+    finally:
+        if attempt and attempt.reply:
+            _print(arguments, attempt.reply, truth)
