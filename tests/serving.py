@@ -13,7 +13,7 @@ import httpx
 WICKGRAPH = str(Path(sys.executable).with_name("wickgraph"))
 
 
-def wait_until(condition, seconds=240):
+def wait_until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "gave up waiting"

@@ -8,6 +8,7 @@ from wickgraph.formats.reading import read
 from wickgraph.formats.weight_rows import read_weights
 from wickgraph.inference.bounds.enclosure import Bound, bound
 from wickgraph.inference.decoding.decoder import Decoder
+from wickgraph.inference.density import DensityOfStates, density_of_states
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
 from wickgraph.inference.sampling.samples import sample
@@ -27,6 +28,7 @@ from wickgraph.topology.graph import Graph
 __all__ = [
     "Bound",
     "Decoder",
+    "DensityOfStates",
     "Dimer",
     "Estimate",
     "Fit",
@@ -45,6 +47,7 @@ __all__ = [
     "WickgraphError",
     "XMatching",
     "bound",
+    "density_of_states",
     "fit",
     "gauge",
     "ground_state",

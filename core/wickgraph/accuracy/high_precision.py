@@ -10,6 +10,7 @@ import numpy as np
 
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
+from wickgraph.accuracy.whole_numbers import whole_z
 from wickgraph.kernel.exact.elimination import partition_function
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.runtime import budget
@@ -30,6 +31,12 @@ def evaluate_in(reduction: Reduction, row: Array, numbers: Numbers, gradient: bo
     prefactor = numbers.number(1) if reduced.factors is None else reduced.factors.prod(initial=numbers.number(1))
     if reduced.logs is not None:
         prefactor *= reduced.logs.sum(initial=numbers.number(0)).exp()
+    if (
+        numbers.bits is None
+        and not gradient
+        and (z := whole_z(reduction.network, reduced.atoms[0], numbers)) is not None
+    ):
+        return [z * prefactor], numbers.zeros(0)
     sums, derivatives = partition_function(reduction.network, reduced.atoms[0], numbers, gradient, reduction.lift)
     if not gradient:
         return sums * prefactor, numbers.zeros(0)
@@ -132,7 +139,7 @@ def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> 
 
     def attempt(numbers: Numbers) -> tuple[Settled, int]:
         (z, *others), derivatives = evaluate_in(reduction, row, numbers, demand.gradient)
-        is_zero = z.abs_upper() < demand.tolerance / 2 if demand.absolute else _is_proved_zero(z, reduction, row)
+        is_zero = z.abs_upper() < demand.floor or _is_proved_zero(z, reduction, row)
         settled, short = _rounded(z, derivatives, is_zero, numbers, demand)
         further = [_rounded(other, derivatives[:0], False, numbers, demand) for other in others]
         settled.other_logs = np.array([[each.log_z[0] for each, _ in further]])

@@ -27,7 +27,7 @@ def _split(values: Array, parts: int) -> Array:
     return doubles
 
 
-def _in_balls(reduction: Reduction, originals: Array, parts: int) -> LongAtoms:
+def in_balls(reduction: Reduction, originals: Array, parts: int) -> LongAtoms:
     numbers = Numbers(128 * parts)
     with numbers.active():
         rows = numbers.array(originals)
@@ -53,10 +53,12 @@ def _in_balls(reduction: Reduction, originals: Array, parts: int) -> LongAtoms:
 
 def long_atoms(reduction: Reduction, rows: Array, parts: int) -> LongAtoms:
     """`rows` holds floats, or objects if those would round. The reduction runs in balls where its rounding matters."""
+    if (own := reduction.in_doubles(rows, parts)) is not None:
+        return own
     floats = rows.astype(float)
     rounding = reduction.atom_rounding(floats)
     if rounding is Rounding.MATTERS or (rounding is Rounding.NONE and rows.dtype == object):
-        return _in_balls(reduction, rows, parts)
+        return in_balls(reduction, rows, parts)
     reduced = reduction.reduce(np, floats)
     atoms, is_dithered = np.zeros((*reduced.atoms.shape, parts)), rounding is Rounding.HARMLESS and parts > 1
     atoms[..., 0] = reduced.atoms

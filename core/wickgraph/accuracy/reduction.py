@@ -7,13 +7,16 @@ rationals and balls of `kernel.exact`, so that the reduction runs in the same pr
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from wickgraph.accuracy.long_atoms import LongAtoms
 
 
 class Rounding(Enum):
@@ -75,6 +78,10 @@ class Reduction(ABC):
 
     def atom_rounding(self, rows: Array) -> Rounding:
         return Rounding.MATTERS
+
+    def in_doubles(self, rows: Array, parts: int) -> "LongAtoms | None":
+        """The atoms as sums of several doubles, if it has a faster way to them than balls."""
+        return None
 
     def lost_bits(self, row: Array) -> float:
         """A guess at what a float sweep of this row loses to cancellation. A wrong one costs time, never accuracy."""

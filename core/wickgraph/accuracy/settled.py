@@ -23,6 +23,7 @@ class Demand:
     gradient_scale: float = 0.0  # a gradient smaller than this needs only absolute accuracy
     gradient_tolerance: float = GRADIENT_TOLERANCE
     absolute: bool = False  # the tolerance applies to Z itself, which is at most 1
+    floor: float = 0.0  # a Z that is proved smaller than this is given as 0
 
     @property
     def part(self) -> Callable[[Array], Array]:

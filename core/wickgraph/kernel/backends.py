@@ -1,4 +1,4 @@
-"""The float sweep behind one interface, with Numba or JAX behind it. Several doubles and draws always use Numba."""
+"""The float sweep behind one interface, with Numba or JAX behind it. All else here uses Numba."""
 
 import functools
 import importlib
@@ -163,3 +163,10 @@ def order_of_decisions(network: Network) -> Array:
     from wickgraph.kernel.cpu import draws
 
     return draws.edge_orders(network)[1]
+
+
+def residues(network: Network, atoms: Array, primes: Array, most_vanished: float = np.inf) -> Array | None:
+    """Z of integer atoms [row, atom], modulo each row's prime. None if more pivots vanish, as each costs a sweep."""
+    from wickgraph.kernel.cpu import residue_sweep
+
+    return residue_sweep.residues(network, atoms, primes, most_vanished)

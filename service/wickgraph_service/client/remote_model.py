@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -49,6 +51,7 @@ def in_order(graph: wg.Graph, model: str, content: Content) -> Content:
 
 def plain(values: Content) -> Content:
     arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
+    arrays |= {name: _tensor(values[name], name) for name in arrays.keys() & {"weights", "fields", "tables"}}
     return {name: (array.astype(float) if array.dtype == object else array).tolist() for name, array in arrays.items()}
 
 
@@ -105,6 +108,12 @@ class RemoteModel:
         fields: Any = None,
         pairs: Any = None,
     ) -> wg.Result:
+        if isinstance(pairs, str) and pairs == "all":
+            pairs = list(itertools.product(self.graph.vertices, repeat=2))
+            flat = self.evaluate(
+                weights, outputs, tolerance=tolerance, vectors=vectors, beta=beta, fields=fields, pairs=pairs
+            )
+            return replace(flat, correlations=np.asarray(flat.correlations).reshape(-1, *[self.graph.vertex_count] * 2))
         ordered = in_order(self.graph, self._name, {"weights": weights, "fields": fields})
         inputs = self._inputs(pairs=pairs, vectors=vectors, beta=beta, **ordered, **self._constants)
         names = {*evaluate.ALWAYS_RETURNED, *([outputs] if isinstance(outputs, str) else outputs)}

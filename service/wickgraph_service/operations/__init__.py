@@ -1,9 +1,18 @@
 """The operations, one in each file. Routes, OpenAPI, the client and the command's choices follow from this table."""
 
-from wickgraph_service.operations import bound, decode, evaluate, fit, ground_state, sample, thermodynamics
+from wickgraph_service.operations import (
+    bound,
+    decode,
+    density_of_states,
+    evaluate,
+    fit,
+    ground_state,
+    sample,
+    thermodynamics,
+)
 from wickgraph_service.operations.operation import Operation
 
 OPERATIONS: dict[str, Operation] = {
     module.OPERATION.name: module.OPERATION
-    for module in (evaluate, sample, ground_state, thermodynamics, fit, bound, decode)
+    for module in (evaluate, sample, ground_state, thermodynamics, density_of_states, fit, bound, decode)
 }

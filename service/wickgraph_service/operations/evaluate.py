@@ -30,8 +30,8 @@ class EvaluateRequest(ModelRequest):
     )
     weights_imag: Rows = Field(None, description='Imaginary parts. Strings such as "1+2j" work too.')
     vectors: Rows = Field(None, description="For hvp.")
-    pairs: Annotated[list[tuple[Label, Label]] | None, AsTensor((-1, 2), "INT64", by_row=False)] = Field(
-        None, description="For correlations."
+    pairs: Annotated[list[tuple[Label, Label]] | Literal["all"] | None, AsTensor((-1, 2), "INT64", by_row=False)] = (
+        Field(None, description='For correlations. With "all", those are [row, vertex, vertex].')
     )
     edge_tables: Annotated[SkipValidation[list[Matrix]] | None, AsTensor((-1, 2, 2), by_row=False)] = None
     gauge: Annotated[SkipValidation[list[list[Matrix]]] | None, AsTensor((-1, 2, 2, 2), by_row=False)] = None
@@ -51,7 +51,7 @@ class EvaluateReply(Reply):
     grad_z: Annotated[list[list[float]] | None, _ROW_EACH] = None
     grad_z_imag: Annotated[list[list[float]] | None, _ROW_EACH] = None
     hvp: Annotated[list[list[float] | None] | None, _ROW_EACH] = None
-    correlations: Annotated[list[list[float]] | None, _ROW_EACH] = None
+    correlations: Annotated[list[list[float]] | list[Matrix] | None, _ROW_EACH] = None
     twisted: Annotated[list[list[float | None]] | None, AsTensor((-1, 4))] = None
     rotation: list[list[int]] | None = Field(None, description="For wick, unless the request gave it.")
 
@@ -60,8 +60,8 @@ ALWAYS_RETURNED = ("log_z", "sign", "phase", "error", "precision")
 
 
 def _cost(request: EvaluateRequest, graph: wg.Graph) -> Cost:
-    rows, pairs = request.row_count(), len(request.pairs or ())
-    return Cost(rows, rows * (graph.edge_count + pairs), sweep_seconds(graph, request.model) * rows * (1 + pairs))
+    rows, pairs = request.row_count(), graph.vertex_count**2 if request.pairs == "all" else len(request.pairs or ())
+    return Cost(rows, rows * (graph.edge_count + pairs), sweep_seconds(graph, request.model) * rows * (1 + pairs / 2))
 
 
 def _with_imaginary_parts(weights: Any, imaginary_parts: Any, count: int) -> Any:

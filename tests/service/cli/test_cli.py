@@ -139,3 +139,35 @@ def test_bench_prints_its_table(run):
         "4",
         "6",
     ]
+
+
+def test_density_of_states_and_correlations(run, square, tmp_path):
+    reply = run("density-of-states", square, "--json", "--plot", tmp_path / "density.png")
+    assert (reply["energies"][0], sum(map(int, reply["counts"]))) == (-10, 16)
+    assert (tmp_path / "density.png").stat().st_size > 1000
+    assert run("density-of-states", square, "--model", "dimer", "--csv").out.split() == [
+        "energy,count",
+        "4.0,1",
+        "6.0,1",
+    ]
+    assert np.diag(run("eval", square, "--correlations", "--json")["correlations"][0]).tolist() == [1] * 4
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_decode(run, tmp_path, server, is_remote):
+    files = {
+        "m.dem": b"error(0.1) D0 L0\nerror(0.1) D0 D1\nerror(0.2) D1",
+        "s.01": b"00\r\n10\r\n01",
+        "s.b8": b"\0\1\2",
+    }
+    for name, content in (files | {"truth.01": b"0\n1\n1\n", "wide.b8": b"\4"}).items():
+        (tmp_path / name).write_bytes(content)
+    decode = ["decode", *["--url", server.url] * is_remote, tmp_path / "m.dem"]
+    printed = run(*decode, tmp_path / "s.01", "--observables", tmp_path / "truth.01")
+    assert (printed.out, "1 mistakes in 3 shots" in printed.err) == ("0\n1\n0\n", True)
+    reply = run(*decode, tmp_path / "s.b8", "--log-probabilities", "--json")
+    np.testing.assert_allclose(np.exp(reply["log_probabilities"][0]), [0.648, 0.002])
+    run(*decode, tmp_path / "s.b8", "--fit", tmp_path / "fitted.dem")
+    assert (tmp_path / "fitted.dem").read_text().count("error(") == 3
+    assert "expected 2 digits" in run(*decode, tmp_path / "truth.01", status=1).err
+    assert "bits beyond" in run(*decode, tmp_path / "wide.b8", status=1).err

@@ -28,6 +28,8 @@ def test_the_client_mirrors_the_library(server, x64):
                 side.ground_state(ising, couplings).energy,
                 side.thermodynamics(ising, couplings, beta=[1, 2]).specific_heat,
                 side.fit(ising, moments=full.grad[0]).weights,
+                side.density_of_states(ising, [Fraction(1, 3)] * 6 + [1]).counts,
+                ising.evaluate(couplings, ["correlations"], pairs="all").correlations,
                 side.bound(shape, couplings).lower,
                 jax.grad(ising.log_z)(couplings),
             ]

@@ -112,6 +112,6 @@ def test_a_request_that_runs_out_of_time_is_sent_once(page, tmp_path):
         page.wait_for("result", "matchings")
         page.execute_script("document.getElementById('size').value = 44")
         before = server.log.read_text().count("/v1/evaluate")
-        Select(page.element("boundary")).select_by_value("torus")
+        Select(page.element("boundary")).select_by_visible_text("torus")
         page.wait_for("error", "time limit")
         assert server.log.read_text().count("/v1/evaluate") == before + 1

@@ -34,6 +34,7 @@ from wickgraph.kernel.cpu.primitives import (
     multiply_add,
     read_lane,
     record_reader,
+    reduced,
     restore_subnormals,
     scale,
     stay_rolled,
@@ -116,12 +117,12 @@ def _multiply_pivots(heap: Heap, areas: Areas) -> int:
 
 
 @inlined
-def _compute_entries(heap: Heap, areas: Areas, entries: Any) -> None:
+def compute_entries(heap: Heap, areas: Areas, entries: Any) -> None:
     for number in range(areas.zeros):
         store(heap, INPUTS_AT + areas.inputs + number, load(heap, ZERO_AT))
     for number in range(areas.entries):
         entry = _read_entry(heap, entries, number)
-        value = multiply(load(heap, entry.left), load(heap, entry.right))
+        value = reduced(heap, multiply(load(heap, entry.left), load(heap, entry.right)))
         store(heap, areas.entries_at + number, scale(value, load(heap, entry.sign)))
 
 
@@ -139,7 +140,7 @@ def _collect_gradient(heap: Heap, areas: Areas, entries: Any) -> None:
 
 
 @compiled
-def _forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, ends: Any) -> None:
+def sweep_forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, ends: Any) -> None:
     for number in range(start, stop):
         contract_front(heap, areas, read_front(heap, fronts, number), ends)
 
@@ -171,9 +172,9 @@ def compile_sweep(packing: Packing) -> Any:
                     source = min(first_row + (lane >> 1), count - 1) * areas.inputs
                     for number in range(areas.inputs):
                         copy_in(heap, INPUTS_AT + number, lane, inputs, source + number)
-                _compute_entries(heap, areas, entries)
+                compute_entries(heap, areas, entries)
             if stages & _FORWARD:
-                _forward(heap, areas, fronts, first, stop, ends)
+                sweep_forward(heap, areas, fronts, first, stop, ends)
             if stages & _SUMMARISE:
                 for row in range(first_row, min(first_row + (lanes >> 1), count)):
                     _summarise(heap, areas, pivots, 2 * (row - first_row), summaries, row * SUMMARY_LENGTH)
@@ -195,6 +196,10 @@ def compile_sweep(packing: Packing) -> Any:
         restore_subnormals(heap, mode)
         return 1
 
+    return as_c_function(sweep, packing)
+
+
+def as_c_function(sweep: Any, packing: Packing) -> Any:
     table, doubles = types.CPointer(types.int32), types.CPointer(types.float64)
     summaries = types.CPointer(getattr(numba, packing.number.dtype))
     signature = types.int64(doubles, types.int64, *[table] * 6, *[types.int64] * 4, doubles, summaries, doubles)

@@ -98,7 +98,7 @@ def _apply_decision(heap: Heap, areas: Areas, front: Front, scratch: tuple[int, 
     """Leaves present - p in place of the chance."""
     x, multipliers = scratch[1] + row * front.stride, scratch[2] + row * front.stride
     store(heap, CHANCE_AT, add(load(heap, scratch[0] + (row >> 1)), negate(load(heap, CHANCE_AT))))
-    factor = multiply(load(heap, areas.entries_at + front.first_bond + (row >> 1)), invert(load(heap, CHANCE_AT)))
+    factor = multiply(load(heap, areas.entries_at + front.first_bond + (row >> 1)), invert(heap, load(heap, CHANCE_AT)))
     up = with_noise(heap, factor, factor, front.salt + row + 9, front.salt // NOISE_PERIOD + row)
     down = negate(with_noise(heap, factor, factor, front.salt + row + 10, front.salt // NOISE_PERIOD + row))
     for column in range(front.size):
@@ -141,7 +141,7 @@ def _mean_chance(heap: Heap, sectors: int, leaders: Any, at: int) -> None:
             load(later_heap(heap, leaders[at + sector]), CHANCE_AT),
         )
         total, mean = add(total, share), add(mean, multiply(share, chance))
-    inverse = invert(total)
+    inverse = invert(heap, total)
     store(heap, FACTOR_AT, multiply(mean, inverse))
     for sector in range(sectors):
         own = later_heap(heap, sector)

@@ -6,7 +6,7 @@ then a few units of the last level, relative to the operands. The twins measure 
 
 from collections.abc import Callable
 
-from wickgraph.kernel.cpu.numbers import NumberType, Parts
+from wickgraph.kernel.cpu.numbers import Cell, NumberType, Parts
 from wickgraph.kernel.cpu.vectors import Vector, out_of_line
 
 
@@ -87,7 +87,7 @@ class Doubles(NumberType):
     def multiply_add(self, x: Parts, y: Parts, z: Parts) -> Parts:
         return self._emit(_multiply_add, x, y, z, most_inline=4)
 
-    def invert(self, x: Parts) -> Parts:
+    def invert(self, x: Parts, cell: Cell) -> Parts:
         """Each of Newton's steps doubles the digits."""
         one = (x[0].constant(1), *[x[0].constant(0)] * (self.parts - 1))
         inverse, negated = (one[0] / x[0], *one[1:]), tuple(-part for part in x)

@@ -16,6 +16,7 @@ from wickgraph.kernel.cpu.primitives import (
     multiply,
     negate,
     or_stand_in,
+    reduced,
     stay_rolled,
     store,
     strip_length,
@@ -27,8 +28,9 @@ from wickgraph.kernel.cpu.sums import add_products, with_noise
 def _take_pivot(heap: Heap, areas: Areas, front: Front, row: int) -> None:
     """From the finished rows x and y of one edge: its pivot, and M = [y, -x] / pivot."""
     edge, x = row >> 1, front.panel_at + row * front.stride
-    pivot = or_stand_in(add(load(heap, x + row + 1), load(heap, areas.entries_at + front.first_bond + edge)))
-    reciprocal = invert(pivot)
+    bond = load(heap, areas.entries_at + front.first_bond + edge)
+    pivot = or_stand_in(heap, reduced(heap, add(load(heap, x + row + 1), bond)))
+    reciprocal = invert(heap, pivot)
     store(heap, areas.pivots_at + front.first_pivot + edge, pivot)
     store(heap, areas.reciprocals_at + front.first_pivot + edge, reciprocal)
     up = with_noise(heap, reciprocal, reciprocal, front.salt + row, front.salt // NOISE_PERIOD + row)
@@ -36,8 +38,9 @@ def _take_pivot(heap: Heap, areas: Areas, front: Front, row: int) -> None:
     multipliers = front.multipliers_at + row * front.multipliers_stride
     for column in range(row + 2, front.size):
         stay_rolled(heap)
-        store(heap, multipliers + column, multiply(load(heap, x + front.stride + column), up))
-        store(heap, multipliers + front.multipliers_stride + column, multiply(load(heap, x + column), down))
+        store(heap, multipliers + column, reduced(heap, multiply(load(heap, x + front.stride + column), up)))
+        lower = reduced(heap, multiply(load(heap, x + column), down))
+        store(heap, multipliers + front.multipliers_stride + column, lower)
 
 
 @inlined
@@ -59,8 +62,8 @@ def _finish_rows(heap: Heap, front: Front, ends_table: Any, rows: tuple[int, int
                 terms,
                 (front.salt + row, front.salt // NOISE_PERIOD + column),
             )
-            store(heap, target + row * stride + column, upper)
-            store(heap, target + (row + 1) * stride + column, lower)
+            store(heap, target + row * stride + column, reduced(heap, upper))
+            store(heap, target + (row + 1) * stride + column, reduced(heap, lower))
             row += 2
             if row >= bottom or row >= column + strip - 1:
                 break

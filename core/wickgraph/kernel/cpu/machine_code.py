@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 from llvmlite import binding as llvm
 
 from wickgraph.kernel.cpu.numbers import COMPLEX, REAL, NumberType, Packing
+from wickgraph.kernel.cpu.residues import RESIDUE
 from wickgraph.runtime.cache import counters
 from wickgraph.runtime.workers import ForkSafeLock
 
@@ -158,6 +159,8 @@ def _sweeps(number: NumberType) -> list[_Source]:
 
 
 def sweep_function(packing: Packing) -> Callable[..., int]:
+    if packing.number is RESIDUE:
+        return _function(_Source("residue_batch", "compile_sweep", packing))
     source = _Source("batch", "compile_sweep", packing)
     return _loaded[source][0] if source in _loaded else _function(source, _HYPERBOLIC, *_sweeps(packing.number))
 

@@ -5,13 +5,18 @@ and invert such tuples. Its methods run while the sweep is compiled, and write t
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+from wickgraph.kernel.estimate import vanished_pivot
 
 if TYPE_CHECKING:
     from wickgraph.kernel.cpu.vectors import Vector
 
 Parts: TypeAlias = "tuple[Vector, ...]"
+Cell: TypeAlias = "Callable[[int], Vector]"
+"""Loads one of the heap's first cells."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,15 @@ class NumberType(ABC):
         """x plus `size` times a plain double. Only the leading digits of that matter."""
         return tuple(part.multiply_add(noise[0], onto) for part, onto in zip(size, x, strict=True))
 
+    def reduce(self, x: Parts, cell: Cell) -> Parts:
+        """After a product or a sum of products, for numbers that would otherwise grow."""
+        return x
+
+    def or_stand_in(self, x: Parts, cell: Cell) -> Parts:
+        """Something to divide by, in the lanes that are exactly zero."""
+        size = sum(map(abs, x[1:]), abs(x[0]))
+        return size.where("==", 0, size.constant(vanished_pivot("float64")), x[0]), *x[1:]
+
     @abstractmethod
     def multiply(self, x: Parts, y: Parts) -> Parts: ...
 
@@ -41,7 +55,7 @@ class NumberType(ABC):
     def multiply_add(self, x: Parts, y: Parts, z: Parts) -> Parts: ...
 
     @abstractmethod
-    def invert(self, x: Parts) -> Parts: ...
+    def invert(self, x: Parts, cell: Cell) -> Parts: ...
 
 
 class Real(NumberType):
@@ -51,7 +65,7 @@ class Real(NumberType):
     def multiply_add(self, x: Parts, y: Parts, z: Parts) -> Parts:
         return (x[0].multiply_add(y[0], z[0]),)
 
-    def invert(self, x: Parts) -> Parts:
+    def invert(self, x: Parts, cell: Cell) -> Parts:
         return (x[0].constant(1) / x[0],)
 
 
@@ -63,7 +77,7 @@ class Complex(NumberType):
         real, imaginary = x[0].multiply_add(y[0], z[0]), x[0].multiply_add(y[1], z[1])
         return (-x[1]).multiply_add(y[1], real), x[1].multiply_add(y[0], imaginary)
 
-    def invert(self, x: Parts) -> Parts:
+    def invert(self, x: Parts, cell: Cell) -> Parts:
         """Scaled first, so that the squared modulus stays in range."""
         scale = x[0].constant(1) / (abs(x[0]) + abs(x[1]))
         real, imaginary = x[0] * scale, x[1] * scale

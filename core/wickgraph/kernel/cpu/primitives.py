@@ -11,9 +11,8 @@ from numba import types
 
 from wickgraph.kernel.cpu.binding import Heap, Numbers, NumbersType, primitive
 from wickgraph.kernel.cpu.layout import End
-from wickgraph.kernel.cpu.numbers import COMPLEX, Parts
+from wickgraph.kernel.cpu.numbers import COMPLEX, Cell, Parts
 from wickgraph.kernel.cpu.vectors import DOUBLE, INT32, INT64, call, joined
-from wickgraph.kernel.estimate import vanished_pivot
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_BITS = 0x8040  # of MXCSR: flush to zero, and denormals are zero
@@ -146,9 +145,26 @@ def multiply_add(x: Numbers, y: Numbers, z: Numbers) -> Numbers:
     return _elementwise(x.packing.number.multiply_add, x, y, z)
 
 
-@primitive(_widest)
-def invert(x: Numbers) -> Numbers:
-    return _elementwise(x.packing.number.invert, x)
+def _on_heap(operation: Callable[[Parts, Cell], Parts], heap: Heap, x: Numbers) -> Numbers:
+    def with_cells(parts: Parts) -> Parts:
+        return operation(parts, lambda at: heap.load(INT64(at), 1)[0].repeated_to(len(parts[0])))
+
+    return _elementwise(with_cells, x)
+
+
+@primitive(lambda _, x: x)
+def invert(heap: Heap, x: Numbers) -> Numbers:
+    return _on_heap(x.packing.number.invert, heap, x)
+
+
+@primitive(lambda _, x: x)
+def reduced(heap: Heap, x: Numbers) -> Numbers:
+    return _on_heap(x.packing.number.reduce, heap, x)
+
+
+@primitive(lambda _, x: x)
+def or_stand_in(heap: Heap, pivot: Numbers) -> Numbers:
+    return _on_heap(pivot.packing.number.or_stand_in, heap, pivot)
 
 
 @primitive(_widest)
@@ -160,17 +176,6 @@ def negate(x: Numbers) -> Numbers:
 def scale(x: Numbers, factor: Numbers) -> Numbers:
     """By a plain double, which is the first part of `factor`. It is exact for a power of two."""
     return _elementwise(lambda parts, by: tuple(part * by[0] for part in parts), x, factor)
-
-
-@primitive(_widest)
-def or_stand_in(pivot: Numbers) -> Numbers:
-    """`vanished_pivot` in the lanes that are exactly zero."""
-
-    def replace(parts: Parts) -> Parts:
-        size = sum(map(abs, parts[1:]), abs(parts[0]))
-        return size.where("==", 0, size.constant(vanished_pivot("float64")), parts[0]), *parts[1:]
-
-    return _elementwise(replace, pivot)
 
 
 def _rounded(heap: Any, *_: Any) -> Any:

@@ -79,12 +79,20 @@ class Numbers:
             finally:
                 flint.ctx.prec = callers_bits
 
-    def pause(self) -> None:
-        """Inside `active`: let other threads have their turn, and stop if the time is up."""
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Inside `active`: other threads may have their turn during this block."""
         _precision_lock.release()
-        time.sleep(0)
-        _precision_lock.acquire()
-        flint.ctx.prec = self.bits or 64
+        try:
+            yield
+        finally:
+            _precision_lock.acquire()
+            flint.ctx.prec = self.bits or 64
+
+    def pause(self) -> None:
+        """Give them one now, and stop if the time is up."""
+        with self.set_aside():
+            time.sleep(0)
         checkpoint()
 
 

@@ -33,20 +33,34 @@ def connecting_paths(embedding: Embedding, pairs: Ints, lengths: Array) -> tuple
     usable = chosen[np.isfinite(lengths[chosen])]
     matrix = csr_array((lengths[usable], tuple(embedding.edges[usable].T.astype(np.int32))), shape=(count, count))
     paths, connected = np.zeros((len(pairs), len(embedding.edges)), bool), np.ones(len(pairs), bool)
-    for source in np.unique(pairs[:, 1]):
+    sources, source_of = np.unique(pairs[:, 1], return_inverse=True)
+    for start in range(0, len(sources), step := max(1, _CELLS_AT_ONCE // max(count, 1))):
         checkpoint()
-        previous = csgraph.dijkstra(matrix, directed=False, indices=source, return_predecessors=True)[1].astype(int)
-        for pair in np.flatnonzero(pairs[:, 1] == source):
-            vertex = pairs[pair, 0]
-            while (before := previous[vertex]) >= 0:
-                paths[pair, chosen[np.searchsorted(keys, min(vertex, before) * count + max(vertex, before))]] = True
-                vertex = before
-            connected[pair] = vertex == source
+        previous = csgraph.dijkstra(matrix, False, sources[start : start + step], return_predecessors=True)[1]
+        walking = np.flatnonzero((start <= source_of) & (source_of < start + step))
+        vertex = pairs[walking, 0]
+        while len(walking):
+            before = previous[source_of[walking] - start, vertex].astype(np.int64)
+            connected[walking] = (before >= 0) | (vertex == pairs[walking, 1])
+            walking, vertex, before = (each[before >= 0] for each in (walking, vertex, before))
+            key = np.minimum(vertex, before) * count + np.maximum(vertex, before)
+            paths[walking, chosen[np.searchsorted(keys, key)]], vertex = True, before
     return paths, connected
 
 
+@np.errstate(all="ignore")
+def path_lengths(row: Array) -> Array:
+    """For the couplings and beta. The shortest path carries the largest term of a correlation."""
+    return np.asarray(0.1 - np.log(np.tanh(np.abs(row[:-1] * row[-1]))))
+
+
+@np.errstate(all="ignore")
+def is_cold(row: Array) -> bool:
+    return len(row) > 1 and bool(np.median(np.abs(row[:-1] * row[-1])) > _COLD)
+
+
 @cached
-def _exchangeable(embedding: Embedding) -> Network:
+def exchangeable_network(embedding: Embedding) -> Network:
     edges = np.arange(len(embedding.edges))
     return edge_network(embedding, 2 * len(edges), edges, len(edges) + edges)
 
@@ -58,7 +72,7 @@ class AlongPath(Reduction):
 
     def __init__(self, model: HighTemperature, walls: DomainWalls | None = None) -> None:
         self.model, self.walls, self.count = model, walls, len(model.embedding.edges)
-        self.network = _exchangeable(model.embedding) if walls is None else walls.network
+        self.network = exchangeable_network(model.embedding) if walls is None else walls.network
 
     def _plain(self, xp: Any, rows: Any) -> Any:
         return xp.concatenate([rows[:, : self.count], rows[:, -1:] * 0 + 1], axis=1)
@@ -106,13 +120,11 @@ def correlations_of(
     gradient: bool = False,
     gradient_scale: float = 1e3,
 ) -> tuple[Array, Array]:
-    """For one row of real scaled couplings: the correlations, and if asked their gradients by the couplings."""
-    with np.errstate(divide="ignore"):
-        paths, connected = connecting_paths(model.embedding, pairs, 0.1 - np.log(np.tanh(np.abs(couplings))))
-    is_cold = len(couplings) > 0 and np.median(np.abs(couplings)) > _COLD
-    reduction = AlongPath(model, model.rerouted(np.append(couplings, 1)) if is_cold else None)
+    """For one row of real scaled couplings: the correlations to absolute accuracy, and if asked their gradients."""
+    paths, connected = connecting_paths(model.embedding, pairs, path_lengths(row := np.append(couplings, 1)))
+    reduction = AlongPath(model, model.rerouted(row) if is_cold(row) else None)
     values, gradients = np.zeros(len(pairs)), np.zeros((len(pairs), len(couplings) * gradient))
-    demand = Demand(tolerance, gradient, gradient_scale=gradient_scale, absolute=True)
+    demand = Demand(tolerance, gradient, gradient_scale=gradient_scale, absolute=True, floor=tolerance / 2)
     wanted = np.flatnonzero(connected)
     for part in np.array_split(wanted, 1 + paths.size // _CELLS_AT_ONCE):
         rows = np.concatenate([np.tile(couplings, (len(part), 1)), paths[part], np.full((len(part), 1), log_z)], axis=1)

@@ -9,6 +9,7 @@ from wickgraph.accuracy.functions import RowFunction
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand
 from wickgraph.models.ising.correlations import correlations_of
+from wickgraph.models.ising.many_pairs import pair_correlations
 from wickgraph.models.ising.reductions import HighTemperature, scaled_couplings
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.weights import Weights
@@ -74,8 +75,10 @@ class Correlation(RowFunction):
         for number, couplings in enumerate(scaled_couplings(distinct)):
             own, log_z = np.flatnonzero(which.ravel() == number), settled.log_z[number]
             pairs, tolerance = self.pairs[rows[own, -1].astype(np.int64)], DEFAULT_TOLERANCE * max(1, log_z)
-            values[own], slopes = correlations_of(self.model, couplings, log_z, pairs, tolerance, gradient, 1)
-            gradients[own] = slopes - values[own, None] * settled.gradient[number]
+            values[own] = pair_correlations(self.model, distinct[number], pairs, DEFAULT_TOLERANCE)
+            if gradient:
+                slopes = correlations_of(self.model, couplings, log_z, pairs, tolerance, True, 1)[1]
+                gradients[own] = slopes - values[own, None] * settled.gradient[number]
         return values, gradients
 
     def hessian_times(self, rows: Array, vectors: Array) -> Array:

@@ -11,13 +11,14 @@ import numpy as np
 
 from wickgraph.accuracy.functions import LogZ, RowFunction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
-from wickgraph.models.ising.correlations import correlations_of
 from wickgraph.models.ising.functions import AtAnyBeta
-from wickgraph.models.ising.reductions import HighTemperature, scaled_couplings
+from wickgraph.models.ising.many_pairs import pair_correlations
+from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.twists import seams_of, twisted_logs, with_seams
 from wickgraph.models.labelled import by_vertex
 from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_outputs
 from wickgraph.runtime.arrays import Array, Ints, digest_of
+from wickgraph.runtime.budget import require_memory
 from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import Weights, read_numbers, read_real_row, read_rows, require_floats
@@ -70,7 +71,7 @@ class Ising(Model):
     ) -> Result:
         """As `Model.evaluate`. Each of `weights`, `beta` and `fields` is given once, or once for each row.
 
-        The output "correlations" is the mean of s s' for each of `pairs`, which are pairs of vertex labels.
+        The output "correlations" is the mean of s s' for each of `pairs`, which are pairs of vertex labels or "all".
         On a periodic lattice, "twisted" is ln Z under all four boundary conditions.
         """
         asked = read_outputs(outputs, (*OUTPUTS, "correlations", "twisted"))
@@ -87,11 +88,10 @@ class Ising(Model):
             result = replace(result, twisted=twisted_logs(reduction, seams, rows, result.log_z, tolerance))
         if spins is None:
             return result
-        correlations = [
-            correlations_of(reduction, couplings, log_z, spins, tolerance * max(1, log_z))[0]
-            for couplings, log_z in zip(scaled_couplings(rows.floats), result.log_z, strict=True)
-        ]
-        return replace(result, correlations=np.reshape(correlations, (len(rows.floats), len(spins))))
+        shape = (self.graph.vertex_count,) * 2 if isinstance(pairs, str) else (len(spins),)
+        require_memory(8 * len(rows.floats) * len(spins), "These correlations")
+        correlations = [pair_correlations(reduction, row, spins, tolerance) for row in rows.floats]
+        return replace(result, correlations=np.reshape(correlations, (len(rows.floats), *shape)))
 
     def log_z(self, weights: Any, beta: Any = 1.0, fields: Any = None, *, checked: bool = True) -> jax.Array:
         """As `Model.log_z`, and differentiable in `beta`. `fields` must be a concrete array."""
@@ -112,7 +112,8 @@ class Ising(Model):
         from wickgraph.models.ising import traced
 
         reduction, rows = self._prepare_traced(self._traceable(weights, warn=not checked), beta, fields)
-        return traced.correlations(reduction, rows, self._read_pairs(pairs), checked)
+        values = traced.correlations(reduction, rows, self._read_pairs(pairs), checked)
+        return values.reshape(*values.shape[:-1], *[self.graph.vertex_count] * 2) if isinstance(pairs, str) else values
 
     def _function(self, reduction: HighTemperature | None = None) -> RowFunction:
         reduction = reduction or self._reduction
@@ -120,6 +121,11 @@ class Ising(Model):
         return AtAnyBeta(inner, len(reduction.embedding.edges))
 
     def _read_pairs(self, pairs: Any) -> Ints:
+        if isinstance(pairs, str) and pairs == "all":
+            require_memory(100 * self.graph.vertex_count**2, "The whole correlation matrix")
+            return np.indices((self.graph.vertex_count,) * 2).reshape(2, -1).T
+        if isinstance(pairs, str) or not isinstance(pairs, Iterable):
+            raise WickgraphError("invalid_pairs", 'pairs: give a list of pairs of vertex labels, or "all".')
         listed = pairs.tolist() if hasattr(pairs, "tolist") else list(pairs)
         for number, pair in enumerate(listed):
             if not isinstance(pair, list | tuple) or len(pair) != 2:

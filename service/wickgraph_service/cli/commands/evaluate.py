@@ -23,12 +23,15 @@ def _add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--grad", action="store_true", help="also d ln Z / d weights")
     parser.add_argument("--exact", action="store_true", help="also Z as an integer or a fraction")
     parser.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
+    parser.add_argument("--correlations", action="store_true", help="also the mean of s s' for every two spins")
     parser.add_argument("--twisted", action="store_true", help="also ln Z under the other boundary conditions")
     parser.add_argument("--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10")
 
 
 def _run_piece(arguments: Namespace, instance: wg.Instance, run: Runner, model: Content, betas: Any) -> Content:
     outputs = ["log_z", *["grad"] * arguments.grad, *["exact"] * arguments.exact, *["twisted"] * arguments.twisted]
+    if arguments.correlations:
+        outputs, model = [*outputs, "correlations"], model | {"pairs": "all"}
     reply = run("evaluate", model | {"beta": betas, "outputs": outputs, "tolerance": arguments.tolerance})
     if arguments.thermodynamics:
         extra = run("thermodynamics", model | {"beta": betas or [1.0]})
@@ -86,6 +89,15 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
         if name in reply
         for row in rows
     }
+    if "correlations" in reply:
+        if gradients:
+            raise wg.WickgraphError("invalid_request", "--grad and --correlations are two tables. Add --json for both.")
+        columns = {
+            f"with_{vertex}" + f"_{row}" * (len(rows) > 1): values
+            for row in rows
+            for vertex, values in zip(graph.vertices, reply["correlations"][row], strict=True)
+        }
+        return summary, by_item(graph, True, columns)
     on_vertices = False if arguments.model in ("ising", "dimer") else None
     return summary, by_item(graph, on_vertices, gradients) if gradients else []
 

@@ -1,0 +1,142 @@
+"""The exact number of states at each energy: the coefficients of Z as a polynomial, from its values modulo primes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wickgraph.kernel import backends
+from wickgraph.kernel.exact.modular import from_residues, interpolate, power, primes_for
+from wickgraph.models.dimer import Dimer
+from wickgraph.models.ising.model import Ising, prepare_rows
+from wickgraph.models.ising.polynomial import SpinPolynomial
+from wickgraph.models.labelled import by_vertex
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import LimitError, WickgraphError
+from wickgraph.runtime.weights import Weights, as_rationals, read_numbers, read_real_row
+
+MOST_LEVELS = 1 << 18
+_FIRST_POINT = 1_234_567  # small numbers make more pivots vanish
+_EDGES_AT_ONCE = 1 << 20  # over all points
+
+
+@dataclass(frozen=True)
+class DensityOfStates:
+    energies: Array  # rising; those that no state has are left out
+    counts: list[int]
+
+
+class _Polynomial(NamedTuple):
+    """Its powers are `lowest`, `lowest + stride` and so on. The power k has the energy `origin + k unit`."""
+
+    at: Callable[[Ints, int], Ints]
+    lowest: int
+    stride: int
+    levels: int
+    origin: Fraction
+    unit: Fraction
+    log_total: float
+
+
+def _exact_row(weights: Weights, layout: str) -> list[Fraction]:
+    read_real_row(weights.floats, weights.floats.shape[1], layout)
+    return list(as_rationals(weights.originals[0]))
+
+
+def _in_units(values: list[Fraction]) -> tuple[Array, Fraction]:
+    """As Python's integers with no common factor."""
+    denominator = math.lcm(*(value.denominator for value in values))
+    unit = Fraction(math.gcd(*(int(value * denominator) for value in values)) or 1, denominator)
+    return np.array([int(value / unit) for value in values], object), unit
+
+
+def _require_few(levels: int) -> None:
+    if levels > MOST_LEVELS:
+        count = f"{levels:,}" if levels < 10**18 else f"about 10^{math.log10(levels):.0f}"
+        raise LimitError(
+            "level_limit",
+            f"weights: they allow {count} energy levels, and the limit is {MOST_LEVELS:,}. Round them to small "
+            'multiples of one unit, and write a third as "1/3".',
+        )
+
+
+def _of_spins(model: Ising, weights: Any, fields: Any) -> _Polynomial:
+    reduction, rows = prepare_rows(model, weights, 1, fields)
+    values = _exact_row(rows, model._layout)[: model.weight_count]
+    if fields is not None:
+        given = read_numbers(by_vertex(model.graph, fields), "fields")
+        values += list(as_rationals(given.originals[given.floats != 0]))
+    (whole, unit), embedding = _in_units(values), reduction.embedding
+    total, degrees = int(np.abs(whole).sum()), np.zeros(embedding.vertex_count, object)
+    np.add.at(degrees, embedding.edges.ravel(), whole.repeat(2))
+    stride = 1 if (degrees % 2).any() else 2  # if all are even, so is the change when a spin flips
+    lowest = int(whole[whole < 0].sum()) % stride
+    _require_few(levels := (total - lowest) // stride + 1)
+    spins = SpinPolynomial(embedding, whole.astype(np.int64), reduction.fixed_spins)
+    return _Polynomial(
+        spins.at, lowest, stride, levels, -total * unit, 2 * unit, model.graph.vertex_count * math.log(2)
+    )
+
+
+def _of_dimers(model: Dimer, weights: Any) -> _Polynomial | None:
+    energies = [-value if model.log_weights else value for value in _exact_row(model._read(weights), model._layout)]
+    counter, edges, count = Dimer(model.graph), model.graph.edge_indices, model.graph.vertex_count
+    if (log_total := float(counter.evaluate(np.ones(len(edges))).log_z[0])) == -math.inf:
+        return None
+    least = min(energies, default=Fraction(0))
+    whole, unit = _in_units([energy - least for energy in energies])
+    low, high = np.full(count, whole.max(initial=0), object), np.zeros(count, object)
+    np.minimum.at(low, edges.ravel(), whole.repeat(2))
+    np.maximum.at(high, edges.ravel(), whole.repeat(2))
+    lowest = int(low.sum()) // 2
+    _require_few(levels := int(high.sum()) // 2 - lowest + 1)
+
+    def at(points: Ints, prime: int) -> Ints:
+        kinds, kind = np.unique((whole % (prime - 1)).astype(np.int64), return_inverse=True)
+        atoms = power(points[:, None], kinds, prime)[:, kind]
+        return np.asarray(backends.residues(counter._reduction.network, atoms, np.full(len(points), prime)))
+
+    return _Polynomial(at, lowest, 1, levels, least * (count // 2), unit, log_total)
+
+
+def _coefficients(polynomial: _Polynomial, edge_count: int) -> list[int]:
+    primes, points = primes_for(polynomial.log_total / math.log(2) + 2), _FIRST_POINT + np.arange(polynomial.levels)
+    budget.require_memory(polynomial.levels * (24 * len(primes) + 4000), "The counts of this model")
+    residues, size = [], max(64, _EDGES_AT_ONCE // max(edge_count, 1))
+    with budget.counting(len(primes) * len(points)) as advance:
+        for prime in primes.tolist():
+            values = power(points, -polynomial.lowest % (prime - 1), prime)
+            for start in range(0, len(points), size):
+                values[start : start + size] *= polynomial.at(some := points[start : start + size], prime)
+                if advance:
+                    advance(len(some))
+            residues.append(interpolate(power(points, polynomial.stride, prime), values % prime, prime))
+    counts: list[int] = from_residues(np.array(residues), primes).tolist()
+    if min(counts) < 0 or not math.isclose(math.log(sum(counts)), polynomial.log_total, rel_tol=1e-9, abs_tol=1e-9):
+        raise RuntimeError("The counts do not add up to the number of states. Please report this graph.")
+    return counts
+
+
+def density_of_states(model: Ising | Dimer, weights: Any = None, fields: Any = None) -> DensityOfStates:
+    """Exact counts, for weights that are small multiples of one unit.
+
+    An Ising state has the energy -sum J s s' - sum h s. A matching has the sum of its edges' `weights`, or minus
+    the sum if the model takes `log_weights`.
+    """
+    if not isinstance(model, Ising | Dimer) or (fields is not None and isinstance(model, Dimer)):
+        raise WickgraphError(
+            "unsupported_model", "The density of states needs an Ising model, or dimers without fields. Give one."
+        )
+    polynomial = _of_spins(model, weights, fields) if isinstance(model, Ising) else _of_dimers(model, weights)
+    if polynomial is None:
+        return DensityOfStates(np.zeros(0), [])
+    counts = _coefficients(polynomial, model.weight_count)
+    powers = [polynomial.lowest + polynomial.stride * level for level, count in enumerate(counts) if count]
+    energies = read_numbers([polynomial.origin + k * polynomial.unit for k in powers], "energies").floats
+    if not (np.isfinite(energies).all() and (energies[1:] > energies[:-1]).all()):
+        raise WickgraphError("overflow", "weights: float64 cannot tell their energies apart. Shift or scale them.")
+    return DensityOfStates(energies, [count for count in counts if count])

@@ -1,0 +1,47 @@
+"""Whole correlation matrices, and correlations that are tiny or exactly zero."""
+
+import itertools
+
+import mpmath
+import numpy as np
+import pytest
+
+import wickgraph as wg
+
+
+def enumerated(graph, couplings, beta):
+    spins = np.array(list(itertools.product([1, -1], repeat=graph.vertex_count)))
+    with mpmath.workdps(400):
+        exponents = spins[:, graph.edge_indices].prod(axis=2) @ np.array([mpmath.mpf(float(j)) for j in couplings])
+        weights = np.array([mpmath.exp(beta * exponent) for exponent in exponents])
+        return ((spins.T * weights) @ spins / weights.sum()).astype(float)
+
+
+def matrix_of(graph, couplings, beta):
+    return wg.Ising(graph).evaluate(couplings, ["correlations"], beta=beta, pairs="all").correlations[0]
+
+
+def test_a_frustrated_triangle(x64):
+    model = wg.Ising([(0, 1), (1, 2), (2, 0)])
+    assert matrix_of(model.graph, [-1, -1, -2], 10)[0, 1] == pytest.approx(-1.0305768e-9, rel=1e-6, abs=0)
+    assert model.correlations([-1.0, -1, -2], "all", beta=10)[0, 1] == pytest.approx(-1.0305768e-9, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("beta", [1e-30, 0.3, 3, 40])
+@pytest.mark.parametrize("seed", range(4))
+def test_every_entry_has_relative_accuracy(seed, beta):
+    rng, graph = np.random.default_rng(seed), wg.Graph.lattice(["square", "triangular"][seed % 2], (3, 3), seed > 1)
+    couplings = rng.normal(size=graph.edge_count) if seed == 1 else rng.choice([-2, -1, 0, 1], graph.edge_count)
+    np.testing.assert_allclose(matrix_of(graph, couplings, beta), enumerated(graph, couplings, beta), 1e-8, 1e-300)
+
+
+def test_a_fully_frustrated_grid_has_exact_zeros():
+    graph = wg.Graph.lattice("square", (8, 8))
+    first, second = graph.edge_indices.T
+    matrix = matrix_of(graph, np.where((second - first == 1) & (first // 8 % 2 == 1), -1, 1), 0.5)
+    assert matrix[0, 63] == matrix[9, 54] == 0 != matrix[0, 62]
+
+
+def test_a_long_chain():
+    matrix = matrix_of(wg.Graph([(n, n + 1) for n in range(99)]), 1, 0.01)
+    np.testing.assert_allclose(matrix, np.tanh(0.01) ** np.abs(np.subtract.outer(range(100), range(100))), 1e-9)
