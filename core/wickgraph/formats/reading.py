@@ -80,7 +80,7 @@ def _format_of(text: str, file_name: str) -> str:
     is_one_word_a_line = not re.search(r"^[^#\n]*\S[ \t,;]+\S", start, re.MULTILINE)
     signs = {
         "json": re.match(r'\s*\{\s*"', start),
-        "xml": re.match(r"<[?!a-z]", first, re.IGNORECASE),
+        "xml": re.match(r"<[?!]|<(\w+:)?(graphml|gexf)\b|<[a-z][^>]*(>\s*(<|$)|$)", first, re.IGNORECASE),
         "matrix-market": matrix.MARKET.match(start),
         "uai": re.match(r"(MARKOV|BAYES)\s*($|[0-9]+\s*($|2))", first, re.IGNORECASE),
         "gml": gml.OPENING.search(start),

@@ -4,16 +4,18 @@ As in `correlations`, a pair is one row through the kernel. Here that row only s
 so chooses for each edge between two atoms that are computed once.
 """
 
+import copy
 import math
+from fractions import Fraction
 from typing import Any
 
 import flint
 import numpy as np
 
-from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.ladder import rungs_for, settle
 from wickgraph.accuracy.long_atoms import LongAtoms, in_balls
 from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
-from wickgraph.accuracy.settled import Demand
+from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.accuracy.twins import settle_in_floats
 from wickgraph.kernel.exact.modular import primes_for
 from wickgraph.kernel.exact.numbers import Numbers
@@ -24,10 +26,12 @@ from wickgraph.models.ising.reductions import DomainWalls, HighTemperature, scal
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.weights import Weights
+from wickgraph.topology.embedding import Embedding
 
 _CELLS_AT_ONCE = 1 << 24
-_EDGES_FOR_RESIDUES = 5000  # over all doubtful rows; fewer are not worth compiling for
+_EDGES_WORTH_COMPILING = 2000  # over all open rows
 _BITS_OF_A_ZERO_TEST = 140
+_DITHER = {2: 2.0**-52, 4: 2.0**-72, 8: 2.0**-150}  # a rung can lose this once, twice and twice
 
 
 class _OnPaths(Reduction):
@@ -38,7 +42,13 @@ class _OnPaths(Reduction):
     def __init__(self, inner: HighTemperature | DomainWalls, row: Array) -> None:
         self.inner, self.row, self.network = inner, row, inner.network
         self.log_norm, self._in_floats = 0.0, self._choices(row)
-        self._in_doubles: dict[int, Array] = {}
+        self._exact_row, self._in_doubles = row, dict[int, Array]()
+
+    def dithered(self, size: float) -> "_OnPaths":
+        other, changes = copy.copy(self), np.random.default_rng(0).uniform(-1, 1, len(self.row) - 1) * size
+        couplings = [Fraction(j) * (1 + Fraction(change)) for j, change in zip(self.row[:-1], changes, strict=True)]
+        other._exact_row, other._in_doubles = np.array([*couplings, self.row[-1]], object), {}
+        return other
 
     @np.errstate(all="ignore")
     def _choices(self, row: Array) -> tuple[Array, Array, Array, Array]:
@@ -51,7 +61,7 @@ class _OnPaths(Reduction):
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         numbers = Numbers(flint.ctx.prec) if is_exact(rows) else None
-        off, on, logs, is_negative = self._choices(numbers.array(self.row)) if numbers else self._in_floats
+        off, on, logs, is_negative = self._choices(numbers.array(self._exact_row)) if numbers else self._in_floats
         masks = rows.astype(float) > 0 if numbers else rows.view(bool)
         signs = 1.0 - 2 * np.logical_xor.reduce(masks & is_negative, axis=1, keepdims=True)
         logs = np.c_[rows @ logs if numbers else np.einsum("re,e->r", rows, logs), np.full(len(rows), -self.log_norm)]
@@ -67,16 +77,57 @@ class _OnPaths(Reduction):
         return self, 192
 
 
-def _along(reduction: _OnPaths, model: HighTemperature, paths: Array, demand: Demand) -> Array:
-    rows = paths.view(np.int8)
-    settled, good = settle_in_floats(reduction, rows, demand)
-    doubtful, couplings = np.flatnonzero(~good), reduction.row[:-1]
-    if len(doubtful) * len(couplings) >= _EDGES_FOR_RESIDUES:  # no precision would ever settle those that are 0
-        primes = primes_for(_BITS_OF_A_ZERO_TEST)
-        are_zero = vanish_identically(model.embedding, couplings, common_unit(couplings), paths[doubtful], primes)
-        settled.log_z[doubtful[are_zero]], settled.sign[doubtful[are_zero]], doubtful = -np.inf, 0, doubtful[~are_zero]
-    settled.put(doubtful, settle(reduction, Weights(rows[doubtful], rows[doubtful]), demand))
-    return np.asarray(np.clip(settled.sign * np.exp(settled.log_z), -1, 1))
+class _Pairs:
+    """The ways to settle pairs, from the cheapest. Each takes the pairs that are still open.
+
+    Equal couplings can make a pivot vanish although the correlation does not. Another path mostly avoids that, and
+    so does a tiny change of the couplings, whose effect on a correlation is below three times its own size.
+    """
+
+    def __init__(self, reduction: _OnPaths, embedding: Embedding, pairs: Ints, demand: Demand) -> None:
+        self.reduction, self.embedding, self.pairs, self.demand = reduction, embedding, pairs, demand
+        self.values, self.open = np.zeros(len(pairs)), np.arange(len(pairs))
+        self.paths = np.zeros((len(pairs), len(embedding.edges)), bool)
+
+    def _close(self, good: Array, settled: Settled | None = None) -> None:
+        if settled is not None:
+            self.values[self.open[good]] = np.clip(settled.sign[good] * np.exp(settled.log_z[good]), -1, 1)
+        self.open, self.paths = self.open[~good], self.paths[~good]
+
+    def _on_other_paths(self, preference: Array) -> None:
+        lengths = path_lengths(self.reduction.row) * (1 + 1e-4 * preference)
+        self.paths, connected = connecting_paths(self.embedding, self.pairs[self.open], lengths)
+        if not connected.all():
+            self._close(~connected)
+        if len(self.open):
+            self._close(*settle_in_floats(self.reduction, self.paths.view(np.int8), self.demand)[::-1])
+
+    def _in_doubles(self, parts: int, dither: float) -> None:
+        if not self._is_worth_compiling():
+            return
+        settled, good = settle_in_floats(self.reduction.dithered(dither), self.paths.view(np.int8), self.demand, parts)
+        effect = 3 * dither * np.abs(scaled_couplings(self.reduction.row[None])).sum()
+        self._close(good & (effect <= self.demand.tolerance / 2 * np.exp(np.where(good, settled.log_z, 0))), settled)
+
+    def _is_worth_compiling(self) -> bool:
+        return self.paths.size >= _EDGES_WORTH_COMPILING
+
+    def settle(self) -> Array:
+        couplings, height = self.reduction.row[:-1], self.embedding.edges.mean(axis=1) / self.embedding.vertex_count
+        for preference in (height, -height, height**2, np.random.default_rng(0).random(len(height))):
+            before = len(self.open)
+            self._on_other_paths(preference)
+            if not 0 < len(self.open) < 0.7 * before or len(np.unique(np.abs(couplings))) == len(couplings):
+                break
+        for parts in rungs_for(0)[1:]:
+            self._in_doubles(parts, 0)
+            if parts == 2 and self._is_worth_compiling():  # no precision would ever settle those that are 0
+                primes = primes_for(_BITS_OF_A_ZERO_TEST)
+                self._close(vanish_identically(self.embedding, couplings, common_unit(couplings), self.paths, primes))
+            self._in_doubles(parts, _DITHER[parts])
+        rows = self.paths.view(np.int8)
+        self._close(np.ones(len(rows), bool), settle(self.reduction, Weights(rows, rows), self.demand))
+        return self.values
 
 
 def pair_correlations(model: HighTemperature, row: Array, pairs: Ints, tolerance: float) -> Array:
@@ -92,9 +143,7 @@ def pair_correlations(model: HighTemperature, row: Array, pairs: Ints, tolerance
     with budget.counting(len(wanted)) as advance:
         reduction.log_norm = float(settle(reduction, Weights(nowhere, nowhere), Demand(tolerance / 2)).log_z[0])
         for part in np.array_split(wanted, min(len(wanted), 1 + len(wanted) * edge_count // _CELLS_AT_ONCE)):
-            paths, connected = connecting_paths(model.embedding, pairs[part], path_lengths(row))
-            if connected.any():
-                values[part[connected]] = _along(reduction, model, paths[connected], demand)
+            values[part] = _Pairs(reduction, model.embedding, pairs[part], demand).settle()
             if advance:
                 advance(len(part))
     return np.take(values, number)
