@@ -173,3 +173,37 @@ def thermodynamics(levels, beta):
         mean, base = mpmath.fdot(weights, gaps) / z, mpmath.mpf(lowest.numerator) / lowest.denominator
         variance = mpmath.fdot(weights, [(gap - mean) ** 2 for gap in gaps]) / z
         return [float(each) for each in (log_z - beta * base, base + mean, log_z + beta * mean, beta**2 * variance)]
+
+
+def random_tables(graph, rng, size):
+    return np.exp(size * rng.normal(size=sum(2 ** len(ends) for ends in ends_by_edge(graph))))
+
+
+def hidden_wick_tables(graph, rng, size, hidden=True, whole=False):
+    """Normal Wick weights, and their tables behind a random gauge. Whole numbers go behind shears."""
+    pairs = wick_pairs(graph)
+    weights = size * rng.normal(size=len(pairs))
+    weights = np.where(weights < 0, np.floor(weights), np.ceil(weights)) if whole else weights
+    weight_of = {frozenset(pair): weight for pair, weight in zip(pairs, weights, strict=True)}
+    second = rng.normal(size=(graph.edge_count, 2, 2)) if hidden else np.tile(np.eye(2), (graph.edge_count, 1, 1))
+    if whole:
+        second = np.array([[[1, a], [b, 1 + a * b]] for a, b in rng.integers(-2, 3, (graph.edge_count, 2))], float)
+    first = np.linalg.inv(second).swapaxes(1, 2)
+    matrices, row = np.stack([first.round() if whole else first, second], axis=1).reshape(-1, 2, 2), []
+
+    def pfaffian(ends):
+        terms = (
+            (-1) ** n * weight_of[frozenset((ends[0], end))] * pfaffian(ends[1 : n + 1] + ends[n + 2 :])
+            for n, end in enumerate(ends[1:])
+        )
+        return sum(terms) if ends else 1.0
+
+    for ends, around in zip(ends_by_edge(graph), ends_around(graph), strict=True):
+        states = itertools.product((0, 1), repeat=len(ends))
+        table = np.reshape(
+            [pfaffian([end for end in around if state[ends.index(end)]]) for state in states], [2] * len(ends)
+        )
+        for end in ends:
+            table = np.tensordot(table, matrices[end], (0, 1))
+        row += table.ravel().tolist()
+    return weights, np.array(row)

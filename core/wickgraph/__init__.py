@@ -6,6 +6,7 @@ from typing import Any
 from wickgraph.formats.instance import Instance
 from wickgraph.formats.reading import read
 from wickgraph.formats.weight_rows import read_weights
+from wickgraph.inference.approximation.nearest import Approximation, approximate
 from wickgraph.inference.bounds.enclosure import Bound, bound
 from wickgraph.inference.decoding.decoder import Decoder
 from wickgraph.inference.density import DensityOfStates, density_of_states
@@ -13,7 +14,7 @@ from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
 from wickgraph.inference.sampling.samples import sample
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
-from wickgraph.models.dimer import Dimer
+from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ice import Ice
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.model import Estimate, Model, Result
@@ -26,6 +27,7 @@ from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError
 from wickgraph.topology.graph import Graph
 
 __all__ = [
+    "Approximation",
     "Bound",
     "Decoder",
     "DensityOfStates",
@@ -46,6 +48,7 @@ __all__ = [
     "Wick",
     "WickgraphError",
     "XMatching",
+    "approximate",
     "bound",
     "density_of_states",
     "fit",

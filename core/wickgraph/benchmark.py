@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from wickgraph.kernel.backends import backend_name
 from wickgraph.kernel.network import wick_network
-from wickgraph.models.dimer import Dimer
+from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime.arrays import Array
 from wickgraph.topology.graph import Graph, embedding_of

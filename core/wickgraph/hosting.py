@@ -12,6 +12,7 @@ from wickgraph.formats.shots import SHOT_FORMATS, read_shot_file
 from wickgraph.formats.text import decode as decode_text
 from wickgraph.inference.decoding.decoder import read_shots
 from wickgraph.kernel.backends import backend_name, device_names
+from wickgraph.models.beyond import choice
 from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
 from wickgraph.models.registry import MODELS
 from wickgraph.runtime.arrays import Array
@@ -70,7 +71,7 @@ def limit_cache(capacity_bytes: int) -> None:
 
 def sweep_seconds(graph: Graph, model: str | None = None) -> float:
     """One float64 row of a batch on a few cores, on the low side. Without a model, for a planar part of the graph."""
-    seconds = (3e-8 * graph.edge_count + 5e-10 * graph.edge_count**1.5) * (4**graph.genus if model else 1)
+    seconds = choice.sweep_seconds(graph.edge_count, graph.genus if model else 0)
     if model == "wick":  # its vertices cannot be split
         seconds += 1e-10 * np.sum(np.bincount(graph.edge_indices.ravel()) ** 3.0)
     return float(seconds)

@@ -164,8 +164,14 @@ def naive_mean_field(graph, couplings, fields):
     return means @ matrix @ means + fields @ means - up @ np.log(up) - (1 - up) @ np.log(1 - up)
 
 
+@pytest.fixture
+def as_if_wide(monkeypatch):
+    """Any graph that can be enumerated would be contracted."""
+    monkeypatch.setattr("wickgraph.inference.bounds.enclosure._Search.exact", lambda *_: None)
+
+
 @pytest.mark.parametrize("shape", [nx.complete_graph(7), nx.grid_2d_graph(3, 4), nx.petersen_graph()])
-def test_bounds_enclose_the_true_value(shape):
+def test_bounds_enclose_the_true_value(shape, as_if_wide):
     rng, graph = np.random.default_rng(6), wg.Graph(shape)
     couplings, fields = rng.normal(size=graph.edge_count) / 2, rng.normal(size=graph.vertex_count) / 2
     log_z, spins, _, products = ref.ising_enumeration(graph, couplings, fields)
@@ -242,7 +248,7 @@ def test_fits_to_rounded_or_extreme_moments():
     assert found.converged and np.abs(found.weights - 2.5).max() < 1e-3
 
 
-def test_the_estimate_allows_for_states_that_no_sample_reached():
+def test_the_estimate_allows_for_states_that_no_sample_reached(as_if_wide):
     graph = wg.Graph(nx.complete_graph(6))
     couplings = np.array([3, -1, -1, 2, 1, 3, 1, 3, -1, -3, 2, -1, -3, -3, 3]) / 10
     found = wg.bound(graph, couplings, beta=10)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from wickgraph.accuracy.direct import Route
 from wickgraph.accuracy.ladder import settle
-from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import Demand
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.weights import Weights
@@ -11,7 +11,7 @@ from wickgraph.runtime.weights import Weights
 _RELATIVE_STEP = 2.0**-100
 
 
-def hessian_times(reduction: Reduction, rows: Array, directions: Array) -> Array:
+def hessian_times(reduction: Route, rows: Array, directions: Array) -> Array:
     """For real rows with Z not zero. `directions` covers the leading columns of the rows."""
     width = directions.shape[1]
     steps = np.zeros_like(rows)

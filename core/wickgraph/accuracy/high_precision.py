@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import flint
 import numpy as np
 
-from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.direct import DirectSum, Route
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
 from wickgraph.accuracy.whole_numbers import whole_z
 from wickgraph.kernel.exact.elimination import partition_function
@@ -24,9 +24,12 @@ _BALLS_PER_ENTRY = 3
 T = TypeVar("T")
 
 
-def evaluate_in(reduction: Reduction, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
+def evaluate_in(reduction: Route, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
     """The network's sums, of which Z is the first, and dZ / d weights."""
     rows = numbers.array(row[None])
+    if isinstance(reduction, DirectSum):
+        z, derivatives = reduction.in_numbers(rows[0], numbers, gradient)
+        return [z], derivatives
     reduced = reduction.reduce(np, rows)
     prefactor = numbers.number(1) if reduced.factors is None else reduced.factors.prod(initial=numbers.number(1))
     if reduced.logs is not None:
@@ -49,7 +52,7 @@ def bits_short(radius: Any, allowed: Any) -> int:
     return 0 if radius <= allowed else math.ceil(min(float((radius / allowed).log()), 1e9) / math.log(2)) + 1
 
 
-def _is_proved_zero(z: Any, reduction: Reduction, row: Array) -> bool:
+def _is_proved_zero(z: Any, reduction: Route, row: Array) -> bool:
     """Z times all the weights' denominators is an integer, so it is zero if it is below one."""
     if z.abs_upper() == 0 or not reduction.is_polynomial:
         return bool(z.abs_upper() == 0)
@@ -86,7 +89,7 @@ def _rounded(z: Any, derivatives: Array, is_zero: bool, numbers: Numbers, demand
     return Settled.of(f"{numbers.bits}-bit", np.array([log_z]), np.array([sign]), np.array([error]), gradient), short
 
 
-def _settle_exactly(reduction: Reduction, row: Array, demand: Demand) -> Settled:
+def _settle_exactly(reduction: Route, row: Array, demand: Demand) -> Settled:
     with Numbers(None).active():
         (z,), derivatives = evaluate_in(reduction, row, Numbers(None), demand.gradient)
     balls = Numbers(256)
@@ -127,9 +130,13 @@ def in_enough_bits(
         bits += short + 32
 
 
-def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+def settle_precisely(reduction: Route, weights: Weights, demand: Demand) -> Settled:
     floats, row = weights.floats[0], weights.originals[0]
-    reduction, bits = reduction.for_high_precision(floats)
+    if isinstance(reduction, DirectSum):
+        bits, balls = 128, reduction.numbers_held(demand.gradient)
+    else:
+        reduction, bits = reduction.for_high_precision(floats)
+        balls = len(reduction.network.signs) * (1 + 4 * demand.gradient)
     is_complex = np.iscomplexobj(floats)
     is_rational = reduction.is_polynomial and not is_complex
     if demand.exact:
@@ -146,7 +153,6 @@ def settle_precisely(reduction: Reduction, weights: Weights, demand: Demand) -> 
         settled.error[0] = max([settled.error[0], *(each.error[0] for each, _ in further)])
         return settled, max([short, *(bits for _, bits in further)])
 
-    balls = len(reduction.network.signs) * (1 + 4 * demand.gradient)
     try:
         return in_enough_bits(attempt, bits, balls, is_complex, _EXACT_AFTER_BITS if is_rational else math.inf)
     except Undecided:

@@ -8,6 +8,7 @@
 
 import numpy as np
 
+from wickgraph.accuracy.direct import DirectSum, Route
 from wickgraph.accuracy.high_precision import settle_precisely
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import Demand, Settled
@@ -71,19 +72,36 @@ class _Climb:
         self._climb(self.reduction, rows, rungs_for(0)[1:])
 
 
-def _settle_alone(reduction: Reduction, row: Weights, demand: Demand) -> Settled:
+def _settle_alone(reduction: Route, row: Weights, demand: Demand) -> Settled:
     if budget.current().max_bits <= 53:
         raise LimitError("precision_limit", "float64 is not enough. Raise the limit on precision.")
     counters["rows_in_high_precision"] += not demand.exact
     with budget.limits(seconds=_ROW_SECONDS if budget.current().deadline == np.inf else None):
-        return reduction.shortcut(row.floats[0], demand) or settle_precisely(reduction, row, demand)
+        shortcut = reduction.shortcut(row.floats[0], demand) if isinstance(reduction, Reduction) else None
+        return shortcut or settle_precisely(reduction, row, demand)
 
 
-def _settle(reduction: Reduction, weights: Weights, demand: Demand, advance: Advance) -> Settled:
+def _first_rung_of(direct: DirectSum, weights: Weights, demand: Demand, advance: Advance) -> tuple[Settled, Array]:
+    floats, originals = weights.take(slice(None))
+    is_held = np.isfinite(floats) & ((np.abs(floats) >= np.finfo(float).tiny) | (originals == 0).astype(bool))
+    settled = Settled.blank(floats[:, : floats.shape[1] - direct.has_beta], demand)
+    good = is_held.all(axis=1) & (not demand.imaginary)
+    if len(rows := np.flatnonzero(good)):
+        for chunk in np.array_split(rows, -(-len(rows) // direct.rows_at_once)):
+            answers, good[chunk] = direct.in_floats(floats[chunk], demand)
+            settled.put(chunk[good[chunk]], answers.take(good[chunk]))
+            if advance:
+                advance(good[chunk].sum())
+    return settled, good
+
+
+def _settle(reduction: Route, weights: Weights, demand: Demand, advance: Advance) -> Settled:
     count = len(weights.floats)
     budget.require_memory(4 * weights.floats.nbytes * demand.gradient, "The gradients of this batch")
     if demand.exact or count == 0:
         settled, good = Settled.blank(weights.floats, demand), np.zeros(count, bool)
+    elif isinstance(reduction, DirectSum):
+        settled, good = _first_rung_of(reduction, weights, demand, advance)
     else:
         settled, good = settle_in_floats(reduction, weights.floats, demand, 1, advance)
         if good.all():
@@ -103,7 +121,7 @@ def _settle(reduction: Reduction, weights: Weights, demand: Demand, advance: Adv
     return settled
 
 
-def settle(reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+def settle(reduction: Route, weights: Weights, demand: Demand) -> Settled:
     if budget.current().progress is None:
         return _settle(reduction, weights, demand, None)
     with budget.counting(len(weights.floats)) as advance:

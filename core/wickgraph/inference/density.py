@@ -10,7 +10,7 @@ import numpy as np
 
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.modular import from_residues, interpolate, power, primes_for
-from wickgraph.models.dimer import Dimer
+from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ising.model import Ising, prepare_rows
 from wickgraph.models.ising.polynomial import SpinPolynomial
 from wickgraph.models.labelled import by_vertex

@@ -11,7 +11,7 @@ from wickgraph.accuracy.twins import Advance
 from wickgraph.inference import moments as data
 from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
 from wickgraph.inference.spins import require_ising_or_dimer
-from wickgraph.models import dimer
+from wickgraph.models.dimer import model as dimer
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array

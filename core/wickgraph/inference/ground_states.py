@@ -10,7 +10,7 @@ from scipy.sparse import coo_array, csgraph, csr_array
 
 from wickgraph.inference.cooling import ground_state_by_cooling
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
-from wickgraph.models import dimer
+from wickgraph.models.dimer import model as dimer
 from wickgraph.models.ising import model as ising
 from wickgraph.models.ising.correlations import connecting_paths
 from wickgraph.models.ising.frozen import common_unit

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wickgraph.models.dimer import Dimer
+from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError

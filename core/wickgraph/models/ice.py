@@ -5,6 +5,7 @@ and 1/2 (1 - s s') at degree two. Summing over arrows leaves even subgraphs, wit
 many edges as vertices, so those signs cancel the vertices' own, and the paper's Eq. W-ice becomes 1/3 and 1.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +14,11 @@ import numpy as np
 from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
-from wickgraph.models.dimer import NothingAllowed
+from wickgraph.models.beyond.choice import Family
+from wickgraph.models.beyond.factors import Factors, ends_at_vertices
+from wickgraph.models.dimer.reduction import NothingAllowed
 from wickgraph.models.model import Model
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
@@ -36,10 +39,26 @@ class IceReduction(Reduction):
         return derivatives[..., :0]
 
 
+@dataclass(frozen=True)
+class _Arrows(Family):
+    def on_surface(self, embedding: Embedding) -> Reduction | None:
+        if (embedding.degrees < 2).any():
+            return NothingAllowed()
+        return IceReduction(embedding) if embedding.degrees.max(initial=0) <= 3 else None
+
+    def factors(self, vertex_count: int, edges: Ints) -> Factors:
+        """A vertex's state has a bit for an arrow in, and one for an arrow out."""
+        factors = Factors([2] * len(edges))
+        for ends in ends_at_vertices(vertex_count, edges):
+            factors.add_rule([(end >> 1, (1, 2) if end & 1 else (2, 1)) for end in ends], int.__or__, range(4), 3)
+        return factors
+
+
 class Ice(Model):
     """The number of orientations with no source and no sink. It takes no weights."""
 
     _layout = "no weights"
+    _family = _Arrows()
 
     @property
     def weight_count(self) -> int:
@@ -53,6 +72,7 @@ class Ice(Model):
                 "degree_limit",
                 f"Vertex {brief(self.graph.vertices[embedding.degrees.argmax()])} has degree "
                 f"{embedding.degrees.max()}, "
-                "and ice is a Wick model only up to degree 3. Use tables for a free-fermion vertex model.",
+                'and ice is a Wick model only up to degree 3. Evaluate with method="auto", or use tables for a vertex '
+                "model.",
             )
         return NothingAllowed() if (embedding.degrees < 2).any() else IceReduction(embedding)

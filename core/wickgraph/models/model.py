@@ -13,12 +13,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from wickgraph.accuracy.direct import Route
 from wickgraph.accuracy.functions import LogZ, RowFunction
 from wickgraph.accuracy.hessian import hessian_times
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand, Settled
 from wickgraph.kernel.backends import backend_name
+from wickgraph.models.beyond.choice import PFAFFIAN, Family, choose, is_automatic, known_embedding
 from wickgraph.models.labelled import by_edge
 from wickgraph.runtime.arrays import Array, namespace_of
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -46,6 +48,7 @@ class Result:
     hvp: Array | None = None  # the Hessian of ln|Z| times `vectors`; NaN where Z = 0
     correlations: Array | None = None
     twisted: Array | None = None  # [row, 4]: ln Z with no axis antiperiodic, then the first, the second, and both
+    method: str = PFAFFIAN  # or "handles", "small_cuts" or "contraction"
 
 
 class Estimate(NamedTuple):
@@ -64,6 +67,10 @@ def read_outputs(outputs: Iterable[str], known: Iterable[str] = OUTPUTS) -> set[
             f"outputs: this model has no {brief(min(unknown))}. Choose from {', '.join(known)}.",
         )
     return asked
+
+
+def has_gradient(asked: set[str]) -> bool:
+    return bool(asked & {"grad", "grad_z"})
 
 
 def _within_range(values: Array, name: str, remedy: str) -> Array:
@@ -111,6 +118,11 @@ class Model(ABC):
     @abstractmethod
     def _reduction(self) -> Reduction: ...
 
+    @property
+    def _family(self) -> Family | None:
+        """If the model means something on a graph without a drawing."""
+        return None
+
     def evaluate(
         self,
         weights: Any = None,
@@ -118,12 +130,16 @@ class Model(ABC):
         *,
         tolerance: float = DEFAULT_TOLERANCE,
         vectors: Any = None,
+        method: str = PFAFFIAN,
     ) -> Result:
         """Checked results for a batch of rows, whatever JAX's precision is set to. A flat row is a batch of one.
 
         Each `error` is at most `tolerance` x max(1, |log_z|). Rows that need more than float64 get it.
+        With `method="auto"`, a model that is not a Pfaffian is solved in the cheapest other exact way.
         """
         asked = read_outputs(outputs)
+        if is_automatic(method) and self._family is not None:
+            return self._evaluate_anyhow(self._family, self._read(weights), asked, tolerance, vectors)
         return self._evaluate(self._reduction, self._read_in_place(weights, asked), asked, tolerance, vectors)
 
     def log_z(self, weights: Any, *, checked: bool = True) -> jax.Array:
@@ -148,12 +164,17 @@ class Model(ABC):
         weights = by_edge(self.graph, weights) if self._has_a_weight_for_each_edge else weights
         return read_rows([] if weights is None and self.weight_count == 0 else weights, self.weight_count, self._layout)
 
-    def _settle(self, reduction: Reduction, weights: Weights, demand: Demand) -> Settled:
+    def _evaluate_anyhow(
+        self, family: Family, weights: Weights, asked: set[str], tolerance: float, vectors: Any
+    ) -> Result:
+        graph, rows = self.graph, len(weights.floats)
+        way = choose(family, graph.vertex_count, graph.edge_indices, known_embedding(graph), rows, has_gradient(asked))
+        return replace(self._evaluate(way.route, weights, asked, tolerance, vectors), method=way.method)
+
+    def _settle(self, reduction: Route, weights: Weights, demand: Demand) -> Settled:
         return settle(reduction, weights, demand)
 
-    def _evaluate(
-        self, reduction: Reduction, weights: Weights, asked: set[str], tolerance: float, vectors: Any
-    ) -> Result:
+    def _evaluate(self, reduction: Route, weights: Weights, asked: set[str], tolerance: float, vectors: Any) -> Result:
         if not (isinstance(tolerance, int | float) and 1e-15 <= tolerance <= 1):
             raise WickgraphError("invalid_tolerance", f"tolerance: got {brief(tolerance)}. Give 1e-15 to 1.")
         if "exact" in asked and (not reduction.is_polynomial or np.iscomplexobj(weights.floats)):
@@ -164,7 +185,7 @@ class Model(ABC):
         if ("hvp" in asked) != (vectors is not None):
             raise WickgraphError("invalid_vectors", "vectors and the output hvp go together. Give both or neither.")
         tolerance = min(tolerance, DEFAULT_TOLERANCE) if "grad_z" in asked else tolerance
-        demand = Demand(tolerance, bool(asked & {"grad", "grad_z"}), "exact" in asked, self.weight_count)
+        demand = Demand(tolerance, has_gradient(asked), "exact" in asked, self.weight_count)
         settled = self._settle(reduction, weights, demand)
         vanishes = settled.sign == 0
         sign = settled.sign if np.iscomplexobj(weights.floats) else np.rint(settled.sign.real).astype(np.int64)
@@ -183,7 +204,7 @@ class Model(ABC):
             result = replace(result, hvp=self._hessian_times(reduction, weights.floats, vectors, ~vanishes))
         return result
 
-    def _hessian_times(self, reduction: Reduction, rows: Array, vectors: Any, defined: Array) -> Array:
+    def _hessian_times(self, reduction: Route, rows: Array, vectors: Any, defined: Array) -> Array:
         directions = read_rows(vectors, self.weight_count, "a row like the weights", "vectors").floats
         if np.iscomplexobj(rows) or np.iscomplexobj(directions) or len(directions) not in (1, len(rows)):
             raise WickgraphError(

@@ -1,6 +1,6 @@
 """The models by name. The service, its client and the command line offer whatever is listed here."""
 
-from wickgraph.models.dimer import Dimer
+from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ice import Ice
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.model import Model

@@ -1,14 +1,19 @@
 """Valiant's X-matchings, which are dimers with the weights -w_ab w_ba."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.reduction import Reduced, Reduction, is_exact
-from wickgraph.models.dimer import DimerReduction, binary_scale, dimer_reduction
+from wickgraph.models.beyond.choice import Family
+from wickgraph.models.beyond.factors import Factors
+from wickgraph.models.dimer.beyond import with_matching_rules
+from wickgraph.models.dimer.reduction import DimerReduction, binary_scale, dimer_reduction
 from wickgraph.models.model import Model
-from wickgraph.runtime.arrays import Array, namespace_of
+from wickgraph.runtime.arrays import Array, Ints, namespace_of
+from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 
 
@@ -37,10 +42,28 @@ class XMatchingReduction(Reduction):
         return self.rerouted(row) or self, 192
 
 
+def _on_surface(embedding: Embedding) -> Reduction:
+    dimers = dimer_reduction(embedding)
+    return XMatchingReduction(dimers) if isinstance(dimers, DimerReduction) else dimers
+
+
+@dataclass(frozen=True)
+class _XMatchings(Family):
+    def on_surface(self, embedding: Embedding) -> Reduction:
+        return _on_surface(embedding)
+
+    def factors(self, vertex_count: int, edges: Ints) -> Factors:
+        factors = Factors([2] * len(edges))
+        for end in range(2 * len(edges)):
+            factors.add([end >> 1], [1, 1 if end & 1 else -1], [-1, end])
+        return with_matching_rules(factors, vertex_count, edges)
+
+
 class XMatching(Model):
     """The paper's Eq. Z-X-1. A row has two weights for each edge [a, b]: w_ab, then w_ba."""
 
     _layout = "two weights for each edge [a, b]: w_ab, then w_ba"
+    _family = _XMatchings()
 
     @property
     def weight_count(self) -> int:
@@ -48,5 +71,4 @@ class XMatching(Model):
 
     @cached_property
     def _reduction(self) -> Reduction:
-        dimers = dimer_reduction(embedding_of(self.graph))
-        return XMatchingReduction(dimers) if isinstance(dimers, DimerReduction) else dimers
+        return _on_surface(embedding_of(self.graph))

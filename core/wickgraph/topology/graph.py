@@ -135,8 +135,8 @@ class Graph:
         witness = [[self._labels[a], self._labels[b]] for a, b in self._edges[chosen].tolist()]
         return NotPlanarError(
             "not_planar",
-            f"The graph is not planar: the edges {brief(witness, 400)} form a subdivision of {kind}. Remove one "
-            "of them, give a rotation for a surface of higher genus, or use `bound` for an Ising model.",
+            f"The graph is not planar: the edges {brief(witness, 400)} form a subdivision of {kind}. Evaluate "
+            'with method="auto" (--method auto), remove one of them, or use `bound` for a wide Ising model.',
             witness=witness,
             witness_indices=chosen,
             witness_kind=kind,
@@ -164,7 +164,7 @@ def embedding_of(graph: Graph) -> Embedding:
         raise LimitError(
             "genus_limit",
             f"rotation: it describes a surface of genus {embedding.genus}, and the limit is {limit}. Check that "
-            "every vertex lists its edges counter-clockwise, or leave the rotation out if the graph is planar.",
+            'every vertex lists its edges counter-clockwise, leave the rotation out, or evaluate with method="auto".',
         )
     return embedding
 

@@ -13,7 +13,7 @@ from wickgraph_service.api.job_routes import AS_A_JOB
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.operations.evaluate import ALWAYS_RETURNED, EvaluateReply, EvaluateRequest
 from wickgraph_service.wire import tensors
-from wickgraph_service.wire.fields import AsTensor, tensor_fields
+from wickgraph_service.wire.fields import AsTensor, GraphSpec, tensor_fields
 from wickgraph_service.wire.json_text import Content, validate
 
 ModelName = Annotated[str, Path(openapi_examples={"Ising": {"value": "ising"}})]
@@ -26,6 +26,9 @@ class Parameters(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     graph_id: str | None = None
+    graph: GraphSpec | None = Field(None, description="In place of graph_id, for one that cannot be stored.")
+    method: str | None = None
+    alphabet: int | None = None
     beta: float | None = None
     tolerance: float | None = None
     time_limit: float | None = None
@@ -85,13 +88,17 @@ def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> 
                 "invalid_tensor", f"There is no tensor {brief(min(unknown))}. Choose from {', '.join(known)}."
             )
     inputs |= {name: inputs[name].tolist() for name in inputs.keys() & {"pairs"}}
-    if ("edges" in inputs) == (message.parameters.graph_id is not None):
-        raise wg.WickgraphError("invalid_tensor", "Give either the input edges or the parameter graph_id.")
+    if ("edges" in inputs) + (message.parameters.graph_id is not None) + (message.parameters.graph is not None) != 1:
+        raise wg.WickgraphError("invalid_tensor", "Give either the input edges, or the parameter graph_id or graph.")
     if "edges" in inputs and inputs["edges"].dtype.kind not in "iu":
         inputs["edges"] = inputs["edges"].tolist()
-    graph = {"edges": inputs.pop("edges")} if "edges" in inputs else message.parameters.graph_id
+    graph = (
+        {"edges": inputs.pop("edges")} if "edges" in inputs else message.parameters.graph or message.parameters.graph_id
+    )
     outputs = [output.name.removesuffix("_imag") for output in message.outputs if output.name not in ALWAYS_RETURNED]
-    parameters = message.parameters.model_dump(include={"beta", "tolerance", "time_limit"}, exclude_none=True)
+    parameters = message.parameters.model_dump(
+        include={"beta", "tolerance", "time_limit", "method", "alphabet"}, exclude_none=True
+    )
     if timeout := min(message.parameters.timeout, 10**18) / 1e6:
         parameters["time_limit"] = min(timeout, parameters.get("time_limit", timeout))
     return validate(EvaluateRequest, {"model": model, "graph": graph, "outputs": outputs, **parameters, **inputs})
@@ -110,7 +117,11 @@ def _response(model: str, message: InferRequest, reply: Content) -> Response:
             f"outputs: {'complex' if 'phase' in reply else 'real'} weights have no {min(missing)}. Leave it out, "
             "or ask for both sign and phase to get whichever outputs exist.",
         )
-    head = {"model_name": model, "model_version": "1", "parameters": {"graph_id": reply["graph_id"]}}
+    head = {
+        "model_name": model,
+        "model_version": "1",
+        "parameters": {name: reply[name] for name in ("graph_id", "method") if name in reply},
+    }
     arrays = {name: reply[name] for name in wanted if name in reply}
     body, headers = tensors.pack(head | ({"id": message.id} if message.id else {}), "outputs", arrays, as_binary)
     return Response(body, headers=headers)

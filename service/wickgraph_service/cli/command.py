@@ -58,6 +58,22 @@ def add_weights(parser: ArgumentParser) -> None:
     )
 
 
+def add_edge_tables(parser: ArgumentParser) -> None:
+    parser.add_argument("--edge-tables", metavar="FILE", help="for tables: a row of alphabet^2 numbers for each edge")
+
+
+def edge_tables_of(arguments: Namespace) -> Any:
+    if arguments.edge_tables is None:
+        return None
+    rows, size = wg.read_weights(arguments.edge_tables), getattr(arguments, "alphabet", None) or 2
+    if rows.shape[1] != size**2:
+        raise wg.WickgraphError(
+            "wrong_weight_count",
+            f"{arguments.edge_tables}: a row has {rows.shape[1]} numbers. Give {size**2} for each edge.",
+        )
+    return [[plain_numbers(line) for line in table] for table in rows.reshape(-1, size, size).tolist()]
+
+
 def add_place_and_time(parser: ArgumentParser) -> None:
     parser.add_argument("--url", help="use the service at this address; its key comes from WICKGRAPH_API_KEY")
     parser.add_argument("--time-limit", type=number, metavar="SECONDS", help="for each graph or model")

@@ -79,7 +79,7 @@ def _add_operation(operation: Operation) -> None:
             )
         else:
             reply, caller = model._post(route, arguments)
-        del reply["graph_id"]
+        reply = {name: value for name, value in reply.items() if name not in ("graph_id", "rotation")}
         arrays = {name: np.array(value) for name, value in reply.items() if isinstance(value, list)}
         return operation.result(reply | arrays, caller)
 

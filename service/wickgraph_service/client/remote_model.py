@@ -64,6 +64,7 @@ class RemoteModel:
         self.graph: wg.Graph = as_graph(graph)
         self._connection, self._name, self._constants = connection, name, constants
         self._weights_name = weights_name
+        self._settings = {"alphabet": constants.pop("alphabet")} if "alphabet" in constants else {}
         self._graph_id: str | None = None
 
     def _with_graph(self, call: Callable[[str], T]) -> T:
@@ -107,11 +108,19 @@ class RemoteModel:
         beta: Any = None,
         fields: Any = None,
         pairs: Any = None,
+        method: str = "pfaffian",
     ) -> wg.Result:
         if isinstance(pairs, str) and pairs == "all":
             pairs = list(itertools.product(self.graph.vertices, repeat=2))
             flat = self.evaluate(
-                weights, outputs, tolerance=tolerance, vectors=vectors, beta=beta, fields=fields, pairs=pairs
+                weights,
+                outputs,
+                tolerance=tolerance,
+                vectors=vectors,
+                beta=beta,
+                fields=fields,
+                pairs=pairs,
+                method=method,
             )
             return replace(flat, correlations=np.asarray(flat.correlations).reshape(-1, *[self.graph.vertex_count] * 2))
         ordered = in_order(self.graph, self._name, {"weights": weights, "fields": fields})
@@ -119,16 +128,25 @@ class RemoteModel:
         names = {*evaluate.ALWAYS_RETURNED, *([outputs] if isinstance(outputs, str) else outputs)}
         names |= {f"{name}_imag" for name in names & {"grad", "grad_z"}}
 
-        def call(graph_id: str) -> Content:
-            parameters = {"graph_id": graph_id, "tolerance": tolerance, "binary_data_output": True}
+        def call(**graph: Any) -> Content:
+            parameters = graph | {"tolerance": tolerance, "binary_data_output": True}
+            parameters |= ({} if method == "pfaffian" else {"method": method}) | self._settings
             message = {"parameters": parameters, "outputs": [{"name": name} for name in sorted(names)]}
             response = self._connection.post(
                 f"/v2/models/{self._name}/infer", *tensors.pack(message, "inputs", inputs, set(inputs))
             )
             header, binary = tensors.split(response.content, response.headers.get(tensors.LENGTH_HEADER))
-            return tensors.unpack([tensors.Tensor(**tensor) for tensor in orjson.loads(header)["outputs"]], binary)
+            reply = orjson.loads(header)
+            arrays = tensors.unpack([tensors.Tensor(**tensor) for tensor in reply["outputs"]], binary)
+            return {**arrays, "method": reply["parameters"].get("method", method)}
 
-        result: wg.Result = evaluate.OPERATION.result(self._with_graph(call), Caller(self.graph))
+        # The service stores only graphs that have an embedding.
+        arrays = (
+            call(graph=describe(self.graph, labelled=False))
+            if method == "auto"
+            else self._with_graph(lambda graph_id: call(graph_id=graph_id))
+        )
+        result: wg.Result = evaluate.OPERATION.result(arrays, Caller(self.graph))
         return result
 
     def log_z(self, weights: Any, **options: Any) -> jax.Array:

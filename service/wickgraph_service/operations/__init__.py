@@ -1,6 +1,7 @@
 """The operations, one in each file. Routes, OpenAPI, the client and the command's choices follow from this table."""
 
 from wickgraph_service.operations import (
+    approximate,
     bound,
     decode,
     density_of_states,
@@ -14,5 +15,5 @@ from wickgraph_service.operations.operation import Operation
 
 OPERATIONS: dict[str, Operation] = {
     module.OPERATION.name: module.OPERATION
-    for module in (evaluate, sample, ground_state, thermodynamics, density_of_states, fit, bound, decode)
+    for module in (evaluate, sample, ground_state, thermodynamics, density_of_states, fit, bound, approximate, decode)
 }

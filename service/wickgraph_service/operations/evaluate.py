@@ -10,7 +10,7 @@ import wickgraph as wg
 from wickgraph.hosting import MODELS, read_numbers, read_rows, sweep_seconds
 from wickgraph_service.operations.models import ModelRequest, model_and_weights, options_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Label, Reply, Rows, example
+from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Count, Label, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
 
 Output = Literal["log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp", "correlations", "twisted"]
@@ -33,7 +33,9 @@ class EvaluateRequest(ModelRequest):
     pairs: Annotated[list[tuple[Label, Label]] | Literal["all"] | None, AsTensor((-1, 2), "INT64", by_row=False)] = (
         Field(None, description='For correlations. With "all", those are [row, vertex, vertex].')
     )
-    edge_tables: Annotated[SkipValidation[list[Matrix]] | None, AsTensor((-1, 2, 2), by_row=False)] = None
+    method: Literal["pfaffian", "auto"] | None = Field(None, description="auto: the cheapest exact way, on any graph.")
+    alphabet: Count | None = Field(None, description="Tables: how many values an edge has. The default is 2.")
+    edge_tables: Annotated[SkipValidation[list[Matrix]] | None, AsTensor((-1, -1, -1), by_row=False)] = None
     gauge: Annotated[SkipValidation[list[list[Matrix]]] | None, AsTensor((-1, 2, 2, 2), by_row=False)] = None
 
 
@@ -53,6 +55,7 @@ class EvaluateReply(Reply):
     hvp: Annotated[list[list[float] | None] | None, _ROW_EACH] = None
     correlations: Annotated[list[list[float]] | list[Matrix] | None, _ROW_EACH] = None
     twisted: Annotated[list[list[float | None]] | None, AsTensor((-1, 4))] = None
+    method: str | None = Field(None, description="If it was auto: pfaffian, handles, small_cuts or contraction.")
     rotation: list[list[int]] | None = Field(None, description="For wick, unless the request gave it.")
 
 
@@ -61,7 +64,9 @@ ALWAYS_RETURNED = ("log_z", "sign", "phase", "error", "precision")
 
 def _cost(request: EvaluateRequest, graph: wg.Graph) -> Cost:
     rows, pairs = request.row_count(), graph.vertex_count**2 if request.pairs == "all" else len(request.pairs or ())
-    return Cost(rows, rows * (graph.edge_count + pairs), sweep_seconds(graph, request.model) * rows * (1 + pairs / 2))
+    is_auto = request.method == "auto"  # which refuses by its own prediction, once it has searched
+    seconds = sweep_seconds(graph, None if is_auto else request.model) * rows * (1 + pairs / 2)
+    return Cost(rows, rows * (graph.edge_count + pairs), seconds + 1e-4 * graph.edge_count * is_auto)
 
 
 def _with_imaginary_parts(weights: Any, imaginary_parts: Any, count: int) -> Any:
@@ -92,8 +97,10 @@ def _run(request: EvaluateRequest, graph: wg.Graph) -> Content:
     model, weights = model_and_weights(request, graph)
     if request.weights_imag is not None:
         weights = _with_imaginary_parts(weights, request.weights_imag, model.weight_count)
-    options = request.given("tolerance", "vectors", *options_of(MODELS[request.model]))
+    options = request.given("tolerance", "vectors", "method", *options_of(MODELS[request.model]))
     reply = _reply(model.evaluate(weights, request.outputs, **options))
+    if request.method != "auto":
+        del reply["method"]
     if request.model == "wick" and getattr(request.graph, "rotation", None) is None:
         reply["rotation"] = graph.rotation
     return reply

@@ -171,3 +171,18 @@ def test_decode(run, tmp_path, server, is_remote):
     assert (tmp_path / "fitted.dem").read_text().count("error(") == 3
     assert "expected 2 digits" in run(*decode, tmp_path / "truth.01", status=1).err
     assert "bits beyond" in run(*decode, tmp_path / "wide.b8", status=1).err
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_beyond_one_pfaffian(run, data, server, tmp_path, is_remote):
+    place = ["--url", server.url] * is_remote
+    assert "--method auto" in run("eval", data / "Grids_12.uai", *place, status=1).err
+    exact = run("eval", data / "Grids_12.uai", "--method", "auto", "--beta", "0.1,1", "--json", *place)
+    assert (exact["method"], exact["log_z"][1]) == ("contraction", pytest.approx(303.0859566 * np.log(10)))
+    nearest = run("approximate", data / "Grids_12.uai", "--beta", "0.1", "--json", *place)
+    assert abs(nearest["log_z"] - exact["log_z"][0]) < abs(nearest["bethe"] - exact["log_z"][0]) / 10
+    for name, text in {"edge.txt": "0 1\n", "tables.csv": "1,2,3,4,5,6\n", "bond.csv": "1,0,0,0,1,0,0,0,2\n"}.items():
+        (tmp_path / name).write_text(text)
+    files = [tmp_path / "edge.txt", "--weights", tmp_path / "tables.csv", "--edge-tables", tmp_path / "bond.csv"]
+    assert run("eval", *files, "--model", "tables", "--alphabet", 3, "--exact", "--json", *place)["exact"] == ["50"]
+    assert "Give 4 for each edge" in run("approximate", *files, "--model", "tables", *place, status=1).err

@@ -31,6 +31,10 @@ def test_the_client_mirrors_the_library(server, x64):
                 side.density_of_states(ising, [Fraction(1, 3)] * 6 + [1]).counts,
                 ising.evaluate(couplings, ["correlations"], pairs="all").correlations,
                 side.bound(shape, couplings).lower,
+                side.Ising(nx.complete_graph(5)).evaluate(0.3, ["grad"], fields=0.1, method="auto").grad,
+                side.Tables([(0, 1)], alphabet=3).evaluate([1, 2, 3, 4, 5, 6]).log_z,
+                side.approximate(shape, np.arange(1.0, 33)).log_z,
+                side.approximate(shape, np.arange(1.0, 33), corrections=False).gauge,
                 jax.grad(ising.log_z)(couplings),
             ]
 
@@ -41,6 +45,7 @@ def test_the_client_mirrors_the_library(server, x64):
         assert client.Dimer([(0, 1)]).evaluate([Fraction(10**30, 7)], ["exact"]).exact == [Fraction(10**30, 7)]
         assert server.delete(f"/v1/graphs/{model._graph_id}").status_code == 204
         assert model.evaluate(couplings).log_z[0] == pytest.approx(ref.ising_log_z(model.graph, couplings))
+        assert client.Dimer(nx.complete_graph(6)).evaluate(method="auto").method == "contraction"
         with pytest.raises(wg.NotPlanarError):
             client.Ising(nx.complete_graph(5)).evaluate(np.ones(10))
 

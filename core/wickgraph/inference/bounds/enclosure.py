@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -101,15 +100,18 @@ class _Search:
             self.advance(time.monotonic() - self.told_at)
             self.told_at = time.monotonic()
 
-    def exact(self, graph: Graph, couplings: Array, count: int, rng: np.random.Generator) -> _Found | None:
-        """If the model is planar, or lies on a surface and has no fields."""
-        target, used, lower = self.target, np.flatnonzero(self.target.couplings), None
+    def exact(
+        self, graph: Graph, couplings: Array, fields: Array, count: int, rng: np.random.Generator
+    ) -> _Found | None:
+        """If the model is planar, or has another exact way that takes a small part of the time."""
+        target, used, lower, value = self.target, np.flatnonzero(self.target.couplings), None, None
         if is_planar(target, used):
             part = Part(target, used)
             lower = Lower(part.evaluate(target.couplings[used], gradient=False)[0], part, target.couplings[used])
-        elif not target.fields.any():
-            with suppress(WickgraphError), budget.limits(seconds=max(1, self.seconds / 2)):
-                value = float(Ising(graph).evaluate(couplings).log_z[0]) - target.constant
+        else:
+            with budget.until(self.started + max(1, self.seconds / 4)):
+                value = float(Ising(graph).evaluate(couplings, fields=fields, method="auto").log_z[0]) - target.constant
+            if value is not None:
                 lower = lower_bound(target, rng, 0, self._tell)._replace(value=value)
         return lower and _Found(lower, lower.value, True, _Estimate(lower.value, 0.0, float(count)))
 
@@ -158,7 +160,8 @@ def bound(
     target = Target.of(graph.edge_indices, couplings, fields)
     with budget.counting(time_limit) as advance:
         search = _Search(target, started, time_limit, advance)
-        lower, upper, converged, estimate = search.exact(graph, couplings, count, rng) or search.enclose(count, rng)
+        found = search.exact(graph, couplings, fields, count, rng)
+        lower, upper, converged, estimate = found or search.enclose(count, rng)
 
     # Many samples of even weight prove nothing about states that no sample came near. A narrow gap does.
     is_enclosed = lower.value - 4 * estimate.standard_error <= estimate.value <= upper + 4 * estimate.standard_error

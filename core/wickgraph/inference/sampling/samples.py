@@ -6,7 +6,7 @@ import numpy as np
 
 from wickgraph.inference.sampling.subgraphs import draw_subgraphs
 from wickgraph.inference.spins import require_ising_or_dimer, spins_from_products
-from wickgraph.models import dimer
+from wickgraph.models.dimer import model as dimer
 from wickgraph.models.ising import model as ising
 from wickgraph.models.ising.frozen import no_colder_than_frozen
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature

@@ -31,6 +31,8 @@ class Numbers:
     is_complex: bool = False
 
     def number(self, value: Any) -> Any:
+        if isinstance(value, flint.arb | flint.acb | flint.fmpq):
+            return value
         if self.is_complex:
             real = Numbers(self.bits)
             return flint.acb(real.number(value.real), real.number(value.imag))

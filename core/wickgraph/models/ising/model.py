@@ -9,14 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wickgraph.accuracy.direct import Route
 from wickgraph.accuracy.functions import LogZ, RowFunction
-from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand
+from wickgraph.models.beyond.choice import PFAFFIAN, Way, choose, is_automatic, known_embedding
+from wickgraph.models.ising.beyond import Spins
 from wickgraph.models.ising.functions import AtAnyBeta
 from wickgraph.models.ising.many_pairs import pair_correlations
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.twists import seams_of, twisted_logs, with_seams
 from wickgraph.models.labelled import by_vertex
-from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, read_outputs
+from wickgraph.models.model import OUTPUTS, Estimate, Model, Result, has_gradient, read_outputs
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.budget import require_memory
 from wickgraph.runtime.cache import topologies
@@ -33,6 +37,10 @@ if TYPE_CHECKING:
 def join_to_apex(vertex_count: int, edges: Ints, spins: Ints) -> Ints:
     """A field on a spin is a coupling to one more spin, which is held at +1."""
     return np.concatenate([edges, np.stack([spins, np.full_like(spins, vertex_count)], axis=1)])
+
+
+def _in_the_plane(vertex_count: int, edges: Ints) -> Embedding | None:
+    return topologies.get(("apex", digest_of(str(vertex_count), edges)), lambda: plane_embedding(vertex_count, edges))
 
 
 def _one_for_each(count: int, values: Array, name: str) -> Array:
@@ -68,6 +76,7 @@ class Ising(Model):
         beta: Any = 1.0,
         fields: Any = None,
         pairs: Any = None,
+        method: str = PFAFFIAN,
     ) -> Result:
         """As `Model.evaluate`. Each of `weights`, `beta` and `fields` is given once, or once for each row.
 
@@ -75,11 +84,57 @@ class Ising(Model):
         On a periodic lattice, "twisted" is ln Z under all four boundary conditions.
         """
         asked = read_outputs(outputs, (*OUTPUTS, "correlations", "twisted"))
-        reduction, rows = prepare_rows(self, weights, beta, fields, asked)
+        reduction: Route
+        if is_automatic(method):
+            edges, apex = self._fields_as_edges(fields)
+            rows = _joined_rows(self._read(weights), apex, beta)
+            way = self._choose(edges, len(rows.floats), asked)
+            method, reduction = way.method, way.route
+        else:
+            reduction, rows = prepare_rows(self, weights, beta, fields, asked)
         if ("correlations" in asked) != (pairs is not None) or (pairs is not None and np.iscomplexobj(rows.floats)):
             raise WickgraphError(
                 "invalid_pairs", "pairs and the output correlations go together, and need real weights."
             )
+        if isinstance(reduction, HighTemperature):
+            return replace(self._on_surface(reduction, rows, asked, tolerance, vectors, pairs), method=method)
+        result = self._evaluate(reduction, rows, asked, tolerance, vectors)
+        if "twisted" in asked:
+            result = replace(
+                result, twisted=twisted_logs(reduction, seams_of(self.graph), rows, result.log_z, tolerance)
+            )
+        if pairs is not None:
+            shape = (self.graph.vertex_count,) * 2 if isinstance(pairs, str) else (-1,)
+            means = self._by_added_edges(edges, rows, self._read_pairs(pairs))
+            result = replace(result, correlations=means.reshape(len(means), *shape))
+        return replace(result, method=method)
+
+    def _by_added_edges(self, edges: Ints, rows: Weights, pairs: Ints) -> Array:
+        """[row, pair]: a correlation is the slope of ln Z by a coupling of 0. Those of one spin go together."""
+        pairs, own = np.sort(pairs, axis=1), rows.floats[:, :-1] * rows.floats[:, -1:]
+        require_memory(8 * len(own) * len(pairs), "These correlations")
+        means, demand = (
+            np.zeros((len(own), len(pairs))),
+            Demand(gradient=True, gradient_scale=1, gradient_tolerance=1e-10),
+        )
+        for spin in np.unique(pairs[:, 0]):
+            added, which = np.unique(pairs[pairs[:, 0] == spin], axis=0, return_inverse=True)
+            longer = np.c_[np.zeros((len(own), len(added))), own, np.ones(len(own))]
+            way = self._choose(np.r_[added, edges], len(own), {"grad"})
+            means[:, pairs[:, 0] == spin] = settle(way.route, Weights(longer, longer), demand).gradient[
+                :, which.ravel()
+            ]
+        return means
+
+    def _choose(self, edges: Ints, rows: int, asked: set[str]) -> Way:
+        fixed = int(edges.max(initial=-1) == self.graph.vertex_count)
+        count = self.graph.vertex_count + fixed
+        embedding = known_embedding(self.graph) if edges is self.graph.edge_indices else _in_the_plane(count, edges)
+        return choose(Spins(fixed), count, edges, embedding, rows, has_gradient(asked))
+
+    def _on_surface(
+        self, reduction: HighTemperature, rows: Weights, asked: set[str], tolerance: float, vectors: Any, pairs: Any
+    ) -> Result:
         spins = None if pairs is None else self._read_pairs(pairs)
         seams = seams_of(self.graph) if "twisted" in asked else []
         together = with_seams(reduction, seams, rows.floats) if seams and "hvp" not in asked else reduction
@@ -132,29 +187,28 @@ class Ising(Model):
                 raise WickgraphError("invalid_pairs", f"pairs[{number}] is not a pair. Give two vertex labels.")
         return vertex_numbers(self.graph, [label for pair in listed for label in pair], "pairs").reshape(-1, 2)
 
-    def _with_fields(self, fields: Any) -> tuple[HighTemperature, Array]:
-        """The reduction, and [row, spin with a field] the couplings to the apex."""
-        count = self.graph.vertex_count
+    def _fields_as_edges(self, fields: Any) -> tuple[Ints, Array]:
+        """The edges, those to the apex included, and [row, spin with a field] the couplings to the apex."""
+        count, edges = self.graph.vertex_count, self.graph.edge_indices
         if fields is None:
-            return self._reduction, np.zeros((1, 0))
-        values = require_floats(
-            read_rows(by_vertex(self.graph, fields), count, "one for each vertex", "fields"), "fields"
-        ).floats
+            return edges, np.zeros((1, 0))
+        rows = read_rows(by_vertex(self.graph, fields), count, "one for each vertex", "fields")
+        values = require_floats(rows, "fields").floats
         spins = np.flatnonzero(values.any(axis=0))
-        if len(spins) == 0:
-            return self._reduction, values[:, :0]
-        edges = join_to_apex(count, self.graph.edge_indices, spins)
-        embedding: Embedding | None = topologies.get(
-            ("apex", digest_of(str(count), edges)), lambda: plane_embedding(count + 1, edges)
-        )
-        if embedding is None:
+        return join_to_apex(count, edges, spins) if len(spins) else edges, values[:, spins]
+
+    def _with_fields(self, fields: Any) -> tuple[HighTemperature, Array]:
+        edges, apex = self._fields_as_edges(fields)
+        if apex.shape[1] == 0:
+            return self._reduction, apex
+        if (embedding := _in_the_plane(self.graph.vertex_count + 1, edges)) is None:
             embedding_of(self.graph)  # the graph itself may be at fault
             raise WickgraphError(
                 "fields_not_planar",
-                f"fields: the {len(spins)} spins that have a field do not lie on one face of a planar drawing, so Z "
-                "is not a Pfaffian. Use `bound` for bounds and an estimate.",
+                f"fields: the {apex.shape[1]} spins that have a field do not lie on one face of a planar drawing, so Z "
+                'is not a Pfaffian. Evaluate with method="auto" (--method auto), or use `bound` on a wide graph.',
             )
-        return HighTemperature(embedding, fixed_spins=1), values[:, spins]
+        return HighTemperature(embedding, fixed_spins=1), apex
 
     def _prepare_traced(self, couplings: jax.Array, beta: Any, fields: Any) -> tuple[HighTemperature, jax.Array]:
         from wickgraph.models.ising import traced
@@ -169,11 +223,15 @@ def prepare_rows(
     """The reduction and its rows: the couplings, the fields that are not zero, and beta."""
     reduction, apex = model._with_fields(fields)
     couplings = model._read(weights) if asked is None else model._read_in_place(weights, asked)
+    return reduction, _joined_rows(couplings, apex, beta)
+
+
+def _joined_rows(couplings: Weights, apex: Array, beta: Any) -> Weights:
     betas = require_floats(read_numbers(beta, "beta"), "beta").floats.reshape(-1, 1)
     count = len(couplings.floats) if len(couplings.floats) != 1 else max(len(betas), len(apex))
     couplings = Weights(*(_one_for_each(count, part, "weights") for part in couplings))
     columns = [_one_for_each(count, apex, "fields"), _one_for_each(count, betas, "beta")]
-    return reduction, couplings.extended(np.concatenate(columns, axis=1))
+    return couplings.extended(np.concatenate(columns, axis=1))
 
 
 def prepare_row(model: Ising, weights: Any, beta: Any, fields: Any) -> tuple[HighTemperature, Array]:

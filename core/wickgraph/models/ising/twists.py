@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wickgraph.accuracy.direct import Route
 from wickgraph.accuracy.ladder import settle
 from wickgraph.accuracy.settled import Demand
 from wickgraph.models.ising.reductions import HighTemperature
@@ -37,7 +38,7 @@ def with_seams(model: HighTemperature, seams: list[Array], rows: Array) -> HighT
     return HighTemperature(model.embedding, model.fixed_spins, seams)
 
 
-def twisted_logs(model: HighTemperature, seams: list[Array], weights: Weights, log_z: Array, tolerance: float) -> Array:
+def twisted_logs(model: Route, seams: list[Array], weights: Weights, log_z: Array, tolerance: float) -> Array:
     """[row, 4], by a sweep for each seam."""
     logs = {np.zeros_like(seams[0]).tobytes(): log_z}
     for seam in (seam for seam in seams if seam.tobytes() not in logs):

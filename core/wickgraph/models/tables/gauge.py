@@ -22,7 +22,7 @@ TABLE_LAYOUT = "2^degree values for each vertex"
 def read_matrices(values: Any, shape: tuple[int, ...], name: str) -> Weights:
     matrices = require_floats(read_numbers(values, name), name)
     if matrices.floats.shape != shape and not matrices.floats.size == shape[0] == 0:
-        each = "two 2 x 2 matrices" if len(shape) == 4 else "one 2 x 2 matrix"
+        each = "two 2 x 2 matrices" if len(shape) == 4 else f"one {shape[1]} x {shape[1]} matrix"
         raise WickgraphError(
             "invalid_gauge",
             f"{name}: expected the shape {shape}, got {matrices.floats.shape}. Give {each} for each edge.",

@@ -1,4 +1,4 @@
-"""Finding gauges that may bring tables to Wick form, among the families that the paper uses.
+"""Finding gauges that may bring tables to Wick form, among the families that the paper uses and then among all.
 
 The thresholds here only choose what is worth trying. Whether a gauge is good enough is decided by the effect on Z
 of what it leaves over, and that Z is zero only in exact arithmetic.
@@ -11,6 +11,8 @@ import numpy as np
 from scipy.sparse import coo_array, vstack
 
 from wickgraph.models.tables import vertex_tables
+from wickgraph.models.tables.beliefs import Folded
+from wickgraph.models.tables.hidden_gauge import candidates
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -20,6 +22,7 @@ from wickgraph.topology.graph import Graph, embedding_of
 from wickgraph.topology.integer_programs import solve_integer_program
 
 _NEAR = 1e-4  # a relative misfit that typed digits may explain
+_GIVEN, _FOUND = "the given gauge", "the best gauge of a search"
 
 # Scaling a matrix's rows keeps Wick form. That frees the rotation from its square root, and makes it cover
 # Eq. arrow-to-EBG too, which differs from it by a factor i on one row.
@@ -143,22 +146,28 @@ def _with_flips(graph: Graph, reduction: TableReduction, row: Weights) -> TableR
 
 
 def attempts(graph: Graph, edge_tables: Weights, given: Weights | None, row: Weights) -> Iterator[Attempt]:
-    """One for each family, for a batch of one row."""
+    """One for each family, and then for each gauge that a search finds, for a batch of one row."""
     tiled = {name: np.tile(matrix, (graph.edge_count, 1, 1)) for name, matrix in _FAMILIES.items()}
-    gauges = (
-        {name: Weights(each, each) for name, each in tiled.items()} if given is None else {"the given gauge": given}
-    )
+    gauges = {name: Weights(each, each) for name, each in tiled.items()} if given is None else {_GIVEN: given}
     for name, second_ends in gauges.items():
         yield Attempt(name, _with_flips(graph, TableReduction(embedding_of(graph), edge_tables, second_ends), row))
+    if given is None and graph.edge_count:
+        embedding = embedding_of(graph)
+        blocks = vertex_tables.table_blocks(embedding.vertex_count, embedding.edges, embedding.ends)
+        for second_ends in candidates(embedding, Folded.of(blocks, row.floats[0], edge_tables.floats)):
+            yield Attempt(_FOUND, _with_flips(graph, TableReduction(embedding, edge_tables, second_ends), row))
 
 
 def refusal(graph: Graph, misses: dict[str, Miss], number: int) -> WickgraphError:
     name, nearest = max(misses.items(), key=lambda item: item[1].progress)
     label = graph.vertices[nearest.vertex]
+    tried = ", ".join(name for name in misses if name != _FOUND)
+    if _GIVEN not in misses:
+        tried += ", and a search, which found no gauge that serves. That does not prove that there is none"
     return WickgraphError(
         "not_wick_form",
         f"weights[{number}]: the table of vertex {brief(label)} is not of Wick form. With {name}, {nearest.identity}. "
-        f"Tried: {', '.join(misses)}. Correct the table, or give a gauge that leads to Wick form.",
+        f'Tried: {tried}. Correct the table, give a gauge, evaluate with method="auto", or use `approximate`.',
         vertex=label,
         row=number,
     )

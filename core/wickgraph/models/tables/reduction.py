@@ -63,6 +63,12 @@ class TableReduction(Reduction):
         first = (edge_tables @ vertex_tables.inverse_of(second)).swapaxes(1, 2)
         return np.stack([first, second], axis=1).reshape(-1, 2, 2).astype(rows.dtype)
 
+    def whole_gauge(self) -> Array:
+        """[edge, 2, 2, 2], under which the edge tables become equalities."""
+        return self._matrices(np.zeros(0, np.result_type(self.edge_tables.floats, self.second_ends.floats))).reshape(
+            -1, 2, 2, 2
+        )
+
     def gauged(self, xp: Any, rows: Any) -> list[Any]:
         matrices = self._matrices(rows)
         return [vertex_tables.transform(xp, block, rows[:, block.columns], matrices) for block in self.blocks]

@@ -28,15 +28,20 @@ def state_bits(degree: int) -> Ints:
     return np.arange(2**degree)[:, None] >> np.arange(degree)[::-1] & 1
 
 
+def degree_refusal(edges: Ints, alphabet: int) -> LimitError:
+    degrees = np.bincount(edges.ravel())
+    return LimitError(
+        "degree_limit",
+        f"Vertex number {degrees.argmax()} has degree {degrees.max()}, and these tables allow "
+        f"{int(MAX_DEGREE / np.log2(alphabet))}. Split the vertex, or give its pair weights to the wick model.",
+    )
+
+
 def table_blocks(vertex_count: int, edges: Ints, ends: Ints) -> list[Block]:
     """`ends` lists the ends vertex by vertex, in the order that the blocks should use."""
     degrees = np.bincount(edges.ravel(), minlength=vertex_count)
     if degrees.max(initial=0) > MAX_DEGREE:
-        raise LimitError(
-            "degree_limit",
-            f"Vertex number {degrees.argmax()} has degree {degrees.max()}, and tables allow {MAX_DEGREE}. "
-            "Split the vertex, or give its pair weights to the wick model.",
-        )
+        raise degree_refusal(edges, 2)
     blocks = []
     for degree in np.unique(degrees).tolist():
         vertices = np.flatnonzero(degrees == degree)
@@ -82,6 +87,10 @@ def _pair_moves(degree: int, signed: bool) -> Iterator[tuple[Ints, Ints, Ints]]:
 def wick_table(xp: Any, degree: int, pairs: Any, signed: bool = True) -> Any:
     """The paper's Eq. W-expressions for every state: the product of (1 + W_ij theta_i theta_j)."""
     table = xp.zeros((*pairs.shape[:-1], 2**degree), pairs.dtype) + (np.arange(2**degree) == 0).astype(np.int8)
+    return times_wick_table(degree, pairs, table, signed)
+
+
+def times_wick_table(degree: int, pairs: Any, table: Any, signed: bool = True) -> Any:
     for index, (flipped, where_set, _) in enumerate(_pair_moves(degree, signed)):
         table = table + pairs[..., index, None] * table[..., flipped] * where_set
     return table

@@ -1,7 +1,8 @@
 """The commands that read a file, one in each module."""
 
-from wickgraph_service.cli.commands import bound, density_of_states, evaluate, fit, ground_state, sample
+from wickgraph_service.cli.commands import approximate, bound, density_of_states, evaluate, fit, ground_state, sample
 
 COMMANDS = {
-    module.COMMAND.name: module.COMMAND for module in (evaluate, sample, ground_state, density_of_states, fit, bound)
+    module.COMMAND.name: module.COMMAND
+    for module in (evaluate, sample, ground_state, density_of_states, fit, bound, approximate)
 }

@@ -8,7 +8,17 @@ import numpy as np
 
 import wickgraph as wg
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, add_temperature, add_weights, betas_of, model_fields, number
+from wickgraph_service.cli.command import (
+    Command,
+    Runner,
+    add_edge_tables,
+    add_temperature,
+    add_weights,
+    betas_of,
+    edge_tables_of,
+    model_fields,
+    number,
+)
 from wickgraph_service.cli.output import Rows, by_item
 from wickgraph_service.operations import evaluate
 from wickgraph_service.wire.json_text import Content
@@ -19,7 +29,10 @@ _BY_ROW = ("beta", "log_z", "sign", "phase", "error", "precision", "exact", "ene
 
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
+    add_edge_tables(parser)
+    parser.add_argument("--alphabet", type=int, metavar="Q", help="for tables: how many values an edge has (default 2)")
     add_temperature(parser, many=True)
+    parser.add_argument("--method", choices=["pfaffian", "auto"], help="auto: the cheapest exact way, on any graph")
     parser.add_argument("--grad", action="store_true", help="also d ln Z / d weights")
     parser.add_argument("--exact", action="store_true", help="also Z as an integer or a fraction")
     parser.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
@@ -32,7 +45,10 @@ def _run_piece(arguments: Namespace, instance: wg.Instance, run: Runner, model: 
     outputs = ["log_z", *["grad"] * arguments.grad, *["exact"] * arguments.exact, *["twisted"] * arguments.twisted]
     if arguments.correlations:
         outputs, model = [*outputs, "correlations"], model | {"pairs": "all"}
-    reply = run("evaluate", model | {"beta": betas, "outputs": outputs, "tolerance": arguments.tolerance})
+    options = {name: getattr(arguments, name) for name in ("tolerance", "method", "alphabet")}
+    reply = run(
+        "evaluate", model | options | {"beta": betas, "outputs": outputs, "edge_tables": edge_tables_of(arguments)}
+    )
     if arguments.thermodynamics:
         extra = run("thermodynamics", model | {"beta": betas or [1.0]})
         reply |= {"energy": [energy - instance.log_offset for energy in extra["energy"]]}
@@ -70,7 +86,7 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
         except wg.WickgraphError as error:
             raise _renumbered(error, start) from None
         reply = {
-            name: value if name in ("graph_id", "rotation") else reply.get(name, []) + value
+            name: value if name in ("graph_id", "rotation", "method") else reply.get(name, []) + value
             for name, value in piece.items()
         }
         run.keep(reply)
@@ -80,6 +96,7 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
     rows = range(len(reply["log_z"]))
     summary = [{name: reply[name][row] for name in _BY_ROW if name in reply} for row in rows]
+    summary = [row | {"method": reply["method"]} for row in summary] if "method" in reply else summary
     for row, logs in zip(summary, reply.get("twisted", ()), strict=False):
         row |= dict(zip(("twist_first", "twist_second", "twist_both"), logs[1:], strict=True))
     summary = [row | {"log_z": float("-inf")} if row["log_z"] is None else row for row in summary]

@@ -1,25 +1,19 @@
-"""Perfect matchings. Any matching differs from a reference matching by an even subgraph.
+"""Any perfect matching differs from a reference matching by an even subgraph.
 
 That subgraph passes each vertex by its reference edge and one other. A reference edge counts when it is absent
 from the subgraph and any other edge when it is present, so no weight is divided by and any may be zero. This
 is the paper's Eq. DM-W, with its exponents corrected and its prefactor multiplied in.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.reduction import Reduced, Reduction, Rounding, is_exact
 from wickgraph.kernel.network import ONE, Network, edge_network
-from wickgraph.models.labelled import warn_of_unused_weights
-from wickgraph.models.model import Model
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
-from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import Weights, read_real_row
 from wickgraph.topology.embedding import Embedding
-from wickgraph.topology.graph import embedding_of
 from wickgraph.topology.matching import Heaviest, heaviest_matching, perfect_matching
 
 _NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
@@ -124,48 +118,3 @@ class DimerReduction(Reduction):
 def dimer_reduction(embedding: Embedding, logarithmic: bool = False) -> Reduction:
     reference = _default_reference(embedding)
     return NothingAllowed(not logarithmic) if reference is None else DimerReduction(embedding, *reference, logarithmic)
-
-
-class Dimer(Model):
-    """The sum over perfect matchings of the product of their edges' weights, which are 1 if none are given.
-
-    With `log_weights`, rows hold the weights' logarithms, and gradients are with respect to those.
-    """
-
-    _layout = "one weight for each edge"
-    _has_a_weight_for_each_edge = True
-
-    def __init__(self, graph: Any, log_weights: bool = False) -> None:
-        super().__init__(graph)
-        self.log_weights = log_weights
-
-    @property
-    def weight_count(self) -> int:
-        return self.graph.edge_count
-
-    @cached_property
-    def _reduction(self) -> Reduction:
-        return dimer_reduction(embedding_of(self.graph), self.log_weights)
-
-    def _read(self, weights: Any) -> Weights:
-        if weights is None:
-            warn_of_unused_weights(self.graph)
-        return super()._read(np.full(self.weight_count, float(not self.log_weights)) if weights is None else weights)
-
-
-def prepare_row(model: Dimer, weights: Any) -> tuple[DimerReduction, Array]:
-    """One row of weights that are not negative, and the reduction around its heaviest matching."""
-    row = read_real_row(model._read(weights).floats, model.weight_count, model._layout)
-    if not model.log_weights and (row < 0).any():
-        raise WickgraphError(
-            "invalid_weights",
-            f"weights[{np.argmax(row < 0)}] is negative, so there is no distribution. Give weights of 0 or more.",
-        )
-    reduction = model._reduction
-    heaviest = reduction.rerouted(row) if isinstance(reduction, DimerReduction) else None
-    if heaviest is None:
-        raise WickgraphError(
-            "no_matching",
-            "The graph has no perfect matching whose weights are all above 0. Add edges or raise weights.",
-        )
-    return heaviest, row

@@ -1,0 +1,1 @@
+"""The Wick model nearest to any tables, and its corrections."""

@@ -1,0 +1,1 @@
+"""Exact ways to Z beyond one Pfaffian, and the choice among them."""

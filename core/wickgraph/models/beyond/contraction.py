@@ -1,0 +1,141 @@
+"""Z and its gradient by contracting a model's tables, at a cost that is exponential in the graph's width."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from wickgraph.accuracy.direct import DirectSum
+from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
+from wickgraph.kernel.exact.numbers import Numbers
+from wickgraph.kernel.tensors import Tensor, arranged, contract, spread_out, tidied
+from wickgraph.models.beyond.factors import Factors
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, starts_of
+from wickgraph.topology.contraction_order import HOPELESS_SECONDS, contraction_order
+
+_EPSILON = 2.0**-52
+_ENTRIES_AT_ONCE = 1 << 20  # over the rows of a chunk
+_MILD_SPAN = 30  # tables within it are used as they are
+
+
+class Contraction(DirectSum):
+    def __init__(self, factors: Factors) -> None:
+        self.entries, self.is_polynomial = factors.finished(), not factors.logarithmic
+        self.scopes, self.sizes, self.has_beta = factors.scopes, factors.sizes, factors.has_beta
+        self.starts = starts_of(np.array([math.prod(self.sizes[each] for each in scope) for scope in self.scopes]))
+        self.order = contraction_order(self.scopes, self.sizes)
+        self.rows_at_once = max(1, int(_ENTRIES_AT_ONCE // self.order.total)) if self.order else 1
+        self.nbytes = 3 * self.entries.sources.nbytes + 600 * len(self.scopes)
+
+    def seconds(self, rows: int) -> float:
+        if self.order is None:
+            return HOPELESS_SECONDS
+        return self.order.seconds * rows + self.order.overhead * -(-rows // self.rows_at_once)
+
+    def numbers_held(self, gradient: bool) -> int:
+        return int(3 * self.order.largest + self.order.total * gradient) if self.order else 1 << 100
+
+    def _contracted(self, leaves: list[Tensor], gradient: bool) -> tuple[Tensor, list[Tensor]]:
+        """Z, and its derivatives by each table."""
+        assert self.order is not None
+        tables = dict(enumerate(leaves))
+        take = tables.__getitem__ if gradient else tables.pop
+        for number, (first, second, summed) in enumerate(self.order.steps, len(leaves)):
+            budget.checkpoint()
+            tables[number] = contract(take(first), take(second), summed, self.sizes)
+        z = tables[last := max(tables)]
+        if not gradient:
+            return z, []
+        outside = {last: leaves[-1]}  # which is 1
+        for number, (first, second, _) in reversed(list(enumerate(self.order.steps, len(leaves)))):
+            budget.checkpoint()
+            above, pair = outside.pop(number), {first: tables.pop(first), second: tables.pop(second)}
+            for own, other in ((first, second), (second, first)):
+                summed = frozenset(above.scope).difference(pair[own].scope)
+                outside[own] = contract(above, pair[other], summed, self.sizes)
+        return z, [outside[number] for number in range(len(leaves))]
+
+    def _joined(self, tensors: list[Tensor], parts: list[Array]) -> Array:
+        """[row, entry], from a part of each table in any order of its variables."""
+        whole = (np.broadcast_to(part, each.values.shape) for each, part in zip(tensors, parts, strict=True))
+        own = zip(whole, tensors, self.scopes, strict=True)
+        return np.concatenate([arranged(part, each.scope, self.sizes, scope) for part, each, scope in own], axis=1)
+
+    def _by_weight(self, rows: Array, by_entry: Array, zero: Any = 0.0) -> Array:
+        totals = np.full((len(rows), rows.shape[1] - self.has_beta + 1), zero, by_entry.dtype)
+        np.add.at(totals, (np.arange(len(rows))[:, None], self.entries.sources), by_entry)
+        return np.asarray(totals[:, :-1] * rows[:, -1:] if self.has_beta else totals[:, :-1])
+
+    def _atoms(self, rows: Array, one: Any) -> Array:
+        """[row, entry]: the weight that it stands for, or its exponent."""
+        weights = rows[:, :-1] * rows[:, -1:] if self.has_beta else rows
+        atoms = np.c_[weights, np.full(len(rows), one * int(self.is_polynomial))][:, self.entries.sources]
+        return np.asarray(atoms if self.is_polynomial else atoms * self.entries.powers)
+
+    def in_numbers(self, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
+        budget.require_memory(100 * self.numbers_held(gradient), "An exact contraction")
+        atoms, coefficients = self._atoms(row[None], numbers.number(1)), self.entries.coefficients
+        values = coefficients * (atoms if self.is_polynomial else np.exp(atoms))
+        leaves = list(map(Tensor, self.scopes, np.split(values, self.starts[1:-1], axis=1)))
+        z, outside = self._contracted(leaves, gradient)
+        if not gradient:
+            return z.values[0, 0], numbers.zeros(0)
+        slopes = coefficients if self.is_polynomial else values * self.entries.powers
+        by_entry = self._joined(outside, [each.values for each in outside]) * slopes
+        return z.values[0, 0], self._by_weight(row[None], by_entry, numbers.number(0))[0]
+
+    def _leaves(self, values: Array, exponents: Array) -> list[Tensor]:
+        spans = np.where(values == 0, 0, np.abs(exponents)).max(axis=0)
+        spans, none = np.maximum.reduceat(spans, self.starts[:-1]) + 2, np.zeros((len(values), 1))
+        plain = values * np.exp2(np.clip(exponents, -_MILD_SPAN, _MILD_SPAN))
+        return [
+            Tensor(scope, plain[:, start:stop], none, span)
+            if span <= _MILD_SPAN
+            else tidied(Tensor(scope, values[:, start:stop], exponents[:, start:stop]))
+            for scope, span, start, stop in zip(self.scopes, spans.tolist(), self.starts, self.starts[1:], strict=False)
+        ]
+
+    def _in_floats(self, values: Array, exponents: Array, gradient: bool) -> tuple[Array, Array, Array]:
+        """Z as a value and an exponent, [row, 1], and for each entry its part in d ln Z / d its weight."""
+        z, outside = self._contracted(self._leaves(values, exponents), gradient)
+        assert z.exponents is not None
+        value, exponent = spread_out(z.values, z.exponents)
+        if not gradient:
+            return value, exponent, values[:, :0]
+        shares, scales = spread_out(*(self._joined(outside, [each[part] for each in outside]) for part in (1, 2)))  # type: ignore[misc]
+        if self.is_polynomial:
+            shares = shares * self.entries.coefficients
+        else:
+            shares, scales = shares * values * self.entries.powers, scales + exponents
+        shares = shares * (self.entries.sources >= 0)
+        return value, exponent, Tensor((), shares / value, np.where(shares == 0, 0, scales - exponent)).floats()
+
+    @np.errstate(all="ignore")
+    def in_floats(self, rows: Array, demand: Demand) -> tuple[Settled, Array]:
+        """Every term of Z meets the same roundings, so the error is theirs times the sum of |terms| over |Z|."""
+        assert self.order is not None
+        budget.require_memory(2 * rows.itemsize * len(rows) * self.numbers_held(demand.gradient), "This contraction")
+        atoms, rounding = self._atoms(rows, 1.0), np.full(len(rows), self.order.roundings + len(self.scopes))
+        exponents = np.zeros(atoms.shape) if self.is_polynomial else np.round(atoms.real / math.log(2))
+        if not self.is_polynomial:
+            rounding += 3 * np.maximum.reduceat(np.abs(atoms), self.starts[:-1], axis=1).sum(axis=1)
+            atoms = np.exp(np.clip(atoms.real - exponents * math.log(2), -1, 1) + (atoms - atoms.real))
+        values, exponents = spread_out(self.entries.coefficients * atoms, exponents)
+        rounding *= _EPSILON * (2 if np.iscomplexobj(rows) else 1)
+        value, exponent, shares = sizes = self._in_floats(values, exponents, demand.gradient)
+        if np.iscomplexobj(values) or (values < 0).any():
+            sizes = self._in_floats(np.abs(values), exponents, demand.gradient)
+        loss = np.abs(sizes[0] / value * np.exp2(sizes[1] - exponent))[:, 0]
+        log_z, is_empty = (np.log(np.abs(value)) + exponent * math.log(2))[:, 0], sizes[0][:, 0] == 0
+        error = np.where(is_empty, 0, rounding * loss + 2 * _EPSILON * (np.abs(log_z) + 1))
+        good = (error <= demand.allowed_error(log_z)) & (np.isfinite(log_z) | is_empty)
+        good &= (loss < 1.001) | (error < 1e-9)  # the phase, too, is right
+        gradient = shares
+        if demand.gradient:
+            gradient = demand.part(self._by_weight(rows, shares))
+            doubt = demand.part(self._by_weight(np.abs(rows), np.abs(sizes[2]))).max(axis=1, initial=0)
+            largest = np.abs(gradient).max(axis=1, initial=0)
+            allowed = demand.gradient_tolerance * np.maximum(largest, demand.gradient_scale) + NEGLIGIBLE
+            good &= (rounding * loss * (doubt + largest) <= allowed) & np.isfinite(largest) & ~is_empty
+        return Settled.of("float64", log_z, np.sign(value[:, 0]), error, gradient), good

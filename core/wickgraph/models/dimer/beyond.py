@@ -1,0 +1,199 @@
+"""Dimers beyond one Pfaffian.
+
+Behind a cut of two vertices a and b, an even number of vertices uses both of them or neither, and an odd number
+exactly one. So a path a-x-y-b, or a-x-b, can stand for them: its weights are the sums over those cases.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import flint
+import numpy as np
+
+from wickgraph.accuracy.high_precision import evaluate_in
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.kernel.exact.numbers import Numbers
+from wickgraph.models.beyond.choice import CutSum, Family, for_piece
+from wickgraph.models.beyond.factors import Factors, ends_at_vertices
+from wickgraph.models.dimer.reduction import dimer_reduction
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.budget import checkpoint
+from wickgraph.runtime.weights import Weights
+from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.small_cuts import TINY, Bag
+
+_BAG_SECONDS = 3e-4
+_ONE = -1  # the place of the weight 1
+
+Sweep = Callable[[int, Ints, Array], tuple[Any, Array]]
+"""From a graph and its weights to Z and its derivatives."""
+
+
+def with_matching_rules(factors: Factors, vertex_count: int, edges: Ints) -> Factors:
+    for ends in ends_at_vertices(vertex_count, edges):
+        factors.add_rule([(end >> 1, (0, 1)) for end in ends], int.__add__, range(2), 1)
+    return factors
+
+
+@dataclass(frozen=True)
+class Dimers(Family):
+    logarithmic: bool = False
+
+    largest_cut = 2
+
+    def on_surface(self, embedding: Embedding) -> Reduction:
+        return dimer_reduction(embedding, self.logarithmic)
+
+    def factors(self, vertex_count: int, edges: Ints) -> Factors:
+        factors = Factors([2] * len(edges), self.logarithmic)
+        for edge in range(len(edges)):
+            factors.add([edge], 1, [-1, edge])
+        return with_matching_rules(factors, vertex_count, edges)
+
+    def across_cuts(self, edges: Ints, bags: list[Bag]) -> CutSum:
+        return _DimersAcrossCuts(edges, bags, self.logarithmic)
+
+
+class _Case(NamedTuple):
+    used: tuple[int, ...]  # the bag's vertices that are matched in this case
+    source: int  # the place of its weight: the graph's edges, and after them two for each bag
+
+
+def _cases(cut: tuple[int, ...], is_odd: bool, source: int) -> list[_Case]:
+    choices = [(vertex,) for vertex in cut] if is_odd else [(), cut][: 1 + len(cut) // 2]
+    return [_Case(used, source + number) for number, used in enumerate(choices)]
+
+
+class _Piece:
+    """A part is an edge or a child, and a matching takes one case of each."""
+
+    def __init__(self, bag: Bag, edges: Ints, number: int, is_odd: list[bool]) -> None:
+        place = {vertex: each for each, vertex in enumerate(bag.vertices)}
+        self.count, self.cut_size = len(place), bag.cut_size
+        own = zip(bag.edges, edges[bag.edges].tolist(), strict=True)
+        self.edges = [_Case((place[a], place[b]), edge) for edge, (a, b) in own if a != b]
+        self.children = [
+            _cases(tuple(place[vertex] for vertex in cut), is_odd[child], len(edges) + 2 * child)
+            for child, cut in bag.children
+        ]
+        self.cases = _cases(tuple(range(bag.cut_size)), is_odd[number], len(edges) + 2 * number)
+
+    def graph(self, used: tuple[int, ...]) -> tuple[int, Ints, Ints]:
+        """With paths for the children, and without the cut's unused vertices. Also the sources of its weights."""
+        count, rows = self.count, [(*case.used, case.source) for case in self.edges]
+        for first, *others in self.children:
+            if first.used:
+                rows += [(*case.used, count, case.source) for case in (first, *others)]
+            else:
+                rows.append((count, count + 1, first.source))
+                for (a, b), source in others:
+                    rows += [(a, count, source), (count + 1, b, _ONE)]
+            count += 1 if first.used else 2
+        table, is_kept = np.array(rows, np.int64).reshape(-1, 3), np.arange(count) >= self.cut_size
+        is_kept[list(used)] = True
+        table = table[is_kept[table[:, :2]].all(axis=1)]
+        return int(is_kept.sum()), (np.cumsum(is_kept) - 1)[table[:, :2]], table[:, 2]
+
+    def enumerated(self, used: tuple[int, ...], weights: Array, gradient: bool) -> tuple[Any, list[tuple[int, Any]]]:
+        """By the sets of vertices that the first parts can match, and those that the last parts can."""
+        parts = [[_Case((), _ONE), case] for case in self.edges] + self.children
+        options = [[(sum(1 << vertex for vertex in case.used), case.source) for case in part] for part in parts]
+        goal = (1 << self.count) - (1 << self.cut_size) + sum(1 << vertex for vertex in used)
+
+        def grown(sums: dict[int, Any], part: list[tuple[int, int]]) -> dict[int, Any]:
+            further: dict[int, Any] = defaultdict(int)
+            for mask, source in part:
+                for matched, value in sums.items():
+                    if not (matched | ~goal) & mask:
+                        further[matched | mask] += value * weights[source]
+            return further
+
+        zero, before = 0 * weights[_ONE], [{0: weights[_ONE]}]
+        for part in options:
+            before.append(grown(before[-1], part))
+        z, after, slopes = before.pop().get(goal, zero), {0: weights[_ONE]}, []
+        for part, earlier in zip(options[::-1], before[::-1], strict=True) if gradient else ():
+            for mask, source in (option for option in part if option[1] != _ONE and not option[0] & ~goal):
+                rest = ((value, goal ^ mask ^ matched) for matched, value in earlier.items() if not matched & mask)
+                slopes.append((source, sum((value * after[left] for value, left in rest if left in after), zero)))
+            after = grown(after, part)
+        return z, slopes
+
+
+class _DimersAcrossCuts(CutSum):
+    def __init__(self, edges: Ints, bags: list[Bag], logarithmic: bool) -> None:
+        self.count, self.is_polynomial, is_odd = len(edges), not logarithmic, [False] * len(bags)
+        for number, bag in reversed(list(enumerate(bags))):
+            is_odd[number] = (len(bag.vertices) - bag.cut_size + sum(is_odd[each] for each, _ in bag.children)) % 2 == 1
+        self.pieces = [_Piece(bag, edges, number, is_odd) for number, bag in enumerate(bags)]
+        self.roots = [len(edges) + 2 * number for number, bag in enumerate(bags) if bag.cut_size == 0]
+        large = [piece.graph(tuple(range(piece.cut_size))) for piece in self.pieces if piece.count > TINY]
+        self.seconds = _BAG_SECONDS * len(bags) + sum(for_piece(Dimers(), *each[:2]).seconds + 5e-3 for each in large)
+
+    def numbers_held(self, gradient: bool) -> int:
+        return 100 * self.count
+
+    def _summed(self, row: Array, numbers: Numbers, gradient: bool, swept: Sweep) -> tuple[Any, Array]:
+        own, one = row if self.is_polynomial else np.exp(row), numbers.number(1)
+        weights, tape = np.r_[own, numbers.zeros(2 * len(self.pieces)), one], []
+        for piece in self.pieces[::-1]:
+            checkpoint()
+            for used, source in piece.cases:
+                if piece.count <= TINY:
+                    weights[source], slopes = piece.enumerated(used, weights, gradient)
+                else:
+                    count, edges, sources = piece.graph(used)
+                    weights[source], derivatives = swept(count, edges, weights[sources])
+                    slopes = list(zip(sources.tolist(), derivatives, strict=False))
+                tape.append((source, slopes))
+        before, after = (np.cumprod(np.r_[one, each]) for each in (weights[self.roots], weights[self.roots[::-1]]))
+        outside = numbers.zeros(len(weights))
+        outside[self.roots] = before[:-1] * after[-2::-1]
+        for source, slopes in tape[::-1]:
+            for each, slope in slopes:
+                outside[each] += outside[source] * slope
+        return before[-1], (outside[: self.count] * (1 if self.is_polynomial else own))[: None if gradient else 0]
+
+    def in_numbers(self, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
+        def swept(count: int, edges: Ints, weights: Array) -> tuple[Any, Array]:
+            (z,), derivatives = evaluate_in(for_piece(Dimers(), count, edges).route, weights, numbers, gradient)
+            return z, derivatives
+
+        return self._summed(row, numbers, gradient, swept)
+
+    def in_floats(self, rows: Array, demand: Demand) -> tuple[Settled, Array]:
+        """For positive weights, whose errors only add up. Large pieces are swept in floats; the rest is in balls."""
+        errors, numbers, unsettled = list[float](), Numbers(128), (Settled.blank(rows, demand), np.zeros(1, bool))
+        if np.iscomplexobj(rows) or not ((rows > 0) if self.is_polynomial else (np.abs(rows) < 1e15)).all():
+            return unsettled
+        tolerance = max(min(demand.tolerance / 16, 1e-12 if demand.gradient else 1), 1e-14)
+
+        def swept(count: int, edges: Ints, weights: Array) -> tuple[Any, Array]:
+            kept = np.flatnonzero([weight != 0 for weight in weights])  # the others are cases without a matching
+            logs = np.array([[float(weight.log()) for weight in weights[kept]]])
+            with numbers.set_aside():
+                route = for_piece(Dimers(logarithmic=True), count, edges[kept]).route
+                settled = settle(
+                    route, Weights(logs, logs), Demand(tolerance, demand.gradient, gradient_tolerance=1e-9)
+                )
+            errors.append(settled.error[0] + 2.0**-53 * np.sort(np.abs(logs[0]))[::-1][: count // 2].sum())
+            z, derivatives = flint.arb(settled.log_z[0]).exp() if settled.sign[0] else flint.arb(0), 0 * weights
+            if demand.gradient:
+                derivatives[kept] = numbers.array(settled.gradient[0]) * z / weights[kept]
+            return z, derivatives
+
+        with numbers.active():
+            z, derivatives = self._summed(numbers.array(rows[0]), numbers, demand.gradient, swept)
+            if not z > 0:
+                return unsettled
+            log_z, gradient = float(z.log()), np.array([[float(each / z) for each in derivatives]])
+            error = math.fsum([*errors, float(z.log().rad()), math.ulp(log_z)])
+        good = error <= demand.allowed_error(log_z) and np.isfinite(gradient).all()
+        if demand.gradient and errors:  # a piece's gradient by ln w is right to a share of 1, whatever w is
+            good &= error <= demand.gradient_tolerance and not (self.is_polynomial and np.ptp(np.log(rows)) > 10)
+        return Settled.of("float64", np.array([log_z]), np.ones(1), np.array([error]), gradient), np.array([good])
