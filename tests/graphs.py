@@ -1,5 +1,7 @@
 """Graphs for tests and benchmarks."""
 
+from itertools import combinations
+
 import networkx as nx
 import numpy as np
 
@@ -46,3 +48,29 @@ def shuffled(graph, rng):
     """The same graph with other vertex numbers, and the edge order that was applied."""
     order = rng.permutation(graph.edge_count)
     return wg.Graph(rng.permuted(rng.permutation(graph.vertex_count)[graph.edge_indices[order]], axis=1)), order
+
+
+WAGNER = [(v, (v + 1) % 8) for v in range(8)] + [(v, v + 4) for v in range(4)]
+K5 = list(combinations(range(5), 2))
+
+
+def glued(rng, count, cut, special, sides=(2, 3, 4), dropped=0.3):
+    """Triangulated grids and copies of `special`, joined at cliques that then lose some of their edges."""
+    whole, doomed = nx.Graph(), []
+    while len(whole) < count:
+        patch = wg.Graph.lattice("triangular", tuple(rng.choice(sides, 2).tolist())).edges
+        piece = nx.relabel_nodes(nx.Graph(special if rng.random() < 0.5 else patch), lambda v: v + 10**6)
+        size = min(rng.integers(1, cut + 1), 3 if any(nx.triangles(piece).values()) else 2)
+        cliques = []
+        for graph in (piece, whole) if len(whole) else ():
+            clique = [list(graph)[rng.integers(len(graph))]]
+            while len(clique) < size and (common := sorted(set.intersection(*(set(graph[v]) for v in clique)))):
+                clique.append(common[rng.integers(len(common))])
+            cliques.append(clique)
+        names = dict(zip(*cliques, strict=False))
+        doomed += [pair for pair in combinations(names.values(), 2) if rng.random() < dropped]
+        names |= {v: len(whole) + n for n, v in enumerate(v for v in piece if v not in names)}
+        whole.add_edges_from((names[a], names[b]) for a, b in piece.edges)
+    whole.remove_edges_from(doomed)
+    order = rng.permutation(len(whole))
+    return wg.Graph(order[np.array(whole.edges)], range(len(whole)))

@@ -33,6 +33,8 @@ class _Labels:
         if self._table.is_number(cell) and not cell.isdigit():
             raise bad_file(line, f"the vertex {brief(cell)} is not a whole number. Put the two vertices first.")
         rest = _BRACKETED.sub("", _BRACKETED.sub("", cell))
+        if self._table.delimiter == "," and cell[0] + cell[-1] == "<>":  # such as <s>: markup is not laid out as CSV
+            return cell
         if not self._is_trusted and (re.search(r"[][(){}]", rest) or _SYNTAX.search(rest)):
             raise bad_file(
                 line,

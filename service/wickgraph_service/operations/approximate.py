@@ -51,7 +51,7 @@ def _run(request: ApproximateRequest, graph: wg.Graph) -> Content:
 def _result(reply: Content, _: Caller) -> wg.Approximation:
     for name in ("weights", "gauge") * ("gauge_imag" in reply):
         reply[name] = reply[name] + 1j * reply.pop(f"{name}_imag")
-    logs = {name: -np.inf for name in ("log_z", "bethe", "wick") if reply[name] is None}
+    logs: Content = {name: -np.inf for name in ("log_z", "bethe", "wick") if reply[name] is None}
     return wg.Approximation(**reply | logs)
 
 

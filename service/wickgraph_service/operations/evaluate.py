@@ -35,7 +35,7 @@ class EvaluateRequest(ModelRequest):
     )
     method: Literal["pfaffian", "auto"] | None = Field(None, description="auto: the cheapest exact way, on any graph.")
     alphabet: Count | None = Field(None, description="Tables: how many values an edge has. The default is 2.")
-    edge_tables: Annotated[SkipValidation[list[Matrix]] | None, AsTensor((-1, -1, -1), by_row=False)] = None
+    edge_tables: Annotated[SkipValidation[list[Matrix]] | None, AsTensor((-1, 2, 2), by_row=False)] = None
     gauge: Annotated[SkipValidation[list[list[Matrix]]] | None, AsTensor((-1, 2, 2, 2), by_row=False)] = None
 
 

@@ -37,14 +37,15 @@ async function groundState({model, weights, fields, offset, ends}, ask) {
 async function bounds({weights, fields, offset, edges}, beta, ask) {
   const reply = await ask("bound", {weights, fields, beta, time_limit: 5}), shown = name => (reply[name] + beta * offset).toFixed(4);
   const kept = new Set(reply.planar_model.edges.flatMap(([a, b]) => [[a, b], [b, a]].map(pair => JSON.stringify(pair))));
+  const isExact = reply.lower === reply.upper;
+  const estimate = reply.reliable ? ` The estimate is ${shown("estimate")} ± ${reply.standard_error.toExponential(0)}.` : "";
   return {
-    result: `${shown("lower")} ≤ ln Z ≤ ${shown("upper")}`,
-    detail: "With its fields this model is not planar, so these are bounds. "
-      + (reply.reliable ? `The estimate is ${shown("estimate")} ± ${reply.standard_error.toExponential(0)}.` : ""),
+    result: isExact ? `ln Z = ${shown("lower")}` : `${shown("lower")} ≤ ln Z ≤ ${shown("upper")}`,
+    detail: isExact ? "This model is not planar, but it has another exact way." : `This model is not planar, so these are bounds.${estimate}`,
     isBound: true,
     onEdges: edges.map(edge => Number(kept.has(JSON.stringify(edge)))),
     title: "The planar part",
-    legend: "Red edges make up the planar model behind the lower bound.",
+    legend: "Red edges make up a planar model near this one, which gives a lower bound.",
   };
 }
 

@@ -17,7 +17,7 @@ const TOUR = {
   "Aztec diamond": {lattice: "aztec", model: "dimer", size: 24},
   "Lozenges": {lattice: "honeycomb", model: "dimer"},
   "Count C60": {lattice: "c60", model: "dimer"},
-  "Bounds in a field": {couplings: "glass", size: 20, field: 0.3},
+  "Bounds in a field": {couplings: "glass", size: 32, field: 0.3},
 };
 const zoom = zoomTogether([$("marginals"), $("sample")]), temperature = () => Number($("temperature").value);
 let file = null, scene = null, numbers = null, seed = 1, loading = new AbortController(), showing = new AbortController();

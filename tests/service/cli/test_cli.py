@@ -68,9 +68,9 @@ def test_public_files_that_eval_must_refuse(run, data):
 
 
 @pytest.mark.parametrize(("name", "log10_z"), [("Grids_12.uai", 303.0859566), ("Grids_15.uai", 291.7326526)])
-def test_bounds_enclose_the_published_values(run, data, name, log10_z):
+def test_bounds_meet_at_the_published_values(run, data, name, log10_z):
     reply = run("bound", data / name, "--json", "--time-limit", 8)
-    assert reply["lower"] < log10_z * np.log(10) < reply["upper"]
+    assert [reply["lower"], reply["upper"]] == pytest.approx([log10_z * np.log(10)] * 2, abs=1e-6)
 
 
 def test_tables_csv_and_batches(run, square, tmp_path):

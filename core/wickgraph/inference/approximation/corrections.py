@@ -89,7 +89,8 @@ class Expansion:
         budget.checkpoint()
         strings = np.array([pair.string for pair in pairs], np.int64).reshape(len(pairs), -1)
         own = np.array([self.around[pair.first] + self.around[pair.second] for pair in pairs])
-        places: Ints = ends.searchsorted(np.c_[own, np.stack([strings, strings ^ 1], axis=2).reshape(len(pairs), -1)])
+        wanted = np.concatenate([own, np.stack([strings, strings ^ 1], axis=2).reshape(len(pairs), -1)], axis=1)
+        places = ends.searchsorted(wanted)
         local = propagator[places[:, :, None], places[:, None, :]]
         first = np.array([self.operators[pair.first] for pair in pairs])
         second = np.array([self.operators[pair.second] for pair in pairs])

@@ -32,7 +32,7 @@ def _add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--no-corrections", action="store_true", help="stop at the nearest Wick model")
 
 
-def _spins_as_tables(graph: wg.Graph, couplings: Any, fields: Any) -> tuple[Content, float]:
+def spins_as_tables(graph: wg.Graph, couplings: Any, fields: Any) -> tuple[Content, float]:
     """A vertex copies its spin to its edges. Each table's largest entry is 1, and the rest is a term of ln Z."""
     degrees = np.bincount(graph.edge_indices.ravel(), minlength=graph.vertex_count)
     require_memory(8 * sum(2**degree for degree in degrees.tolist()), "These spins as tables")
@@ -52,7 +52,7 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     if arguments.model == "ising":
         (beta,) = betas or [1.0]
         couplings = beta * read_real_row(model["weights"], graph.edge_count, "one coupling for each edge")
-        content, offset = _spins_as_tables(
+        content, offset = spins_as_tables(
             graph, couplings, beta * np.array(model["fields"] or [0] * graph.vertex_count)
         )
         offset += beta * instance.log_offset

@@ -1,0 +1,122 @@
+"""Decoding, counting and the ways beyond one Pfaffian: `python benchmarks/whole_jobs.py [section ...]`."""
+
+import os
+from functools import partial
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pymatching
+import stim
+
+from timing import report, run_sections, seconds
+
+# isort: split
+import wickgraph as wg
+from graphs import K5, WAGNER, glued, grid
+from references import hidden_wick_tables, random_tables
+from wickgraph_service.cli.commands.approximate import spins_as_tables
+
+DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
+UAI_GRIDS = [DATA / name for name in ("Grids_12.uai", "Grids_15.uai")] * DATA.is_dir()
+NOISES = ("after_clifford_depolarization", "before_measure_flip_probability", "after_reset_flip_probability")
+
+
+def decoding():
+    report("distance and rounds", "noise", "shots", "shots / s", "mistakes", "PyMatching's")
+    for distance, count in ((11, 40_000), (25, 5000)):
+        for noise in (0.02, 0.07):
+            settings = dict.fromkeys(NOISES, noise) | {"distance": distance, "rounds": distance}
+            dem = stim.Circuit.generated("repetition_code:memory", **settings).detector_error_model()
+            (shots, flips, _), decoder = dem.compile_sampler(seed=0).sample(count), wg.Decoder(dem)
+            decoder.decode_batch(shots[:500])
+            elapsed, predictions = seconds(partial(decoder.decode_batch, shots))
+            mistakes = [np.sum(each != flips) for each in (predictions, pymatching.Matching(dem).decode_batch(shots))]
+            report(distance, noise, count, round(count / elapsed), *mistakes)
+
+
+def counting():
+    rng, model = np.random.default_rng(0), wg.Ising(grid(16))
+    glass, gaussian = rng.choice([-1, 1], model.weight_count), rng.normal(size=model.weight_count)
+    wg.density_of_states(model, 1)
+    report("density of states, 16 x 16 +-1 glass: s", seconds(lambda: wg.density_of_states(model, glass))[0])
+    elapsed, found = seconds(lambda: wg.density_of_states(wg.Ising(wg.Graph.lattice("square", (32, 32), True)), 1))
+    assert found.counts[:6] == [2, 2048, 4096, 1057792, 4218880, 371621888]
+    report("density of states, 32 x 32 torus: s", elapsed)
+    cases = {"critical": 0.4407, "Gaussian": gaussian, "Gaussian, beta 0.1": gaussian / 10, "+-1, beta 1": glass}
+    for name, couplings in cases.items():
+        work = partial(model.evaluate, couplings, ["correlations"], pairs="all")
+        report(f"all correlations, 16 x 16, {name}: s", min(seconds(work)[0] for _ in range(2)))
+
+
+def beyond():
+    rng, plane = np.random.default_rng(0), wg.Graph.lattice("square", (32, 32))
+    torus = wg.Graph.lattice("square", (32, 32), True)
+    wg.Ising(plane).evaluate(1, ["grad"])
+    no_k5, no_k33 = glued(rng, 2000, 3, WAGNER, (2, 3, 20)), glued(rng, 2000, 2, K5, (2, 3, 20))
+    matched = {vertex for edge in nx.maximal_matching(nx.Graph(no_k33.edges)) for vertex in edge}
+    leaves = [(vertex, f"leaf {vertex}") for vertex in no_k33.vertices if vertex not in matched]
+    models = {
+        "no K5 minor": wg.Ising(no_k5),
+        "no K3,3 minor": wg.Ising(no_k33),
+        "dimers, no K3,3 minor": wg.Dimer(no_k33.edges + leaves, log_weights=True),
+        "32 x 32 and two long edges": wg.Ising([*plane.edges, (100, 700), (333, 900)]),
+        "32 x 32 torus less a bond": wg.Ising(wg.Graph(torus.edges[1:], torus.vertices)),
+    }
+    works = {
+        f"{name}, {model.graph.vertex_count} vertices": partial(model.evaluate, rng.normal(size=model.weight_count))
+        for name, model in models.items()
+    }
+    for (instance,), path in zip(map(wg.read, UAI_GRIDS), UAI_GRIDS, strict=True):
+        works[path.stem] = partial(wg.Ising(instance.graph).evaluate, instance.weights, fields=instance.fields)
+    report("model", "method", "first answer, s", "then with the gradient, s")
+    for name, work in works.items():
+        first, result = seconds(partial(work, method="auto"))
+        report(name, result.method, first, seconds(partial(work, ["grad"], method="auto"))[0])
+
+
+def _finds_the_gauge(graph, size, seed):
+    weights, row = hidden_wick_tables(graph, np.random.default_rng(seed), size)
+    try:
+        elapsed, result = seconds(lambda: wg.Tables(graph).evaluate(row))
+    except wg.WickgraphError:
+        return np.nan
+    np.testing.assert_allclose(result.log_z, wg.Wick(graph).evaluate(weights).log_z, atol=1e-7)
+    return elapsed
+
+
+def hidden_gauges():
+    report("size of the weights", "found of 100 on 6 x 6", "median s")
+    for size in (0.6, 1):
+        times = np.array([_finds_the_gauge(grid(6), size, seed) for seed in range(100)])
+        report(size, np.isfinite(times).sum(), float(np.nanmedian(times)))
+
+
+def _errors(graph, tables, edge_tables=None):
+    found = wg.approximate(graph, tables, edge_tables=edge_tables)
+    exact = wg.Tables(graph, edge_tables).evaluate(tables, method="auto").log_z[0]
+    return [*np.abs(np.array([found.bethe, found.wick, found.log_z]) - exact), found.last_correction, found.converged]
+
+
+def approximation():
+    report("errors in ln Z", "Bethe", "Wick", "corrected", "last_correction", "converged")
+    for side, size in ((4, 0.5), (4, 1), (4, 1.5), (8, 1), (12, 1)):
+        graph = grid(side)
+        errors = [_errors(graph, random_tables(graph, np.random.default_rng(seed), size)) for seed in range(20)]
+        report(f"median of 20, {side} x {side}, entries exp({size} normal)", *map(float, np.median(errors, axis=0)))
+    graph = wg.Graph.lattice("square", (12, 12))
+    degrees = np.bincount(graph.edge_indices.ravel())
+    ice = np.concatenate([(np.bitwise_count(np.arange(2**d)) == 2) | (d < 4) for d in degrees]) * 1.0
+    report("six-vertex, 10 x 10 with a free rim", *_errors(graph, ice, wg.gauge.arrow_edge_tables(graph.edge_count)))
+    for (instance,), path in zip(map(wg.read, UAI_GRIDS), UAI_GRIDS, strict=True):
+        tables, offset = spins_as_tables(instance.graph, np.array(instance.weights), np.array(instance.fields))
+        found = wg.approximate(instance.graph, **tables)
+        exact = wg.Ising(instance.graph).evaluate(instance.weights, fields=instance.fields, method="auto").log_z[0]
+        errors = np.abs(np.array([found.bethe, found.wick, found.log_z]) + offset - exact)
+        report(path.stem, *errors, found.last_correction, found.converged)
+    row = random_tables(graph := grid(32), np.random.default_rng(0), 1)
+    report("32 x 32: s", seconds(lambda: wg.approximate(graph, row))[0])
+
+
+if __name__ == "__main__":
+    run_sections({f.__name__: f for f in (decoding, counting, beyond, hidden_gauges, approximation)})
