@@ -88,6 +88,16 @@ def test_the_unchecked_sweep_lowers_for_cuda_without_callbacks(model, has_produc
     assert "stablehlo.custom_call" not in text and ("stablehlo.dot_general" in text) >= has_products
 
 
+def test_an_exported_program_gives_nan_where_it_would_need_the_host(x64):
+    model, rows = wg.Ising([(0, 1), (1, 2), (2, 0)]), -np.array([[0.5] * 3, [30.0] * 3])
+    function = jax.jit(jax.vmap(lambda row: (*jax.value_and_grad(model.log_z)(row), jax.hessian(model.log_z)(row))))
+    with pytest.warns(UserWarning, match="cannot call the host"):
+        exported = jax.export.export(function, platforms=["cpu", "cuda"])(rows)
+    for found, expected in zip(exported.call(rows), function(rows), strict=True):
+        np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
+        assert np.isnan(found[1]).all() and np.isfinite(expected[1]).all()
+
+
 @pytest.mark.quick
 def test_cold_glasses_under_jit(x64, backend):
     model = wg.Ising(grid(32 if backend == "numba" else 5))

@@ -1,7 +1,7 @@
 """Compiling for an A100 without one, and counting what would be launched. It needs JAX's CUDA plugin and ptxas.
 
 `python tests/kernel/a100.py [case ...]` prints the counts for 4,096 rows with their gradient, for cases such as
-unchecked-grid-float64 or evaluate-mesh-complex128. A program with a callback cannot be compiled without a device.
+unchecked-grid-float64, checked-grid-float64 or evaluate-mesh-complex128. The call to the host is left out.
 """
 
 import functools
@@ -76,7 +76,7 @@ def counts(case):
             device.attempt, model._reduction, Demand(gradient=True), noise=jax.numpy.asarray(twin_noise(0, dtype))
         )
     else:
-        function = jax.vmap(jax.value_and_grad(functools.partial(model.log_z, checked=False)))
+        function = jax.vmap(jax.value_and_grad(functools.partial(model.log_z, checked=path == "checked")))
     compiled = compiled_for_a100(function, (ROWS, model.weight_count + (path == "evaluate")), dtype)
     return counts_of(compiled) | {"padding": round(levels_of(model._reduction.network).padding, 2)}
 

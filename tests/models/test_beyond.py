@@ -162,7 +162,7 @@ def test_the_uai_grids(data, name, log10_z):
     log_z = wg.Ising(instance.graph).evaluate(instance.weights, fields=instance.fields, method="auto").log_z[0]
     assert (log_z + instance.log_offset) / math.log(10) == pytest.approx(log10_z, abs=1e-7)
     enclosed = wg.bound(instance.graph, instance.weights, instance.fields)
-    assert enclosed.lower == enclosed.upper == pytest.approx(log_z, rel=1e-12)
+    assert log_z - 1e-9 < enclosed.lower < log_z < enclosed.upper < log_z + 1e-9 and enclosed.reliable
 
 
 @pytest.mark.quick

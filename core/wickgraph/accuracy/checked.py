@@ -1,12 +1,14 @@
 """A checked function as JAX primitives, for `jit`, `vmap`, `grad`, `jvp`, `hessian`, `scan` and `shard_map`.
 
 On a CPU they call back into the ladder. Elsewhere the first rung runs in the caller's program, and only the rows
-that fail it go to the host.
+that fail it go to the host. An exported program has no host, so there those rows give NaN.
 """
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -103,9 +105,33 @@ def _lowered(platform: str | None, rows: Any, *, function: RowFunction, gradient
     return [value.reshape(rows.shape[:-1]), slopes.reshape(*rows.shape[:-1], slopes.shape[-1])]
 
 
-def _lowering(platform: str | None, *arguments: Any, **options: Any) -> Any:
+def _lowered_without_host(platform: str | None, rows: Any, *, function: RowFunction, gradient: bool, **_: Any) -> Any:
+    flat = lax.collapse(rows[None], 0, rows.ndim).astype(jnp.promote_types(rows.dtype, np.float64))
+    attempt = function.on_device(flat, gradient, platform) if rows.size else None
+    if attempt is None:
+        value, error = function.unchecked(flat)
+        attempt = value, _unchecked_gradient(function, flat) if gradient else flat[:, :0], _is_sound(value, error)
+    value, slopes = jnp.where(attempt[2], attempt[0], jnp.nan), jnp.where(attempt[2][:, None], attempt[1], jnp.nan)
+    return [
+        value.astype(jnp.finfo(rows.dtype).dtype).reshape(rows.shape[:-1]),
+        slopes.astype(rows.dtype).reshape(*rows.shape[:-1], slopes.shape[-1]),
+    ]
+
+
+def _has_host(context: Any) -> bool:
+    """A callback cannot be exported, or lowered for a platform that is not here."""
+    module = context.module_context
+    with suppress(RuntimeError):
+        if jax.devices(module.platforms[0]) and not getattr(module.lowering_parameters, "for_export", False):
+            return True
+    warnings.warn("This program cannot call the host, so rows that fail the first check will give NaN.", stacklevel=2)
+    return False
+
+
+def _lowering(platform: str | None, context: Any, *arguments: Any, **options: Any) -> Any:
+    lowered = _lowered if _has_host(context) else _lowered_without_host
     with jax.enable_x64(True), standard_numerics():
-        return mlir.lower_fun(functools.partial(_lowered, platform))(*arguments, **options)
+        return mlir.lower_fun(functools.partial(lowered, platform))(context, *arguments, **options)
 
 
 def _concrete(rows: Any, *, function: RowFunction, gradient: bool, limits: budget.Budget) -> Any:
@@ -115,13 +141,17 @@ def _concrete(rows: Any, *, function: RowFunction, gradient: bool, limits: budge
         return list(map(jnp.asarray, value_and_gradient(function, np.asarray(rows), gradient)))
 
 
+def _is_sound(value: jax.Array, error: jax.Array) -> jax.Array:
+    allowed = _UNCHECKED_ERROR * (jnp.finfo(value.dtype).eps / 2**-52) ** 0.75 * jnp.maximum(1, jnp.abs(value))
+    return jnp.logical_and(jnp.isfinite(value), error <= allowed)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _unchecked_gradient(function: RowFunction, rows: jax.Array) -> Any:
     gradient, (value, error) = jax.grad(
         lambda rows: ((found := function.unchecked(rows))[0].sum(), found), has_aux=True
     )(rows)
-    is_sound = error <= _UNCHECKED_ERROR * (jnp.finfo(rows.dtype).eps / 2**-52) ** 0.75 * jnp.maximum(1, jnp.abs(value))
-    return gradient * jnp.where(is_sound & jnp.isfinite(value), 1, jnp.nan).astype(rows.dtype)[..., None]
+    return gradient * jnp.where(_is_sound(value, error), 1, jnp.nan).astype(rows.dtype)[..., None]
 
 
 def _unchecked_product(function: RowFunction, rows: jax.Array, vectors: jax.Array) -> Any:
@@ -145,6 +175,16 @@ def _value_jvp(primals: Any, tangents: Any, *, function: RowFunction, gradient: 
 def _hessian_lowered(rows: Any, vectors: Any, *, function: RowFunction, limits: budget.Budget) -> Any:
     shape = jax.ShapeDtypeStruct(rows.shape, rows.dtype)
     return _call_back(lambda *arrays: [hessian_product(function, *arrays)], limits, [shape], rows, vectors)[0]
+
+
+def _hessian_lowering(context: Any, *arguments: Any, function: RowFunction, limits: budget.Budget) -> Any:
+    lowered = (
+        functools.partial(_hessian_lowered, function=function, limits=limits)
+        if _has_host(context)
+        else functools.partial(_unchecked_product, function)
+    )
+    with standard_numerics():
+        return mlir.lower_fun(lowered, multiple_results=False)(context, *arguments)
 
 
 def _hessian_concrete(rows: Any, vectors: Any, *, function: RowFunction, limits: budget.Budget) -> jax.Array:
@@ -183,6 +223,6 @@ _hessian_p.def_impl(_hessian_concrete)
 _hessian_p.def_abstract_eval(lambda rows, vectors, **_: vectors)
 ad.defjvp(_hessian_p, _third_order, lambda change, rows, _, **options: _hessian_p.bind(rows, change, **options))
 ad.primitive_transposes[_hessian_p] = _hessian_transposed
-mlir.register_lowering(_hessian_p, mlir.lower_fun(_hessian_lowered, multiple_results=False))
+mlir.register_lowering(_hessian_p, _hessian_lowering)
 for _primitive in (_value_p, _hessian_p):
     batching.primitive_batchers[_primitive] = functools.partial(_batched, _primitive)

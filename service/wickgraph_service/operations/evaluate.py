@@ -15,6 +15,7 @@ from wickgraph_service.wire.json_text import Content
 
 Output = Literal["log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp", "correlations", "twisted"]
 Matrix = list[list[float | str]]
+_BALLS_OVER_FLOATS = 100  # in time, at least; only balls meet the tightest tolerances
 _ONE_EACH, _ROW_EACH = AsTensor((-1,)), AsTensor((-1, -1))
 
 
@@ -66,6 +67,7 @@ def _cost(request: EvaluateRequest, graph: wg.Graph) -> Cost:
     rows, pairs = request.row_count(), graph.vertex_count**2 if request.pairs == "all" else len(request.pairs or ())
     is_auto = request.method == "auto"  # which refuses by its own prediction, once it has searched
     seconds = sweep_seconds(graph, None if is_auto else request.model) * rows * (1 + pairs / 2)
+    seconds *= _BALLS_OVER_FLOATS if request.tolerance < 2e-15 else 1
     return Cost(rows, rows * (graph.edge_count + pairs), seconds + 1e-4 * graph.edge_count * is_auto)
 
 

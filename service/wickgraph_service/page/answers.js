@@ -37,7 +37,7 @@ async function groundState({model, weights, fields, offset, ends}, ask) {
 async function bounds({weights, fields, offset, edges}, beta, ask) {
   const reply = await ask("bound", {weights, fields, beta, time_limit: 5}), shown = name => (reply[name] + beta * offset).toFixed(4);
   const kept = new Set(reply.planar_model.edges.flatMap(([a, b]) => [[a, b], [b, a]].map(pair => JSON.stringify(pair))));
-  const isExact = reply.lower === reply.upper;
+  const isExact = reply.upper - reply.lower <= 2e-10 * Math.max(1, Math.abs(reply.upper));
   const estimate = reply.reliable ? ` The estimate is ${shown("estimate")} ± ${reply.standard_error.toExponential(0)}.` : "";
   return {
     result: isExact ? `ln Z = ${shown("lower")}` : `${shown("lower")} ≤ ln Z ≤ ${shown("upper")}`,

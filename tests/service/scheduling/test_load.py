@@ -114,7 +114,7 @@ def test_the_key_and_the_limits(tmp_path):
 def test_hopeless_work_is_refused_before_it_starts(server):
     request = {"model": "dimer", "graph": {"lattice": "square", "shape": [12, 12], "periodic": True}, "count": 10**6}
     assert server.post("/v1/sample", json=request).json()["code"] in ("seconds_limit", "memory_limit")
-    request = ENDLESS | {"graph": GRID | {"shape": [30, 30]}, "pairs": [[0, 1]] * 3000, "outputs": ["correlations"]}
+    request = ENDLESS | {"pairs": [[0, 1]] * 3000, "outputs": ["correlations"]}
     assert server.post("/v1/evaluate", json=request).json()["code"] == "seconds_limit"
 
 

@@ -78,6 +78,7 @@ class _Found(NamedTuple):
     upper: float
     converged: bool
     estimate: _Estimate
+    is_exact: bool = False
 
 
 class _Search:
@@ -104,16 +105,19 @@ class _Search:
         self, graph: Graph, couplings: Array, fields: Array, count: int, rng: np.random.Generator
     ) -> _Found | None:
         """If the model is planar, or has another exact way that takes a small part of the time."""
-        target, used, lower, value = self.target, np.flatnonzero(self.target.couplings), None, None
+        target, used, result = self.target, np.flatnonzero(self.target.couplings), None
         if is_planar(target, used):
             part = Part(target, used)
             lower = Lower(part.evaluate(target.couplings[used], gradient=False)[0], part, target.couplings[used])
-        else:
-            with budget.until(self.started + max(1, self.seconds / 4)):
-                value = float(Ising(graph).evaluate(couplings, fields=fields, method="auto").log_z[0]) - target.constant
-            if value is not None:
-                lower = lower_bound(target, rng, 0, self._tell)._replace(value=value)
-        return lower and _Found(lower, lower.value, True, _Estimate(lower.value, 0.0, float(count)))
+            return _Found(lower, lower.value, True, _Estimate(lower.value, 0.0, float(count)), is_exact=True)
+        with budget.until(self.started + max(1, self.seconds / 4)):
+            result = Ising(graph).evaluate(couplings, fields=fields, method="auto")
+        if result is None:
+            return None
+        value = float(result.log_z[0]) - target.constant
+        error = float(result.error[0]) + 4 * math.ulp(abs(value) + abs(target.constant))
+        lower = lower_bound(target, rng, 0, self._tell)._replace(value=value - error)
+        return _Found(lower, value + error, True, _Estimate(value, error, float(count)), is_exact=True)
 
     def enclose(self, count: int, rng: np.random.Generator) -> _Found:
         target, lower = self.target, lower_bound(self.target, rng, self._at(0.45), self._tell)
@@ -161,7 +165,7 @@ def bound(
     with budget.counting(time_limit) as advance:
         search = _Search(target, started, time_limit, advance)
         found = search.exact(graph, couplings, fields, count, rng)
-        lower, upper, converged, estimate = found or search.enclose(count, rng)
+        lower, upper, converged, estimate, is_exact = found or search.enclose(count, rng)
 
     # Many samples of even weight prove nothing about states that no sample came near. A narrow gap does.
     is_enclosed = lower.value - 4 * estimate.standard_error <= estimate.value <= upper + 4 * estimate.standard_error
@@ -177,7 +181,7 @@ def bound(
         min(max(estimate.value, lower.value), upper) + target.constant,
         estimate.standard_error,
         estimate.effective_sample_size,
-        estimate.standard_error == 0 or (is_enclosed and is_covered),
+        is_exact or (is_enclosed and is_covered),
         converged and estimate.effective_sample_size > 0,
         [(labels[a], labels[b]) for a, b in target.edges[bonds].tolist()],
         planar_couplings[bonds],
