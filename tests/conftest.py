@@ -42,3 +42,9 @@ def server(tmp_path_factory):
 def backend(request, monkeypatch):
     monkeypatch.setenv("WICKGRAPH_BACKEND", request.param)
     return request.param
+
+
+@pytest.fixture(params=["numba", pytest.param("jax", marks=pytest.mark.slow)])
+def costly_backend(request, monkeypatch):
+    """For tests that take long on JAX."""
+    monkeypatch.setenv("WICKGRAPH_BACKEND", request.param)

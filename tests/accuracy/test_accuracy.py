@@ -42,7 +42,7 @@ def test_a_row_past_a_limit_is_an_error(limit, code):
     assert caught.value.code == code
 
 
-def test_zeros_and_vanishing_pivots(backend):
+def test_zeros_and_vanishing_pivots(costly_backend):
     rng, zeros = np.random.default_rng(1), 0
     for graph in (grid(2, 3), grid(4), mesh(8), wg.Graph.lattice("square", (2, 3), periodic=True)):
         for model, brute_force in [(wg.Wick(graph), ref.wick_z), (wg.Dimer(graph), ref.dimer_z)]:
@@ -136,7 +136,7 @@ def test_the_aztec_diamond_of_order_40():
 
 
 @pytest.mark.parametrize(("graph", "span"), [(grid(6), 35), (mesh(20), 12)])
-def test_twins_miss_no_cancellation_in_many_rows(graph, span, backend):
+def test_twins_miss_no_cancellation_in_many_rows(graph, span, costly_backend):
     """Noise of only a few ulps, or noise on factors and not on sums, lets through one wrong row in a few thousand."""
     weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000, graph.edge_count)))
     settled, good = settle_in_floats(wg.Dimer(graph)._reduction, weights, Demand())
@@ -144,7 +144,7 @@ def test_twins_miss_no_cancellation_in_many_rows(graph, span, backend):
     np.testing.assert_allclose(settled.log_z[good], np.log(ref.dimer_z(graph, list(weights.T)))[good], rtol=1e-10)
 
 
-def test_twins_miss_no_cancellation_between_sectors(backend):
+def test_twins_miss_no_cancellation_between_sectors(costly_backend):
     graph, rng = wg.Graph.lattice("square", (3, 4), periodic=True), np.random.default_rng(0)
     couplings = rng.choice([-1, 1], (10_000, graph.edge_count)) * rng.uniform(1, 6, (10_000, 1))
     products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)

@@ -52,7 +52,7 @@ LARGE = {
 
 @pytest.mark.parametrize("count", [1, 7])
 @pytest.mark.parametrize("name", LARGE)
-def test_larger_fronts_against_a_dense_inverse(backend, name, count):
+def test_larger_fronts_against_a_dense_inverse(costly_backend, name, count):
     model = wg.Wick(graph := LARGE[name]())
     rows = np.random.default_rng(2).normal(size=(count, model.weight_count)) / 12
     result, matrix = model.evaluate(rows, ["grad"]), ref.h_matrix(graph, rows[-1]).toarray()

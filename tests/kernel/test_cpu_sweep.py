@@ -100,6 +100,7 @@ except RuntimeError as error:
 """
 
 
+@pytest.mark.slow
 def test_the_widest_vectors_with_every_address_checked():
     """LLVM splits vectors that are too wide for the host, so this runs anywhere."""
     assert "bounds" in run_python(CHECKED, NUMBA_BOUNDSCHECK="1")

@@ -157,7 +157,8 @@ def test_pure_tables_give_the_full_gradient_or_nan(x64):
     np.testing.assert_allclose(jax.grad(wg.Tables(graph).log_z)(tables), expected, atol=1e-9)
     jitted = jax.jit(wg.Tables(graph, gauge=wg.Tables(graph).find_gauge(tables)).log_z)
     assert jitted(tables) == pytest.approx(np.log(abs(contract(graph, tables))))
-    assert np.isnan(jitted(tables + 1e-6))
+    with pytest.warns(UserWarning, match="not of Wick form"):
+        assert np.isnan(jitted(tables + 1e-6))
 
 
 def test_ice_agrees_with_counting():
@@ -182,7 +183,7 @@ def test_ice_agrees_with_counting():
 
 def test_x_matching_agrees_with_its_definition():
     rng = np.random.default_rng(3)
-    for graph in (grid(2, 3), mesh(6), wg.Graph([(0, 0), (0, 1), (1, 0)]), grid(3)):
+    for graph in (grid(2, 3), mesh(6), wg.Graph([(0, 0), (0, 1), (0, 1)]), grid(3)):
 
         def z(weights, graph=graph):
             def entry(_, bits):

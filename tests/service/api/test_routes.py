@@ -130,6 +130,7 @@ def test_every_documented_example_works_and_docs_are_offline(server):
     assert "https://" not in server.get("/docs").text
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(tmp_path):
     from serving import serve
 

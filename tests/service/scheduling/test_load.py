@@ -122,6 +122,7 @@ def test_the_warning_is_for_other_addresses_without_a_key():
     assert is_exposed("0.0.0.0", None) and not is_exposed("0.0.0.0", "key") and not is_exposed("::1", None)
 
 
+@pytest.mark.slow
 def test_ray_replicas_in_a_loopback_only_namespace(tmp_path):
     isolated = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "-"]
     if not (

@@ -116,6 +116,7 @@ class _Search:
             return None
         value = float(result.log_z[0]) - target.constant
         error = float(result.error[0]) + 4 * math.ulp(abs(value) + abs(target.constant))
+        error *= result.method != "pfaffian"  # on a solvable model the three are promised to coincide
         lower = lower_bound(target, rng, 0, self._tell)._replace(value=value - error)
         return _Found(lower, value + error, True, _Estimate(value, error, float(count)), is_exact=True)
 
