@@ -61,6 +61,9 @@ def is_any_stuck() -> bool:
 def progress_bar(title: str, total: float) -> Iterator[Callable[[float], None]]:
     """On a terminal, the fraction done and the time left. Gives a function that is told how much is done."""
     console, columns = Console(stderr=True), (title, BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+    if not console.is_terminal:  # older versions of rich print an empty line even for a disabled bar
+        yield lambda _: None
+        return
+    with Progress(*columns, console=console, transient=True) as progress:
         task = progress.add_task("", total=total)
         yield lambda done: progress.update(task, completed=max(done, progress.tasks[0].completed))
