@@ -285,18 +285,18 @@ def bounds():
     from wickgraph.inference.bounds.planar_parts import Target
     from wickgraph.inference.bounds.upper import tree_reweighted
 
-    report("gaps in ln Z", "mean field", "lower", "upper", "tree-reweighted", "estimate", "reliable", "converged", "s")
     for name, log10_z in [("Grids_12.uai", 303.0859566), ("Grids_15.uai", 291.7326526)] * DATA.is_dir():
         (model,) = wg.read(DATA / name)
-        exact = log10_z * np.log(10) - model.log_offset
         elapsed, found = seconds(lambda model=model: wg.bound(model.graph, model.weights, model.fields))
-        target = Target.of(model.graph.edge_indices, np.array(model.weights), np.array(model.fields))
-        naive, trees = (
-            mean_field(target, np.random.default_rng(0))[0],
-            tree_reweighted(target, np.random.default_rng(0), np.inf),
-        )
-        gaps = [float(value - exact) for value in (naive, found.lower, found.upper, trees, found.estimate)]
-        report(name, *gaps, found.reliable, found.converged, elapsed)
+        assert abs((found.estimate + model.log_offset) / np.log(10) - log10_z) < 1e-6
+        report(f"{name}: gap, s", found.upper - found.lower, elapsed)
+    graph, rng = grid(32), np.random.default_rng(0)  # too wide to contract
+    couplings, fields = rng.uniform(-1, 1, graph.edge_count), rng.uniform(-0.3, 0.3, graph.vertex_count)
+    elapsed, found = seconds(lambda: wg.bound(graph, couplings, fields))
+    target = Target.of(graph.edge_indices, couplings, fields)
+    others = mean_field(target, rng)[0], found.estimate, found.upper, tree_reweighted(target, rng, np.inf)
+    report("32 x 32", "lower", "then less that: mean field", "estimate", "upper", "tree-reweighted", "reliable", "s")
+    report("", f"{found.lower:.1f}", *(float(value - found.lower) for value in others), found.reliable, elapsed)
 
 
 if __name__ == "__main__":
