@@ -143,7 +143,7 @@ def deadlines():
 
 def fairness():
     weights = np.random.default_rng(0).choice([-1, 1], 8064)
-    cold = {"model": "ising", "graph": lattice(64), "weights": weights, "beta": np.linspace(20, 40, 2000)}
+    cold = {"model": "ising", "graph": lattice(64), "weights": weights, "beta": np.linspace(20, 40, 500)}
     short = {"model": "ising", "graph": {"edges": [[0, 1], [1, 2], [2, 0]]}, "weights": 1}
     with started() as server:
         for _ in range(6):
