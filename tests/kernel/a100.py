@@ -22,6 +22,7 @@ from graphs import grid, mesh
 from wickgraph.accuracy import device
 from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.xla.levels import levels_of
+from wickgraph.kernel.xla.sweep import usable_bytes
 from wickgraph.kernel.xla.traced import twin_noise
 
 ROWS = 4096
@@ -71,14 +72,18 @@ def counts_of(compiled):
 def counts(case):
     path, graph, dtype = case.split("-")
     model = wg.Ising(grid(32) if graph == "grid" else mesh(1000))
-    if path == "evaluate":
+    rows = ROWS
+    if path == "evaluate":  # the host sends it chunks of a power of two
+        most = usable_bytes("cuda") // device.bytes_per_row(model._reduction, True, jax.numpy.dtype(dtype))
+        rows = min(ROWS, 1 << most.bit_length() - 1)
         function = functools.partial(
             device.attempt, model._reduction, Demand(gradient=True), noise=jax.numpy.asarray(twin_noise(0, dtype))
         )
     else:
         function = jax.vmap(jax.value_and_grad(functools.partial(model.log_z, checked=path == "checked")))
-    compiled = compiled_for_a100(function, (ROWS, model.weight_count + (path == "evaluate")), dtype)
-    return counts_of(compiled) | {"padding": round(levels_of(model._reduction.network).padding, 2)}
+    found = counts_of(compiled_for_a100(function, (rows, model.weight_count + (path == "evaluate")), dtype))
+    found["launches"] *= ROWS // rows
+    return found | {"padding": round(levels_of(model._reduction.network).padding, 2)}
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ import pytest
 
 @pytest.mark.gpu_shape
 @pytest.mark.skipif(not find_spec("jax_cuda12_plugin"), reason="needs JAX's CUDA plugin")
-@pytest.mark.parametrize("case", ["unchecked-grid-complex128", "evaluate-grid-float64", "evaluate-mesh-float64"])
+@pytest.mark.parametrize(
+    "case", ["unchecked-grid-complex128", "evaluate-grid-float64", "evaluate-grid-complex128", "evaluate-mesh-float64"]
+)
 def test_few_launches_and_no_loop_of_unknown_length(case):
     counts = json.loads(
         subprocess.check_output([sys.executable, Path(__file__).with_name("a100.py"), case], timeout=600)
