@@ -23,6 +23,10 @@ def test_a_quick_part_of_the_sweep_beyond_z():
         assert tally["wrong"] == 0 and tally["right"] >= 20, name
 
 
+def test_an_ill_conditioned_fit_on_a_torus_converges():
+    assert all(sweep_beyond_z.fits(np.random.default_rng(239)))
+
+
 def test_only_the_cold_row_leaves_float64():
     graph = grid(8)
     couplings = np.random.default_rng(0).choice([-1.0, 1.0], graph.edge_count)

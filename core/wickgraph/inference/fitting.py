@@ -31,11 +31,18 @@ class Fit:
 
 
 def _near(objective: Objective, centre: Best) -> Objective:
-    """Close to the optimum, values differ by less than their rounding. The trapezoid rule on the gradient does not."""
+    """Close to the optimum, values differ by less than their rounding. The trapezoid rule on the gradient does not.
+
+    It starts from the best point so far, since over a long way its error would mislead the line search.
+    """
 
     def integrated(point: Array) -> tuple[float, Array]:
+        nonlocal centre
         gradient = objective(point)[1]
-        return float((gradient + centre.gradient) @ (point - centre.point) / 2), gradient
+        value = centre.value + float((gradient + centre.gradient) @ (point - centre.point) / 2)
+        if value < centre.value:
+            centre = Best(point.copy(), value, gradient)
+        return value, gradient
 
     return integrated
 
@@ -76,7 +83,7 @@ class _Likelihood:
     def polished(self, best: Best, goal: float) -> Best:
         for turn in range(_MOST_POLISHES):
             start = Best(best.point, 0, best.gradient)
-            best = minimise(_near(self, best), start, self.deadline, 5 / self.scale, goal, 0)
+            best = minimise(_near(self, start), start, self.deadline, 5 / self.scale, goal, 0)
             if time.monotonic() > self.deadline or (
                 turn >= 3 and (best.value == 0 or self.mismatch(best) <= 10 * goal)
             ):
