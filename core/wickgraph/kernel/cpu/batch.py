@@ -88,8 +88,11 @@ def _summarise(heap: Heap, areas: Areas, pivots: Any, lane: int, summaries: Any,
         departures += departure
         cancellations += _size(read_lane(heap, bond_at, lane) * reciprocal)
         drift += gap * (1 + drift)
-        own, exponent = _in_range(own, exponent)
-        product, exponent = _in_range(product * own, exponent)
+        if 1 / _RANGE <= _size(product * own) <= _RANGE:
+            product *= own
+        else:
+            own, exponent = _in_range(own, exponent)
+            product, exponent = _in_range(product * own, exponent)
     summaries[at], summaries[at + 1], summaries[at + 2] = product, exponent, drift
     summaries[at + 3], summaries[at + 4], summaries[at + 5] = departures, cancellations, vanished
 
