@@ -188,7 +188,7 @@ def scaling():
     ]
     for axes, measured, (label, name, law) in zip(figure.subplots(1, 2), np.transpose(results), laws, strict=True):
         axes.loglog(spins, measured, "o-", label="measured")
-        axes.loglog(spins, law * measured[0] / law[0], "--", color="0.5", label=name)
+        axes.loglog(spins, law * measured[-1] / law[-1], "--", color="0.5", label=name)
         axes.set(xlabel="spins n", ylabel=label)
         axes.legend()
     figure.savefig(ROOT / "docs" / "scaling.png", dpi=90)
