@@ -1,4 +1,4 @@
-"""Seeded hard instances against independent references. `python tests/sweep.py 1000` is the long run."""
+"""Seeded hard instances against independent references. `python tests/sweep.py 1200` is the long run."""
 
 import sys
 from collections import Counter
