@@ -1,4 +1,5 @@
 from functools import partial
+from unittest import mock
 
 import networkx as nx
 import numpy as np
@@ -11,6 +12,7 @@ import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh
 from wickgraph.accuracy.settled import Demand
 from wickgraph.accuracy.twins import settle_in_floats
+from wickgraph.inference import fitting
 
 
 def test_a_quick_part_of_the_sweep():
@@ -23,8 +25,11 @@ def test_a_quick_part_of_the_sweep_beyond_z():
         assert tally["wrong"] == 0 and tally["right"] >= 20, name
 
 
-def test_an_ill_conditioned_fit_on_a_torus_converges():
-    assert all(sweep_beyond_z.fits(np.random.default_rng(239)))
+def test_a_fit_does_not_wander_in_the_rounding_of_its_gradient():
+    """One of these is a torus whose gradient in float64 is off by 3e-10, which is more than the fit's goal."""
+    with mock.patch.object(fitting, "settle", wraps=fitting.settle) as evaluations:
+        assert all(sweep_beyond_z.fits(np.random.default_rng(239)))
+    assert evaluations.call_count < 3000
 
 
 def test_only_the_cold_row_leaves_float64():

@@ -2,23 +2,26 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from wickgraph.accuracy.ladder import settle
+from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand
 from wickgraph.accuracy.twins import Advance
 from wickgraph.inference import moments as data
 from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
 from wickgraph.inference.spins import require_ising_or_dimer
 from wickgraph.models.dimer import model as dimer
-from wickgraph.models.ising.model import Ising
+from wickgraph.models.ising.model import Ising, prepare_rows
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 
 _MOMENT_GOAL = 1e-10
 _MOST_POLISHES = 12
+_CALLS_OF_A_STALL = 20
 _REACH = 25.0  # no data in float64 call for a coupling or log-weight this large
 _RUNAWAY = 2.0  # a step this long that hardly changes the moments is on its way to infinity
 
@@ -62,19 +65,32 @@ class _Likelihood:
     """Each coordinate is measured in its own standard deviations, which evens out the curvature."""
 
     def __init__(self, model: Ising | dimer.Dimer, means: Array, l2: float, deadline: float, advance: Advance) -> None:
-        self.advance, self.digits = advance, 0.0
+        self.advance, self.least_mismatch, self.calls_without_gain = advance, 1.0, 0
+        self.demand = Demand(gradient=True, width=len(means))
         self.model, self.means, self.l2, self.deadline = model, means, l2, deadline
         variance, floor = (1 - means**2, 1e-14) if isinstance(model, Ising) else (means * (1 - means), 1e-4)
         self.scale = 1 / np.sqrt(np.maximum(variance + l2, floor))
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         weights = point * self.scale
-        result = self.model.evaluate(weights, ["grad"])
-        gradient = np.asarray(result.grad)[0] - self.means + self.l2 * weights
-        if self.advance and (digits := -math.log(np.abs(gradient).max(initial=_MOMENT_GOAL))) > self.digits:
-            self.advance(digits - self.digits)
-            self.digits = digits
+        if isinstance(self.model, Ising):
+            result = settle(*prepare_rows(self.model, weights, 1.0, None), self.demand)
+        else:
+            result = settle(self.model._reduction, self.model._read(weights), self.demand)
+        gradient = result.gradient[0] - self.means + self.l2 * weights
+        self._note(float(np.abs(gradient).max(initial=_MOMENT_GOAL)))
         return float(result.log_z[0] - weights @ self.means + self.l2 * (weights @ weights) / 2), gradient * self.scale
+
+    def _note(self, mismatch: float) -> None:
+        """The usual gradient is rougher than the goal. Mostly it is far better than promised, but a stall says not."""
+        if mismatch < self.least_mismatch:
+            if self.advance:
+                self.advance(math.log(self.least_mismatch / mismatch))
+            self.least_mismatch, self.calls_without_gain = mismatch, 0
+        elif _MOMENT_GOAL < mismatch < GRADIENT_TOLERANCE:
+            self.calls_without_gain += 1
+        if self.calls_without_gain == _CALLS_OF_A_STALL:
+            self.demand = replace(self.demand, gradient_scale=1, gradient_tolerance=_MOMENT_GOAL)
 
     def rough(self, goal: float) -> Best:
         start = starting_at(self, np.zeros(len(self.means)))
