@@ -246,8 +246,10 @@ def ground_states():
         report("G11: s, cut, error", elapsed, (sum(instance.weights) - found.energy) / 2, found.error)
     for shape in ((8, 100), (20, 40), (28, 28), (40, 50)):
         model = wg.Ising(wg.Graph.lattice("square", shape, True))
-        times = [seconds(partial(wg.ground_state, model, RNG.choice([-1, 1], model.weight_count)))[0] for _ in range(8)]
-        report(f"eight +-1 tori of {shape}: median and worst s", float(np.median(times)), max(times))
+        times = [
+            seconds(partial(wg.ground_state, model, RNG.choice([-1, 1], model.weight_count)))[0] for _ in range(50)
+        ]
+        report(f"50 +-1 tori of {shape}: median and worst three, s", float(np.median(times)), *sorted(times)[-3:])
     for name, graph in (("64 x 64", grid(64)), ("mesh of 4,000", mesh(4000))):
         model = wg.Dimer(graph, log_weights=True)
         elapsed, found = seconds(partial(wg.ground_state, model, RNG.normal(size=graph.edge_count)))

@@ -1,7 +1,8 @@
 """Ground states on a surface for whole couplings, in polynomial time: a cold sample, and a proof from ln Z.
 
 Energies differ by multiples of a step. A state one step below the best sample would alone weigh exp(beta x step)
-times as much as it does, so there is none once all of Z weighs less than that.
+times as much as it does, so there is none once all of Z weighs less than that. That takes a very low
+temperature, so a proof from matchings, which mostly exists, is tried first.
 """
 
 import math
@@ -13,11 +14,38 @@ from wickgraph.accuracy.settled import Demand
 from wickgraph.inference.sampling.samples import sample_spins
 from wickgraph.models.ising.frozen import typical_coupling
 from wickgraph.models.ising.reductions import HighTemperature, frustrated_edges
+from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.weights import Weights
-from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.embedding import Embedding, spanning_forest
 
 _SAMPLES = 4
+_LARGEST_EXACT_COST = 2**24 - 1  # of `lightest_join`
+
+
+def _rigid_edges(embedding: Embedding, whole: Array, unsatisfied: Array) -> Array:
+    """Edges on which all ground states of the best boundary conditions agree with this one.
+
+    Each round breaks the ties so that as many of the remaining edges change as can.
+    """
+    scale, is_rigid = len(whole) + 1, whole != 0
+    if scale * np.abs(whole).max() >= _LARGEST_EXACT_COST:
+        return np.zeros(len(whole), bool)
+    while True:
+        budget.checkpoint()
+        tilted = scale * whole + np.sign(whole) * np.where(unsatisfied, 1, -1) * is_rigid
+        changed = (frustrated_edges(embedding, tilted) != unsatisfied) & is_rigid
+        if not changed.any():
+            return np.asarray(is_rigid)
+        is_rigid &= ~changed
+
+
+def misses_lowest_of_any_boundary(embedding: Embedding, whole: Array) -> bool:
+    """True is a proof that no state has that energy: around some cycle, no spins satisfy the rigid edges."""
+    unsatisfied = frustrated_edges(embedding, whole)
+    is_rigid = _rigid_edges(embedding, whole, unsatisfied)
+    forest = spanning_forest(embedding.vertex_count, embedding.edges, is_rigid)
+    return bool(forest.around_cycles(embedding.edges, ((whole < 0) != unsatisfied).astype(np.int64))[is_rigid].any())
 
 
 def ground_state_by_cooling(embedding: Embedding, whole: Array) -> Array | None:
@@ -43,6 +71,8 @@ def ground_state_by_cooling(embedding: Embedding, whole: Array) -> Array | None:
         sufficient = (entropy + 1) / step
         if beta * typical < 6:
             beta *= 2
+        elif energy - step == lowest_of_any_boundary and misses_lowest_of_any_boundary(embedding, whole):
+            return best
         else:
             is_doubted, beta = sufficient > previous, max(sufficient, 1.2 * beta)
         previous = sufficient
