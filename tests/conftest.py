@@ -48,3 +48,4 @@ def backend(request, monkeypatch):
 def costly_backend(request, monkeypatch):
     """For tests that take long on JAX."""
     monkeypatch.setenv("WICKGRAPH_BACKEND", request.param)
+    return request.param

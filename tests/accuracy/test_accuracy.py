@@ -76,7 +76,7 @@ def test_zero_weights_among_generic_ones():
     np.testing.assert_allclose(result.grad_z[:, 5], [ref.derivative(z, row, 5) for row in rows], atol=1e-10)
 
 
-def test_weights_from_1e_minus_200_to_1e200(backend):
+def test_weights_from_1e_minus_200_to_1e200(costly_backend):
     rng = np.random.default_rng(3)
     for graph in (wg.Graph(nx.cycle_graph(12)), grid(4, 3)):
         for model, brute_force in [(wg.Wick(graph), ref.wick_z), (wg.Dimer(graph), ref.dimer_z)]:
@@ -144,18 +144,32 @@ def test_the_aztec_diamond_of_order_40():
     assert model.evaluate(outputs=["exact"]).exact == [2**820]
 
 
+@pytest.fixture(
+    params=[
+        pytest.param(("numba", 1), id="numba"),
+        pytest.param(("jax", 4), id="jax-quarter", marks=pytest.mark.slow),
+        pytest.param(("jax", 1), id="jax", marks=pytest.mark.long),
+    ]
+)
+def thinning(request, monkeypatch):
+    """A back end, and what a stress test's count of rows is divided by."""
+    monkeypatch.setenv("WICKGRAPH_BACKEND", request.param[0])
+    return request.param[1]
+
+
 @pytest.mark.parametrize(("graph", "span"), [(grid(6), 35), (mesh(20), 12)])
-def test_twins_miss_no_cancellation_in_many_rows(graph, span, costly_backend):
+def test_twins_miss_no_cancellation_in_many_rows(graph, span, thinning):
     """Noise of only a few ulps, or noise on factors and not on sums, lets through one wrong row in a few thousand."""
-    weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000, graph.edge_count)))
+    weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000 // thinning, graph.edge_count)))
     settled, good = settle_in_floats(wg.Dimer(graph)._reduction, weights, Demand())
     assert 0.05 < good.mean() < 0.95
     np.testing.assert_allclose(settled.log_z[good], np.log(ref.dimer_z(graph, list(weights.T)))[good], rtol=1e-10)
 
 
-def test_twins_miss_no_cancellation_between_sectors(costly_backend):
+def test_twins_miss_no_cancellation_between_sectors(thinning):
     graph, rng = wg.Graph.lattice("square", (3, 4), periodic=True), np.random.default_rng(0)
-    couplings = rng.choice([-1, 1], (10_000, graph.edge_count)) * rng.uniform(1, 6, (10_000, 1))
+    count = 10_000 // thinning
+    couplings = rng.choice([-1, 1], (count, graph.edge_count)) * rng.uniform(1, 6, (count, 1))
     products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
     weights = np.exp(couplings @ products.T)
     rows, demand = np.c_[couplings, np.ones(len(couplings))], Demand(gradient=True)

@@ -99,8 +99,8 @@ def test_an_exported_program_gives_nan_where_it_would_need_the_host(x64):
 
 
 @pytest.mark.quick
-def test_cold_glasses_under_jit(x64, backend):
-    model = wg.Ising(grid(32 if backend == "numba" else 5))
+def test_cold_glasses_under_jit(x64, costly_backend):
+    model = wg.Ising(grid(32 if costly_backend == "numba" else 5))
     couplings, betas = np.random.default_rng(2).choice([-1.0, 1], model.weight_count), np.array([1.0, 5, 10])
     function = jax.value_and_grad(lambda model, couplings, beta: model.log_z(couplings, beta), argnums=(1, 2))
     value, (gradient, by_beta) = jax.jit(jax.vmap(function, (None, None, 0)))(model, couplings, betas)
@@ -171,7 +171,7 @@ print(len(jax.devices()))
 
 
 @pytest.mark.quick
-def test_shard_map(backend):
+def test_shard_map(costly_backend):
     assert run_python(SHARDED, XLA_FLAGS="--xla_force_host_platform_device_count=4") == ["4"]
 
 

@@ -50,19 +50,19 @@ LARGE = {
 }
 
 
-@pytest.mark.parametrize("count", [1, 7])
 @pytest.mark.parametrize("name", LARGE)
-def test_larger_fronts_against_a_dense_inverse(costly_backend, name, count):
+def test_larger_fronts_against_a_dense_inverse(costly_backend, name):
     model = wg.Wick(graph := LARGE[name]())
-    rows = np.random.default_rng(2).normal(size=(count, model.weight_count)) / 12
-    result, matrix = model.evaluate(rows, ["grad"]), ref.h_matrix(graph, rows[-1]).toarray()
-    assert result.log_z[-1] == pytest.approx(np.linalg.slogdet(matrix)[1] / 2, abs=1e-10)
-    first, second = np.array(ref.wick_pairs(graph)).T
-    expected = np.linalg.inv(matrix)[second, first] * matrix[first, second] / rows[-1]
-    np.testing.assert_allclose(result.grad[-1], expected, atol=1e-9)
+    for count in (1, 7):
+        rows = np.random.default_rng(2).normal(size=(count, model.weight_count)) / 12
+        result, matrix = model.evaluate(rows, ["grad"]), ref.h_matrix(graph, rows[-1]).toarray()
+        assert result.log_z[-1] == pytest.approx(np.linalg.slogdet(matrix)[1] / 2, abs=1e-10)
+        first, second = np.array(ref.wick_pairs(graph)).T
+        expected = np.linalg.inv(matrix)[second, first] * matrix[first, second] / rows[-1]
+        np.testing.assert_allclose(result.grad[-1], expected, atol=1e-9)
 
 
-def test_another_short_batch_neither_orients_nor_compiles(backend):
+def test_another_short_batch_neither_orients_nor_compiles(costly_backend):
     compiles = []
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiles.append(event))
     wg.Ising(grid(5, 7)).evaluate(np.ones(58), ["grad"])

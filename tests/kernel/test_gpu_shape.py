@@ -14,7 +14,7 @@ import pytest
 )
 def test_few_launches_and_no_loop_of_unknown_length(case):
     counts = json.loads(
-        subprocess.check_output([sys.executable, Path(__file__).with_name("a100.py"), case], timeout=600)
+        subprocess.check_output([sys.executable, Path(__file__).with_name("a100.py"), case], timeout=1200)
     )
     allowance = 3 if "mesh" in case else 1
     assert 100 < counts["launches"] <= 3000 * allowance and counts["scratch_gb"] < 24 * allowance

@@ -71,6 +71,7 @@ def test_a_lattice_with_its_snippets_zoom_and_download(page, server, tmp_path):
     assert all(entry["name"].startswith(server.url) for entry in resources)
 
 
+@pytest.mark.slow
 def test_the_examples(page, server):
     page.get(server.url)
     boxes = [i + j + k for i in range(16) for j in range(16) for k in range(16)]
