@@ -7,8 +7,9 @@ import pytest
 
 from serving import serve
 
-# The tests compile many small programs and run each once.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The tests compile many small programs and run each once. XLA aborts on a flag that it does not know.
+_FASTER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _FASTER_EMITTERS)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

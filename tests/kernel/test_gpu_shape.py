@@ -10,7 +10,16 @@ import pytest
 @pytest.mark.gpu_shape
 @pytest.mark.skipif(not find_spec("jax_cuda12_plugin"), reason="needs JAX's CUDA plugin")
 @pytest.mark.parametrize(
-    "case", ["unchecked-grid-complex128", "evaluate-grid-float64", "evaluate-grid-complex128", "evaluate-mesh-float64"]
+    "case",
+    [
+        "evaluate-mesh-float64",
+        "evaluate-grid-complex128",
+        "unchecked-grid-float64",
+        *(
+            pytest.param(case, marks=pytest.mark.long)
+            for case in ("unchecked-grid-complex128", "evaluate-grid-float64")
+        ),
+    ],
 )
 def test_few_launches_and_no_loop_of_unknown_length(case):
     counts = json.loads(
