@@ -21,6 +21,7 @@ def run(command, directory):
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+@pytest.mark.slow
 def test_example(name, server, tmp_path):
     assert run([sys.executable, ROOT / "examples" / name, server.url], tmp_path)
 

@@ -98,7 +98,11 @@ def test_an_exported_program_gives_nan_where_it_would_need_the_host(x64):
         assert np.isnan(found[1]).all() and np.isfinite(expected[1]).all()
 
 
-@pytest.mark.quick
+@pytest.mark.parametrize(
+    "costly_backend",
+    [pytest.param("numba", marks=pytest.mark.quick), pytest.param("jax", marks=pytest.mark.slow)],
+    indirect=True,
+)
 def test_cold_glasses_under_jit(x64, costly_backend):
     model = wg.Ising(grid(32 if costly_backend == "numba" else 5))
     couplings, betas = np.random.default_rng(2).choice([-1.0, 1], model.weight_count), np.array([1.0, 5, 10])

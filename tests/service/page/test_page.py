@@ -105,6 +105,7 @@ def test_files(page, server, tmp_path):
         page.wait_for("result", shown)
 
 
+@pytest.mark.slow
 def test_a_request_that_runs_out_of_time_is_sent_once(page, tmp_path):
     with serve(tmp_path, max_seconds=1.5) as server:
         page.get(server.url)

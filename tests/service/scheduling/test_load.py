@@ -49,6 +49,7 @@ def test_concurrent_callers_share_calls_and_get_their_own_answers(server):
             assert reply["log_z"] == [pytest.approx(ref.ising_log_z(grid(6), betas[number] * rows[number]), rel=1e-10)]
 
 
+@pytest.mark.slow
 def test_overload_deadlines_and_callers_that_leave(tmp_path):
     with serve(tmp_path, max_queue=1) as server, ThreadPoolExecutor() as pool:
         slow = pool.submit(server.post, "/v1/evaluate", json=ENDLESS | {"time_limit": 5})
@@ -69,6 +70,7 @@ def test_overload_deadlines_and_callers_that_leave(tmp_path):
         assert server.metric("wickgraph_rows_in_high_precision_total") == done
 
 
+@pytest.mark.slow
 def test_sigterm_finishes_the_requests_in_hand(tmp_path):
     with serve(tmp_path) as server, ThreadPoolExecutor() as pool:
         reply = pool.submit(server.evaluate, **ENDLESS | {"beta": [1.0] * 500})

@@ -35,6 +35,7 @@ def ended(server, job):
     return wait_until(lambda: (found := server.get(job).json())["state"] not in ("queued", "running") and found)
 
 
+@pytest.mark.slow
 def test_short_work_passes_long_work_and_cancelled_work_stops(tmp_path):
     with serve(tmp_path) as server:
         jobs = [start_job(server, "/v1/evaluate", ENDLESS) for _ in range(5)]
@@ -75,6 +76,7 @@ def test_a_job_gives_the_usual_reply_or_problem_and_is_bounded(tmp_path):
         assert statuses == [202, 202, 429]
 
 
+@pytest.mark.slow
 def test_the_client_follows_a_long_call_and_cancels_it(server):
     model, cancel, seen = Client(server.url).Ising(wg.Graph.lattice("square", (6, 6))), threading.Event(), []
 
@@ -220,6 +222,7 @@ def test_extreme_numbers_in_any_field_give_no_server_error(server):
 @pytest.mark.parametrize(
     ("options", "word"), [(["eval", "--beta", "0.1:1:5000", "--tolerance", "1e-15"], "log_z"), (["bound"], "lower")]
 )
+@pytest.mark.slow
 def test_ctrl_c_prints_what_is_finished(options, word, tmp_path):
     side = 40 if word == "lower" else 8
     lines = [f"{a} {b} {RNG.normal()}" for a, b in wg.Graph.lattice("square", (side, side)).edges]
