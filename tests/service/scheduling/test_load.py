@@ -60,6 +60,7 @@ def test_overload_deadlines_and_callers_that_leave(tmp_path):
         assert server.evaluate(model="ising", graph=GRID, weights=[0.1] * 60)["sign"] == [1]
         assert Client(server.url).Dimer(grid(6)).evaluate(outputs=["exact"]).exact == [6728]
         assert slow.result().json()["code"] == "time_limit"
+        wait_until(lambda: heavy_queue(server) == 0, 20)  # its place stays taken until its thread has stopped
 
         with pytest.raises(httpx.ReadTimeout):
             server.post("/v1/evaluate", json=ENDLESS, timeout=2)
