@@ -18,9 +18,9 @@ from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import Embedding, spanning_forest
+from wickgraph.topology.matching import is_joined_exactly
 
 _SAMPLES = 4
-_LARGEST_EXACT_COST = 2**24 - 1  # of `lightest_join`
 
 
 def _rigid_edges(embedding: Embedding, whole: Array, unsatisfied: Array) -> Array:
@@ -29,7 +29,7 @@ def _rigid_edges(embedding: Embedding, whole: Array, unsatisfied: Array) -> Arra
     Each round breaks the ties so that as many of the remaining edges change as can.
     """
     scale, is_rigid = len(whole) + 1, whole != 0
-    if scale * np.abs(whole).max() >= _LARGEST_EXACT_COST:
+    if not is_joined_exactly(scale * np.abs(whole) + 1):
         return np.zeros(len(whole), bool)
     while True:
         budget.checkpoint()

@@ -20,7 +20,7 @@ from wickgraph.runtime.arrays import Array, Ints, starts_of
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.integer_programs import solve_integer_program
-from wickgraph.topology.matching import exactly_heaviest_matching, lightest_of_parallel
+from wickgraph.topology.matching import exactly_heaviest_matching, is_joined_exactly, lightest_of_parallel
 
 _MOST_FACES_UNROUNDED = 500  # the exact matching is cubic in the number of frustrated faces
 _LONGEST_ENUMERATED_CYCLE = 6
@@ -56,7 +56,7 @@ def _unrounded_join(dual: Embedding, costs: Array, odd: Ints) -> Array:
 def _planar_frustration(embedding: Embedding, couplings: Array) -> tuple[Array, float]:
     costs, (count, face) = np.abs(couplings), embedding.faces
     odd = np.flatnonzero(np.bincount(face, np.repeat(couplings < 0, 2), count) % 2)
-    is_exact = len(odd) == 0 or (costs.max() < 2**24 and not (costs % 1).any()) or len(np.unique(costs[costs > 0])) == 1
+    is_exact = len(odd) == 0 or is_joined_exactly(costs) or len(np.unique(costs[costs > 0])) == 1
     if not is_exact and len(odd) <= _MOST_FACES_UNROUNDED:
         join = _unrounded_join(embedding.dual(), costs, odd)
         return join, float((costs[join] * 2.0**-52).sum() * join.sum())

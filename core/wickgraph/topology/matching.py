@@ -25,6 +25,11 @@ def lightest_of_parallel(vertex_count: int, edges: Ints, costs: Array) -> tuple[
     return order[first], keys
 
 
+def is_joined_exactly(costs: Array) -> bool:
+    """Whether `lightest_join` takes these costs without rounding them."""
+    return bool(costs.max(initial=0) < 2**24 and (costs % 1 == 0).all())
+
+
 def lightest_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> Array:
     """The cheapest set of edges, as a mask, that has odd degree exactly at the vertices `odd`.
 

@@ -17,7 +17,7 @@ from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.grids import guided_dual
-from wickgraph.topology.matching import lightest_join
+from wickgraph.topology.matching import is_joined_exactly, lightest_join
 
 
 @cached
@@ -46,7 +46,7 @@ def frustrated_edges(embedding: Embedding, couplings: Array) -> Array:
     count, face = embedding.faces
     is_frustrated = np.bincount(face, np.repeat(couplings < 0, 2), count) % 2 == 1
     costs = np.abs(couplings)
-    if not (costs.max(initial=0) < 2**24 and (costs % 1 == 0).all()):
+    if not is_joined_exactly(costs):
         costs = costs / costs.max()
     return lightest_join(count, face.reshape(-1, 2), costs, is_frustrated)
 
