@@ -50,3 +50,16 @@ def costly_backend(request, monkeypatch):
     """For tests that take long on JAX."""
     monkeypatch.setenv("WICKGRAPH_BACKEND", request.param)
     return request.param
+
+
+@pytest.fixture(
+    params=[
+        pytest.param(("numba", 1), id="numba"),
+        pytest.param(("jax", 4), id="jax-quarter", marks=pytest.mark.slow),
+        pytest.param(("jax", 1), id="jax", marks=pytest.mark.long),
+    ]
+)
+def thinning(request, monkeypatch):
+    """A back end, and what a stress test's count of rows is divided by."""
+    monkeypatch.setenv("WICKGRAPH_BACKEND", request.param[0])
+    return request.param[1]

@@ -23,7 +23,7 @@ from wickgraph.runtime.cache import counters, topologies
 from wickgraph.runtime.errors import brief
 from wickgraph.runtime.inputs import FieldsLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows, require_unmasked
-from wickgraph.topology import bisection, left_right_loops
+from wickgraph.topology import bisection, left_right_loops, walks
 from wickgraph.topology.drawing import positions_for
 from wickgraph.topology.graph import Graph, as_graph, describe, vertex_numbers
 from wickgraph.topology.lattices import LATTICES, most_lattice_edges
@@ -99,6 +99,6 @@ def compile_everything() -> list[str]:
     return compile_ahead(
         [
             *backends.compiled_sources(),
-            *(each for module in (bisection, blossoms, left_right_loops) for each in module.LOOPS.sources()),
+            *(each for module in (bisection, blossoms, left_right_loops, walks) for each in module.LOOPS.sources),
         ]
     )

@@ -147,19 +147,6 @@ def test_the_aztec_diamond_of_order_40():
     assert model.evaluate(outputs=["exact"]).exact == [2**820]
 
 
-@pytest.fixture(
-    params=[
-        pytest.param(("numba", 1), id="numba"),
-        pytest.param(("jax", 4), id="jax-quarter", marks=pytest.mark.slow),
-        pytest.param(("jax", 1), id="jax", marks=pytest.mark.long),
-    ]
-)
-def thinning(request, monkeypatch):
-    """A back end, and what a stress test's count of rows is divided by."""
-    monkeypatch.setenv("WICKGRAPH_BACKEND", request.param[0])
-    return request.param[1]
-
-
 @pytest.mark.parametrize(("graph", "span"), [(grid(6), 35), (mesh(20), 12)])
 def test_twins_miss_no_cancellation_in_many_rows(graph, span, thinning):
     """Noise of only a few ulps, or noise on factors and not on sums, lets through one wrong row in a few thousand."""

@@ -7,7 +7,7 @@ It is written once, for `xp` NumPy or `jax.numpy`. NumPy arrays may hold floats,
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from enum import Enum, auto
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +19,11 @@ from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime.arrays import Array
 
 _DITHER = 2.0**-53
+
+
+@cache
+def _epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 class Rounding(Enum):
@@ -46,8 +51,8 @@ class Reduced(NamedTuple):
         for logs in terms:
             total = logs.sum(axis=1)
             log_abs = log_abs + total.real
-            sign = sign * xp.exp(1j * total.imag) if xp.iscomplexobj(total) else sign
-            error = error + 2 * xp.finfo(logs.dtype).eps * (xp.abs(logs).sum(axis=1) + logs.shape[1])
+            sign = sign * xp.exp(1j * total.imag) if total.dtype.kind == "c" else sign
+            error = error + 2 * _epsilon(logs.dtype) * (xp.abs(logs).sum(axis=1) + logs.shape[1])
         return log_abs, sign, error
 
     def rounded(self) -> "Reduced":

@@ -37,3 +37,15 @@ def bytes_per_row(model: AtomMap, gradient: bool, dtype: Any) -> int:
 def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int) -> TwinRun:
     key, row_bytes = (model.signature, demand.gradient, demand.width), bytes_per_row(model, demand.gradient, rows.dtype)
     return TwinRun(*xla_sweep.run_chunk(key, partial(run, model, demand), rows, row_bytes, seed))
+
+
+def run_with_probes(model: AtomMap, rows: Any) -> TwinRun:
+    reduced = model.reduce(jnp, rows)
+    sweep = program.probed_sweep(model.network, reduced.atoms)
+    sweep = sweep._replace(spread=jnp.where(has_subnormals(rows), jnp.inf, sweep.spread))
+    return measured(jnp, reduced, sweep, None, Demand())
+
+
+def probe_chunk(model: AtomMap, rows: Any) -> TwinRun:
+    key, row_bytes = (model.signature, "probes"), bytes_per_row(model, False, rows.dtype)
+    return TwinRun(*xla_sweep.run_chunk(key, lambda own, _: run_with_probes(model, own), rows, row_bytes, 0))

@@ -32,7 +32,7 @@ class Reduction(AtomMap, Route):
     def in_floats(self, rows: Rows, demand: Demand, parts: int = 1) -> Outcome:
         if parts > 1 and (rows.is_complex or (self.lift and demand.gradient)):
             return none_good(rows)
-        settled, good = settle_in_floats(self, rows, demand, parts)
+        settled, good = settle_in_floats(self, rows, demand, parts, may_probe=True)
         if demand.gradient and not self.is_polynomial and not (demand.curvature and parts > 1):
             # The twins start from the rounded exponents, and rounding a huge one changes the odds between states.
             with np.errstate(all="ignore"):

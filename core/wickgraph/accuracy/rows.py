@@ -1,6 +1,7 @@
 """A batch of rows, as every quantity takes it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +31,10 @@ class Rows:
         return cls(Weights(rows, rows), None if beta is None else np.reshape(beta, (-1, 1)), directions)
 
     def __len__(self) -> int:
+        return self._count
+
+    @cached_property
+    def _count(self) -> int:
         for part in (self.weights.floats, self.beta, self.directions, self.cases):
             if part is not None and len(part) != 1:
                 return len(part)

@@ -67,10 +67,8 @@ class Settled:
         other_logs: Array | None = None,
     ) -> "Settled":
         count, others = len(log_z), np.zeros((len(log_z), 0)) if other_logs is None else other_logs
-        unknown = np.full(derivatives.shape[:2], np.inf)
-        return cls(
-            log_z, sign, error, np.full(count, precision, object), derivatives, unknown, np.full(count, None), others
-        )
+        unknown, precisions = np.full(derivatives.shape[:2], np.inf), np.array([precision] * count, object)
+        return cls(log_z, sign, error, precisions, derivatives, unknown, np.empty(count, object), others)
 
     @classmethod
     def of_no_rows(cls, weight_count: int, dtype: Any, demand: Demand) -> "Settled":

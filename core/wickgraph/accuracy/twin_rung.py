@@ -1,12 +1,14 @@
 """One rung of floats: sweeping a batch in chunks beside its twins, with more twins for the rows that are in doubt."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from wickgraph.accuracy.atoms import AtomMap
 from wickgraph.accuracy.curvature import run_in_duals
-from wickgraph.accuracy.ladder import Outcome
+from wickgraph.accuracy.ladder import Outcome, Rung, climb
+from wickgraph.accuracy.probe_rung import probe_rung
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.accuracy.twins import LONE_TWIN_MARGIN, MORE_TWINS, TwinRun, measured
@@ -38,18 +40,20 @@ def _run_chunk(model: AtomMap, rows: Rows, demand: Demand, parts: int, seed: int
 
 
 def _run(model: AtomMap, rows: Rows, demand: Demand, parts: int, seed: int, advance: Advance = None) -> TwinRun:
+    if (count := len(rows)) == 1 and not advance:
+        return _run_chunk(model, rows, demand, parts, seed)
     if (parts > 1 or demand.curvature) and model.network.edge_count:
-        size, at_once = backends.long_chunking(model.network, demand.gradient, parts, demand.curvature, len(rows))
+        size, at_once = backends.long_chunking(model.network, demand.gradient, parts, demand.curvature, count)
     else:
-        size, at_once = backends.chunking(model.network, demand.gradient, rows.dtype, len(rows))
+        size, at_once = backends.chunking(model.network, demand.gradient, rows.dtype, count)
 
     def run_chunk(start: int) -> TwinRun:
-        run = _run_chunk(model, rows if size >= len(rows) else rows[start : start + size], demand, parts, seed)
+        run = _run_chunk(model, rows if size >= count else rows[start : start + size], demand, parts, seed)
         if advance:
             advance(run.by_lone_twin(np, demand)[1].sum())
         return run
 
-    chunks = workers.share_out(run_chunk, range(0, len(rows), size), at_once)
+    chunks = workers.share_out(run_chunk, range(0, count, size), at_once)
     return chunks[0] if len(chunks) == 1 else TwinRun(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
@@ -87,14 +91,24 @@ def judged_by_twins(
     return Outcome(settled, good)
 
 
-@np.errstate(all="ignore")
-def settle_in_floats(model: AtomMap, rows: Rows, demand: Demand, parts: int) -> Outcome:
-    """Answer all rows in numbers of so many doubles, and say which of them are good."""
-    is_on_host = parts > 1 or demand.curvature or backends.is_quicker_on_host(model.network, demand.gradient, len(rows))
-    with backends.on_host(is_on_host), budget.counting(len(rows), completes=False) as advance:
+def _beside_twins(model: AtomMap, demand: Demand, parts: int, rows: Rows) -> Outcome:
+    with budget.counting(len(rows), completes=False) as advance:
 
         def run_of(places: Ints | None, seed: int) -> TwinRun:
             own = rows if places is None else rows[places]
             return _run(model, own, demand, parts, seed, None if seed else advance)
 
         return judged_by_twins(run_of, demand, parts, advance)
+
+
+@np.errstate(all="ignore")
+def settle_in_floats(model: AtomMap, rows: Rows, demand: Demand, parts: int, may_probe: bool = False) -> Outcome:
+    """Answer all rows in numbers of so many doubles, and say which of them are good.
+
+    With `may_probe` the rung without twins goes first, and only good rows are sure to have an answer.
+    """
+    is_on_host = parts > 1 or demand.curvature or backends.is_quicker_on_host(model.network, demand.gradient, len(rows))
+    with backends.on_host(is_on_host):
+        if may_probe and parts == 1 and (first := probe_rung(model, rows, demand)):
+            return climb(rows, [first, Rung(partial(_beside_twins, model, demand, parts))], may_fail=True)
+        return _beside_twins(model, demand, parts, rows)

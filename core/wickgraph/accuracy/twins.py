@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from wickgraph.accuracy.atoms import Reduced
 from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.estimate import NOISE_ULPS, Sweep, magnification
@@ -24,9 +26,10 @@ class TwinRun(NamedTuple):
     derivatives: Any  # [row, order, weight]
     derivative_drifts: Any  # [row, order]
 
-    def is_within(self, xp: Any, margin: float, demand: Demand) -> Any:
+    def is_within(self, xp: Any, margin: float, demand: Demand, least_error: Any = 0) -> Any:
         """Whether `margin` times each row's drifts is an error that may be allowed."""
-        is_near = margin * self.drift + self.rounding <= demand.allowed_error(self.logs, xp).min(axis=1)
+        error = xp.maximum(margin * self.drift + self.rounding, least_error)
+        is_near = error <= demand.allowed_error(self.logs, xp).min(axis=1)
         is_near &= xp.isfinite(self.logs[:, 0] + self.spread)
         if demand.order == 0:
             return is_near
@@ -39,8 +42,13 @@ class TwinRun(NamedTuple):
     def by_lone_twin(self, xp: Any, demand: Demand) -> tuple[Any, Any]:
         """Each row's error, and whether it is good."""
         error = _SPREAD_MARGIN * self.spread + self.rounding
-        is_small = error <= demand.allowed_error(self.logs, xp).min(axis=1)
-        return error, self.is_within(xp, LONE_TWIN_MARGIN, demand) & is_small
+        return error, self.is_within(xp, LONE_TWIN_MARGIN, demand, error)
+
+    @np.errstate(all="ignore")
+    def by_probes(self, demand: Demand) -> tuple[Any, Any]:
+        """The same for a sweep without twins, whose spread is a bound."""
+        error = self.spread + self.rounding
+        return error, (error <= demand.allowed_error(self.logs).min(axis=1)) & np.isfinite(self.logs).all(axis=1)
 
 
 def measured(xp: Any, reduced: Reduced, sweep: Sweep, derivatives: Any, demand: Demand) -> TwinRun:

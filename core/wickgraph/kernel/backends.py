@@ -17,6 +17,7 @@ import numpy as np
 from wickgraph.kernel.estimate import DualSweep, Pivots, Sweep, combine, sector_inputs, without_edges
 from wickgraph.kernel.minors import Minors
 from wickgraph.kernel.network import Lift, Network
+from wickgraph.kernel.probes import Probed, bounded
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, DType
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -33,6 +34,12 @@ class Backend(Protocol):
 
     def sweep_chunk(self, network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
         """Each row with its twin. The gradients are [row itself or twin, row, atom], with no atoms unless asked."""
+
+    def probe_chunking(self, network: Network, count: int) -> tuple[int, int]:
+        """As `chunking` for real rows without twins, or zeros if those would save nothing."""
+
+    def probe_chunk(self, network: Network, inputs: Array) -> Probed:
+        """Each row with its probes."""
 
 
 class _Process:
@@ -100,7 +107,7 @@ def is_quicker_on_host(network: Network, gradient: bool, count: int) -> bool:
 
     Counting the earlier ones lets a long run of short batches move to the GPU, at no more than twice the best cost.
     """
-    if _asked_backend() != "auto" or _is_on_host.get():
+    if _is_on_host.get() or _asked_backend() != "auto":
         return False
     spent, program = _Process.cpu_seconds, (network.plan.digest, gradient)
     if len(spent) > _MOST_PROGRAMS:
@@ -117,8 +124,7 @@ def sweep_seconds(edge_count: int, genus: int) -> float:
 
 def backend_name() -> str:
     """The back end that runs a large batch: "numba" or "jax"."""
-    asked = _asked_backend()
-    if asked == "numba" or _is_on_host.get():
+    if _is_on_host.get() or (asked := _asked_backend()) == "numba":
         return "numba"
     if _Process.cannot_run_jax:
         if asked == "jax":
@@ -175,6 +181,21 @@ def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0, lift: L
     return combine(np, network, pivots, lift(np, gradients) if lift and gradient else gradients)
 
 
+def probe_chunking(network: Network, count: int) -> tuple[int, int]:
+    """As `chunking` for `probed_sweep`, or zeros if that would save nothing."""
+    if network.edge_count == 0:
+        return 0, 0
+    sectors = len(network.constants)
+    size, at_once = _module(backend_name()).probe_chunking(network, count * sectors)
+    return size // sectors, at_once
+
+
+@np.errstate(all="ignore")
+def probed_sweep(network: Network, atoms: Array) -> Sweep:
+    """One chunk of real rows without twins. The `spread` of each bounds its error."""
+    return bounded(np, network, _module(backend_name()).probe_chunk(network, sector_inputs(np, network, atoms)))
+
+
 @np.errstate(all="ignore")
 def sweep_groups(network: Network, atoms: Array, gradient: bool, seed: int, group_of_edge: Array) -> Sweep:
     """As `sweep` for real atoms [atom] in the plane, with an answer for each group of whole components.
@@ -194,9 +215,9 @@ def sweep_groups(network: Network, atoms: Array, gradient: bool, seed: int, grou
 
 def compiled_sources() -> list[Any]:
     """All the machine code that the CPU's sweeps can need."""
-    from wickgraph.kernel.cpu import functions
+    from wickgraph.kernel.cpu import functions, table_loops
 
-    return functions.all_sources()
+    return [*functions.all_sources(), *table_loops.LOOPS.sources]
 
 
 def long_chunking(network: Network, gradient: bool, parts: int, is_dual: bool, count: int) -> tuple[int, int]:

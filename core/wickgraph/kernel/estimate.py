@@ -82,7 +82,7 @@ def sector_inputs(xp: Any, network: Network, atoms: Any) -> Any:
     """[row and sector, input]: the atoms, followed by each sector's constants."""
     sectors, constants = len(network.constants), network.constants.astype(atoms.dtype)
     repeated = atoms if sectors == 1 else atoms.repeat(sectors, axis=0)
-    return xp.concatenate([repeated, xp.tile(constants, (len(atoms), 1))], axis=1)
+    return xp.concatenate([repeated, constants if len(atoms) == 1 else xp.tile(constants, (len(atoms), 1))], axis=1)
 
 
 def without_edges(xp: Any, inputs: Any, atom_count: int) -> tuple[Pivots, Any]:
@@ -95,8 +95,9 @@ def scatter_of(sectors: int) -> Any:
     return np.resize([1.3, -0.6, 0.9, -1.6, -1.1], sectors)
 
 
-def _sum_over_sectors(xp: Any, network: Network, each: Sweep) -> Sweep:
-    sectors = len(network.constants)
+def sum_over_sectors(xp: Any, network: Network, each: Sweep) -> Sweep:
+    if (sectors := len(network.constants)) == 1:
+        return each
     log_abs, sign, spread, drift, rounding = (values.reshape(-1, 1, sectors) for values in each[:5])
     gradients = each.gradients.reshape(len(each.gradients), len(log_abs), sectors, each.gradients.shape[-1])
     largest = log_abs.max(axis=2, keepdims=True)
@@ -125,15 +126,20 @@ def each_sector(xp: Any, pivots: Pivots, gradients: Any, bits: int) -> Sweep:
     return Sweep(log_abs, pivots.sign, spread, pivots.drift, pivots.rounding, gradients)
 
 
+def finite_only(xp: Any, total: Sweep) -> Sweep:
+    """Make the spread infinite where it no longer measures the error."""
+    return total._replace(spread=xp.where(total.spread + total.rounding < LINEAR_RANGE, total.spread, xp.inf))
+
+
 def finished(xp: Any, network: Network, total: Sweep, pivots: Pivots) -> Sweep:
-    log_abs, sign, spread, drift, rounding, *others = total
+    log_abs, sign, spread, drift, *others = finite_only(xp, total)
     if len(network.constants) == 1:
         log_abs = xp.where(pivots.vanished > 0, log_abs - xp.inf, log_abs)
-    sign, spread = xp.where(log_abs == -xp.inf, 0, sign), xp.where(spread + rounding < LINEAR_RANGE, spread, xp.inf)
-    return Sweep(log_abs, sign, spread, drift / magnification(pivots.sign.dtype), rounding, *others)
+    sign = xp.where(log_abs == -xp.inf, 0, sign)
+    return Sweep(log_abs, sign, spread, drift / magnification(pivots.sign.dtype), *others)
 
 
 def combine(xp: Any, network: Network, pivots: Pivots, gradients: Any) -> Sweep:
     """`gradients` is [row itself or twin, row and sector, atom]. The twin may be left out."""
     total = each_sector(xp, pivots, gradients, np.finfo(pivots.sign.dtype).nmant + 1)
-    return finished(xp, network, _sum_over_sectors(xp, network, total) if len(network.constants) > 1 else total, pivots)
+    return finished(xp, network, sum_over_sectors(xp, network, total), pivots)

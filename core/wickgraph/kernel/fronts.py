@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wickgraph.runtime.arrays import Ints, enumerate_runs, starts_of
+from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, stable_order, starts_of
 from wickgraph.topology.plan import Plan
 
 
@@ -31,7 +31,7 @@ class Fronts:
     sizes: Ints  # for each region, how many ends it has
     parent: Ints  # for each region, the front that takes it in, or -1
     side: Ints  # for each region, which child of that front it is
-    position: Ints  # for each slot, where it is in that front
+    position: Array  # int32: for each slot, where it is in that front
 
 
 def _chains(plan: Plan, most_edges: Callable[[Ints], Ints | int]) -> tuple[Ints, Ints, Ints]:
@@ -43,15 +43,17 @@ def _chains(plan: Plan, most_edges: Callable[[Ints], Ints | int]) -> tuple[Ints,
         links.append((merge, edges, ends - 2 * edges))
         merge, left, ends = (column[left > edges] for column in (merge, left - edges, ends - 2 * edges))
     merge, edges, ends = (np.concatenate(column) for column in zip(*links, strict=True))
-    order = np.argsort(merge, kind="stable")
+    order = stable_order(merge)
     return merge[order], edges[order], ends[order]
 
 
-def _positions_in_merges(plan: Plan) -> Ints:
+def _positions_in_merges(plan: Plan) -> Array:
     """For each slot of the plan: the two ends of each shared edge come first, and the rest in their next order."""
-    region, place = enumerate_runs(plan.sizes)
     shift = np.append(2 * plan.shared - plan.starts[plan.vertex_count : -1], 0)[plan.parent]
-    return np.where(plan.next_slot < 0, 2 * place + plan.side[region], plan.next_slot + shift[region])
+    positions = plan.next_slot + np.repeat(shift.astype(np.int32), plan.sizes)
+    region, place = enumerate_runs(np.append(plan.shared, 0)[plan.parent])
+    positions[plan.starts[region] + place] = 2 * place + plan.side[region]
+    return np.asarray(positions)
 
 
 def chain_fronts(plan: Plan, most_edges: Callable[[Ints], Ints | int]) -> Fronts:
@@ -65,6 +67,9 @@ def chain_fronts(plan: Plan, most_edges: Callable[[Ints], Ints | int]) -> Fronts
     parent, side = np.arange(len(is_planned)) - count + 1, np.zeros(len(is_planned), np.int64)
     parent[is_planned], side[is_planned] = np.where(plan.parent < 0, -1, first_front[plan.parent]), plan.side
     sizes = np.r_[plan.sizes[:count], rest]
-    region, position = enumerate_runs(sizes)
-    position[is_planned[region]] = _positions_in_merges(plan)
+    slot_is_planned, position = np.repeat(is_planned, sizes), np.empty(sizes.sum(), np.int32)
+    position[slot_is_planned], position[~slot_is_planned] = (
+        _positions_in_merges(plan),
+        enumerate_runs(sizes[~is_planned])[1],
+    )
     return Fronts(edges, sizes, parent, side, position)

@@ -111,11 +111,13 @@ class Network:
         return self.factors[which, entry], entry, self.factors[1 - which, entry]
 
 
-def _pair_signs(embedding: Embedding, plan: Plan, orientation: Orientation, first: Ints, second: Ints) -> Ints:
+def _pair_signs(embedding: Embedding, plan: Plan, orientation: Orientation, first: Ints, second: Ints) -> Array:
     """Each edge's sign moves onto one of its ends, so that the pivots multiply to Z with no further sign."""
     end_signs, place = np.ones(len(embedding.ends), np.int8), embedding.place
     end_signs[plan.bond_ends] = orientation.edge_signs * (1 - 2 * (plan.bond_ends & 1))
-    return np.asarray(np.where(place[first] < place[second], 1, -1) * end_signs[first] * end_signs[second])
+    return np.asarray(
+        np.where(place[first] < place[second], np.int8(1), np.int8(-1)) * end_signs[first] * end_signs[second]
+    )
 
 
 def _sector_constants(orientation: Orientation) -> tuple[Ints, Ints, Ints]:
@@ -146,9 +148,12 @@ def _assemble(
     altered = subdivide_loops(embedding)
     plan, orientation = plan_for(altered.embedding), orient(altered.embedding)
     first, second = (plan.slot_end[slots] for slots in plan.pair_slots())
-    pairs = np.full((2, len(first)), ONE)
-    on_old_vertex = altered.old_end[first] >= 0
-    pairs[:, on_old_vertex] = pair_atoms(*altered.old_end[np.stack([first, second])[:, on_old_vertex]])
+    pairs = np.full((2, len(first)), ONE, np.int32)
+    if altered.embedding is embedding:
+        pairs[0], pairs[1] = pair_atoms(first, second)
+    else:
+        on_old_vertex = altered.old_end[first] >= 0
+        pairs[:, on_old_vertex] = pair_atoms(*altered.old_end[np.stack([first, second])[:, on_old_vertex]])
 
     signs = _pair_signs(altered.embedding, plan, orientation, first, second)
     signs[(pairs == ZERO).any(axis=0)] = 0
@@ -157,10 +162,10 @@ def _assemble(
     bonds = np.stack([np.full(len(constant_of_edge), ONE), atom_count + constant_of_edge])
     bonds[0, : len(bond_atoms)] = bond_atoms
 
-    factors = np.concatenate([pairs, bonds], axis=1)
+    factors = np.concatenate([pairs, bonds], axis=1, dtype=np.int32)
     factors[factors < 0] = atom_count  # the first constant crosses no cut, so it is always 1
-    signs = np.concatenate([signs, np.ones(bonds.shape[1])]).astype(np.int8)
-    network = Network(plan, atom_count, factors.astype(np.int32), signs, constants.astype(np.int8), np.ones((1, 1)))
+    signs = np.concatenate([signs, np.ones(bonds.shape[1], np.int8)])
+    network = Network(plan, atom_count, factors, signs, constants.astype(np.int8), np.ones((1, 1)))
     if len(flips) == 1:
         return network
     surface = Surface(_own_cuts(altered.embedding, orientation.cuts, len(bond_atoms)), orientation.sector_signs, flips)

@@ -49,13 +49,23 @@ def enumerate_runs(lengths: Array) -> tuple[Ints, Ints]:
 def pairs_within_runs(lengths: Array) -> tuple[Ints, Ints]:
     """All pairs i < j of elements of one run, in lexicographic order."""
     run, place = enumerate_runs(lengths)
-    first, step = enumerate_runs(lengths[run] - place - 1)
-    return first, first + step + 1
+    later, elements = lengths[run] - place - 1, np.arange(len(run))
+    second = np.repeat(elements + 1 - starts_of(later)[:-1], later)
+    second += np.arange(len(second))
+    return np.repeat(elements, later), second
 
 
 def runs_of(values: Ints, keys: Array) -> list[Ints]:
     """Split the values wherever their keys change."""
     return np.split(values, np.flatnonzero(np.diff(keys)) + 1) if len(values) else []
+
+
+def stable_order(keys: Ints) -> Ints:
+    """As a stable `argsort`. NumPy sorts values several times faster, so each key carries its place in its low bits."""
+    bits = len(keys).bit_length()
+    if len(keys) < 1024 or np.abs(keys).max() >> 62 - bits:
+        return np.argsort(keys, kind="stable")
+    return np.sort(keys.astype(np.int64, copy=False) << bits | np.arange(len(keys))) & (1 << bits) - 1
 
 
 def inverse_permutation(permutation: Array) -> Ints:
@@ -68,8 +78,10 @@ def digest_of(*parts: Array | str) -> str:
     """A hash of integer arrays and strings that is the same on every machine."""
     digest = hashlib.sha256()
     for part in parts:
-        data = part.encode("utf-8", "surrogatepass") if isinstance(part, str) else part.astype("<i8").tobytes()
-        digest.update(len(data).to_bytes(8, "little"))
+        data: Any = (
+            part.encode("utf-8", "surrogatepass") if isinstance(part, str) else np.ravel(np.asarray(part, "<i8"))
+        )
+        digest.update(memoryview(data).nbytes.to_bytes(8, "little"))
         digest.update(data)
     return digest.hexdigest()[:32]
 

@@ -1,24 +1,33 @@
 """Loops over arrays of integers, written once and run as Python or as machine code.
 
 A loop takes one named tuple of integers and arrays, and returns an integer. It may only index those arrays, and call
-the other functions of its module. The index -1 is a spare cell. Small work runs as Python, on lists, so a first answer
-does not wait for a compile. Machine code takes over once it is on the disk, or the work has added up to repay it.
+the other functions of its module. Small work runs as Python, on lists, so a first answer does not wait for a
+compile. Machine code takes over once it is on the disk, or the work has added up to repay it.
 """
 
 import ctypes
+import functools
 import inspect
 import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias, get_type_hints
+from typing import Annotated, Any, TypeAlias, get_type_hints
 
 import numpy as np
 
 Cells: TypeAlias = Any
 """An array of integers to the caller, and a list or a pointer within a loop."""
 
+Words: TypeAlias = Annotated[Any, "int32"]
+"""The same with 32 bits for each, for large tables."""
+
 _ITEMS_TO_REPAY = 200_000
 _FEWEST_ITEMS = 100  # fewer are not worth loading machine code for
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+
+
+@functools.cache
+def _hints(record: Any) -> list[Any]:
+    return list(get_type_hints(record, include_extras=True).values())
 
 
 def compile_loop(loop: Callable[[Any], int]) -> Any:
@@ -31,9 +40,8 @@ def compile_loop(loop: Callable[[Any], int]) -> Any:
             register_jitable(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(helper)
             vars(helper)["is_known"] = True
     record, address = next(iter(get_type_hints(loop).values())), numba.types.CPointer(numba.int64)
-    kind = numba.types.BaseTuple.from_types(
-        [numba.int64 if hint is int else address for hint in get_type_hints(record).values()], record
-    )
+    kinds = {int: numba.int64, Cells: address, Words: numba.types.CPointer(numba.int32)}
+    kind = numba.types.BaseTuple.from_types([kinds[hint] for hint in _hints(record)], record)
 
     def load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         fields = context.get_value_type(kind)
@@ -44,12 +52,14 @@ def compile_loop(loop: Callable[[Any], int]) -> Any:
 
 
 class Loops:
-    """The loops of one module, which are compiled together."""
+    """The loops of one module, which are compiled together. With `has_spare`, each array has a spare cell at -1."""
 
-    def __init__(self, *loops: Callable[[Any], int]) -> None:
+    def __init__(self, *loops: Callable[[Any], int], has_spare: bool = False) -> None:
         self._loops = loops
+        self._has_spare = has_spare
         self._items = 0  # that have been run as Python
 
+    @functools.cached_property
     def sources(self) -> list[Any]:
         from wickgraph.runtime.machine_code import Source
 
@@ -61,9 +71,13 @@ class Loops:
             return None
         from wickgraph.runtime.machine_code import function_of, is_at_hand
 
-        sources = self.sources()
+        sources = self.sources
         source = sources[self._loops.index(loop)]
         return function_of(source, sources) if self._items + items >= _ITEMS_TO_REPAY or is_at_hand(source) else None
+
+    def is_compiled_for(self, items: int) -> bool:
+        """Only then may several threads run a loop on shared arrays."""
+        return not self._has_spare and self._machine_code(self._loops[0], items) is not None
 
     def run(self, loop: Callable[[Any], int], state: Any, items: int) -> int:
         """The loop changes the arrays of `state` in place. `items` is the size of the work, such as its edges."""
@@ -73,13 +87,17 @@ class Loops:
             lists = [[*field.tolist(), 0] if place in arrays else int(field) for place, field in enumerate(state)]
             outcome = loop(own := state._make(lists))
             for place, array in arrays.items():
-                array[:] = own[place][:-1]
+                if array.flags.writeable:
+                    array[:] = own[place][:-1]
             return outcome
-        padded = {place: np.concatenate([[0], array], dtype=np.int64) for place, array in arrays.items()}
-        words = np.array(
-            [padded[n].ctypes.data + 8 if n in arrays else field for n, field in enumerate(state)], np.int64
-        )
+        if self._has_spare:
+            used = {place: np.concatenate([[0], array], dtype=np.int64)[1:] for place, array in arrays.items()}
+        else:
+            used, hints = arrays, _hints(state.__class__)
+            if not all(a.flags.c_contiguous and a.itemsize == (4 if hints[n] == Words else 8) for n, a in used.items()):
+                raise TypeError(f"{loop.__name__} got an array that it cannot use in place.")
+        words = np.array([used[n].ctypes.data if n in used else field for n, field in enumerate(state)], np.int64)
         outcome = function(words.ctypes.data)
-        for place, array in arrays.items():
-            array[:] = padded[place][1:]
+        for place, array in arrays.items() if self._has_spare else ():
+            array[:] = used[place]
         return outcome

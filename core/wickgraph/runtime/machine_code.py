@@ -127,6 +127,10 @@ def _object_codes(recipes: list[tuple[str, str, tuple[Any, ...]]]) -> list[bytes
     return [_object_code(_compiled(*recipe)) for recipe in recipes]
 
 
+def _in_a_helper(sources: list[Source]) -> list[bytes]:
+    return stoppable(_object_codes, [source[:3] for source in sources], keeps_helper=False)
+
+
 def _announce(sources: list[Source]) -> None:
     with contextlib.suppress(AttributeError, OSError, ValueError):  # there may be no standard error
         if sys.stderr.isatty():
@@ -145,9 +149,11 @@ def _load(sources: list[Source]) -> list[tuple[int, Any]]:
     if missing := [source for source in sources if codes[source] is None]:
         counters["compiles"] += len(missing)
         _announce(missing)
-        recipes = [source[:3] for source in missing]
+        helpers = min(len(missing), workers.worker_count())
+        groups = [missing[::-1][start::helpers] for start in range(helpers)]
         with budget.changed(deadline=math.inf, cancel=None):  # or a short time limit would never see it finish
-            codes.update(zip(missing, stoppable(_object_codes, recipes, keeps_helper=False), strict=True))
+            for group, found in zip(groups, workers.share_out(_in_a_helper, groups, helpers), strict=True):
+                codes.update(zip(group, found, strict=True))
         for source in missing:
             _write(path_for(source), codes[source] or b"")
     return [_linked(code or b"") for code in codes.values()]
@@ -175,8 +181,7 @@ def compile_ahead(sources: Sequence[Source]) -> list[str]:
     with budget.counting(len(missing)) as advance:
 
         def compile_group(group: list[Source]) -> None:
-            codes = stoppable(_object_codes, [source[:3] for source in group], keeps_helper=False)
-            for source, code in zip(group, codes, strict=True):
+            for source, code in zip(group, _in_a_helper(group), strict=True):
                 _write(path := path_for(source), code)
                 if _read(path) is None:
                     message = f"{path.parents[1]} cannot be written. Set WICKGRAPH_CACHE_DIR to a folder that can."

@@ -100,11 +100,11 @@ def _best_partners(regions: Ints, boundary: Ints, rng: np.random.Generator) -> t
     return np.array([first[winners], second[winners]]).T, merged_boundary[winners]
 
 
-def dissect(embedding: Embedding) -> tuple[Ints, Ints]:
-    """The two children of each merge, and the merge that contracts each edge. There must be no loops.
+def dissect(embedding: Embedding) -> tuple[Ints, Ints, Ints]:
+    """The two children of each merge, the merge that contracts each edge, and how many ends leave each region.
 
     Regions are numbered with the vertices first and then the merges, children before parents. Only adjacent
-    regions merge, so each component is a tree of its own.
+    regions merge, so each component is a tree of its own. There must be no loops.
     """
     count = embedding.vertex_count
     code, boundary = np.zeros((2, 2 * count), np.int64)
@@ -129,4 +129,4 @@ def dissect(embedding: Embedding) -> tuple[Ints, Ints]:
         closed = regions[:, 0] == regions[:, 1]
         merge_of_edge[open_edges[closed]] = regions[closed, 0] - count
         open_edges, regions = open_edges[~closed], regions[~closed]
-    return np.concatenate(children), merge_of_edge
+    return np.ascontiguousarray(np.concatenate(children)), merge_of_edge, boundary[:total]

@@ -10,14 +10,25 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from wickgraph.runtime.arrays import Array, Ints, digest_of, inverse_permutation, pairs_within_runs, starts_of
+from wickgraph.runtime.arrays import (
+    Array,
+    Ints,
+    digest_of,
+    inverse_permutation,
+    pairs_within_runs,
+    stable_order,
+    starts_of,
+)
+from wickgraph.topology.walks import LOOPS, Cycles, Parities, pass_parities, walk_cycles
+
+_STEPS_IN_AN_ITEM = 10  # of a loop that is this simple
 
 
 def adjacency(vertex_count: int, edges: Ints) -> csr_array:
     """The symmetric matrix that counts the edges between two different vertices."""
     edges = edges[edges[:, 0] != edges[:, 1]]
     tails, heads = edges.ravel(), edges[:, ::-1].ravel()
-    order, starts = np.argsort(tails * vertex_count + heads), starts_of(np.bincount(tails, minlength=vertex_count))
+    order, starts = stable_order(tails * vertex_count + heads), starts_of(np.bincount(tails, minlength=vertex_count))
     # Given in its own types, SciPy has nothing to convert.
     parts = np.ones(len(tails)), heads[order].astype(np.int32), starts.astype(np.int32)
     matrix = csr_array(parts, (vertex_count, vertex_count))
@@ -38,6 +49,12 @@ def components(vertex_count: int, edges: Ints) -> tuple[int, Ints]:
     return int(numbers[-1]), numbers[lowest]
 
 
+def _passed_on(values: Array, sources: Ints, targets: Ints) -> Ints:
+    totals = values.astype(np.int64)
+    LOOPS.run(pass_parities, Parities(len(sources), sources, targets, totals), len(sources) // _STEPS_IN_AN_ITEM)
+    return totals
+
+
 @dataclass(frozen=True, eq=False)
 class Forest:
     """A breadth-first spanning forest. Parents come before their children in `order`."""
@@ -48,17 +65,14 @@ class Forest:
 
     def sum_from_leaves(self, values: Array) -> Ints:
         """For each vertex, the exclusive or of `values` over its subtree."""
-        totals, parent = [*values.tolist(), 0], self.parent.tolist()
-        for vertex in self.order[::-1].tolist():
-            totals[parent[vertex]] ^= totals[vertex]
-        return np.array(totals[:-1], np.int64)
+        children = self.order[self.parent[self.order] >= 0][::-1].copy()
+        return _passed_on(values, children, self.parent[children])
 
     def around_cycles(self, edges: Ints, values: Ints) -> Ints:
         """For each edge, the exclusive or of `values` over it and the paths from its ends to their roots."""
-        above, steps = [0] * (len(self.parent) + 1), np.append(values, 0)[self.parent_edge].tolist()
-        for vertex, parent in zip(self.order.tolist(), self.parent[self.order].tolist(), strict=True):
-            above[vertex] = above[parent] ^ steps[vertex]
-        return np.asarray(values ^ np.bitwise_xor.reduce(np.array(above)[edges], axis=1))
+        children = self.order[self.parent[self.order] >= 0]
+        above = _passed_on(np.append(values, 0)[self.parent_edge], self.parent[children], children)
+        return np.asarray(values ^ np.bitwise_xor.reduce(above[edges], axis=1))
 
     def path_to_root(self, vertex: int) -> list[int]:
         path = []
@@ -71,7 +85,7 @@ class Forest:
 def spanning_forest(vertex_count: int, edges: Ints, usable: Array | None = None) -> Forest:
     chosen = np.arange(len(edges)) if usable is None else np.flatnonzero(usable)
     _, component = components(vertex_count, edges[chosen])
-    roots = np.unique(component, return_index=True)[1]
+    roots = np.flatnonzero(np.diff(np.maximum.accumulate(component), prepend=-1))
     # One more vertex joined to every root lets a single search cover all components.
     joined = np.concatenate([edges[chosen], np.stack([roots, np.full_like(roots, vertex_count)], axis=1)])
     order, parent = csgraph.breadth_first_order(adjacency(vertex_count + 1, joined), vertex_count)
@@ -101,8 +115,10 @@ class Embedding:
     @classmethod
     def sorted_by(cls, vertex_count: int, edges: Ints, angle: Array) -> "Embedding":
         """Order each vertex's ends by `angle`. Ties are broken so that parallel edges do not cross."""
-        ends = np.arange(2 * len(edges))
-        vertex = edges.ravel()
+        ends, vertex = np.arange(2 * len(edges)), edges.ravel()
+        keys = vertex + (angle - angle.min(initial=0)) / (1 + 2 * np.abs(angle).max(initial=0))
+        if np.diff(keys[order := np.argsort(keys)]).all():  # one quick sort is enough if no keys are equal
+            return cls(vertex_count, edges, order)
         nesting = np.where(vertex <= vertex[ends ^ 1], ends, -ends)
         return cls(vertex_count, edges, np.lexsort((nesting, angle, vertex)))
 
@@ -131,18 +147,21 @@ class Embedding:
     @cached_property
     def following(self) -> Ints:
         """The next end counter-clockwise."""
-        vertex = self.vertex_of_end
-        return self.ends[self.starts[vertex] + (self.place + 1) % self.degrees[vertex]]
+        following, used = np.empty_like(self.ends), self.degrees > 0
+        following[self.ends[:-1]] = self.ends[1:]
+        following[self.ends[self.starts[1:][used] - 1]] = self.ends[self.starts[:-1][used]]
+        return following
+
+    def _walked_faces(self) -> tuple[int, Cycles]:
+        count = len(self.ends)
+        cycles = Cycles(count, self.following[np.arange(count) ^ 1], np.full(count, -1), np.zeros(count, np.int64))
+        return LOOPS.run(walk_cycles, cycles, count // _STEPS_IN_AN_ITEM), cycles
 
     @cached_property
     def faces(self) -> tuple[int, Ints]:
         """The number of faces, and for each end the face whose boundary walk leaves by it."""
-        lowest = ends = np.arange(len(self.ends))
-        step = leap = self.following[ends ^ 1]
-        while (lowest != lowest[step]).any():
-            lowest, leap = np.minimum(lowest, lowest[leap]), leap[leap]
-        numbers = starts_of(lowest == ends)
-        return int(numbers[-1]), numbers[lowest]
+        count, cycles = self._walked_faces()
+        return count, cycles.cycle
 
     @cached_property
     def component_count(self) -> int:
@@ -158,7 +177,7 @@ class Embedding:
     @cached_property
     def ends_by_edge(self) -> Ints:
         """Vertex by vertex, in order of edge index: the order in which callers lay out weights."""
-        return np.argsort(self.vertex_of_end, kind="stable")
+        return stable_order(self.vertex_of_end)
 
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
@@ -172,11 +191,5 @@ class Embedding:
 
     def dual(self) -> "Embedding":
         """A vertex for each face, with the edges numbered as here."""
-        count, face = self.faces
-        successor = self.following[np.arange(len(face)) ^ 1].tolist()
-        walks = []
-        for first in np.unique(face, return_index=True)[1].tolist():
-            walks.append(first)
-            while (end := successor[walks[-1]]) != first:
-                walks.append(end)
-        return Embedding(count, face.reshape(-1, 2), np.array(walks, np.int64))
+        count, cycles = self._walked_faces()
+        return Embedding(count, cycles.cycle.reshape(-1, 2), cycles.walks)

@@ -9,7 +9,7 @@ ancestor. The graph is planar if each back edge can be put on the left or the ri
 
 import numpy as np
 
-from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
+from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, stable_order
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.left_right_loops import (
     LOOPS,
@@ -36,7 +36,7 @@ class _Directed:
 
     def __init__(self, vertex_count: int, edges: Ints) -> None:
         vertex, other, count = edges.ravel(), edges[:, ::-1].ravel(), len(edges)
-        order = np.argsort(vertex * (vertex_count + 1) + np.where(other < vertex, other, vertex_count), kind="stable")
+        order = stable_order(vertex * (vertex_count + 1) + np.where(other < vertex, other, vertex_count))
         height, parent_edge, path = np.full((3, vertex_count), NONE)
         tail_end, low, second_low = np.full((3, count), NONE)
         by_vertex = *_chained(order, vertex, vertex_count), other, height, parent_edge, path
@@ -51,7 +51,7 @@ class _Directed:
         """The edges that leave each vertex, chained by rising `depth`."""
         checkpoint()
         count, by_turn = self.search.vertex_count, self._by_turn
-        order = by_turn[np.argsort((self.tail * (4 * count + 4) + depth)[by_turn], kind="stable")]
+        order = by_turn[stable_order((self.tail * (4 * count + 4) + depth)[by_turn])]
         return _chained(order, self.tail, count)
 
 
@@ -99,9 +99,12 @@ def _clockwise_turns(directed: _Directed, side: Ints) -> Ints:
 
 def _by_first_mention(values: Ints) -> tuple[Ints, Ints]:
     """Where each distinct value first occurs, in that order, and each value's number in that order."""
-    _, first, distinct = np.unique(values, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return first[order], inverse_permutation(order)[distinct]
+    order = stable_order(values)
+    is_first, numbers = np.diff(values[order], prepend=-1) != 0, np.empty_like(order)
+    first = order[is_first]
+    by_mention = stable_order(first)
+    numbers[order] = inverse_permutation(by_mention)[np.cumsum(is_first) - 1]
+    return first[by_mention], numbers
 
 
 def plane_angles(edges: Ints) -> Array | None:

@@ -188,4 +188,4 @@ def time_visits(visits: Visits) -> int:
     return 0
 
 
-LOOPS = Loops(direct_edges, choose_sides, time_visits)
+LOOPS = Loops(direct_edges, choose_sides, time_visits, has_spare=True)

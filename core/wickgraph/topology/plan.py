@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, pairs_within_runs, starts_of
+from wickgraph.runtime.arrays import Array, Ints, pairs_within_runs, stable_order, starts_of
 from wickgraph.runtime.cache import cached, counters
 from wickgraph.topology.dissection import dissect
 from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.walks import LOOPS, Boundaries, merge_boundaries
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,32 +64,17 @@ class Plan:
 def plan_for(embedding: Embedding) -> Plan:
     counters["plans"] += 1
     count = embedding.vertex_count
-    children, merge_of_edge = dissect(embedding)
+    children, merge_of_edge, sizes = dissect(embedding)
     parent, side = np.full(count + len(children), -1), np.zeros(count + len(children), np.int64)
     parent[children], side[children[:, 1]] = np.arange(len(children))[:, None], 1
-    edge_order = np.argsort(merge_of_edge, kind="stable")
-    rank = inverse_permutation(edge_order)
-
-    # Every end climbs from its vertex until its edge is contracted, and has a slot in each region on the way.
-    region, end = embedding.vertex_of_end, np.arange(len(embedding.ends))
-    climb, total = list[tuple[Ints, Ints, Ints]](), 0
-    while len(end) or not climb:
-        total += len(end)
-        goes_on = parent[region] != merge_of_edge[end >> 1]
-        climb.append((region, end, np.where(goes_on, total + np.cumsum(goes_on) - 1, -1)))
-        region, end = parent[region[goes_on]] + count, end[goes_on]
-    region, end, following = (np.concatenate(column) for column in zip(*climb, strict=True))
-    order = np.argsort(region * len(rank) + rank[end >> 1])
-    next_slot = np.append(inverse_permutation(order), -1)[following[order]]
+    edge_order = stable_order(merge_of_edge)
+    shared, starts = np.bincount(merge_of_edge, minlength=len(children)), starts_of(sizes)
+    end_of_rank = (2 * edge_order[:, None] + [0, 1]).ravel().astype(np.int32)
+    rank, next_slot = np.zeros(starts[-1], np.int32), np.full(starts[-1], -1, np.int32)
+    keys = embedding.vertex_of_end[end_of_rank] * len(end_of_rank) + np.arange(len(end_of_rank))
+    rank[: len(keys)] = np.sort(keys) % max(len(keys), 1)
+    boundaries = Boundaries(count, len(children), children.ravel(), shared, starts, rank, next_slot)
+    LOOPS.run(merge_boundaries, boundaries, len(rank) // 4)
     return Plan(
-        embedding.digest,
-        count,
-        children,
-        parent,
-        side,
-        np.bincount(merge_of_edge, minlength=len(children)),
-        edge_order,
-        starts_of(np.bincount(region, minlength=len(parent))),
-        end[order].astype(np.int32),
-        next_slot.astype(np.int32),
+        embedding.digest, count, children, parent, side, shared, edge_order, starts, end_of_rank[rank], next_slot
     )

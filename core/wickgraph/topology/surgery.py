@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
+from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, stable_order
 from wickgraph.topology.dissection import nested_parts
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.grids import diagonal_parts
@@ -66,8 +66,11 @@ def _separating_corners(embedding: Embedding, part: Ints) -> tuple[Array, Ints]:
     difference = part ^ part[inverse_permutation(embedding.following)]
     vertex, used = embedding.vertex_of_end, embedding.degrees > 0
     # A chain is a cycle cut open, so it starts at the corner that the longest cut passes.
-    first = np.zeros(embedding.vertex_count, np.int64)
-    first[used] = embedding.place[np.lexsort((-difference, vertex))[embedding.starts[:-1][used]]]
+    first, longest = np.zeros((2, embedding.vertex_count), np.int64)
+    np.maximum.at(longest, vertex, difference)
+    widest = np.flatnonzero(difference == longest[vertex])
+    widest = widest[stable_order(vertex[widest])]
+    first[used] = embedding.place[widest[np.searchsorted(vertex[widest], np.flatnonzero(used))]]
     return difference > 0, (embedding.place - first[vertex]) % embedding.degrees[vertex]
 
 
@@ -78,7 +81,7 @@ def split_vertices(embedding: Embedding) -> Split:
     if (parts := _parts_of_ends(embedding)) is not None:
         separates, rank = _separating_corners(embedding, parts)
         splits |= separates
-    along = np.lexsort((rank, vertex))
+    along = inverse_permutation(embedding.starts[vertex] + rank)
     begins_piece = (splits & (rank > 0))[along]
     if not begins_piece.any():
         return Split(embedding, rank, along[:0])

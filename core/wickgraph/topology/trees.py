@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wickgraph.runtime.arrays import Ints, starts_of
+from wickgraph.runtime.arrays import Ints, stable_order, starts_of
 
 
 class Trees:
@@ -47,7 +47,7 @@ class Trees:
     @cached_property
     def _families(self) -> tuple[Ints, Ints]:
         """The nodes by parent, and where in that order each one's eldest sibling is."""
-        order = np.argsort(self.parent, kind="stable")
+        order = stable_order(self.parent)
         return order, np.searchsorted(self.parent[order], self.parent[order])
 
     def _sum_before(self, values: Ints) -> Ints:

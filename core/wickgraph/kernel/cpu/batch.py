@@ -120,10 +120,15 @@ def _multiply_pivots(heap: Heap, areas: Areas) -> int:
 
 
 @inlined
-def compute_entries(heap: Heap, areas: Areas, entries: Any) -> None:
+def clear_zeros(heap: Heap, areas: Areas) -> None:
     for number in range(areas.zeros):
         store(heap, INPUTS_AT + areas.inputs + number, load(heap, ZERO_AT))
-    for number in range(areas.entries):
+
+
+@inlined
+def compute_entries(heap: Heap, areas: Areas, front: Front, entries: Any) -> None:
+    for number in range(front.first_entry, front.first_bond + front.edges):
+        stay_rolled(heap)
         entry = _read_entry(heap, entries, number)
         value = reduced(heap, multiply(load(heap, entry.left), load(heap, entry.right)))
         store(heap, areas.entries_at + number, scale(value, load(heap, entry.sign)))
@@ -143,9 +148,11 @@ def _collect_gradient(heap: Heap, areas: Areas, entries: Any) -> None:
 
 
 @compiled
-def sweep_forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, ends: Any) -> None:
+def sweep_forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, ends: Any, entries: Any) -> None:
     for number in range(start, stop):
-        contract_front(heap, areas, read_front(heap, fronts, number), ends)
+        front = read_front(heap, fronts, number)
+        compute_entries(heap, areas, front, entries)
+        contract_front(heap, areas, front, ends)
 
 
 @compiled
@@ -171,13 +178,13 @@ def compile_sweep(packing: Packing) -> Any:
         areas, mode, lanes = read_areas(heap, header, 0), flush_subnormals(heap), lane_count(heap)
         for first_row in range(0, count, lanes >> 1):
             if stages & _LOAD:
-                for lane in range(lanes):  # the last row also fills any lanes that are left
-                    source = min(first_row + (lane >> 1), count - 1) * areas.inputs
-                    for number in range(areas.inputs):
+                for number in range(areas.inputs):
+                    for lane in range(lanes):  # the last row also fills any lanes that are left
+                        source = min(first_row + (lane >> 1), count - 1) * areas.inputs
                         copy_in(heap, INPUTS_AT + number, lane, inputs, source + number)
-                compute_entries(heap, areas, entries)
+                clear_zeros(heap, areas)
             if stages & _FORWARD:
-                sweep_forward(heap, areas, fronts, first, stop, ends)
+                sweep_forward(heap, areas, fronts, first, stop, ends, entries)
             if stages & _SUMMARISE:
                 for row in range(first_row, min(first_row + (lanes >> 1), count)):
                     _summarise(heap, areas, pivots, 2 * (row - first_row), summaries, row * SUMMARY_LENGTH)
@@ -188,14 +195,13 @@ def compile_sweep(packing: Packing) -> Any:
                 _reverse(heap, areas, fronts, first, stop, positions, entries)
             if stages & _UNLOAD:
                 _collect_gradient(heap, areas, entries)
-                for at in range(areas.gradient_at, areas.gradient_at + areas.atoms):
+                for atom in range(areas.atoms):
+                    at = areas.gradient_at + atom
                     store(heap, at, tidy(load(heap, at)))
                     if stages & _TIMES_PRODUCT:
                         store(heap, at, multiply(load(heap, at), load(heap, PRODUCT_AT)))
-                for lane in range(min(lanes, 2 * (count - first_row))):
-                    target = (2 * first_row + lane) * areas.atoms
-                    for number in range(areas.atoms):
-                        copy_out(heap, areas.gradient_at + number, lane, gradients, target + number)
+                    for lane in range(min(lanes, 2 * (count - first_row))):
+                        copy_out(heap, at, lane, gradients, (2 * first_row + lane) * areas.atoms + atom)
         restore_subnormals(heap, mode)
         return 1
 

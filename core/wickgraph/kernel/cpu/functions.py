@@ -4,7 +4,7 @@ import ctypes
 import functools
 from collections.abc import Callable
 
-from wickgraph.kernel.cpu.numbers import COMPLEX, REAL, NumberType, Packing
+from wickgraph.kernel.cpu.numbers import COMPLEX, PLAIN, REAL, NumberType, Packing
 from wickgraph.kernel.cpu.residues import RESIDUE
 from wickgraph.runtime.machine_code import Source, function_of, host_features
 
@@ -12,7 +12,8 @@ _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 SWEEP = ctypes.CFUNCTYPE(_COUNT, _POINTER, _COUNT, *[_POINTER] * 6, *[_COUNT] * 4, *[_POINTER] * 3)
 """The heap and its cells; the tables; the stages, the range of fronts and the rows; inputs, summaries, gradients."""
 
-_FILES = ("kernel/cpu/*.py", "kernel/estimate.py")
+_FILES = ("kernel/cpu/*.py", "kernel/estimate.py", "kernel/probes.py")
+_WITHOUT_TWINS = {RESIDUE: "residue_batch", PLAIN: "probe_batch"}
 HYPERBOLIC = Source(
     f"{__package__}.hyperbolic",
     "compile_hyperbolic",
@@ -43,8 +44,8 @@ def _sweeps(number: NumberType) -> list[Source]:
 
 @functools.cache
 def sweep_function(packing: Packing) -> Callable[..., int]:
-    if packing.number is RESIDUE:
-        return function_of(_source("residue_batch", "sweep", packing))
+    if packing.number in _WITHOUT_TWINS:
+        return function_of(_source(_WITHOUT_TWINS[packing.number], "sweep", packing))
     return function_of(_source("batch", "sweep", packing), _sweeps(packing.number))
 
 
@@ -71,6 +72,6 @@ def all_sources() -> list[Source]:
     sources = [source for number in (*reals, COMPLEX, *DUALS.values()) for source in _sweeps(number)]
     sources += [_source("conditioning", "draws", packings(number)[0]) for number in reals]
     sources += [_source("solves", job, packings(number)[1]) for number in reals for job in ("solves", "minors")]
-    return list(
-        dict.fromkeys([*sources, _source("residue_batch", "sweep", packings(REAL)[0]._replace(number=RESIDUE))])
-    )
+    for number, module in _WITHOUT_TWINS.items():
+        sources.append(_source(module, "sweep", packings(REAL)[0]._replace(number=number)))
+    return list(dict.fromkeys(sources))

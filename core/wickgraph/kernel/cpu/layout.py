@@ -21,6 +21,9 @@ ROW_NOISE_AT = RUN_RATIOS_AT + RUNS_IN_A_CYCLE
 COLUMN_NOISE_AT = ROW_NOISE_AT + NOISE_PERIOD + 1
 INPUTS_AT = COLUMN_NOISE_AT + NOISE_PERIOD + LONGEST_STRIP
 
+CELLS_OF_PROBES = 4  # before each row of a remainder: its three probes, and its squared scale
+PROBED_AT = ROW_NOISE_AT  # a sweep without twins has no noise, and keeps its summary here
+
 CACHED_FRONT = 40  # ends; a longer front is worked in blocks that fit the first-level cache
 BLOCK_ROWS = 16
 SUMMARY_LENGTH = 6

@@ -74,6 +74,16 @@ class Real(NumberType):
         return (x[0].constant(1) / x[0],)
 
 
+class Plain(Real):
+    """Without twins. Nothing then reads the trails of the sums, and the compiler drops them."""
+
+    def perturb(self, size: Parts, noise: Parts, x: Parts) -> Parts:
+        return x
+
+    def or_stand_in(self, x: Parts, cell: Cell) -> Parts:
+        return x
+
+
 class Complex(NumberType):
     def multiply(self, x: Parts, y: Parts) -> Parts:
         return x[0].multiply_add(y[0], -(x[1] * y[1])), x[0].multiply_add(y[1], x[1] * y[0])
@@ -91,6 +101,7 @@ class Complex(NumberType):
 
 
 REAL, COMPLEX = Real("float64", "float64", 1, 53, 1, 3), Complex("complex128", "complex128", 2, 53, 4, 1)
+PLAIN = Plain("plain", "float64", 1, 53, 1, 3)
 
 
 class Packing(NamedTuple):

@@ -249,6 +249,14 @@ def record_reader(record: Any) -> Callable[[Heap, Any, Any], Any]:
 
 
 @primitive(_nothing)
+def prefetch(heap: Heap, at: Any) -> None:
+    """Ask for a cell that is about to be read. The address need not be on the heap."""
+    pointer = heap.builder.gep(heap.start, [heap.builder.mul(at, INT64(heap.packing.lanes))])
+    pointer = heap.builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    call(heap.builder, "llvm.prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(2), INT32(1))
+
+
+@primitive(_nothing)
 def stay_rolled(heap: Heap) -> None:
     """LLVM does not unroll a loop with assembly in it. Most loops here are short, and unrolling costs them a tenth."""
     heap.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)

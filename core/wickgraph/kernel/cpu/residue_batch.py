@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from wickgraph.kernel.cpu.batch import as_c_function, compute_entries, read_areas, sweep_forward
+from wickgraph.kernel.cpu.batch import as_c_function, clear_zeros, read_areas, sweep_forward
 from wickgraph.kernel.cpu.binding import Heap, compiled, heap_maker
 from wickgraph.kernel.cpu.layout import (
     INPUTS_AT,
@@ -69,9 +69,9 @@ def compile_sweep(packing: Packing) -> Any:
                         write_lane(heap, at, lane, summaries[3 * row + place])
                     for number in range(areas.inputs):
                         copy_in(heap, INPUTS_AT + number, lane, inputs, row * areas.inputs + number)
-                compute_entries(heap, areas, entries)
+                clear_zeros(heap, areas)
             if stages & _FORWARD:
-                sweep_forward(heap, areas, fronts, first, stop, ends)
+                sweep_forward(heap, areas, fronts, first, stop, ends, entries)
             if stages & _SUMMARISE:
                 _summarise(heap, areas, min(lanes, count - first_row), summaries, 3 * first_row)
         restore_subnormals(heap, mode)

@@ -11,6 +11,7 @@ from wickgraph.kernel.cpu.primitives import (
     load_strip,
     multiply_add,
     negate,
+    prefetch,
     scale,
     stay_rolled,
     store,
@@ -73,6 +74,9 @@ def reverse_front(heap: Heap, areas: Areas, front: Front, positions: Any) -> Non
         stop = min(first + _BLOCK_TERMS, size)
         for row in range(first, stop):
             source = front.parent_adjoint_at + positions[slots + row] // lane_count(heap) * front.parent_stride
+            for term in range(ends):  # they were written long ago, and the processor does not foresee these strides
+                stay_rolled(heap)
+                prefetch(heap, front.multipliers_at + term * front.multipliers_stride + row)
             column = ends
             while column < size:
                 stay_rolled(heap)

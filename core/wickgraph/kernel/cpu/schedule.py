@@ -13,6 +13,7 @@ import numpy as np
 
 from wickgraph.kernel.cpu.layout import (
     CACHED_FRONT,
+    CELLS_OF_PROBES,
     INPUTS_AT,
     LONGEST_STRIP,
     MINUS_ONE_AT,
@@ -26,10 +27,11 @@ from wickgraph.kernel.cpu.layout import (
     Front,
     Pivot,
 )
-from wickgraph.kernel.cpu.numbers import Packing
+from wickgraph.kernel.cpu.numbers import PLAIN, Packing
+from wickgraph.kernel.cpu.table_loops import LOOPS, Pairs, Slots, fill_pairs, fill_slots
 from wickgraph.kernel.fronts import Fronts, chain_fronts
 from wickgraph.kernel.network import Network
-from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
+from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, stable_order, starts_of
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.cache import cached
 from wickgraph.runtime.errors import LimitError
@@ -112,11 +114,12 @@ class _Layout:
         whole = Trees(self.parent)
         self.branches = _cut_into_branches(whole, self.work, threads)
         self.order = inverse_permutation(whole.depth_first_places())
-        self.order = self.order[np.argsort(self.branches.wave[self.order], kind="stable")]
+        self.order = self.order[stable_order(self.branches.wave[self.order])]
 
-        self.lanes, self.longest = packing.lanes, int(self.size.max())
+        self.lanes, self.longest = packing.lanes, max(int(self.size.max()), CELLS_OF_PROBES)
+        self.has_probes = packing.number is PLAIN
         self._place_areas(network, gradient)
-        self._place_matrices(2 * fronts.edges, packing.strip, gradient)
+        self._place_matrices(2 * fronts.edges, packing.strip, CELLS_OF_PROBES * self.has_probes, gradient)
 
     def _place_areas(self, network: Network, gradient: bool) -> None:
         inputs, entries, edges = network.atom_count + network.constants.shape[1], len(network.signs), network.edge_count
@@ -124,17 +127,18 @@ class _Layout:
         self.areas = Areas(inputs, network.atom_count * gradient, self.longest, entries, starts[0], edges, *starts[1:4])
         self.cells: int = starts[-1]
 
-    def _place_matrices(self, ends: Ints, strip: int, gradient: bool) -> None:
+    def _place_matrices(self, ends: Ints, strip: int, margin: int, gradient: bool) -> None:
         """The reverse sweep's adjoints take the place of the forward sweep's panels and remainders."""
         # A row has room for the strip that runs past its end. No multiplier is in the first two columns.
-        self.stride, self.remainder_stride = _staggered(self.size + strip - 1), _staggered(self.rest + strip - 1)
+        self.stride = _staggered(self.size + strip - 1)
+        self.remainder_stride = _staggered(self.rest + max(strip - 1, margin))
         self.multipliers_stride = _staggered(self.size - 2)
         multipliers = ends * self.multipliers_stride
         self.multipliers_at = (self._kept(multipliers) if gradient else self._reused(multipliers)) - 2
         stacks_at = self.cells
         self.panel_at = self._reused(ends * self.stride)
-        remainders = self.rest * self.remainder_stride
-        self.remainder_at = self._stacked(remainders, self.branches.trees.sum_of_elder_siblings(remainders))
+        remainders = self.rest * self.remainder_stride + margin
+        self.remainder_at = margin + self._stacked(remainders, self.branches.trees.sum_of_elder_siblings(remainders))
         forward_end, self.cells, self.adjoint_at = self.cells, stacks_at, np.zeros_like(self.size)
         if gradient:
             self.adjoint_at = self._stacked_adjoints()
@@ -209,32 +213,40 @@ class _Tables:
 
     def of_slots(self) -> tuple[Array, Array]:
         """The table of ends, and each end's position in its front's parent."""
-        fronts, layout, count, leaves = self.fronts, self.layout, len(self.degree), int(self.degree.sum())
+        fronts, layout, count = self.fronts, self.layout, len(self.degree)
         ends = np.zeros((int(layout.size.sum()) + LONGEST_STRIP, len(End._fields)), np.uint32)
-        region, place = enumerate_runs(fronts.sizes)
-        slot, child = self.first_slot[fronts.parent][region] + fronts.position, fronts.side[region]
-        row = np.concatenate([layout.areas.entries_at + self.first_pair, layout.remainder_at])[region]
-        row += place * np.concatenate([self.degree, layout.remainder_stride])[region]
-        # A vertex keeps only its upper triangle, row by row, among the entries.
-        row[:leaves] -= (place[:leaves] + 1) * (place[:leaves] + 2) // 2
-        ends[:, :2] = (INPUTS_AT + layout.areas.inputs) * layout.lanes
-        ends[slot, child], ends[slot, 2], ends[slot, 3] = row * layout.lanes, child, place
-        positions = np.zeros(len(ends), np.uint32)
-        own_slot = (self.first_slot + 2 * fronts.edges)[region[leaves:] - count] + place[leaves:]
-        positions[own_slot] = fronts.position[leaves:] * layout.lanes
+        positions, zeros_at = np.zeros(len(ends), np.uint32), INPUTS_AT + layout.areas.inputs
+        ends[-LONGEST_STRIP:, :2] = zeros_at * layout.lanes
+        first_pair = self.first_pair - self.first_entry[self.vertex_front] * layout.has_probes
+        slots = Slots(
+            vertex_count=count,
+            region_count=len(fronts.sizes),
+            lanes=layout.lanes,
+            zeros_at=zeros_at,
+            sizes=fronts.sizes,
+            side=fronts.side,
+            first_slot=self.first_slot[fronts.parent],
+            own_slot=np.concatenate([self.degree, self.first_slot + 2 * fronts.edges]),
+            matrix_at=np.concatenate([layout.areas.entries_at + first_pair, layout.remainder_at]),
+            stride=np.concatenate([self.degree, layout.remainder_stride]),
+            position=fronts.position,
+            ends=ends.ravel(),
+            positions=positions,
+        )
+        LOOPS.run(fill_slots, slots, len(ends) // 2)
         return ends, positions
 
     def of_entries(self) -> Array:
-        network, layout, position = self.network, self.layout, self.fronts.position
-        (vertex, pair), (first, second) = enumerate_runs(self.pairs), network.plan.pair_slots()
-        by_edge = inverse_permutation(network.plan.edge_order)
-        edge_front, edge_place = self.edge_front[by_edge], self.edge_place[by_edge]
-        front = np.concatenate([self.vertex_front[vertex], edge_front])
-        adjoint_at = np.concatenate([position[first], 2 * edge_place]) * layout.stride[front] + layout.adjoint_at[front]
-        adjoint_at += np.concatenate([position[second], 2 * edge_place + 1])
-        places = np.concatenate([self.first_pair[vertex] + pair, self.first_bond[edge_front] + edge_place])
-        signs = np.array([ZERO_AT, ONE_AT, MINUS_ONE_AT], np.int8)[network.signs]
-        return _table(Entry._make((*(INPUTS_AT + network.factors), signs, adjoint_at)), inverse_permutation(places))
+        network, layout, front = self.network, self.layout, self.vertex_front
+        entries = np.zeros((len(network.signs), len(Entry._fields)), np.int32)
+        cells = *(INPUTS_AT + network.factors), np.array([ZERO_AT, ONE_AT, MINUS_ONE_AT], np.int32)[network.signs]
+        by_vertex = self.degree, self.first_pair, layout.adjoint_at[front], layout.stride[front]
+        pairs = Pairs._make((len(front), *by_vertex, self.fronts.position, *cells, entries.ravel()))
+        LOOPS.run(fill_pairs, pairs, len(entries) // 2)
+        front, place, bond = self.edge_front, self.edge_place, network.pair_count + network.plan.edge_order
+        adjoint_at = layout.adjoint_at[front] + 2 * place * (layout.stride[front] + 1) + 1
+        entries[self.first_bond[front] + place] = _table(Entry._make((*(each[bond] for each in cells), adjoint_at)))
+        return entries
 
     def of_pivots(self) -> Array:
         front, place = self.edge_front, self.edge_place

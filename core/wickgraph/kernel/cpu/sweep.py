@@ -1,6 +1,7 @@
 """The Numba back end: choosing a packing, sharing out the work, and calling the compiled sweep."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -9,10 +10,11 @@ from wickgraph.kernel.cpu import layout
 from wickgraph.kernel.cpu.functions import hyperbolic_function, packings, sweep_function
 from wickgraph.kernel.cpu.heaps import borrowed_heaps
 from wickgraph.kernel.cpu.layout import Stage
-from wickgraph.kernel.cpu.numbers import COMPLEX, REAL, NumberType
+from wickgraph.kernel.cpu.numbers import COMPLEX, PLAIN, REAL, NumberType
 from wickgraph.kernel.cpu.schedule import Schedule, schedule_for, total_work
 from wickgraph.kernel.estimate import Pivots
 from wickgraph.kernel.network import Network
+from wickgraph.kernel.probes import Probed, normal_numbers
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, DType
 
@@ -20,6 +22,7 @@ from wickgraph.runtime.arrays import Array, DType
 _WORK_OF_A_CHUNK = 1 << 27
 _WORK_OF_A_CALL = 1 << 27  # between two checkpoints
 _WORK_FOR_A_THREAD = 1 << 20
+_WORK_TO_REPAY_PROBES = 1 << 23  # over all rows; a shorter batch is not worth their tables and their compile
 _WORK_TO_SHARE_A_ROW = 1 << 21
 _WORK_TO_FILL_THE_CACHES = 1 << 31  # from here on, rows side by side only take more memory
 _NUMBERS_IN_A_CHUNK = 1 << 16  # so that the reduction's arrays stay in cache
@@ -61,14 +64,18 @@ def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tupl
     return chunking_of(network, gradient, COMPLEX if dtype.kind == "c" else REAL, count)
 
 
+def _chunk_size(network: Network, work: int, count: int, threads: int, rows_in_a_vector: int) -> int:
+    most = max(1, min(_WORK_OF_A_CHUNK // work, _NUMBERS_IN_A_CHUNK // max(network.atom_count, 1)))
+    chunks = threads * -(-count // (threads * most))
+    return min(-(-count // (chunks * rows_in_a_vector)) * rows_in_a_vector, -(-count // threads))
+
+
 def chunking_of(network: Network, gradient: bool, number: NumberType, count: int) -> tuple[int, int]:
     work, threads = work_of(network, gradient, number), workers.worker_count()
     if work >= _WORK_TO_FILL_THE_CACHES or (count < threads and work >= _WORK_TO_SHARE_A_ROW):
         return 1, 1  # the threads share each row
-    most = max(1, min(_WORK_OF_A_CHUNK // work, _NUMBERS_IN_A_CHUNK // max(network.atom_count, 1)))
     threads = max(1, min(threads, count * work // _WORK_FOR_A_THREAD))
-    chunks, rows_in_a_vector = threads * -(-count // (threads * most)), packings(number)[0].lanes // 2
-    size = min(-(-count // (chunks * rows_in_a_vector)) * rows_in_a_vector, -(-count // threads))
+    size = _chunk_size(network, work, count, threads, packings(number)[0].lanes // 2)
     if size >= count:
         return size, 1
     return size, min(threads, spare_bytes(network) // arrangement(network, gradient, number, size, False).footprint)
@@ -86,7 +93,7 @@ def calls_over(schedule: Schedule, fronts: range, slowness: int = 1) -> list[tup
 
 def run(schedule: Schedule, heap: Array, inputs: Array, summaries: Array, gradients: Array, extra: int = 0) -> None:
     """In one call if that is short. Otherwise `inputs` must fit in the lanes. `extra` holds further stages."""
-    function, has_gradient = sweep_function(schedule.packing), gradients.size > 0
+    function, has_gradient = sweep_function(schedule.packing), gradients.size and schedule.packing.number is not PLAIN
 
     def call(stages: int, start: int = 0, stop: int = 0) -> None:
         # Addresses are taken here, so that a thread that runs this holds the arrays themselves.
@@ -122,14 +129,30 @@ def is_one_call(schedule: Schedule) -> bool:
     )
 
 
-def pivots_of(summaries: Array, edge_count: int | Array) -> Pivots:
-    product, exponent, drift, departure, cancellation, vanished = summaries.T
+def _logarithms(product: Array, exponent: Array, edge_count: int | Array) -> tuple[Array, Array, Array]:
+    """ln|product x 2^exponent|, its sign and its rounding error."""
     size = np.abs(product)
     # The exponent is evened out first, so that the two logarithms cannot cancel.
-    shift = np.frexp(size * math.sqrt(2))[1]
-    log_abs = np.log(np.ldexp(size, 1 - shift)) + (exponent.real + shift - 1) * math.log(2)
-    rounding = 2.0**-53 * (8 * np.abs(log_abs) + (3 if np.iscomplexobj(product) else 1) * edge_count)
-    return Pivots(log_abs, product / size, rounding, drift, departure.real, cancellation.real, vanished.real)
+    shift = np.frexp(size * math.sqrt(0.5))[1]
+    log_abs = np.log(np.ldexp(size, -shift)) + (exponent.real + shift) * math.log(2)
+    rounding = 2.0**-50 * np.abs(log_abs) + 2.0**-53 * (3 if product.dtype.kind == "c" else 1) * edge_count
+    return log_abs, product / size, rounding
+
+
+def pivots_of(summaries: Array, edge_count: int | Array) -> Pivots:
+    product, exponent, drift, departure, cancellation, vanished = summaries.T
+    return Pivots(*_logarithms(product, exponent, edge_count), drift, departure.real, cancellation.real, vanished.real)
+
+
+def _run_in_lanes(
+    schedule: Schedule, seed: int, rows_at_once: int, inputs: Array, summaries: Array, last: Callable[[slice], Array]
+) -> None:
+    """`last` gives the compiled sweep's last argument for some rows."""
+    step = len(inputs) if is_one_call(schedule) else rows_at_once
+    with borrowed_heaps(schedule.packing, schedule.cells, seed) as (heap,):
+        for start in range(0, len(inputs), step):
+            rows = slice(start, start + step)
+            run(schedule, heap, inputs[rows], summaries[rows], last(rows))
 
 
 def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
@@ -137,12 +160,26 @@ def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> t
     schedule = arrangement(network, gradient, COMPLEX if inputs.dtype.kind == "c" else REAL, count, may_share=True)
     summaries = np.empty((count, layout.SUMMARY_LENGTH), inputs.dtype)
     gradients = np.empty((count, 2, network.atom_count * gradient), inputs.dtype)
-    step = count if is_one_call(schedule) else schedule.packing.lanes // 2
-    with borrowed_heaps(schedule.packing, schedule.cells, seed) as (heap,):
-        for start in range(0, count, step):
-            rows = slice(start, start + step)
-            run(schedule, heap, inputs[rows], summaries[rows], gradients[rows])
+    _run_in_lanes(schedule, seed, schedule.packing.lanes // 2, inputs, summaries, gradients.__getitem__)
     return pivots_of(summaries, network.edge_count), gradients.swapaxes(0, 1)
+
+
+def probe_chunking(network: Network, count: int) -> tuple[int, int]:
+    packing, threads, work = packings(PLAIN)[0], workers.worker_count(), total_work(network.plan)
+    if count <= threads * packing.lanes // 2 or count * work < _WORK_TO_REPAY_PROBES:
+        return 0, 0  # the twins would only fill lanes that are idle
+    if work >= _WORK_TO_FILL_THE_CACHES or spare_bytes(network) <= 0:
+        return 0, 0
+    at_once = min(threads, spare_bytes(network) // schedule_for(network, packing, False, 1).footprint)
+    return _chunk_size(network, work, count, threads, packing.lanes) if at_once else 0, at_once
+
+
+def probe_chunk(network: Network, inputs: Array) -> Probed:
+    schedule, normals = schedule_for(network, packings(PLAIN)[0], False, 1), normal_numbers(network.plan)
+    inputs, summaries = np.ascontiguousarray(inputs), np.empty((len(inputs), layout.SUMMARY_LENGTH))
+    _run_in_lanes(schedule, 0, schedule.packing.lanes, inputs, summaries, lambda _: normals)
+    product, exponent, *_, size = summaries.T
+    return Probed(*_logarithms(product, exponent, network.edge_count), summaries[:, 2:-1], size)
 
 
 def tanh_and_log_cosh(values: Array) -> tuple[Array, Array]:
@@ -150,6 +187,7 @@ def tanh_and_log_cosh(values: Array) -> tuple[Array, Array]:
     flat = np.ascontiguousarray(values).ravel()
     if len(flat) < layout.HYPERBOLIC_BLOCK:
         flat = np.concatenate([flat, _PADDING])
-    tanh, log_cosh = np.empty_like(flat), np.empty_like(flat)
-    hyperbolic_function()(len(flat), flat.ctypes.data, tanh.ctypes.data, log_cosh.ctypes.data)
-    return tanh[: values.size].reshape(values.shape), log_cosh[: values.size].reshape(values.shape)
+    results = np.empty((2, len(flat)))
+    at = results.ctypes.data
+    hyperbolic_function()(len(flat), flat.ctypes.data, at, at + flat.nbytes)
+    return results[0, : values.size].reshape(values.shape), results[1, : values.size].reshape(values.shape)

@@ -63,6 +63,25 @@ class Vector:
         """With one rounding, on any host."""
         return self._built_in("fma", factor, onto)
 
+    def rough_square_root(self) -> "Vector":
+        """Of normal positive numbers, by halving their bits. It is at most 7% too large, and never too small."""
+        words = self.builder.bitcast(self.value, ir.VectorType(INT64, len(self)))
+        one, bias = (ir.Constant(words.type, [value] * len(self)) for value in (1, 1023 << 51))
+        return self._like(self.builder.bitcast(self.builder.add(self.builder.lshr(words, one), bias), self.value.type))
+
+    def mantissa_and_exponent(self) -> tuple["Vector", "Vector"]:
+        """Of normal numbers. The mantissa has a size from 1 to 2."""
+        builder, words = self.builder, self.builder.bitcast(self.value, ir.VectorType(INT64, len(self)))
+
+        def word(value: int) -> Any:
+            return ir.Constant(words.type, [value] * len(self))
+
+        field = builder.and_(words, word(0x7FF << 52))
+        mantissa = builder.or_(builder.xor(words, field), word(1023 << 52))
+        above_2_to_52 = builder.or_(builder.lshr(field, word(52)), word(1075 << 52))
+        mantissa, exponent = (self._like(builder.bitcast(each, self.value.type)) for each in (mantissa, above_2_to_52))
+        return mantissa, exponent - self.constant(2.0**52 + 1023)
+
     def with_sign_of(self, other: "Vector") -> "Vector":
         return self._built_in("copysign", other)
 

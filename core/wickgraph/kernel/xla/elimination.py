@@ -30,6 +30,7 @@ class Factors(NamedTuple):
     pivots: jax.Array
     own: jax.Array
     others: jax.Array
+    panel: Any  # the finished rows x and y, which only the probes need
 
 
 def _relative_noise(noise: jax.Array, rows: Any, columns: Any, shift: Any) -> jax.Array:
@@ -115,7 +116,7 @@ def contract(
     rows, own = panel[:, :, ends:size], panel[:, :, size:]
     multipliers = _exchanged(rows) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
     others = _products(multipliers, own, noise, 550) if gradient else own
-    return _products(multipliers, rows, noise, 500, onto=rest), Factors(pivots, own, others)
+    return _products(multipliers, rows, noise, 500, onto=rest), Factors(pivots, own, others, panel[:, :, :size])
 
 
 def _exchanged(rows: jax.Array) -> jax.Array:
@@ -125,7 +126,7 @@ def _exchanged(rows: jax.Array) -> jax.Array:
 
 def adjoints(factors: Factors, rest: jax.Array, noise: Noise) -> jax.Array:
     """F' in full, from all of S'."""
-    pivots, own, others = factors
+    pivots, own, others, _ = factors
     ends = own.shape[1]
     side = _products(rest, others, noise, 600)  # the transpose of U's top rows times S'
     scaled = _exchanged(own) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
@@ -133,3 +134,22 @@ def adjoints(factors: Factors, rest: jax.Array, noise: Noise) -> jax.Array:
     corner = jnp.where(np.triu(np.ones((ends, ends), bool), 1)[..., None, None], corner, 0)
     top = jnp.concatenate([corner - corner.swapaxes(1, 2), side.swapaxes(1, 2)], axis=2)
     return jnp.concatenate([top, jnp.concatenate([-side, rest], axis=2)], axis=1)
+
+
+def carry_probes(factors: Factors, probes: jax.Array, normals: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """One step of `kernel.probes`. `probes` is [front, end, probe or squared scale, 1, row].
+
+    Returns those of the remaining ends, and [pair of probes or size, 1, row] what the level adds to the summary.
+    """
+    pivots, own, others, panel = factors
+    ends, sizes = own.shape[1], jnp.abs(pivots).repeat(2, axis=1)
+    is_later = np.arange(panel.shape[2]) > (np.arange(ends) | 1)[:, None]
+    scales = probes[:, :, -1] + (jnp.where(is_later[..., None, None], panel, 0) ** 2 / sizes[:, :, None]).sum(axis=1)
+    own_scales = jnp.sqrt(scales[:, :ends] + sizes + noise_floor(panel.dtype))
+    begun = probes[:, :ends, :-1] + own_scales[:, :, None] * normals[..., None, None]
+    finished = _products(own.swapaxes(1, 2), begun, None, 0)
+    x, y = finished[:, ::2], finished[:, 1::2]
+    corner = ((jnp.roll(y, 1, 2) * x - jnp.roll(x, 1, 2) * y) / pivots[:, :, None]).sum(axis=(0, 1))
+    size = (finished**2 / sizes[:, :, None]).sum(axis=(0, 1, 2))
+    remaining = _products(others.swapaxes(1, 2), begun, None, 0, onto=probes[:, ends:, :-1])
+    return jnp.concatenate([remaining, scales[:, ends:, None]], axis=2), jnp.concatenate([corner, size[None]])

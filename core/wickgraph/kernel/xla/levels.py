@@ -30,6 +30,8 @@ class Level:
     in_parent: Array  # [row or column, front, remaining end]; a row of 0 is padding
     adjoints_at: int
     entry_cells: Array  # where its entries of H are in its adjoints
+    probe_sources: Array  # [front, end], on the heap of probes, whose cell 0 holds zeros
+    probes_at: int  # of its remaining ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Levels:
     levels: list[Level]
     forward_cells: int
     reverse_cells: int
+    probe_cells: int
     pivot_of_edge: Ints  # among the levels' pivots in a row
     adjoint_of_entry: Ints  # among their entries in a row
     kept_cells: int  # for the reverse sweep
@@ -97,6 +100,7 @@ class _Layout:
         np.minimum.at(first_child, parent, child)
         start = ENTRIES_AT + len(network.signs)
         self.remainders_at, self.forward_cells = _first_fit(self.counts * self.rest**2, last_parent, start)
+        self.probes_at, self.probe_cells = _first_fit(self.counts * self.rest, last_parent, 1)
         backwards, self.reverse_cells = _first_fit(
             (self.counts * self.size**2)[::-1], levels - 1 - first_child[::-1], 1
         )
@@ -113,7 +117,8 @@ class _Layout:
         ]
 
 
-def _end_tables(network: Network, fronts: Fronts, layout: _Layout, position: Ints) -> tuple[list[Array], list[Array]]:
+def _end_tables(network: Network, fronts: Fronts, layout: _Layout, position: Ints) -> tuple[list[Array], ...]:
+    """For each level: `ends`, `in_parent` and `probe_sources`."""
     count, (region, place) = network.plan.vertex_count, enumerate_runs(fronts.sizes)
     degree, is_inner, parent = fronts.sizes[:count], region >= count, fronts.parent[region]
     rest, size = layout.rest[layout.level], layout.size[layout.level]
@@ -130,7 +135,11 @@ def _end_tables(network: Network, fronts: Fronts, layout: _Layout, position: Int
         adjoint_rows[is_inner],
         position[is_inner],
     )
-    return layout.split(ends, layout.size), layout.split(in_parent, layout.rest)
+    probes, first_probes = np.zeros_like(ends[0]), layout.probes_at[layout.level] + layout.place * rest
+    probes[(layout.first_of(layout.size)[parent] + position)[is_inner]] = (
+        first_probes[region[is_inner] - count] + place[is_inner]
+    )
+    return layout.split(ends, layout.size), layout.split(in_parent, layout.rest), layout.split(probes, layout.size)
 
 
 @cached
@@ -155,7 +164,7 @@ def levels_of(network: Network) -> Levels:
     size, order = layout.size[layout.level[front]], np.argsort(layout.level[front], kind="stable")
     cells = (layout.place[front] * size + rows) * size + np.r_[position[second], 2 * edge_place + 1]
     entry_cells = np.split(cells[order].astype(np.int32), starts_of(np.bincount(layout.level[front]))[1:-1])
-    ends, in_parent = _end_tables(network, fronts, layout, position)
+    ends, in_parent, probe_sources = _end_tables(network, fronts, layout, position)
     columns = (
         ends,
         layout.split(bonds, layout.edges),
@@ -163,10 +172,12 @@ def levels_of(network: Network) -> Levels:
         in_parent,
         layout.adjoints_at.tolist(),
         entry_cells,
+        probe_sources,
+        layout.probes_at.tolist(),
     )
     return Levels(
         [Level(*fields) for fields in zip(*columns, strict=True)],
-        *(layout.forward_cells, layout.reverse_cells, pivot_of_edge, inverse_permutation(order)),
+        *(layout.forward_cells, layout.reverse_cells, layout.probe_cells, pivot_of_edge, inverse_permutation(order)),
         kept_cells=int(layout.counts * 2 * layout.edges @ layout.size),
         largest_cells=int((layout.counts * layout.size**2).max()),
         padding=layout.padding,

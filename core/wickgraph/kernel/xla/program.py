@@ -9,8 +9,9 @@ from jax import lax
 
 from wickgraph.kernel.estimate import Pivots, Sweep, combine, noise_factors, sector_inputs, without_edges
 from wickgraph.kernel.network import Lift, Network
-from wickgraph.kernel.xla.elimination import NOISE_PERIOD, Factors, Noise, adjoints, contract
-from wickgraph.kernel.xla.levels import ENTRIES_AT, Level, levels_of
+from wickgraph.kernel.probes import LARGEST_PIVOT, PROBE_COUNT, Probed, bounded
+from wickgraph.kernel.xla.elimination import NOISE_PERIOD, Factors, Noise, adjoints, carry_probes, contract
+from wickgraph.kernel.xla.levels import ENTRIES_AT, ONE_CELL, Level, levels_of
 from wickgraph.kernel.xla.pivots import summarise
 from wickgraph.runtime.arrays import Array, enumerate_runs
 
@@ -62,25 +63,56 @@ def _by_atom(network: Network, inputs: jax.Array, entry_adjoints: jax.Array) -> 
     )
 
 
+def _loaded_heap(network: Network, inputs: jax.Array, lanes: tuple[int, int]) -> jax.Array:
+    entries = _gather(inputs, network.factors[0]) * _gather(inputs, network.factors[1])
+    first_cells = jnp.broadcast_to(np.arange(ENTRIES_AT, dtype=inputs.dtype)[:, None, None], (ENTRIES_AT, 1, lanes[1]))
+    entries = jnp.concatenate([first_cells, entries * network.signs.astype(inputs.dtype)[:, None, None]])
+    padding = [(0, levels_of(network).forward_cells - len(entries)), (0, 0), (0, 0)]
+    return jnp.pad(jnp.broadcast_to(entries, (len(entries), *lanes)), padding)
+
+
+def _pivots_by_edge(network: Network, by_level: list[jax.Array]) -> jax.Array:
+    """[row itself or twin, row, edge]."""
+    pivots = jnp.concatenate([lax.collapse(each, 0, 2) for each in by_level])
+    return _gather(pivots, levels_of(network).pivot_of_edge).transpose(1, 2, 0)
+
+
+def probe_sectors(network: Network, rows: jax.Array) -> Probed:
+    """For real [row and sector, input], without twins."""
+    levels, rng, by_level = levels_of(network), np.random.default_rng(0), []
+    heap = _loaded_heap(network, rows.T[:, None], (1, len(rows)))
+    probes, summary = (jnp.zeros((*cells, PROBE_COUNT + 1, 1, len(rows))) for cells in ([levels.probe_cells], []))
+    for level in levels.levels:
+        heap, factors = _forward(heap, level, None, True)
+        is_edge = (level.bonds != ONE_CELL).repeat(2, axis=1)[..., None]  # and not padding
+        normals = rng.standard_normal((*is_edge.shape[:2], PROBE_COUNT)) * is_edge
+        remaining, added = carry_probes(factors, _gather(probes, level.probe_sources), normals)
+        if remaining.size:
+            probes = lax.dynamic_update_slice_in_dim(probes, lax.collapse(remaining, 0, 2), level.probes_at, 0)
+        heap, probes, summary, pivots = lax.optimization_barrier((heap, probes, summary + added, factors.pivots))
+        by_level.append(pivots)
+    pivots = _pivots_by_edge(network, by_level)
+    product = summarise(jnp, network, rows, pivots)
+    is_usable = (product.vanished == 0) & (jnp.abs(pivots[0]) <= LARGEST_PIVOT).all(axis=1)
+    return Probed(*product[:3], summary[:-1, 0].T, jnp.where(is_usable, summary[-1, 0], jnp.inf))
+
+
+def probed_sweep(network: Network, atoms: jax.Array) -> Sweep:
+    """As `backends.probed_sweep`."""
+    return bounded(jnp, network, probe_sectors(network, sector_inputs(jnp, network, atoms)))
+
+
 def sweep_sectors(network: Network, rows: jax.Array, gradient: bool, noise: Noise) -> tuple[Pivots, jax.Array]:
     """For [row and sector, input]. The gradients are [row itself or twin, row, atom]."""
     levels, inputs = levels_of(network), rows.T[:, None]
     lanes = (1 if noise is None else 2, len(rows))
-    entries = _gather(inputs, network.factors[0]) * _gather(inputs, network.factors[1])
-    entries = jnp.concatenate(
-        [
-            jnp.broadcast_to(np.arange(ENTRIES_AT, dtype=rows.dtype)[:, None, None], (ENTRIES_AT, 1, len(rows))),
-            entries * network.signs.astype(rows.dtype)[:, None, None],
-        ]
-    )
-    heap = jnp.pad(
-        jnp.broadcast_to(entries, (len(entries), *lanes)), [(0, levels.forward_cells - len(entries)), (0, 0), (0, 0)]
-    )
+    heap = _loaded_heap(network, inputs, lanes)
     kept = []
     for level in levels.levels:
-        heap, factors = lax.optimization_barrier(_forward(heap, level, noise, gradient))
+        heap, factors = _forward(heap, level, noise, gradient)
+        heap, factors = lax.optimization_barrier((heap, factors._replace(panel=None)))
         kept.append(factors)
-    pivots = _gather(jnp.concatenate([lax.collapse(each.pivots, 0, 2) for each in kept]), levels.pivot_of_edge)
+    pivots = _pivots_by_edge(network, [each.pivots for each in kept])
     gradients = jnp.zeros((0, *lanes), rows.dtype)
     if gradient:
         heap, by_level = jnp.zeros((levels.reverse_cells, *lanes), rows.dtype), []
@@ -88,7 +120,7 @@ def sweep_sectors(network: Network, rows: jax.Array, gradient: bool, noise: Nois
             heap, entry_adjoints = _reverse(heap, level, factors, noise)
             by_level.append(entry_adjoints)
         gradients = _by_atom(network, inputs, jnp.concatenate(by_level[::-1]))
-    return summarise(jnp, network, rows, pivots.transpose(1, 2, 0)), gradients.transpose(1, 2, 0)
+    return summarise(jnp, network, rows, pivots), gradients.transpose(1, 2, 0)
 
 
 def sweep(network: Network, atoms: jax.Array, gradient: bool, noise: Noise, lift: Lift | None = None) -> Sweep:

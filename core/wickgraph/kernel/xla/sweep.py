@@ -12,13 +12,15 @@ import numpy as np
 
 from wickgraph.kernel.estimate import Pivots
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.xla.program import bytes_per_row, sweep_sectors, twin_noise
+from wickgraph.kernel.probes import Probed
+from wickgraph.kernel.xla.program import bytes_per_row, probe_sectors, sweep_sectors, twin_noise
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, DType
 from wickgraph.runtime.cache import Cache, counters
 
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
 _FEWEST_ROWS = 16  # shorter batches are padded, where that is cheap, so that they share a program
+_FEWEST_ROWS_TO_PROBE = 256  # rows that fail need a second program, so fewer go straight to that
 _CHEAP_BYTES = 1 << 28
 _SMALL_DEVICE_BYTES = 8 << 30  # for one that does not say, or is not here
 _MOST_BYTES = 32 << 30  # larger chunks gain nothing
@@ -104,3 +106,14 @@ def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> t
     function, row_bytes = functools.partial(_by_row, network, gradient), bytes_per_row(network, gradient, inputs.dtype)
     pivots, gradients = run_chunk((network.digest, gradient), function, inputs, row_bytes, seed)
     return pivots, gradients.swapaxes(0, 1)
+
+
+def probe_chunking(network: Network, count: int) -> tuple[int, int]:
+    return chunking(network, False, np.dtype(float), count) if count >= _FEWEST_ROWS_TO_PROBE else (0, 0)
+
+
+def probe_chunk(network: Network, inputs: Array) -> Probed:
+    row_bytes = bytes_per_row(network, False, inputs.dtype)
+    return Probed(
+        *run_chunk((network.digest, "probes"), lambda rows, _: probe_sectors(network, rows), inputs, row_bytes, 0)
+    )

@@ -1,0 +1,81 @@
+"""The rung without twins, alone: whatever it accepts must be within the error that it states."""
+
+import numpy as np
+import pytest
+
+import references as ref
+import wickgraph as wg
+from graphs import grid, mesh
+from wickgraph.accuracy.probe_rung import _run_chunk
+from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import Demand
+from wickgraph.kernel import backends
+from wickgraph.kernel.probes import _error_for_a_norm
+from wickgraph.runtime.cache import counters
+
+
+def accepted(model, weights, tolerance=1e-10):
+    run = _run_chunk(model._reduction, Rows.of(weights), Demand(tolerance))
+    return run.logs[:, 0], run.sign, *run.by_probes(Demand(tolerance))
+
+
+def assert_within_the_errors(model, weights, log_z, sign=1):
+    """Loose tolerances admit the rows whose rounding is large enough to see."""
+    found, signs, error, good = accepted(model, weights, 1e-3)
+    assert 0.02 < good.mean() < 0.99
+    assert (signs == sign)[good].all()
+    wrong_by = np.abs(found - log_z)[good]
+    assert (wrong_by <= error[good] / 8 + 1e-13 * np.maximum(1, np.abs(log_z[good]))).all()
+    assert wrong_by.max() > 1e-11
+
+
+@pytest.mark.parametrize(("graph", "span"), [(grid(6), 8), (mesh(20), 6), (grid(4), 18)])
+def test_ill_conditioned_dimers(graph, span, thinning):
+    weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000 // thinning, graph.edge_count)))
+    assert_within_the_errors(wg.Dimer(graph), weights, np.log(ref.dimer_z(graph, list(weights.T))))
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_tied_couplings_whose_roundings_agree(periodic, thinning):
+    graph, rng = wg.Graph.lattice("square", (3, 4), periodic=periodic), np.random.default_rng(0)
+    couplings = rng.choice([-1, 1], (10_000 // thinning, graph.edge_count)) * rng.uniform(
+        1, 12, (10_000 // thinning, 1)
+    )
+    products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
+    assert_within_the_errors(wg.Ising(graph), couplings, np.log(np.exp(couplings @ products.T).sum(axis=1)))
+
+
+def test_zeros_and_extremes_are_right_or_refused(costly_backend):
+    graph, rng = grid(2, 3), np.random.default_rng(1)
+    sizes = rng.choice([0, 1e-320, 1e-300, 1e-160, 1, 1, 1, 2, 1e160, 1e300], (3000, 7)) * rng.choice(
+        [-1, 1], (3000, 7)
+    )
+    sizes[:1000] = rng.integers(-1, 2, (1000, 7))
+    found, signs, _, good = accepted(wg.Dimer(graph), sizes)
+    expected = [ref.dimer_z(graph, ref.rationals(row)) for row in sizes[good]]
+    assert 20 < len(expected) < 2000
+    np.testing.assert_allclose(found[good], list(map(ref.log_abs, expected)), rtol=1e-10, atol=1e-10)
+    assert signs[good].tolist() == [np.sign(z) for z in expected]
+
+
+def test_the_probes_measure_the_inverse_s_norm(costly_backend):
+    """With tiny pairs, each scale is 1 and the inverse has two entries of size 1 for each edge."""
+    network = wg.Wick(graph := grid(9))._reduction.network
+    bound = backends.probed_sweep(network, np.full((2, network.atom_count), 1e-3)).spread
+    assert bound / _error_for_a_norm(network.plan) == pytest.approx((2 * graph.edge_count) ** 0.5, rel=0.7)
+
+
+def test_a_warm_batch_needs_no_twins_and_a_cold_one_hardly_tries_without(monkeypatch):
+    monkeypatch.setenv("WICKGRAPH_BACKEND", "numba")
+    model, tried, probe = wg.Ising(grid(12)), [], backends.probed_sweep
+    couplings = np.random.default_rng(2).normal(size=(20_000, model.weight_count)) / 2
+    before = counters["rows_without_twins"]
+    result = model.evaluate(couplings[:500])
+    assert counters["rows_without_twins"] - before == 500
+    np.testing.assert_allclose(result.log_z[:3], [ref.ising_log_z(model.graph, row) for row in couplings[:3]], 1e-13)
+    monkeypatch.setattr(
+        backends, "probed_sweep", lambda network, atoms: tried.append(len(atoms)) or probe(network, atoms)
+    )
+    with wg.limits(max_bits=53):
+        model._reduction.in_floats(Rows.of(20 * couplings), Demand())
+    assert 0 < sum(tried) < len(couplings) / 2
