@@ -120,6 +120,16 @@ def batching():
             report(setting, *_single_rows(server, rows, expected))
 
 
+def fixed_cost():
+    request = {"model": "ising", "graph": {"edges": [[0, 1], [1, 2], [2, 0]]}, "weights": [0.1, 0.2, 0.3]}
+    with started() as server:
+        caller = Caller(server)
+        for name in ("inline", "by id"):
+            timed = [seconds(lambda: caller.post("/v1/evaluate", request)) for _ in range(1000)]
+            report(f"a triangle {name}, ms", 1e3 * np.median([elapsed for elapsed, _ in timed]))
+            request["graph"] = timed[0][1][1]["graph_id"]
+
+
 def binary():
     rows, local = np.random.default_rng(0).normal(size=(2048, 1984)), wg.Ising(grid(32))
     with started() as server:
@@ -299,4 +309,6 @@ def soak():
 
 
 if __name__ == "__main__":
-    run_sections({f.__name__: f for f in (batching, binary, deadlines, fairness, memory, expansion, command, soak)})
+    run_sections(
+        {f.__name__: f for f in (batching, fixed_cost, binary, deadlines, fairness, memory, expansion, command, soak)}
+    )

@@ -146,7 +146,7 @@ def augment_paths(matching: _Matching) -> int:
     return 1
 
 
-LOOPS = Loops(match_greedily, augment_paths)
+LOOPS = Loops(match_greedily, augment_paths, has_spare=True)
 
 
 def perfect_mates(vertex_count: int, edges: Ints) -> Ints | None:

@@ -6,7 +6,9 @@ import re
 import secrets
 import time
 from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakSet
 
 import orjson
 from starlette.requests import ClientDisconnect
@@ -16,9 +18,11 @@ from starlette.responses import Response
 import wickgraph as wg
 from wickgraph_service.api.job_routes import accepted, outcome_of, outcome_of_error
 from wickgraph_service.operations import OPERATIONS
+from wickgraph_service.operations.evaluate import EvaluateRequest
 from wickgraph_service.operations.evaluate_many import ManyRequest
 from wickgraph_service.operations.operation import Cost
 from wickgraph_service.scheduling import admission
+from wickgraph_service.scheduling.batching import can_merge
 from wickgraph_service.scheduling.engine import Engine, LocalEngine, work_pool
 from wickgraph_service.scheduling.jobs import Jobs
 from wickgraph_service.scheduling.memory import Claim, Pool
@@ -35,6 +39,7 @@ T = TypeVar("T")
 _SHARE_FOR_SEARCH = 0.8  # of the service's own limit; the rest is for finishing
 _SECONDS_TO_FINISH = 1.5  # for a search, after its own limit
 _SHORT_BODY = 1 << 20
+_TRIFLING_BODY = 1 << 14
 _BYTES_PER_BODY_BYTE = 4  # the body and the arrays that are read from it
 
 
@@ -96,6 +101,7 @@ class Dispatcher:
         self.protocols: dict[str, Callable[..., Codec]] = {}  # each takes a call's options
         self.store = GraphStore(settings.data_dir, settings.max_store_bytes, settings.max_memory_bytes // 8)
         self._intake, self._build = Queue("intake", 8, settings, memory), LongQueue("build", 4, settings, memory)
+        self._drawn: WeakSet[wg.Graph] = WeakSet()  # these know their embeddings
         self.is_ready = False
 
     async def close(self) -> None:
@@ -216,13 +222,29 @@ class Dispatcher:
         admission.admit_cost(self.settings, cost)
         return request, known, cost
 
+    async def _take_in(
+        self, call: Call, operation: str, read: Callable[[bytes], Request], body: bytes, ticket: Ticket, arrival: float
+    ) -> tuple[Request, Known, Cost]:
+        """Handing over to a thread takes longer than admitting a few rows for a small graph that has been drawn."""
+        if call.protocol != "json" or operation != "evaluate" or len(body) > _TRIFLING_BODY:
+            return await self._read(ticket, body, lambda body: self._admit(operation, read(body), ticket, arrival))
+        request = read(body)
+        admit = partial(self._admit, operation, request, ticket, arrival)
+        if not (isinstance(request, EvaluateRequest) and can_merge(request) and isinstance(request.graph, str)):
+            return await self._read(ticket, body, lambda _: admit())
+        if (known := self.store.recent(request.graph)) and known.graph in self._drawn:
+            with wg.limits(memory_bytes=self.settings.max_memory_bytes, max_genus=self.settings.max_genus):
+                return admit()
+        admitted = await self._read(ticket, body, lambda _: admit())
+        if admitted[1].graph.edge_count <= _TRIFLING_BODY:
+            self._drawn.add(admitted[1].graph)
+        return admitted
+
     async def _answer(
         self, call: Call, body: bytes, ticket: Ticket, arrival: float, admitted: "asyncio.Future[None] | None" = None
     ) -> Response:
         operation, read, write = self.protocols[call.protocol](**call.options)
-        request, known, cost = await self._read(
-            ticket, body, lambda body: self._admit(operation, read(body), ticket, arrival)
-        )
+        request, known, cost = await self._take_in(call, operation, read, body, ticket, arrival)
         del body
         if admitted is not None:
             admitted.set_result(None)

@@ -32,13 +32,19 @@ def options_of(model: type[wg.Model]) -> frozenset[str]:
     )
 
 
+@functools.cache
+def _foreign_fields(model: type[wg.Model]) -> dict[str, str]:
+    """The fields that only other models take, and a model that takes each."""
+    own, others = settings_of(model) | options_of(model), list(MODELS.items())[::-1]
+    return {name: owner for owner, other in others for name in (settings_of(other) | options_of(other)) - own}
+
+
 def _require_own_fields(request: ModelRequest) -> None:
-    own = settings_of(MODELS[request.model]) | options_of(MODELS[request.model])
-    for owner, model in MODELS.items():
-        for name in request.given(*sorted((settings_of(model) | options_of(model)) - own)):
-            raise wg.WickgraphError(
-                "invalid_request", f"{name} is for the {owner} model. Leave it out of {request.model}."
-            )
+    foreign = _foreign_fields(MODELS[request.model])
+    for name in request.given(*sorted(request.model_fields_set & foreign.keys())):
+        raise wg.WickgraphError(
+            "invalid_request", f"{name} is for the {foreign[name]} model. Leave it out of {request.model}."
+        )
 
 
 def model_and_weights(request: ModelRequest, graph: wg.Graph) -> tuple[Any, Any]:

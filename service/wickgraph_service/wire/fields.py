@@ -1,5 +1,6 @@
 """The fields that all requests and replies share."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeVar, get_args
 
@@ -45,6 +46,7 @@ class AsTensor:
     by_row: bool = True
 
 
+@functools.cache
 def tensor_fields(schema: type[BaseModel]) -> dict[str, AsTensor]:
     marks = ((name, mark) for name, field in schema.model_fields.items() for mark in field.metadata)
     return {name: mark for name, mark in marks if isinstance(mark, AsTensor)}

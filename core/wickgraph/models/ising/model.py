@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -303,7 +304,10 @@ def prepare_rows(
 
 
 def _joined_rows(couplings: Weights, apex: Array, beta: Any) -> Rows:
-    betas = require_floats(read_numbers(beta, "beta"), "beta").floats.reshape(-1, 1)
+    if type(beta) is float and math.isfinite(beta):  # the usual case needs no reader
+        betas = np.array([[beta]])
+    else:
+        betas = require_floats(read_numbers(beta, "beta"), "beta").floats.reshape(-1, 1)
     lengths = {"weights": len(couplings.floats), "beta": len(betas), "fields": len(apex)}
     count = next((length for length in lengths.values() if length != 1), 1)
     for name, length in lengths.items():
