@@ -185,6 +185,21 @@ def set_up():
     report("a warm call on a triangle", calls / 100 / unit)
 
 
+def batches():
+    """At 16 x 16 with Gaussian couplings at beta 1, each row's time over that of a row's gradient."""
+    model, rows = wg.Ising(grid(16)), RNG.normal(size=(1024, 480))
+    times = side_by_side(
+        {
+            "gradient": lambda: model.evaluate(rows, ["grad"]),
+            "thermodynamics": lambda: wg.thermodynamics(model, rows, beta=1, batched=True),
+            "one sample": lambda: wg.sample(model, rows, seed=0, batched=True),
+        },
+        3,
+    )
+    for name, elapsed in times.items():
+        report(name, f"{1e3 * elapsed / len(rows):.3f} ms", elapsed / times["gradient"])
+
+
 def _first_answer_only(shape):
     return seconds(lambda: wg.Ising(shape).evaluate(RNG.normal(size=shape.number_of_edges()), ["grad"]))[0]
 
@@ -328,6 +343,7 @@ if __name__ == "__main__":
                     scaling,
                     cold,
                     samples,
+                    batches,
                     ground_states,
                     tori,
                     inference,

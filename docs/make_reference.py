@@ -88,7 +88,7 @@ def reference():
     """PyTorch is an extra, so its module is read and not imported."""
     sections = [(name, definition(value)) for name, value in public_objects(with_torch=False)]
     in_torch = ast.parse(Path(wg.__file__).with_name("torch.py").read_text()).body
-    sections += [("torch.log_z", node) for node in in_torch if getattr(node, "name", "") == "log_z"]
+    sections += [(f"torch.{node.name}", node) for node in in_torch if getattr(node, "name", "_")[0] != "_"]
     sections.sort(key=lambda section: section[0].lower().split("."))
     return "\n".join([HEAD, _input_types(), *(_section(*section) for section in sections)])
 

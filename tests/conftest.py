@@ -5,7 +5,9 @@ from pathlib import Path
 import jax
 import pytest
 
+import wickgraph as wg
 from serving import serve
+from wickgraph_service.client import Client
 
 # The tests compile many small programs and run each once. XLA aborts on a flag that it does not know.
 _FASTER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
@@ -63,3 +65,13 @@ def thinning(request, monkeypatch):
     """A back end, and what a stress test's count of rows is divided by."""
     monkeypatch.setenv("WICKGRAPH_BACKEND", request.param[0])
     return request.param[1]
+
+
+@pytest.fixture(params=["library", "client"])
+def side(request):
+    """What makes the models: `wickgraph` itself, or a client of the service."""
+    if request.param == "library":
+        yield wg
+        return
+    with Client(request.getfixturevalue("server").url) as client:
+        yield client

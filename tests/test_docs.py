@@ -49,6 +49,7 @@ EXAMPLE_CHECKS = {
     "aztec_diamond.py": lambda printed: (2 * numbers_in(printed)[1] * 4 + 1) ** 0.5 % 1 == 0,  # n (n + 1) / 2
     "decoding.py": _likelihood_beats_matching,
     "fisher_zeros.py": _zeros_are_near_the_circle,
+    "learn_graph.py": lambda printed: numbers_in(printed).tolist() == [24, 24, 0],
     "network_fit.py": lambda printed: (numbers_in(printed)[-1] < 0.05) and numbers_in(printed)[-2] > 1,
     "specific_heat.py": _peaks_approach_the_critical_temperature,
     "variational_fit.py": lambda printed: numbers_in(printed)[0] > numbers_in(printed)[1] > 0,

@@ -11,10 +11,11 @@ from wickgraph.inference.bounds.enclosure import Bound, bound
 from wickgraph.inference.decoding.decoder import Decoder
 from wickgraph.inference.density import DensityOfStates, density_of_states
 from wickgraph.inference.fitting import Fit, fit
-from wickgraph.inference.lowest.ground_states import GroundState, ground_state
-from wickgraph.inference.sampling.samples import sample
+from wickgraph.inference.ground_states import GroundState, ground_state
+from wickgraph.inference.samples import sample
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
 from wickgraph.models.dimer.model import Dimer
+from wickgraph.models.distribution import Distribution
 from wickgraph.models.ice import Ice
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.many import evaluate_many
@@ -33,6 +34,7 @@ __all__ = [
     "Decoder",
     "DensityOfStates",
     "Dimer",
+    "Distribution",
     "Estimate",
     "Fit",
     "Graph",

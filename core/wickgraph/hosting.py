@@ -5,6 +5,8 @@ from types import MappingProxyType
 
 import numpy as np
 
+from wickgraph.accuracy.rows import Rows
+from wickgraph.autodiff.row_function import ByEvaluate, RowFunction
 from wickgraph.benchmark.batches import batch_table
 from wickgraph.combinatorics import blossoms
 from wickgraph.formats.instance import AS_WRITTEN
@@ -12,16 +14,23 @@ from wickgraph.formats.reading import FORMATS
 from wickgraph.formats.shots import SHOT_FORMATS, read_observable_file, read_shot_file, shot_format_of
 from wickgraph.inference.decoding.decoder import read_shots
 from wickgraph.inference.decoding.error_model import text_of_dem
+from wickgraph.inference.moments import read_samples
 from wickgraph.kernel import backends
 from wickgraph.kernel.backends import backend_name, device_names
+from wickgraph.models.asking import Question
+from wickgraph.models.evidence import DIMERS, SPINS, read_given
+from wickgraph.models.ising.derivatives import spin_derivatives
+from wickgraph.models.ising.products import read_products
 from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
+from wickgraph.models.lowest.states import Lowest
 from wickgraph.models.many import named_fault, settle_together, weights_for_each
+from wickgraph.models.model import register_with_jax
 from wickgraph.models.registry import MODELS
 from wickgraph.runtime.arrays import Array, as_array
 from wickgraph.runtime.budget import changed, checkpoint, counting, require_memory, return_free_memory
 from wickgraph.runtime.cache import counters, topologies
 from wickgraph.runtime.errors import brief
-from wickgraph.runtime.inputs import FieldsLike, NumbersLike, PairsLike, WeightsLike
+from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows, require_unmasked
 from wickgraph.topology import bisection, left_right_loops, walks
 from wickgraph.topology.drawing import positions_for
@@ -31,15 +40,23 @@ from wickgraph.topology.sources import EdgeSource
 
 __all__ = [
     "AS_WRITTEN",
+    "DIMERS",
     "FORMATS",
     "LATTICES",
     "MODELS",
     "SHOT_FORMATS",
+    "SPINS",
     "Array",
+    "ByEvaluate",
     "EdgeSource",
     "FieldsLike",
+    "GivenLike",
+    "Lowest",
     "NumbersLike",
     "PairsLike",
+    "Question",
+    "RowFunction",
+    "Rows",
     "WeightsLike",
     "as_array",
     "as_graph",
@@ -58,17 +75,22 @@ __all__ = [
     "most_lattice_edges",
     "named_fault",
     "positions_for",
+    "read_given",
     "read_numbers",
     "read_observable_file",
+    "read_products",
     "read_real_row",
     "read_rows",
+    "read_samples",
     "read_shot_file",
     "read_shots",
+    "register_with_jax",
     "require_memory",
     "require_unmasked",
     "return_free_memory",
     "settle_together",
     "shot_format_of",
+    "spin_derivatives",
     "statistics",
     "sweep_seconds",
     "text_of_dem",

@@ -1,56 +1,88 @@
-"""The checked ln|Z| for PyTorch, with first and second derivatives. It needs the `torch` extra."""
+"""The checked ln|Z| and distributions for PyTorch, with first and second derivatives. It needs the `torch` extra."""
 
-from typing import Any
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
 
-from wickgraph.autodiff.torch_functions import checked
-from wickgraph.models.ising.model import Ising
+from wickgraph.autodiff.row_function import Operands
+from wickgraph.autodiff.torch_functions import Torch
+from wickgraph.models.asking import Question
+from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.models.distribution import Distribution
 from wickgraph.models.model import Model
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, NumbersLike
+from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, PairsLike
 
-__all__ = ["log_z"]
+__all__ = ["distribution", "log_z"]
 
-
-def _as_tensor(values: Any) -> torch.Tensor:
-    """Python's floats keep all their digits, which `torch.as_tensor` would round to float32."""
-    if isinstance(values, list | tuple) and any(isinstance(each, torch.Tensor) for each in values):
-        return torch.stack([_as_tensor(each) for each in values])
-    return values if isinstance(values, torch.Tensor) else torch.from_numpy(np.array(values))
+_TORCH = Torch()
 
 
-def _of_spins(model: Ising, couplings: torch.Tensor, beta: Any, fields: Any) -> torch.Tensor:
-    if getattr(fields, "requires_grad", False):
-        raise WickgraphError(
-            "invalid_weights", "fields: they cannot have a gradient. Add a vertex that is joined to those spins."
-        )
-    reduction, apex = model._with_fields(fields)
-    parts = [
-        couplings,
-        _as_tensor(apex[0] if len(apex) == 1 else apex),
-        _as_tensor(1.0 if beta is None else beta)[..., None],
-    ]
-    dtype = torch.promote_types(
-        couplings.dtype, torch.complex64 if any(map(torch.is_complex, parts)) else torch.float32
-    )
-    batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    couplings, to_apex, betas = (part.to(couplings.device, dtype).expand(*batch, part.shape[-1]) for part in parts)
-    return checked(model._function(reduction), torch.cat([couplings, to_apex], dim=-1), betas)
+class _Distribution(torch.distributions.Distribution):
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = torch.distributions.constraints.dependent(is_discrete=True, event_dim=1)
+
+    def __init__(self, inner: Distribution) -> None:
+        self._inner = inner
+        event = torch.Size([inner._model._coding.count(inner._model.graph)])
+        super().__init__(inner._operands.weights.shape[:-1], event, validate_args=False)
+
+    @property
+    def log_z(self) -> Any:
+        return self._inner.log_z
+
+    @property
+    def mean(self) -> Any:
+        return self._inner.mean()
+
+    @property
+    def variance(self) -> Any:
+        (low, high), mean = self._inner._model._coding.values, self.mean
+        return (high - mean) * (mean - low)
+
+    @property
+    def mode(self) -> Any:
+        return self._inner.mode()
+
+    def correlations(self, pairs: PairsLike) -> Any:
+        return self._inner.correlations(pairs)
+
+    def log_prob(self, value: Any) -> Any:
+        return self._inner.log_prob(value)
+
+    def sample(self, sample_shape: Any = ()) -> Any:
+        key: Any = True  # PyTorch has one generator for all
+        return self._inner.sample(key, sample_shape)
+
+    def entropy(self) -> Any:
+        return self._inner.entropy()
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_Distribution":
+        inner = self._inner
+        operands = [each.expand(*batch_shape, each.shape[-1]) for each in inner._operands]
+        return _Distribution(Distribution._of((_TORCH, inner._model, inner._question), operands))
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
+torch.distributions.register_kl(_Distribution, _Distribution)(lambda first, second: first._inner.kl(second._inner))
+
+
 def log_z(
-    model: Model, weights: torch.Tensor, beta: NumbersLike | None = None, fields: FieldsLike | None = None
+    model: Model,
+    weights: NumbersLike,
+    beta: NumbersLike | None = None,
+    fields: FieldsLike | None = None,
+    *,
+    method: str = PFAFFIAN,
+    given: GivenLike | None = None,
 ) -> torch.Tensor:
-    """Compute the checked ln|Z| as a PyTorch function, with first and second derivatives.
+    """Compute ln|Z| as accurately as `evaluate` does, for autograd, `torch.func` and `torch.vmap`.
 
     Args:
-        model: Any model.
+        model: Any model, also one of a client.
         weights: [..., weight].
         beta: An Ising model's inverse temperature, once or [...]. It may have a gradient.
-        fields: An Ising model's [vertex] or [row, vertex]. They may not have a gradient.
+        fields: An Ising model's, as in `Ising.log_z`. They may have a gradient.
+        method, given: As in the model's `evaluate`.
 
     Returns:
         [...] ln|Z|, which is NaN for a row that cannot be settled.
@@ -61,17 +93,38 @@ def log_z(
     >>> couplings.grad
     tensor([0.4621])
     """
-    rows = _as_tensor(weights)
-    is_whole = not (rows.is_floating_point() or rows.is_complex())
-    rows = rows.to(torch.promote_types(rows.dtype, torch.float64 if is_whole else torch.float32))
-    if rows.shape[-1:] != (model.weight_count,):
-        raise WickgraphError(
-            "wrong_weight_count",
-            f"weights: expected {model.weight_count} numbers on the last axis, got the shape {tuple(rows.shape)}. "
-            f"Give {model._layout}.",
-        )
-    if isinstance(model, Ising):
-        return _of_spins(model, rows, beta, fields)
-    if beta is not None or fields is not None:
-        raise WickgraphError("unsupported_model", "beta and fields are for Ising models. Leave them out.")
-    return checked(model._kept_function, rows)
+    own: Any = getattr(model, "_local", model)
+    if hasattr(own, "distribution"):
+        return own._checked_log_z(_TORCH, weights, beta=beta, fields=fields, method=method, given=given)
+    if not (beta is None and fields is None and given is None):
+        raise WickgraphError("unsupported_model", "beta, fields and given are not for this model. Leave them out.")
+    rows = own._rows_in(_TORCH, weights)
+    return _TORCH.checked(own._host(Question(method)), Operands(rows, rows[..., :0], rows[..., :0]))[0]
+
+
+def distribution(
+    model: Model,
+    weights: NumbersLike | None = None,
+    beta: NumbersLike | None = None,
+    fields: FieldsLike | None = None,
+    *,
+    method: str = PFAFFIAN,
+    given: GivenLike | None = None,
+) -> torch.distributions.Distribution:
+    """Make an Ising or dimer model's distribution for PyTorch.
+
+    Args:
+        model, weights, beta, fields, method, given: As in `log_z`.
+
+    Returns:
+        A distribution with `log_prob`, `sample`, `mean`, `variance`, `mode` and `entropy`, which works with
+        `torch.distributions.kl_divergence`. It also has `log_z` and `correlations`, as `Distribution` does.
+
+    >>> import torch
+    >>> wg.torch.distribution(wg.Ising([(0, 1)]), torch.tensor([0.5]), given={0: 1}).mean
+    tensor([1.0000, 0.4621])
+    """
+    own: Any = getattr(model, "_local", model)
+    if not hasattr(own, "distribution"):
+        raise WickgraphError("unsupported_model", "Only Ising and dimer models have a distribution. Use log_z.")
+    return _Distribution(own._distribution_in(_TORCH, weights, beta=beta, fields=fields, method=method, given=given))

@@ -35,18 +35,20 @@ TRANSFORMATIONS = {
 
 
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
-@pytest.mark.parametrize("checked", [True, False])
-def test_transformations_agree_with_enumeration(x64, name, checked):
-    log_z = partial(wg.Ising(GRAPH).log_z, checked=checked)
+@pytest.mark.parametrize(
+    ("side", "checked"), [("library", True), ("library", False), ("client", True)], indirect=["side"]
+)
+def test_transformations_agree_with_enumeration(x64, name, side, checked):
+    log_z = partial(side.Ising(GRAPH).log_z, checked=checked)
     got, expected = (jax.tree.leaves(TRANSFORMATIONS[name](f)) for f in (log_z, enumerated))
     for one, other in zip(got, expected, strict=True):
         np.testing.assert_allclose(one, other, atol=1e-11)
 
 
 @pytest.mark.quick
-def test_other_models_and_complex_weights_under_grad(x64):
+def test_other_models_and_complex_weights_under_grad(x64, side):
     rng = np.random.default_rng(1)
-    for model in (wg.Wick(GRAPH), wg.Dimer(GRAPH), wg.Dimer(GRAPH, log_weights=True), wg.Ising(GRAPH)):
+    for model in (side.Wick(GRAPH), side.Dimer(GRAPH), side.Dimer(GRAPH, log_weights=True), side.Ising(GRAPH)):
         for weights in (
             rng.normal(size=model.weight_count),
             rng.normal(size=(model.weight_count, 2)) @ [1, 1j],
@@ -65,10 +67,12 @@ def test_the_error_estimate_shows_a_cold_row_under_jit(x64):
 
 
 @pytest.mark.quick
-def test_a_vanishing_sector_under_jit(x64):
+def test_a_vanishing_sector_under_jit(x64, side):
     graph, critical = wg.Graph.lattice("square", (3, 3), periodic=True), np.full(18, np.log(1 + 2**0.5) / 2)
     _, _, probabilities, products = ref.ising_enumeration(graph, critical)
-    np.testing.assert_allclose(jax.jit(jax.grad(wg.Ising(graph).log_z))(critical), probabilities @ products, atol=1e-12)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(side.Ising(graph).log_z))(critical), probabilities @ products, atol=1e-12
+    )
 
 
 def test_float32_is_computed_in_float64_unless_unchecked(backend):
@@ -122,8 +126,8 @@ def test_many_rows_that_fail_on_the_device_are_mended(x64, monkeypatch):
         np.testing.assert_allclose(function(each), np.log(6 * np.exp(each) + 2 * np.exp(-3 * each)))
 
 
-def test_second_derivatives_and_correlations_in_the_cold(x64):
-    model, pairs = wg.Ising(graph := wg.Graph(nx.complete_graph(4))), [(0, 1), (2, 3), (1, 1)]
+def test_second_derivatives_and_correlations_in_the_cold(x64, side):
+    model, pairs = side.Ising(graph := wg.Graph(nx.complete_graph(4))), [(0, 1), (2, 3), (1, 1)]
     point, (_, spins, _, products) = np.append(-1 - COUPLINGS[0, :6] / 50, 15), ref.ising_enumeration(graph, np.ones(6))
 
     def by_enumeration(point):
@@ -138,8 +142,8 @@ def test_second_derivatives_and_correlations_in_the_cold(x64):
 
 
 @pytest.mark.slow
-def test_third_derivatives_are_right_or_nan(x64):
-    model = wg.Ising([(0, 1), (1, 2), (2, 0)])
+def test_third_derivatives_are_right_or_nan(x64, side):
+    model = side.Ising([(0, 1), (1, 2), (2, 0)])
     third = jax.jacfwd(jax.grad(jax.grad(lambda beta: model.log_z(-jnp.ones(3), beta))))
     assert third(0.5) == pytest.approx(
         jax.grad(jax.grad(jax.grad(lambda b: jnp.log(6 * jnp.exp(b) + 2 * jnp.exp(-3 * b)))))(0.5)
@@ -152,6 +156,13 @@ def test_a_row_that_cannot_be_settled_gives_nan_and_a_warning(x64):
     with wg.limits(max_bits=53), pytest.warns(UserWarning, match="2 of 4 rows.*precision"):
         values = np.asarray(jax.jit(model.log_z)(rows))
     assert np.isnan(values).tolist() == [False, True, True, False]
+
+
+def test_one_row_that_overflows_leaves_the_others(x64, side):
+    rows = np.array([[1.0], [1e308], [2]]) * np.ones(3)
+    with pytest.warns(UserWarning, match="1 of 3 rows"):
+        values = np.asarray(jax.jit(lambda model, rows: model.log_z(rows))(side.Ising(nx.cycle_graph(3)), rows))
+    assert np.isnan(values).tolist() == [False, True, False]
 
 
 def test_evaluate_on_traced_values_says_what_to_use():

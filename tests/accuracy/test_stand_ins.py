@@ -8,7 +8,7 @@ import references as ref
 import wickgraph as wg
 from graphs import grid, random_multigraph, random_surface
 from wickgraph.models.ising import frozen
-from wickgraph.models.ising.model import prepare_row
+from wickgraph.models.ising.conditioned import Conditioned
 
 
 def check(seed):
@@ -46,7 +46,8 @@ def check(seed):
     drawn = wg.sample(model, couplings, 200, seed=seed, **options)
     np.testing.assert_allclose(drawn[:, edges].prod(axis=2).mean(axis=0), means, atol=0.35)
     assert (beta * (drawn[:, edges].prod(axis=2) @ couplings + drawn @ fields) > float(log_z) - 30).all()
-    stand_in = frozen.stand_in_for(*prepare_row(model, couplings, beta, fields))
+    question, row = model._pose(couplings, beta, fields, None, "pfaffian")
+    stand_in = frozen.stand_in_for(Conditioned(model.graph, question.field_spins).on_surface, row)
     return np.nan if stand_in is None else len(set(stand_in.cluster)) / len(stand_in.cluster)
 
 

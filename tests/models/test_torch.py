@@ -4,6 +4,7 @@ import pytest
 
 import references as ref
 import wickgraph as wg
+from enumeration import spin_states
 from graphs import grid
 
 torch = pytest.importorskip("torch")
@@ -78,3 +79,28 @@ def test_bfloat16_and_lazy_views():
     for tensor in (short, turned.conj(), turned.conj().imag):
         expected = pytest.approx(by_enumeration(tensor).item(), rel=1e-6)
         assert checked(tensor).item() == expected and TRIANGLE.evaluate(tensor).log_z[0] == expected
+
+
+def test_the_distribution(side):
+    graph, rng, given = grid(3), np.random.default_rng(0), np.eye(9)[4]
+    couplings, fields = (torch.tensor(rng.normal(size=count), requires_grad=True) for count in (12, 9))
+    truth = spin_states(graph, couplings.detach().numpy(), 1, fields.detach().numpy(), given)
+    own = wg.torch.distribution(side.Ising(graph), couplings, fields=fields, given=given, method="auto")
+    states, products = torch.tensor(truth.states * 1.0), torch.tensor(truth.statistics * 1.0)
+    log_p = torch.log_softmax(products @ couplings + states @ fields, 0)
+    uniform = wg.torch.distribution(side.Ising(graph), torch.zeros(12, dtype=torch.float64))
+    found = own.log_prob(states[5]), own.entropy(), own.mean[2], torch.distributions.kl_divergence(own, uniform)
+    entropy = -log_p.exp() @ log_p
+    for one, other in zip(found, (log_p[5], entropy, log_p.exp() @ states[:, 2], 9 * np.log(2) - entropy), strict=True):
+        torch.testing.assert_close(one, other)
+        torch.testing.assert_close(
+            *(torch.autograd.grad(each, (couplings, fields), retain_graph=True) for each in (one, other))
+        )
+    torch.manual_seed(0)
+    truth.assert_drawn_from(own.expand((2,)).sample((300,)).reshape(600, 9).numpy())
+    assert (
+        isinstance(own, torch.distributions.Distribution)
+        and truth.chances_of([own.mode.numpy()]) == truth.chances.max()
+    )
+    dimers = wg.torch.distribution(side.Dimer([(0, 1)] * 2), torch.tensor([1.0, 3], requires_grad=True))
+    torch.testing.assert_close(dimers.mean, torch.tensor([0.25, 0.75]))

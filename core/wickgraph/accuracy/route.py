@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, climb
+from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, climb, none_good
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung
@@ -14,6 +14,7 @@ from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.weights import as_floats
 
 
 class Route(ABC):
@@ -63,15 +64,25 @@ class DirectSum(Route):
     def sum_floats(self, rows: Array, demand: Demand) -> Outcome:
         """ln Z and its gradient for at most `rows_at_once` rows of scaled weights."""
 
+    def sum_with_curvature(self, rows: Array, directions: Array, demand: Demand) -> Outcome:
+        """The same with each row's Hessian times its direction, if the route has that in floats."""
+        return none_good(rows)
+
     def in_floats(self, rows: Rows, demand: Demand, parts: int = 1) -> Outcome:
         weights, found = np.asarray(rows.scaled()), Gathered(len(rows))
         is_held = np.isfinite(weights) & (np.abs(weights) >= np.finfo(float).tiny)
         is_held |= (np.asarray(rows.weights.originals) == 0).astype(bool) | (rows.betas == 0)
-        places = np.flatnonzero(is_held.all(axis=1) & np.isfinite(weights).all(axis=1) & (not demand.curvature))
+        places = np.flatnonzero(np.broadcast_to((is_held & np.isfinite(weights)).all(axis=1), len(rows)))
+        weights = np.broadcast_to(weights, (len(rows), weights.shape[1]))
         with budget.counting(len(rows), completes=False) as advance:
             for start in range(0, len(places), self.rows_at_once):
                 chunk = places[start : start + self.rows_at_once]
-                found.add(chunk, outcome := self.sum_floats(weights[chunk], demand))
+                if demand.curvature:
+                    directions = np.broadcast_to(as_floats(np.asarray(rows.directions)), weights.shape)
+                    outcome = self.sum_with_curvature(weights[chunk], directions[chunk], demand)
+                else:
+                    outcome = self.sum_floats(weights[chunk], demand)
+                found.add(chunk, outcome)
                 if advance:
                     advance(outcome.good.sum())
         return Outcome(found.answers, found.good)

@@ -19,6 +19,11 @@ class Limits(NamedTuple):
 
     max_bits: int
     memory_bytes: int
+    max_genus: int
+
+    @classmethod
+    def current(cls) -> "Limits":
+        return cls(*(getattr(budget.current(), name) for name in cls._fields))
 
 
 def has_host(context: Any) -> bool:
@@ -58,3 +63,23 @@ def call_host(work: Callable[..., Any], limits: Limits, shapes: list[Any], *argu
 
     sizes = [jax.ShapeDtypeStruct((each.size * each.dtype.itemsize // 4,), np.uint32) for each in shapes]
     return list(map(_from_words, jax.pure_callback(on_host, sizes, *map(_as_words, arguments)), shapes))
+
+
+def map_on_host(work: Callable[..., Any], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+    """For real arrays [..., column] and a result [..., *shape] in int8. `vmap` adds to the leading axes."""
+    limits, likes = Limits.current(), [(each.dtype, each.shape[-1]) for each in arguments]
+
+    def on_host(*words: Any) -> Any:
+        arrays = (
+            np.ascontiguousarray(each).ravel().view(dtype).reshape(*each.shape[:-2], width)
+            for each, (dtype, width) in zip(words, likes, strict=True)
+        )
+        with backends.on_host(), budget.changed(**limits._asdict()):
+            return work(*arrays)
+
+    words = [
+        lax.bitcast_convert_type(lax.stop_gradient(each), np.uint32).reshape(*each.shape, each.dtype.itemsize // 4)
+        for each in arguments
+    ]
+    result = jax.ShapeDtypeStruct((*arguments[0].shape[:-1], *shape), np.int8)
+    return jax.pure_callback(on_host, result, *words, vmap_method="broadcast_all")  # type: ignore[no-any-return]

@@ -22,7 +22,6 @@ from wickgraph.autodiff.sharding import on_each_device
 from wickgraph.autodiff.unchecked import first_rung
 from wickgraph.kernel import backends
 from wickgraph.kernel.xla.sweep import standard_numerics
-from wickgraph.runtime import budget
 
 _FEW_ROWS = 32  # that fail on a device; if there are more, the whole batch is copied
 _UNCHECKED_ERROR = 1e-9  # relative; beyond it, a derivative that only the JAX sweep has is NaN
@@ -38,15 +37,15 @@ class _Answers(NamedTuple):
     good: Any  # [row]
 
 
-def checked(function: RowFunction, weights: jax.Array, beta: Any = None, cases: Any = None) -> jax.Array:
-    """The function of [..., weight], with `beta` and `cases` as in `Operands`."""
-    nothing, limits = weights[..., :0], Limits(budget.current().max_bits, budget.current().memory_bytes)
+def checked(
+    function: RowFunction, weights: jax.Array, beta: Any = None, cases: Any = None, gradient: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """The function of [..., weight], with `beta` and `cases` as in `Operands`, and if asked its gradient."""
+    nothing = weights[..., :0]
     operands = Operands(weights, nothing if beta is None else beta, nothing if cases is None else cases)
-    point = weights if beta is None else weights * beta
-    value: jax.Array = _value_p.bind(
-        point, *lax.stop_gradient(operands), function=function, gradient=False, limits=limits
-    )[0]
-    return value
+    point = weights * operands.beta if operands.beta.shape[-1] else weights
+    options = {"function": function, "gradient": gradient, "limits": Limits.current()}
+    return tuple(_value_p.bind(point, *lax.stop_gradient(operands), **options))
 
 
 def _shapes(point: Any, *_: Any, gradient: bool, **__: Any) -> list[Any]:

@@ -16,9 +16,14 @@ from wickgraph.accuracy.ladder import cause_of
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, Demand, Settled
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
+
+_ABOUT_ALL_ROWS = (
+    *("not_planar", "fields_not_planar", "genus_limit", "cost_limit", "edges_limit", "degree_limit"),
+    *("unreachable", "unauthorized", "bad_reply", "overloaded", "not_ready", "invalid_request", "not_found"),
+)
 
 
 class Operands(NamedTuple):
@@ -26,14 +31,14 @@ class Operands(NamedTuple):
 
     weights: Any  # [..., weight]
     beta: Any  # [..., 1], or [..., 0] for a model without a temperature
-    cases: Any  # [..., any number] of integers, as in `Rows`
+    cases: Any  # [..., any number] of whole numbers, as in `Rows`
 
     def as_rows(self) -> Rows:
         count = int(np.prod(self.weights.shape[:-1]))
         weights, beta, cases = (np.asarray(part).reshape(count, part.shape[-1]) for part in self)
         wide = np.promote_types(weights.dtype, float)
         rows = Rows.of(weights.astype(wide, copy=False), beta.astype(wide) if beta.shape[1] else None)
-        return replace(rows, cases=cases if cases.shape[1] else None)
+        return replace(rows, cases=cases.real if cases.shape[1] else None)
 
 
 class RowFunction(ABC):
@@ -49,9 +54,13 @@ class RowFunction(ABC):
     def hessian_times(self, rows: Rows) -> Array:
         """[row, weight]: each row's Hessian times its direction."""
 
-    @abstractmethod
     def unchecked(self, point: Any, cases: Any) -> tuple[Any, Any]:
-        """The value and an estimate of its error in JAX, for the derivatives that have no checked form."""
+        """The value and an estimate of its error in JAX, for the derivatives that have no checked form.
+
+        Where the JAX sweep cannot give it, it is NaN, and so are all its derivatives.
+        """
+        unknown = (namespace_of(point).exp(point) * np.nan).real.sum(axis=-1)
+        return unknown, unknown
 
     @property
     def on_device(self) -> Reduction | None:
@@ -86,6 +95,25 @@ class LogZFunction(RowFunction):
         return self._reduction if self._reduction.signature and self._reduction.network.edge_count else None
 
 
+class ByEvaluate(RowFunction):
+    """ln|Z| from a function like a model's `evaluate`, which takes a row's case as `given`. It must need no beta."""
+
+    def __init__(self, evaluate: Callable[..., Any]) -> None:
+        self._evaluate = evaluate
+
+    def _result(self, rows: Rows, outputs: list[str], **options: Any) -> Any:
+        evidence = {} if rows.cases is None else {"given": rows.cases}
+        return self._evaluate(rows.weights.floats, outputs, **evidence, **options)
+
+    def settle(self, rows: Rows, gradient: bool) -> tuple[Array, Array]:
+        result = self._result(rows, ["grad"] * gradient)
+        slopes = result.grad if gradient else np.zeros((len(rows), 0))
+        return result.log_z, slopes if rows.is_complex else slopes.real
+
+    def hessian_times(self, rows: Rows) -> Array:
+        return np.asarray(self._result(rows, ["hvp"], vectors=rows.directions).hvp)
+
+
 def _fill(work: Callable[[Rows], Any], rows: Rows, outputs: list[Array], places: Ints) -> list[str]:
     """Halving the batch finds the rows that fail. Returns their reasons."""
     try:
@@ -93,12 +121,14 @@ def _fill(work: Callable[[Rows], Any], rows: Rows, outputs: list[Array], places:
             output[places] = values
         return []
     except WickgraphError as error:
+        if error.code in _ABOUT_ALL_ROWS:
+            raise
         if len(places) == 1 or error.code in ("time_limit", "cancelled"):
             return [cause_of(error)] * len(places)
     return [reason for half in np.array_split(places, 2) for reason in _fill(work, rows, outputs, half)]
 
 
-def _or_nan(work: Callable[[Rows], Any], rows: Rows, likes: list[Array]) -> list[Array]:
+def or_nan(work: Callable[[Rows], Any], rows: Rows, likes: list[Array]) -> list[Array]:
     """Each output gets the shape and the type of one of `likes`, whose last axis is all that it has for a row."""
     outputs = [np.full((len(rows), like.shape[-1]), np.nan, np.promote_types(like.dtype, float)) for like in likes]
     is_finite = np.ones(len(rows), bool)
@@ -124,7 +154,7 @@ def value_and_gradient(function: RowFunction, operands: Operands, gradient: bool
 
     weights = operands.weights
     likes = [np.empty((*weights.shape[:-1], 1), weights.real.dtype), weights[..., : None if gradient else 0]]
-    values, gradients = _or_nan(work, operands.as_rows(), likes)
+    values, gradients = or_nan(work, operands.as_rows(), likes)
     return [values[..., 0], gradients]
 
 
@@ -132,4 +162,4 @@ def value_and_gradient(function: RowFunction, operands: Operands, gradient: bool
 def hessian_product(function: RowFunction, operands: Operands, vectors: Array) -> Array:
     rows = operands.as_rows()
     rows = replace(rows, directions=np.asarray(vectors, float).reshape(rows.weights.floats.shape))
-    return _or_nan(lambda part: [function.hessian_times(part)], rows, [vectors])[0]
+    return or_nan(lambda part: [function.hessian_times(part)], rows, [vectors])[0]

@@ -1,10 +1,12 @@
 """A checked function for PyTorch's autograd, `torch.func` and `torch.vmap`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from wickgraph.autodiff.framework import Framework, StateWork, require_width, states_on_host
 from wickgraph.autodiff.row_function import Operands, RowFunction, hessian_product, value_and_gradient
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
@@ -16,8 +18,8 @@ def _array(tensor: torch.Tensor) -> Array:
     return np.asarray(wide.resolve_conj().resolve_neg().cpu().numpy())
 
 
-def _operands(weights: torch.Tensor, beta: torch.Tensor) -> Operands:
-    return Operands(_array(weights), _array(beta), _array(beta)[..., :0])
+def _operands(weights: torch.Tensor, beta: torch.Tensor, cases: torch.Tensor) -> Operands:
+    return Operands(_array(weights), _array(beta), _array(cases))
 
 
 def _tensor(array: Any, like: torch.Tensor) -> torch.Tensor:
@@ -25,7 +27,7 @@ def _tensor(array: Any, like: torch.Tensor) -> torch.Tensor:
 
 
 class _RowWise(torch.autograd.Function):
-    """Its arguments are the checked function, one of its own, the point, the weights and beta, all as a batch."""
+    """Its arguments are the checked function, one of its own, the point and the operands, all as a batch."""
 
     @classmethod
     def vmap(cls, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> Any:
@@ -59,9 +61,9 @@ class _HessianTimes(_RowWise):
     @staticmethod
     def backward(context: Any, cotangent: torch.Tensor | None) -> Any:
         if cotangent is None:
-            return None, None, None, None, None
+            return (None,) * 6
         by_vectors = _HessianTimes.apply(context.function, cotangent, *context.saved_tensors)
-        return None, by_vectors, cotangent * torch.nan, None, None
+        return None, by_vectors, cotangent * torch.nan, None, None, None
 
     @staticmethod
     def jvp(context: Any, _: None, of_vectors: torch.Tensor, of_point: torch.Tensor | None, *__: Any) -> torch.Tensor:
@@ -89,7 +91,7 @@ class _Gradient(_RowWise):
 
     @staticmethod
     def backward(context: Any, cotangent: torch.Tensor) -> Any:
-        return None, None, _HessianTimes.apply(context.function, cotangent, *context.saved_tensors), None, None
+        return None, None, _HessianTimes.apply(context.function, cotangent, *context.saved_tensors), None, None, None
 
     @staticmethod
     def jvp(context: Any, _: None, __: Any, change: torch.Tensor, *___: Any) -> torch.Tensor:
@@ -114,14 +116,54 @@ class _Value(_RowWise):
     def backward(context: Any, cotangent: torch.Tensor, _: Any) -> Any:
         """PyTorch descends along the conjugate of a complex derivative."""
         gradient = _Gradient.apply(context.function, *context.saved_tensors)
-        return None, None, cotangent[..., None] * gradient.conj(), None, None
+        return None, None, cotangent[..., None] * gradient.conj(), None, None, None
 
     @staticmethod
     def jvp(context: Any, _: None, __: None, change: torch.Tensor, *___: Any) -> Any:
         return (_Gradient.apply(context.function, *context.saved_tensors) * change).sum(-1).real, None
 
 
-def checked(function: RowFunction, weights: torch.Tensor, beta: torch.Tensor | None = None) -> torch.Tensor:
-    """The function of [..., weight], with `beta` as in `Operands`."""
-    point, beta = (weights, weights[..., :0]) if beta is None else (weights * beta, beta)
-    return _Value.apply(function, point.requires_grad, point, weights.detach(), beta.detach())[0]
+def _checked(function: RowFunction, operands: Operands, gradient: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    point = operands.weights * operands.beta if operands.beta.shape[-1] else operands.weights
+    constants = [each.detach() for each in operands]
+    value, known = _Value.apply(function, gradient or point.requires_grad, point, *constants)
+    return value, _Gradient.apply(function, known, point, *constants) if gradient else known
+
+
+class Torch(Framework):
+    xp = torch
+
+    def is_traced(self, values: Any) -> bool:
+        """Under `torch.vmap`, a tensor refuses to show its numbers."""
+        try:
+            return isinstance(values, torch.Tensor) and (values.requires_grad or _array(values) is None)
+        except RuntimeError:
+            return True
+
+    def array(self, values: Any, like: Any = None) -> Any:
+        """Python's floats keep all their digits, which `torch.as_tensor` would round to float32."""
+        if isinstance(values, list | tuple) and any(isinstance(each, torch.Tensor) for each in values):
+            values = torch.stack([self.array(each) for each in values])
+        tensor = values if isinstance(values, torch.Tensor) else torch.from_numpy(np.array(values))
+        return tensor if like is None else tensor.to(like.device, like.dtype)
+
+    def rows(self, weights: Any, count: int, layout: str) -> Any:
+        rows = self.array(weights)
+        is_whole = not (rows.is_floating_point() or rows.is_complex())
+        rows = rows.to(torch.promote_types(rows.dtype, torch.float64 if is_whole else torch.float32))
+        require_width(rows.shape, count, layout)
+        return rows
+
+    def together(self, function: Callable[..., Any], *parts: Any) -> Any:
+        tensors = list(map(self.array, parts))
+        dtype = torch.complex64 if any(map(torch.is_complex, tensors)) else torch.float32
+        like = tensors[0].to(torch.promote_types(tensors[0].dtype, dtype))
+        return function(*self.broadcast([self.array(each, like) for each in tensors]))
+
+    def checked(self, function: RowFunction, operands: Operands, gradient: bool = False) -> tuple[Any, Any]:
+        return _checked(function, operands, gradient)
+
+    def states(self, work: StateWork, operands: Operands, key: Any, shape: tuple[int, int]) -> Any:
+        """The seeds come from PyTorch's own generator."""
+        seeds = torch.randint(1 << 32, (*operands.weights.shape[:-1], 2)).numpy() if key else np.zeros((1, 0))
+        return self.array(states_on_host(work, shape, False, *_operands(*operands), seeds), operands.weights)

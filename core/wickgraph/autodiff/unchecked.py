@@ -25,8 +25,6 @@ from wickgraph.kernel.estimate import Sweep
 from wickgraph.kernel.network import Lift, Network
 from wickgraph.kernel.xla import program
 from wickgraph.kernel.xla.sweep import standard_numerics, usable_bytes
-from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import require_unmasked
 
 
 def _in_chunks(function: Callable[[jax.Array], Any], rows: jax.Array, row_bytes: int, platform: str | None) -> Any:
@@ -132,18 +130,6 @@ def _first_order(network: Network, twins: bool, primals: Any, tangents: Any) -> 
     change = (gradient * tangents[0]).sum(axis=1)
     turn = 1j * sign * change.imag.astype(sign.dtype) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
     return (log_abs, sign, error), (change.real, turn, jnp.zeros_like(error))
-
-
-def as_rows(weights: Any, count: int, layout: str) -> jax.Array:
-    require_unmasked(weights, "weights")
-    rows = jnp.asarray(weights)
-    rows = rows.astype(jnp.promote_types(rows.dtype, "float32") if jnp.issubdtype(rows.dtype, jnp.inexact) else float)
-    if rows.shape[-1:] != (count,):
-        raise WickgraphError(
-            "wrong_weight_count",
-            f"weights: expected {count} numbers on the last axis, got the shape {rows.shape}. Give {layout}.",
-        )
-    return rows
 
 
 def warn_of_float32(rows: jax.Array) -> None:

@@ -10,22 +10,25 @@ import numpy as np
 
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.modular import coefficients_modulo, from_residues, power, primes_for
+from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.models.dimer.model import Dimer
-from wickgraph.models.ising.model import Ising, prepare_rows
+from wickgraph.models.ising.conditioned import part_of
+from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.polynomial import SpinPolynomial
 from wickgraph.models.labelled import by_vertex
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, WeightsLike
+from wickgraph.runtime.inputs import FieldsLike, GivenLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
-from wickgraph.runtime.weights import Weights, as_rationals, read_numbers, read_real_row
+from wickgraph.runtime.tabular import Tabular
+from wickgraph.runtime.weights import Weights, as_rationals, read_numbers, read_real_row, read_rows
 
 MOST_LEVELS = 1 << 18
 
 
 @dataclass(frozen=True)
-class DensityOfStates:
+class DensityOfStates(Tabular):
     """What `density_of_states` returns.
 
     Attributes:
@@ -69,19 +72,23 @@ def _require_few(levels: int) -> None:
         )
 
 
-def _of_spins(model: Ising, weights: Any, fields: Any) -> _Polynomial:
-    reduction, rows = prepare_rows(model, weights, 1, fields)
-    values = _exact_row(rows.weights, model._layout)[: model.weight_count]
+def _of_spins(model: Ising, weights: Any, fields: Any, given: Any) -> _Polynomial:
+    question, rows = model._pose(weights, None, fields, given, PFAFFIAN)
+    values = _exact_row(rows.weights.take(np.zeros(len(rows), np.int64)), model._layout)[: model.weight_count]
     if fields is not None:
-        given = read_numbers(by_vertex(model.graph, fields), "fields")
-        values += list(as_rationals(given.originals[given.floats != 0]))
-    (whole, unit), embedding = _in_units(values), reduction.embedding
+        exact = read_rows(by_vertex(model.graph, fields), model.graph.vertex_count, "one for each vertex", "fields")
+        values += list(as_rationals(exact.originals[0, list(question.field_spins)]))
+    part = part_of(model.graph, question, rows)
+    (whole, unit), reduction = _in_units(values), part.model.on_surface
+    whole, embedding = whole * part.signs[0].astype(object), reduction.embedding
+    if embedding.genus > budget.current().max_genus:
+        raise LimitError("genus_limit", "given: counting needs a handle for each further face. Fix fewer spins.")
     total = int(np.abs(whole).sum())
     if total >= 2**63:
         _require_few(total)
     spins = SpinPolynomial(embedding, whole.astype(np.int64), reduction.fixed_spins)
     _require_few(len(powers := range(spins.lowest, total + 1, spins.stride)))
-    return _Polynomial(spins.at, powers, -total * unit, 2 * unit, model.graph.vertex_count * math.log(2))
+    return _Polynomial(spins.at, powers, -total * unit, 2 * unit, part.model.free_count * math.log(2))
 
 
 def _of_dimers(model: Dimer, weights: Any) -> _Polynomial | None:
@@ -105,6 +112,12 @@ def _of_dimers(model: Dimer, weights: Any) -> _Polynomial | None:
     return _Polynomial(at, range(lowest, lowest + levels), least * (count // 2), unit, log_total)
 
 
+def _of_given_dimers(model: Dimer, weights: Any, given: Any) -> _Polynomial | None:
+    _, rows = model._pose(weights, None, None, given, PFAFFIAN)
+    _exact_row(rows.weights.take(np.zeros(len(rows), np.int64)), model._layout)
+    return model._in_parts(rows, lambda part, own, *_: _of_dimers(part, own.weights.originals))
+
+
 def _coefficients(polynomial: _Polynomial, edge_count: int) -> list[int]:
     primes, (at, powers, *_) = primes_for(polynomial.log_total / math.log(2) + 2), polynomial
     budget.require_memory(len(powers) * (24 * len(primes) + 4000), "The counts of this model")
@@ -118,7 +131,11 @@ def _coefficients(polynomial: _Polynomial, edge_count: int) -> list[int]:
 
 @isolated
 def density_of_states(
-    model: Ising | Dimer, weights: WeightsLike | None = None, fields: FieldsLike | None = None
+    model: Ising | Dimer,
+    weights: WeightsLike | None = None,
+    fields: FieldsLike | None = None,
+    *,
+    given: GivenLike | None = None,
 ) -> DensityOfStates:
     """Count the states at each energy exactly.
 
@@ -129,6 +146,7 @@ def density_of_states(
         model: An Ising or dimer model.
         weights: [edge], small whole multiples of one unit.
         fields: [vertex], likewise, for an Ising model.
+        given: Spins or dimers that are fixed.
 
     Returns:
         The levels and their counts.
@@ -141,7 +159,11 @@ def density_of_states(
         raise WickgraphError(
             "unsupported_model", "The density of states needs an Ising model, or dimers without fields. Give one."
         )
-    polynomial = _of_spins(model, weights, fields) if isinstance(model, Ising) else _of_dimers(model, weights)
+    polynomial = (
+        _of_spins(model, weights, fields, given)
+        if isinstance(model, Ising)
+        else _of_given_dimers(model, weights, given)
+    )
     if polynomial is None:
         return DensityOfStates(np.zeros(0), [])
     counts = _coefficients(polynomial, model.weight_count)

@@ -1,166 +1,226 @@
-"""Maximum likelihood. The log-likelihood is concave in Ising couplings and in dimer log-weights."""
+"""Maximum-likelihood weights from samples or moments."""
 
 import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand
+from wickgraph.accuracy.settled import Demand
 from wickgraph.inference import moments as data
-from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
-from wickgraph.inference.spins import require_ising_or_dimer
-from wickgraph.models.dimer import model as dimer
+from wickgraph.inference.information import covariance_of_statistics, standard_errors_from
+from wickgraph.inference.likelihood import MOMENT_GOAL, Likelihood, Problem
+from wickgraph.inference.missing import Completion
+from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.models.dimer.matching_states import on_all_edges
+from wickgraph.models.dimer.model import Dimer
+from wickgraph.models.dimer.reduction import no_matching
+from wickgraph.models.evidence import DIMERS, SPINS
+from wickgraph.models.ising.conditioned import Part, part_of
 from wickgraph.models.ising.model import Ising
+from wickgraph.models.states import posed
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.budget import Advance
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.inputs import NumbersLike
+from wickgraph.runtime.inputs import GivenLike, NumbersLike
 from wickgraph.runtime.isolation import isolated
+from wickgraph.runtime.tabular import Tabular
+from wickgraph.topology.graph import vertex_numbers
 
-_MOMENT_GOAL = 1e-10
-_MOST_POLISHES = 12
-_CALLS_OF_A_STALL = 20
-_REACH = 25.0  # no data in float64 call for a coupling or log-weight this large
-_RUNAWAY = 2.0  # a step this long that hardly changes the moments is on its way to infinity
+_MOST_WEIGHTS_FOR_ERRORS = 1000  # unless they are asked for; each takes a second derivative
+_NUDGE = 0.05  # of a weight that no sample shows, since 0 is a saddle
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Tabular):
     """What `fit` returns.
 
     Attributes:
         weights: [edge] As the model's `evaluate` takes them. Ising couplings are for beta = 1.
         log_likelihood: The mean for each sample, without the penalty.
         converged: Whether the model's moments match those of the data.
+        fields: [vertex] If any were fitted. The other spins have 0.
+        standard_errors: [edge] Of `weights`, or None. One is infinite if the data do not determine that weight.
+        field_standard_errors: [vertex] The same for `fields`.
     """
 
     weights: Array
     log_likelihood: float
     converged: bool
+    fields: Array | None = None
+    standard_errors: Array | None = None
+    field_standard_errors: Array | None = None
+
+    def _columns(self) -> tuple[tuple[int, ...], dict[str, Any]]:
+        """A row for each edge, and then for each vertex."""
+        values, errors = [self.weights], [self.standard_errors]
+        if self.fields is not None:
+            values, errors = [*values, self.fields], [*errors, self.field_standard_errors]
+        columns = {
+            "kind": np.repeat(["weight", "field"][: len(values)], list(map(len, values))),
+            "number": np.concatenate([np.arange(len(each)) for each in values]),
+            "value": np.concatenate(values),
+            "standard_error": None if errors[0] is None else np.concatenate(list(map(np.asarray, errors))),
+        }
+        return (sum(map(len, values)),), columns
 
 
-def _near(objective: Objective, centre: Best) -> Objective:
-    """Close to the optimum, values differ by less than their rounding. The trapezoid rule on the gradient does not.
-
-    It starts from the best point so far, since over a long way its error would mislead the line search.
-    """
-
-    def integrated(point: Array) -> tuple[float, Array]:
-        nonlocal centre
-        gradient = objective(point)[1]
-        value = centre.value + float((gradient + centre.gradient) @ (point - centre.point) / 2)
-        if value < centre.value:
-            centre = Best(point.copy(), value, gradient)
-        return value, gradient
-
-    return integrated
+@dataclass(frozen=True)
+class _Options:
+    l2: float
+    deadline: float
+    has_errors: bool | None
 
 
-def _checked_dimer_moments(model: dimer.Dimer, means: Array, resolution: float, l2: float) -> Array:
-    dimer.prepare_row(model, None)
-    covering = data.covering_each_vertex(model.graph, means, resolution)
-    if l2 > 0:
-        return means
-    is_possible = np.asarray(model.evaluate(outputs=["grad"]).grad)[0] > _MOMENT_GOAL / 100
-    if len(unseen := np.flatnonzero(is_possible & (means == 0))):
-        raise data.diverges(f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen)
-    return covering
+def _solve(problem: Problem, options: _Options, count: int, is_inside: bool, resolution: float | None = None) -> Fit:
+    """For `count` samples. Dimers have a `resolution` of their moments."""
+    with budget.counting(-math.log(MOMENT_GOAL)) as advance:
+        likelihood = Likelihood(problem, options.l2, options.deadline, advance)
+        best, converged = likelihood.maximum(is_inside or options.l2 > 0, resolution or 0)
+        weights, errors, demand = best.point * likelihood.scale, None, Demand(gradient=True)
+        log_z = problem.route.settle(Rows.of(weights), Demand()).log_z[0]
+        log_likelihood = float(problem.of_data(weights, demand)[0] - log_z)
+        if count and (len(weights) <= _MOST_WEIGHTS_FOR_ERRORS if options.has_errors is None else options.has_errors):
+            with budget.until(options.deadline) if options.has_errors is None else budget.limits():
+                if problem.completion:  # the samples' scores have the information as their covariance
+                    statistics = problem.completion.expected_statistics(weights, demand)
+                    statistics -= statistics.mean(axis=0)
+                    information = statistics.T @ statistics / count
+                else:
+                    information = covariance_of_statistics(problem.route, weights)
+                information += options.l2 * np.eye(len(weights))
+                errors = standard_errors_from(information, count, has_gauge=resolution is not None)
+    return Fit(weights, log_likelihood, converged, standard_errors=errors)
 
 
-class _Likelihood:
-    """Each coordinate is measured in its own standard deviations, which evens out the curvature."""
+def _with_evidence(states: Array, given: Array | None, free: int) -> Array:
+    if given is None:
+        return states
+    if len(wrong := np.argwhere((given != free) & (states != free) & (states != given))):
+        raise WickgraphError(
+            "invalid_data", f"samples[{wrong[0, 0]}][{wrong[0, 1]}] is against given. Correct one of the two."
+        )
+    return np.where(given == free, states, given)
 
-    def __init__(self, model: Ising | dimer.Dimer, means: Array, l2: float, deadline: float, advance: Advance) -> None:
-        self.advance, self.least_mismatch, self.calls_without_gain = advance, 1.0, 0
-        self.demand = Demand(gradient=True, width=len(means))
-        self.model, self.means, self.l2, self.deadline = model, means, l2, deadline
-        variance, floor = (1 - means**2, 1e-14) if isinstance(model, Ising) else (means * (1 - means), 1e-4)
-        self.scale = 1 / np.sqrt(np.maximum(variance + l2, floor))
 
-    def __call__(self, point: Array) -> tuple[float, Array]:
-        weights = point * self.scale
-        result = self.model._reduction.settle(Rows.of(weights), self.demand)
-        gradient = result.gradient[0] - self.means + self.l2 * weights
-        self._note(float(np.abs(gradient).max(initial=_MOMENT_GOAL)))
-        return float(result.log_z[0] - weights @ self.means + self.l2 * (weights @ weights) / 2), gradient * self.scale
+def _spin_problem(part: Part, method: str, states: Array | None, moments: Any) -> Problem:
+    """For the model in which the fields and the given spins have become couplings."""
+    model, graph, completion, start = part.model, part.model.graph, None, None
 
-    def _note(self, mismatch: float) -> None:
-        """The usual gradient is rougher than the goal. Mostly it is far better than promised, but a stall says not."""
-        if mismatch < self.least_mismatch:
-            if self.advance:
-                self.advance(math.log(self.least_mismatch / mismatch))
-            self.least_mismatch, self.calls_without_gain = mismatch, 0
-        elif _MOMENT_GOAL < mismatch < GRADIENT_TOLERANCE:
-            self.calls_without_gain += 1
-        if self.calls_without_gain == _CALLS_OF_A_STALL:
-            self.demand = replace(self.demand, gradient_scale=1, gradient_tolerance=_MOMENT_GOAL)
+    def name_of(number: int) -> str:
+        is_field = number >= graph.edge_count
+        return f"the field of {brief(graph.vertices[model.terms[number, 0]])}" if is_field else f"edge {number}"
 
-    def rough(self, goal: float) -> Best:
-        start = starting_at(self, np.zeros(len(self.means)))
-        return minimise(self, start, self.deadline, _REACH / self.scale, goal, 1e-15)
+    if states is None:
+        means = data.read_moments(graph, True, moments, len(model.terms) - graph.edge_count) * part.signs[0]
+    else:
+        spins = np.pad(states[:, model.is_free[:-1]], ((0, 0), (0, 1)), constant_values=1)
+        statistics = spins[:, model.edges[:, 0]] * spins[:, model.edges[:, 1]]
+        means = statistics.mean(axis=0)
+        if not spins.all():
+            completion = Completion.of_spins(model.edges, spins)
+            start = _NUDGE * np.random.default_rng(0).uniform(1, 2, len(means)) * ~statistics.any(axis=0)
+    route = model.way(method, gradient=True).route
+    return Problem(route, means, np.maximum(1 - means**2, 1e-14), name_of, completion, start)
 
-    def polished(self, best: Best, goal: float) -> Best:
-        for turn in range(_MOST_POLISHES):
-            start = Best(best.point, 0, best.gradient)
-            best = minimise(_near(self, start), start, self.deadline, 5 / self.scale, goal, 0)
-            if time.monotonic() > self.deadline or (
-                turn >= 3 and (best.value == 0 or self.mismatch(best) <= 10 * goal)
-            ):
-                break
-        return best
 
-    def mismatch(self, best: Best) -> float:
-        return float(np.abs(best.gradient / self.scale).max(initial=0))
+def _of_spins(part: Part, method: str, states: Array | None, moments: Any, options: _Options) -> Fit:
+    problem, model, graph, is_inside = _spin_problem(part, method, states, moments), part.model, part.model.graph, False
+    if options.l2 == 0 and not problem.completion:
+        labels = [label for label, is_free in zip(graph.vertices, model.is_free, strict=False) if is_free]
+        labels += ["the fixed spin"] * model.fixed_spins
+        with budget.until(max(options.deadline, time.monotonic() + 0.5)):
+            is_inside = data.require_inside_cut_polytope(labels, model.edges, problem.means, problem.name_of)
+    found = _solve(problem, options, 0 if states is None else len(states), is_inside and model.is_planar)
 
-    def runaways(self, rough: Best, best: Best, is_inside: bool) -> Array:
-        """Weights on their way to infinity move as far for each further digit of the moments."""
-        is_out = np.abs(best.point * self.scale) >= _REACH
-        is_moving = np.abs(best.point - rough.point) * self.scale > _RUNAWAY
-        if is_out.any() or not is_moving.any() or is_inside:
-            return np.flatnonzero(is_out)
-        further = self.polished(best, _MOMENT_GOAL / 1e5)
-        return np.flatnonzero(is_moving & (np.abs(further.point - best.point) * self.scale > _RUNAWAY / 2))
+    def split(values: Array | None) -> tuple[Any, Any]:
+        if values is None or len(values) == graph.edge_count:
+            return values, None
+        by_vertex = np.zeros(graph.vertex_count)
+        by_vertex[model.terms[graph.edge_count :, 0]] = values[graph.edge_count :]
+        return values[: graph.edge_count], by_vertex
 
-    def maximum(self, is_inside: bool, resolution: float) -> tuple[Best, bool]:
-        """And whether it converged. `is_inside` says that finite weights are known to exist."""
-        best = self.polished(rough := self.rough(1e-5), _MOMENT_GOAL / 2)
-        runaways = self.runaways(rough, best, is_inside) if self.l2 == 0 else np.zeros(0)
-        converged = self.mismatch(best) <= 10 * _MOMENT_GOAL and len(runaways) == 0
-        if not converged and resolution and time.monotonic() < self.deadline and (near := self.within(resolution)):
-            return near, True
-        if len(runaways):
-            raise data.diverges(f"the weight of edge {runaways[0]} grows without bound", runaways)
-        return best, converged
+    (weights, fields), errors = split(found.weights * part.signs[0]), split(found.standard_errors)
+    return Fit(weights, found.log_likelihood, found.converged, fields, *errors)
 
-    def within(self, resolution: float) -> Best | None:
-        """Rounded moments may lie just outside what any weights give. These weights are as near as the rounding."""
-        for slack in (0.25, 1, 4):
-            best = self.rough(slack * resolution * self.scale.min(initial=1))
-            if self.mismatch(best) <= slack * resolution and (np.abs(best.point * self.scale) < _REACH).all():
-                return best
-        return None
+
+def _of_dimers(
+    model: Dimer, method: str, states: Array | None, means: Array, resolution: float, options: _Options
+) -> Fit:
+    """For log-weights."""
+    route, completion = model._route(method, 1), None
+    uniform = route.settle(Rows.of(np.zeros(model.weight_count)), Demand(gradient=True))
+    if uniform.sign[0] == 0:
+        raise no_matching()
+    if states is not None and (states == DIMERS.free).any():
+        completion, means = Completion.of_dimers(model.graph, states), uniform.gradient[0]
+    else:
+        covering = data.covering_each_vertex(model.graph, means, resolution)
+        if options.l2 == 0 and len(unseen := np.flatnonzero((uniform.gradient[0] > MOMENT_GOAL / 100) & (means == 0))):
+            raise data.diverges(f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen)
+        means = means if options.l2 > 0 else covering
+    problem = Problem(route, means, np.maximum(means * (1 - means), 1e-4), "edge {}".format, completion)
+    return _solve(problem, options, 0 if states is None else len(states), False, resolution)
+
+
+def _of_given_dimers(model: Dimer, method: str, rows: Rows, states: Any, moments: Any, options: _Options) -> Fit:
+    means = data.read_moments(model.graph, False, moments, 0) if states is None else (states == 1).mean(axis=0)
+    resolution = data.resolution_of(means) if states is None else 0.0
+
+    def fit_part(part: Dimer, _: Rows, is_kept: Array, __: Any) -> Fit:
+        found = _of_dimers(
+            part, method, None if states is None else states[:, is_kept], means[is_kept], resolution, options
+        )
+        weights = on_all_edges(found.weights, is_kept)
+        errors = None if found.standard_errors is None else on_all_edges(found.standard_errors, is_kept)
+        if errors is not None:
+            errors = np.where(is_kept, errors * (1 if model.log_weights else np.exp(weights)), np.inf)
+        weights = weights if model.log_weights else np.exp(weights)
+        return Fit(weights, found.log_likelihood, found.converged, standard_errors=errors)
+
+    return model._in_logarithms._in_parts(rows, fit_part)
+
+
+def _fitted_fields(model: Any, fields: Any) -> Array | None:
+    """[vertex], with 1 for the spins whose field is wanted."""
+    if isinstance(fields, bool | np.bool_) or fields is None:
+        return np.ones(model.graph.vertex_count) if fields else None
+    if isinstance(fields, str) or not isinstance(fields, Iterable):
+        raise WickgraphError("invalid_data", f"fields: got {brief(fields)}. Give True, or a list of vertices.")
+    labels = fields.tolist() if hasattr(fields, "tolist") else list(fields)
+    return 1.0 * np.isin(np.arange(model.graph.vertex_count), vertex_numbers(model.graph, labels, "fields"))
 
 
 @isolated
 def fit(
-    model: Ising | dimer.Dimer,
+    model: Ising | Dimer,
     samples: NumbersLike | None = None,
     *,
     moments: NumbersLike | None = None,
     l2: float = 0.0,
     time_limit: float = math.inf,
+    fields: bool | Iterable[Hashable] = False,
+    given: GivenLike | None = None,
+    method: str | None = None,
+    standard_errors: bool | None = None,
 ) -> Fit:
     """Find the weights of maximum likelihood.
 
     Args:
         model: An Ising or dimer model.
-        samples: [sample, vertex] spins of +-1, or for dimers [sample, edge] of 0 or 1.
-        moments: In place of samples, [edge]: each edge's mean s s', or its chance of being matched.
-        l2: The penalty is l2 / 2 times the sum of the squared couplings or log-weights.
+        samples: [sample, vertex] spins of +-1, or for dimers [sample, edge] of 0 or 1. A value that is masked, None or
+            missing in a DataFrame is summed over, which assumes that it is missing at random.
+        moments: In place of samples, [edge]: each edge's mean s s', or its chance of being matched. The means of the
+            spins that have a field follow, in the order of the vertices.
+        l2: The penalty is l2 / 2 times the sum of the squared couplings and fields, or log-weights.
         time_limit: After so many seconds, the best weights so far come back with `converged` false.
+        fields: True to fit a field for every spin, or a list of the vertices that have one.
+        given: Spins or dimers that were held fixed in all samples.
+        method: As in `evaluate`. By default it is "auto" with fields, and "pfaffian" without.
+        standard_errors: Whether to compute them, which needs samples. By default it is done for up to 1,000 weights.
 
     Returns:
         The weights and their likelihood.
@@ -168,24 +228,17 @@ def fit(
     >>> wg.fit(wg.Ising([(0, 1), (1, 2)]), moments=np.tanh([0.5, -1])).weights
     array([ 0.5, -1. ])
     """
-    deadline = time.monotonic() + time_limit
-    require_ising_or_dimer(model, "fit")
+    options = _Options(l2, time.monotonic() + time_limit, standard_errors)
+    marks = _fitted_fields(model, fields) if hasattr(model, "graph") else None
+    method = method or (PFAFFIAN if marks is None else "auto")
+    question, rows = posed(model, "fit", 0, None, marks, given, method, False)
     if not 0 <= l2 < math.inf:
         raise WickgraphError("invalid_data", f"l2: got {brief(l2)}. Give a finite number of 0 or more.")
-    is_ising = isinstance(model, Ising)
-    natural = model if isinstance(model, Ising) else dimer.Dimer(model.graph, log_weights=True)
-    means = data.read_moments(model.graph, is_ising, samples, moments)
-    resolution = data.resolution_of(means) if samples is None else 0.0
-    with budget.counting(-math.log(_MOMENT_GOAL)) as advance:
-        is_inside = l2 > 0
-        if isinstance(natural, dimer.Dimer):
-            means = _checked_dimer_moments(natural, means, resolution, l2)
-        elif l2 == 0:
-            with budget.until(max(deadline, time.monotonic() + 0.5)):
-                is_inside = data.require_inside_cut_polytope(model.graph, means) and model.graph.genus == 0
-        likelihood = _Likelihood(natural, means, l2, deadline, advance)
-        best, converged = likelihood.maximum(is_inside, 0 if is_ising else resolution)
-        weights = best.point * likelihood.scale
-        log_likelihood = float(weights @ means - natural.evaluate(weights).log_z[0])
-    is_linear = isinstance(model, dimer.Dimer) and not model.log_weights
-    return Fit(np.exp(weights) if is_linear else weights, log_likelihood, converged)
+    if (samples is None) == (moments is None) or (samples is None and standard_errors):
+        raise WickgraphError("invalid_data", "Give either samples or moments. Standard errors need samples.")
+    coding, states = SPINS if isinstance(model, Ising) else DIMERS, None
+    if samples is not None:
+        states = _with_evidence(data.read_samples(model.graph, coding, samples), rows.cases, coding.free)
+    if isinstance(model, Ising):
+        return _of_spins(part_of(model.graph, question, rows), method, states, moments, options)
+    return _of_given_dimers(model, method, rows, states, moments, options)

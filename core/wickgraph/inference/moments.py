@@ -1,5 +1,6 @@
 """The edge moments of a caller's data, and whether finite weights can match them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import lsqr
 
 from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
-from wickgraph.models.labelled import by_edge, by_vertex
-from wickgraph.runtime.arrays import Array
+from wickgraph.models.evidence import SPINS, Coding
+from wickgraph.models.labelled import by_edge
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.weights import read_real_row, read_rows
@@ -41,43 +43,63 @@ def _incidence(graph: Graph) -> csr_array:
     )
 
 
-def read_moments(graph: Graph, is_ising: bool, samples: Any, moments: Any) -> Array:
-    if (samples is None) == (moments is None):
-        raise WickgraphError("invalid_data", "Give either samples or moments.")
-    if samples is None:
-        means = read_real_row(by_edge(graph, moments), graph.edge_count, "one mean for each edge", "moments")
-        lowest = -1 if is_ising else 0
-        _first_bad((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
-        return np.asarray(means.clip(lowest, 1))
-    count, each = (graph.vertex_count, "vertex") if is_ising else (graph.edge_count, "edge")
-    is_labelled = hasattr(samples, "columns") and set(samples.columns) == set(graph.vertices)
-    samples = by_vertex(graph, samples, "samples") if is_ising and is_labelled else samples
-    states = read_rows(samples, count, f"one value for each {each}", "samples").floats
+def read_moments(graph: Graph, is_ising: bool, moments: Any, field_count: int) -> Array:
+    layout = "one mean for each edge" + ", and then one for each spin with a field" * bool(field_count)
+    means = read_real_row(
+        moments if field_count else by_edge(graph, moments), graph.edge_count + field_count, layout, "moments"
+    )
+    lowest = -1 if is_ising else 0
+    _first_bad((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
+    return np.asarray(means.clip(lowest, 1))
+
+
+def _unmasked(samples: Any, filler: int) -> tuple[Any, Any]:
+    """The samples with `filler` for what is missing, and a mask of that. None and pandas' missing values count."""
+    if hasattr(samples, "isna"):
+        samples = np.ma.array(samples.fillna(filler).to_numpy(float), mask=samples.isna().to_numpy())
+    if isinstance(samples, list) and any(isinstance(row, list) and None in row for row in samples):
+        mask = [[each is None for each in row] if isinstance(row, list) else False for row in samples]
+        return [
+            [filler if each is None else each for each in row] if isinstance(row, list) else row for row in samples
+        ], mask
+    if isinstance(samples, list | tuple) and samples and all(map(np.ma.isMA, samples)):
+        samples = np.ma.stack(samples)
+    return (
+        (np.ma.filled(samples.astype(float), filler), np.ma.getmaskarray(samples))
+        if np.ma.isMA(samples)
+        else (samples, False)
+    )
+
+
+def read_samples(graph: Graph, coding: Coding, samples: Any) -> Array:
+    """[sample, vertex or edge] int8, in which a missing value is a free one."""
+    if coding is SPINS and hasattr(samples, "columns") and set(samples.columns) == set(graph.vertices):
+        samples = samples[graph.vertices]
+    samples, is_missing = _unmasked(samples, coding.values[1])
+    states = read_rows(samples, coding.count(graph), f"one value for each {coding.item.split()[0]}", "samples").floats
     if len(states) == 0:
         raise WickgraphError("invalid_data", "samples is empty. Give at least one.")
-    allowed = (-1, 1) if is_ising else (0, 1)
-    _first_bad(~np.isin(states, allowed), "samples", "is not allowed. Give {} or {}".format(*allowed))
-    if not is_ising:
-        _first_bad(
-            (states.real @ _incidence(graph) != 1).any(axis=1),
-            "samples",
-            "is not a perfect matching. Cover each vertex once",
-        )
-    return np.asarray((states.real[:, graph.edge_indices].prod(axis=2) if is_ising else states.real).mean(axis=0))
+    complaint = "is not allowed. Give {} or {}, or mask a missing value".format(*coding.values)
+    _first_bad(~np.isin(states, coding.values), "samples", complaint)
+    states = np.where(is_missing, coding.free, states.real).astype(np.int8)
+    if coding is not SPINS:
+        is_wrong = (states @ _incidence(graph) != 1).any(axis=1) & (states != coding.free).all(axis=1)
+        _first_bad(is_wrong, "samples", "is not a perfect matching. Cover each vertex once")
+    return states
 
 
-def require_inside_cut_polytope(graph: Graph, means: Array) -> bool:
+def require_inside_cut_polytope(labels: list[Any], edges: Ints, means: Array, name_of: Callable[[int], str]) -> bool:
     """Round a cycle the spins disagree an even number of times, so each odd pattern of disagreements misses a state
     by at least one edge. If the data miss one by just one on average, only an infinite weight explains it.
     The nearest odd pattern is a shortest path from a vertex to its copy in a double cover.
 
     That takes quadratic time, so on a large graph it is left out. Returns whether it was done.
     """
-    count, edges = graph.vertex_count, graph.edge_indices
+    count = len(labels)
     chosen, _ = lightest_of_parallel(count, edges, means)
     if len(frozen := chosen[np.abs(means[chosen]) == 1]):
         raise diverges(
-            f"the spins of edge {frozen[0]} always {'agree' if means[frozen[0]] > 0 else 'disagree'}", frozen
+            f"the spins of {name_of(frozen[0])} always {'agree' if means[frozen[0]] > 0 else 'disagree'}", frozen
         )
     if count > _MOST_VERTICES_ON_CYCLES:
         return len(chosen) == count - components(count, edges)[0]
@@ -97,9 +119,9 @@ def require_inside_cut_polytope(graph: Graph, means: Array) -> bool:
             while walk[-1] != sources[row]:
                 walk.append(previous[row, walk[-1]])
             cycle = np.array(walk[1:]) % count
-            labels = brief([graph.vertices[vertex] for vertex in cycle], 120)
+            named = brief([labels[vertex] for vertex in cycle], 120)
             raise diverges(
-                f"round the cycle {labels}, the moments reach or pass what any distribution allows",
+                f"round the cycle {named}, the moments reach or pass what any distribution allows",
                 np.flatnonzero(np.isin(edges, cycle).all(axis=1)),
             )
     return True

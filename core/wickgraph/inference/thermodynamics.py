@@ -12,31 +12,40 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good
+from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
+from wickgraph.accuracy.route import DirectSum, Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import Quantity, bits_short
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand
 from wickgraph.accuracy.twin_rung import settle_in_floats
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
+from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.models.ising.conditioned import Part, in_parts
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
-from wickgraph.models.ising.model import Ising, prepare_row
+from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.models.ising.stand_ins import StandIn
+from wickgraph.models.states import posed
+from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, NumbersLike, WeightsLike
+from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
-from wickgraph.runtime.weights import read_numbers
+from wickgraph.runtime.tabular import Tabular
+from wickgraph.runtime.weights import as_floats, read_numbers
 
 _ACCURACY = 1e-7
+_NUMBERS_AT_ONCE = 1 << 20
 _FLOOR = 1e-250  # below this, the accuracy is absolute
 _DEMAND = Demand(gradient=True, curvature=True, gradient_tolerance=1e-9, curvature_tolerance=1e-8)
 
 
 @dataclass(frozen=True)
-class Thermodynamics:
+class Thermodynamics(Tabular):
     """What `thermodynamics` returns: totals for the whole graph, with Boltzmann's constant 1.
+
+    For a batch, each attribute has a first axis for the rows.
 
     Attributes:
         beta: [temperature] The inverse temperatures.
@@ -53,9 +62,9 @@ class Thermodynamics:
     specific_heat: Array
 
 
-def _above_reference(route: HighTemperature | DomainWalls, rows: Rows) -> tuple[Any, Fraction]:
+def _above_reference(route: Route, rows: Rows) -> tuple[Any, Fraction]:
     """Domain walls leave out the state that they are counted from. Also gives minus that state's energy."""
-    if isinstance(route, HighTemperature):
+    if not isinstance(route, DomainWalls) or (rows.weights.originals != rows.weights.originals[0]).any():
         return route, Fraction(0)
     terms, counts = np.unique(rows.weights.originals[0] * route.reference, return_counts=True)
     return route.above_reference(), sum(
@@ -64,41 +73,45 @@ def _above_reference(route: HighTemperature | DomainWalls, rows: Rows) -> tuple[
 
 
 class _Thermal(Quantity):
-    """An answer is ln Z, the energy, the entropy and the specific heat. The rows' direction is J / 2^`exponent`."""
+    """An answer is ln Z, the energy, the entropy and the specific heat. A row's direction is J / 2^its case."""
 
     ball_cost = 10
 
-    def __init__(self, exponent: int, accuracy: float) -> None:
-        self._exponent = exponent
+    def __init__(self, accuracy: float) -> None:
         self._accuracy = accuracy
 
     @np.errstate(all="ignore")
-    def in_floats(self, route: HighTemperature | DomainWalls, rows: Rows, parts: int) -> Outcome:
+    def in_floats(self, route: Route, rows: Rows, parts: int) -> Outcome:
         relative, reference = _above_reference(route, rows)
-        settled, good = settle_in_floats(relative, rows, _DEMAND, parts)
-        direction, betas = np.asarray(rows.directions, float)[0], rows.betas[:, 0]
-        slope, bend = (settled.derivatives @ direction).T
+        if not isinstance(route, DirectSum):
+            settled, good = settle_in_floats(relative, rows, _DEMAND, parts)
+        elif (outcome := route.in_floats(rows, _DEMAND)).good.any():
+            settled, good = outcome
+        else:
+            return none_good(rows)
+        direction, betas, exponent = as_floats(rows.directions)[..., None], rows.betas[:, 0], rows.cases
+        slope, bend = (settled.derivatives @ direction)[..., 0].T
         slope_error, bend_error = (
-            (settled.derivative_errors + NEGLIGIBLE) * np.abs(direction).sum()
-            + 2.0**-48 * np.abs(settled.derivatives) @ np.abs(direction)
+            (settled.derivative_errors + NEGLIGIBLE) * np.abs(direction).sum(axis=1)
+            + 2.0**-48 * (np.abs(settled.derivatives) @ np.abs(direction))[..., 0]
         ).T
-        length, ground = np.ldexp(betas, self._exponent), float(reference)  # beta J is length x direction
+        length, ground = np.ldexp(betas, exponent), float(reference)  # beta J is length x direction
         values = [
             settled.log_z + betas * ground,
-            -np.ldexp(slope, self._exponent) - ground,
+            -np.ldexp(slope, exponent) - ground,
             settled.log_z - length * slope,
             length * (length * bend),
         ]
         errors = [
             settled.error,
-            np.ldexp(slope_error, self._exponent) + 2.0**-53 * abs(ground),
+            np.ldexp(slope_error, exponent) + 2.0**-53 * abs(ground),
             settled.error + np.abs(length) * slope_error,
             length * (length * bend_error),
         ]
         good &= (np.isfinite(values) & (errors <= self._accuracy * (np.abs(values) + _FLOOR))).all(axis=0)
         return Outcome(np.transpose(values), good & (parts > 1 or rows.rounding() <= _ACCURACY / 10))
 
-    def in_balls(self, route: HighTemperature | DomainWalls, row: Rows, numbers: Numbers) -> tuple[Array, int]:
+    def in_balls(self, route: Route, row: Rows, numbers: Numbers) -> tuple[Array, int]:
         relative, reference = _above_reference(route, row)
         couplings, beta, ground = (
             numbers.array(row.weights.originals[0]),
@@ -138,7 +151,7 @@ def _from_warmer(model: HighTemperature, found: StandIn, beta: float) -> Outcome
 
 @np.errstate(all="ignore")
 def _by_stand_in(model: HighTemperature, row: Rows) -> Outcome:
-    if (found := stand_in_for(model, replace(row, directions=None))) is None:
+    if (found := stand_in_for(model, replace(row, directions=None, cases=None))) is None:
         return none_good(row)
     if found.gap:
         return _from_warmer(model, found, row.betas[0, 0])
@@ -149,27 +162,45 @@ def _by_stand_in(model: HighTemperature, row: Rows) -> Outcome:
 
 
 @np.errstate(all="ignore")
-def _quantities(model: HighTemperature, rows: Rows, sharpness: float = 1) -> Array:
-    """[row, quantity] for rows that share their couplings."""
+def _quantities(model: Route, rows: Rows, sharpness: float = 1) -> Array:
+    """[row, quantity]."""
     floats, originals = rows.weights
-    if not np.isfinite(np.abs(floats).sum()):
+    if not np.isfinite(np.abs(floats).sum(axis=1)).all():
         raise WickgraphError("overflow", "The energy is beyond the range of float64. Scale the weights down.")
-    if len(floats[0]) == 0:
-        entropy = (model.embedding.vertex_count - model.fixed_spins) * math.log(2)
-        return np.tile([entropy, 0, entropy, 0], (len(rows), 1))
-    exponent, warm = int(np.frexp(np.abs(floats).max(initial=0))[1]), warmed(model.embedding, rows)
-    direction = (
-        np.frompyfunc(Fraction, 1, 1)(originals) / Fraction(2) ** exponent
-        if originals.dtype == object
-        else np.ldexp(floats, -exponent)
-    )
-    first, *rest = model.rungs(_Thermal(exponent, _ACCURACY / sharpness))
-    stand_in = Rung(partial(_by_stand_in, model), suits=partial(may_have_stand_in, model.embedding), is_slow=True)
-    values = climb(replace(warm, directions=direction), [first, stand_in, *rest]).answers
+    exponents = np.frexp(np.abs(floats).max(axis=1, initial=0))[1]
+    directions = np.ldexp(floats, -exponents[:, None])
+    if originals.dtype == object:
+        directions = np.frompyfunc(Fraction, 1, 1)(originals) / Fraction(2) ** exponents[:, None].astype(object)
+    (first, *rest), warm = model.rungs(_Thermal(_ACCURACY / sharpness)), rows
+    if isinstance(model, HighTemperature):
+        if floats.shape[1] == 0:
+            entropy = (model.embedding.vertex_count - model.fixed_spins) * math.log(2)
+            return np.tile([entropy, 0, entropy, 0], (len(rows), 1))
+        suits, warm = partial(may_have_stand_in, model.embedding), warmed(model.embedding, rows)
+        rest = [Rung(partial(_by_stand_in, model), suits=suits, is_slow=True), *rest]
+    values = climb(replace(warm, directions=directions, cases=exponents), [first, *rest]).answers
     values[:, 0] -= (rows.betas - warm.betas)[:, 0] * values[:, 1]
     if not np.isfinite(values).all():
         raise WickgraphError("overflow", "ln Z or the energy is beyond the range of float64. Scale the weights down.")
     return np.asarray(values + 0.0)
+
+
+def _at_temperatures(method: str, betas: Array, part: Part) -> Array:
+    """[row, temperature, quantity]. The temperatures of one row are neighbours, so that they share a ground state."""
+    rows, values = part.rows, np.zeros((len(part.rows), len(betas), 4))
+    route = part.model.way(method, values.size // 4, gradient=True, may_split=False).route
+    size = max(1, _NUMBERS_AT_ONCE // (len(betas) * len(part.model.edges) + 1))
+    if len(rows) == 1:
+        return _quantities(route, Rows(rows.weights, betas[:, None]))[None] if len(betas) else values
+    with budget.counting(len(rows)) as advance:
+        for start in range(0, len(rows) * bool(len(betas)), size):
+            places = np.arange(start, min(start + size, len(rows))).repeat(len(betas))
+            with renumbered(places):
+                own = Rows(rows[places].weights, np.resize(betas, (len(places), 1)))
+                values[start : start + size] = _quantities(route, own).reshape(-1, len(betas), 4)
+            if advance:
+                advance(len(places) / len(betas))
+    return values
 
 
 @isolated
@@ -180,6 +211,9 @@ def thermodynamics(
     beta: NumbersLike | None = None,
     temperatures: NumbersLike | None = None,
     fields: FieldsLike | None = None,
+    given: GivenLike | None = None,
+    method: str = PFAFFIAN,
+    batched: bool = False,
 ) -> Thermodynamics:
     """Compute the energy, entropy and specific heat, each to a relative 1e-7 however small, down to 1e-250.
 
@@ -189,6 +223,9 @@ def thermodynamics(
         beta: [temperature] inverse temperatures.
         temperatures: [temperature], in place of `beta`.
         fields: [vertex].
+        given: Spins that are fixed.
+        method: With "auto", a model that is not a Pfaffian is solved with handles or by contraction.
+        batched: Whether weights, fields and evidence may have many rows. Each row is taken at every temperature.
 
     Returns:
         The quantities at each temperature.
@@ -200,14 +237,17 @@ def thermodynamics(
     if (beta is None) == (temperatures is None):
         raise WickgraphError("invalid_temperature", "Give either beta or temperatures.")
     name = "temperatures" if beta is None else "beta"
-    given = read_numbers(temperatures if beta is None else beta, name).floats.ravel()
-    reduction, row = prepare_row(model, weights, 1.0, fields)
+    numbers = read_numbers(temperatures if beta is None else beta, name).floats.ravel()
+    if not isinstance(model, Ising):
+        raise WickgraphError("unsupported_model", f"thermodynamics is for Ising models, not {type(model).__name__}.")
+    question, rows = posed(model, "thermodynamics", weights, None, fields, given, method, batched)
     with np.errstate(all="ignore"):
-        betas = 1 / given if beta is None else given
-        scaled = betas * np.abs(row.weights.floats).max(initial=0)
+        betas = 1 / numbers if beta is None else numbers
+        scaled = betas * np.abs(rows.weights.floats).max(initial=0)
     if np.iscomplexobj(betas) or not (np.isfinite(betas).all() and np.isfinite(scaled).all()):
         raise WickgraphError(
             "invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state."
         )
-    values = _quantities(reduction, replace(row, beta=betas[:, None])) if len(betas) else np.zeros((0, 4))
-    return Thermodynamics(betas, *values.T)
+    budget.require_memory(64 * len(rows) * len(betas), "This batch")
+    values = np.moveaxis(in_parts(model.graph, question, rows, partial(_at_temperatures, method, betas)), -1, 0)
+    return Thermodynamics(np.tile(betas, (len(rows), 1)), *values) if batched else Thermodynamics(betas, *values[:, 0])

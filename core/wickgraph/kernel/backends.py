@@ -248,7 +248,10 @@ def minors_of_inverse(network: Network, atoms: Array, minors: Minors, seed: int)
 
 
 def draw(network: Network, atoms: Array, uniforms: Array) -> tuple[Array, Array]:
-    """For atoms [atom, part] and uniforms [sample, edge]: which edges are present, and which samples are in doubt."""
+    """For uniforms [sample, edge]: which edges are present, and which samples are in doubt.
+
+    `atoms` is [1, atom, part], or in float64 also [sample, atom, 1].
+    """
     from wickgraph.kernel.cpu import draws
 
     return draws.draw(network, atoms, uniforms)

@@ -97,13 +97,32 @@ def _object_product(left: Array, right: Array) -> Array:
     return np.asarray(sum(_object_product(left[..., part], right[:, :, part]) for part in (low, high)))
 
 
-def contract(first: Tensor, second: Tensor, summed: frozenset[int], sizes: Sequence[int]) -> Tensor:
-    """The product of two tables, summed over variables that both of them have."""
-    small, large = (first, second) if first.values.size <= second.values.size else (second, first)
+def _grouped(small: Tensor, large: Tensor, summed: frozenset[int]) -> tuple[list[int], ...]:
+    """The variables of a product of matrices: those of its batch, its rows, its sums and its columns."""
     inner = [variable for variable in large.scope if variable in summed]
     shared = [variable for variable in large.scope if variable in small.scope and variable not in summed]
     rows = [variable for variable in small.scope if variable not in large.scope]
     columns = [variable for variable in large.scope if variable not in small.scope]
+    return shared, rows, inner, columns
+
+
+def largest_sums(first: Tensor, second: Tensor, summed: frozenset[int], sizes: Sequence[int]) -> Tensor:
+    """As `contract` for tables of logarithms, with the largest term in place of each sum."""
+    shared, rows, inner, columns = _grouped(first, second, summed)
+    left = arranged(first.values, first.scope, sizes, shared, rows, inner)
+    right = arranged(second.values, second.scope, sizes, shared, inner, columns)
+    largest = np.full((*left.shape[:3], right.shape[3]), -np.inf)
+    for start in range(0, left.shape[3], step := max(1, _TERMS_AT_ONCE // largest.size)):
+        checkpoint()
+        terms = left[..., start : start + step, None] + right[..., None, start : start + step, :]
+        np.maximum(largest, terms.max(axis=3), out=largest)
+    return Tensor((*shared, *rows, *columns), largest.reshape(len(left), -1))
+
+
+def contract(first: Tensor, second: Tensor, summed: frozenset[int], sizes: Sequence[int]) -> Tensor:
+    """The product of two tables, summed over variables that both of them have."""
+    small, large = (first, second) if first.values.size <= second.values.size else (second, first)
+    shared, rows, inner, columns = _grouped(small, large, summed)
     scope, count = (*shared, *rows, *columns), len(small.values)
 
     def left(entries: Array) -> Array:

@@ -3,14 +3,28 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, GRADIENT_TOLERANCE, Demand
+from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.runtime.errors import WickgraphError, brief
 
 OUTPUTS = ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp")
+
+
+class Question(NamedTuple):
+    """What decides the shape of a computation, beside the graph. The numbers come as `Rows`.
+
+    With evidence, a row's case is its `given`. An Ising row has its couplings, and then a field for each of
+    `field_spins`.
+    """
+
+    method: str = PFAFFIAN
+    field_spins: tuple[int, ...] = ()
+    has_evidence: bool = False
 
 
 def read_outputs(outputs: Iterable[str], known: Iterable[str] = OUTPUTS) -> set[str]:

@@ -19,15 +19,17 @@ from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, DEFAULT_TOLERANCE, Demand, Settled
-from wickgraph.autodiff.row_function import LogZFunction, RowFunction
+from wickgraph.autodiff.framework import Framework
+from wickgraph.autodiff.row_function import ByEvaluate, LogZFunction, Operands, RowFunction
 from wickgraph.kernel.backends import backend_name
-from wickgraph.models.asking import Accuracy, has_gradient, read_outputs
+from wickgraph.models.asking import Accuracy, Question, has_gradient, read_outputs
 from wickgraph.models.beyond.choice import PFAFFIAN, Family, choose, is_automatic, known_embedding
 from wickgraph.models.labelled import by_edge
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.inputs import NumbersLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
+from wickgraph.runtime.tabular import Tabular
 from wickgraph.runtime.weights import Weights, read_numbers, read_rows
 from wickgraph.topology.graph import Graph, GraphLike, as_graph
 
@@ -36,11 +38,12 @@ if TYPE_CHECKING:  # JAX takes a second to load, so only the functions that need
 
 T = TypeVar("T")
 
+_MOST_HOSTS = 64
 _FROM_THE_FIRST_RUNG = {"log_z", "sign", "error", "precision", "grad", "grad_z"}
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Tabular):
     """What `evaluate` returns. Outputs that were not asked for are None.
 
     Attributes:
@@ -52,9 +55,10 @@ class Result:
         grad_z: [row, weight] dZ / d weights.
         exact: For each row, Z as an integer or a fraction.
         hvp: [row, weight] The Hessian of ln|Z| times `vectors`, which is NaN where Z = 0.
-        correlations: [row, pair] or [row, vertex, vertex]: the mean of s s'.
+        correlations: [row, pair] or [row, vertex, vertex]: the mean of each product of spins.
         twisted: [row, 4] ln Z with no axis antiperiodic, then the first, the second, and both.
         method: "pfaffian", "handles", "small_cuts" or "contraction".
+        marginals: [row, vertex] the mean of each spin, or [row, edge] the probability of each dimer.
 
     >>> result = wg.Dimer([(0, 1)]).evaluate([-1])
     >>> result.log_z, result.sign, result.grad
@@ -72,6 +76,7 @@ class Result:
     correlations: Array | None = None
     twisted: Array | None = None
     method: str = PFAFFIAN
+    marginals: Array | None = None
 
 
 class Estimate(NamedTuple):
@@ -108,6 +113,12 @@ def _gradient_of_z(settled: Settled, gradient: Array) -> Array:
     return _within_range(product, "grad_z", "Ask for grad, the gradient of ln Z.")
 
 
+def is_checked(checked: bool, method: str) -> bool:
+    if is_automatic(method) and not checked:
+        raise WickgraphError("invalid_method", "method: the unchecked sweep is a Pfaffian. Leave out checked=False.")
+    return checked
+
+
 def _loaded_jax() -> Any:
     """JAX, if the program has imported it. Another thread may be doing so, and an import waits for that."""
     return importlib.import_module("jax") if "jax" in sys.modules else None
@@ -122,7 +133,7 @@ def _times_beta(derivatives: Array, rows: Rows) -> Array:
 
 
 @cache
-def _register_with_jax(kind: type) -> None:
+def register_with_jax(kind: type) -> None:
     """A model is then a constant argument of a jitted function."""
     import jax
 
@@ -147,7 +158,7 @@ class Model(ABC):
     def __init__(self, graph: GraphLike) -> None:
         self.graph: Graph = as_graph(graph)
         if _loaded_jax():
-            _register_with_jax(type(self))
+            register_with_jax(type(self))
 
     @property
     @abstractmethod
@@ -193,18 +204,21 @@ class Model(ABC):
         >>> result.exact, result.grad[1]
         ([2, 5], array([0.4, 0.2, 0.4, 0.2]))
         """
-        asked, accuracy = read_outputs(outputs), Accuracy(tolerance, atol)
+        return self._evaluate_plainly(weights, read_outputs(outputs), Accuracy(tolerance, atol), vectors, method)
+
+    def _evaluate_plainly(self, weights: Any, asked: set[str], accuracy: Accuracy, vectors: Any, method: str) -> Result:
         if is_automatic(method) and self._family is not None:
             return self._evaluate_anyhow(self._family, self._read(weights), asked, accuracy, vectors)
         return self._evaluate(self._reduction, Rows(self._read_in_place(weights, asked)), asked, accuracy, vectors)
 
-    def log_z(self, weights: WeightsLike, *, checked: bool = True) -> jax.Array:
+    def log_z(self, weights: WeightsLike, *, checked: bool = True, method: str = PFAFFIAN) -> jax.Array:
         """Compute ln|Z| as a JAX function, for `jit`, `vmap`, `grad` and `hessian`.
 
         Args:
             weights: [..., weight].
             checked: If true, it is as accurate as `evaluate`, and a row that fails gives NaN. If false, it is the JAX
                 sweep alone, with no callback, and may be wrong without a sign of it.
+            method: As in `evaluate`. It needs `checked`.
 
         Returns:
             [...] ln|Z|.
@@ -213,10 +227,15 @@ class Model(ABC):
         >>> print(jax.grad(square.log_z)(np.array([2.0, 1, 2, 1])))
         [0.4 0.2 0.4 0.2]
         """
-        from wickgraph.autodiff.checked import checked as with_checks
+        from wickgraph.autodiff.jax_framework import JAX
 
-        if checked:
-            return self._over_rows(partial(with_checks, self._kept_function), self._traceable(weights))
+        if is_checked(checked, method):
+            function = self._host(Question(method))
+
+            def value(rows: jax.Array) -> jax.Array:
+                return JAX.checked(function, Operands(rows, rows[..., :0], rows[..., :0]))[0]  # type: ignore[no-any-return]
+
+            return self._over_rows(value, self._traceable(weights))
         estimate = partial(self._estimate, self._reduction, twins=False)
         return self._over_rows(estimate, self._traceable(weights, warn=True)).log_z
 
@@ -279,13 +298,24 @@ class Model(ABC):
             result = replace(result, hvp=self._hessian_times(route, rows, vectors, ~vanishes))
         return result
 
-    def _hessian_times(self, route: Route, rows: Rows, vectors: Any, is_defined: Array) -> Array:
+    def _read_vectors(self, vectors: Any, rows: Rows) -> Weights:
         directions = read_rows(vectors, self.weight_count, "a row like the weights", "vectors")
         if rows.is_complex or np.iscomplexobj(directions.floats) or len(directions.floats) not in (1, len(rows)):
             raise WickgraphError(
                 "invalid_vectors",
                 "vectors: hvp needs real weights, and one real vector for each row or one for all.",
             )
+        return directions
+
+    def _vectors_at(self, vectors: Any, rows: Rows, places: Any) -> Any:
+        """Those of a part of a batch."""
+        if vectors is None:
+            return None
+        directions = self._read_vectors(vectors, rows).originals
+        return directions if len(directions) == 1 else directions[places]
+
+    def _hessian_times(self, route: Route, rows: Rows, vectors: Any, is_defined: Array) -> Array:
+        directions = self._read_vectors(vectors, rows)
         along_fields = np.zeros((1, rows.weights.floats.shape[1] - self.weight_count))
         places, products = np.flatnonzero(is_defined), np.zeros((len(rows), self.weight_count))
         rows = replace(rows, directions=directions.extended(along_fields).originals)[places]
@@ -299,22 +329,38 @@ class Model(ABC):
         estimate = partial(self._estimate, reduction, twins=True)
         return LogZFunction(reduction, partial(self._settle, reduction), estimate)
 
-    @cached_property
-    def _kept_function(self) -> RowFunction:
+    def _new_host(self, question: Question) -> RowFunction:
+        if question.has_evidence or (is_automatic(question.method) and self._family is not None):
+            return ByEvaluate(partial(self.evaluate, method=question.method))
         return self._function(self._reduction)
+
+    @cached_property
+    def _hosts(self) -> dict[Question, RowFunction]:
+        return {}
+
+    def _host(self, question: Question) -> RowFunction:
+        """The checked ln|Z| for JAX and PyTorch. It is kept, since compiled programs are known by it."""
+        if (function := self._hosts.get(question)) is None:
+            if len(self._hosts) >= _MOST_HOSTS:
+                self._hosts.clear()
+            function = self._hosts[question] = self._new_host(question)
+        return function
+
+    def _rows_in(self, framework: Framework, weights: Any) -> Any:
+        if self._has_a_weight_for_each_edge and getattr(weights, "ndim", None) == 0:
+            weights = framework.xp.broadcast_to(framework.array(weights), (self.weight_count,))
+        is_array = hasattr(weights, "__array_namespace__") or hasattr(weights, "requires_grad")
+        if self._has_a_weight_for_each_edge and not (is_array or isinstance(weights, list | tuple)):
+            weights = self._read(weights).floats[0] if weights is None else by_edge(self.graph, weights)
+            weights = read_numbers(weights, "weights").floats
+        return framework.rows(weights, self.weight_count, self._layout)
 
     def _traceable(self, weights: Any, warn: bool = False) -> jax.Array:
         from wickgraph.autodiff import unchecked
+        from wickgraph.autodiff.jax_framework import JAX
 
-        _register_with_jax(type(self))
-        is_for_all = self._has_a_weight_for_each_edge and getattr(weights, "ndim", None) == 0
-        weights = weights[None].repeat(self.weight_count) if is_for_all else weights
-        if (
-            not (hasattr(weights, "__array_namespace__") or isinstance(weights, list | tuple))
-            and self._has_a_weight_for_each_edge
-        ):
-            weights = read_numbers(by_edge(self.graph, weights), "weights").floats
-        rows = unchecked.as_rows(weights, self.weight_count, self._layout)
+        register_with_jax(type(self))
+        rows: jax.Array = self._rows_in(JAX, weights)
         if warn:
             unchecked.warn_of_float32(rows)
         return rows

@@ -24,7 +24,11 @@ EdgesLike: TypeAlias = Iterable[Any] | npt.ArrayLike
 """Pairs of vertex labels, a networkx graph, a DataFrame, a dict of neighbours, or a dense or sparse matrix."""
 
 PairsLike: TypeAlias = Iterable[Sequence[Hashable]] | npt.ArrayLike | Literal["all"]
-"""Pairs of vertex labels, or "all" for the whole matrix."""
+"""Pairs of vertex labels, or "all" for the whole matrix. An entry may also hold any other number of spins."""
+
+GivenLike: TypeAlias = npt.ArrayLike | Mapping[Any, Any]
+"""Evidence. Ising: a dict by vertex of +-1, or rows with 0 for a free spin. Dimers: a dict by edge index of 0 or 1, or
+rows with -1 for a free edge. A masked entry is free too."""
 
 MatrixLike: TypeAlias = npt.ArrayLike | Iterable[Any]
 """A dense matrix, or one of SciPy's sparse ones."""

@@ -17,6 +17,7 @@ from wickgraph.topology.lattices import build_lattice, drawing_angles, wrapping_
 from wickgraph.topology.orientation import orient
 from wickgraph.topology.planarity import find_embedding, kuratowski_edges, plane_embedding
 from wickgraph.topology.sources import EdgeSource, edge_source, warn_if_mirrored
+from wickgraph.topology.surgery import with_edges_kept
 
 
 class Graph:
@@ -236,3 +237,10 @@ def describe(graph: Graph, labelled: bool = True) -> dict[str, Any]:
     edges = np.array(labels, np.int64)[graph.edge_indices] if is_whole else graph.edges
     given = {} if graph._given is None else {"rotation": graph._given.rotation()}
     return {"edges": edges, "vertices": labels, **given}
+
+
+def with_edges(graph: Graph, is_kept: Array, embedding: Embedding | None) -> Graph:
+    """The same vertices, numbered, with some of the edges. It inherits the graph's embedding, if that is given."""
+    part = Graph(EdgeSource(graph.edge_indices[is_kept]), range(graph.vertex_count))
+    part._given = embedding and with_edges_kept(embedding, is_kept)
+    return part

@@ -9,7 +9,7 @@ import numpy as np
 
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, stable_order
 from wickgraph.topology.dissection import nested_parts
-from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.embedding import Embedding, components
 from wickgraph.topology.grids import diagonal_parts
 
 MAX_UNSPLIT_DEGREE = 9
@@ -94,3 +94,36 @@ def split_vertices(embedding: Embedding) -> Split:
     if parts is not None:
         split = replace(split, parts=np.concatenate([parts, parts[np.stack([before, after], axis=1).ravel()]]))
     return Split(split, rank, before)
+
+
+def with_edges_kept(embedding: Embedding, is_kept: Array) -> Embedding:
+    ends = embedding.ends[is_kept[embedding.ends >> 1]]
+    return Embedding(
+        embedding.vertex_count, embedding.edges[is_kept], 2 * (np.cumsum(is_kept) - 1)[ends >> 1] + ends % 2
+    )
+
+
+def round_last_vertex(vertex_count: int, edges: Ints, angle: Array) -> tuple[Embedding, Embedding]:
+    """Order the ends at the last vertex, given the `angle` of all other ends.
+
+    The other vertices' edges to it end in faces of their own drawing. It can lie in one face of each component, and
+    each further face costs a handle. The second embedding has no such handles: each further face has a new vertex.
+    """
+    last, at_last = vertex_count - 1, (edges == vertex_count - 1).ravel()
+    is_used = (edges != last).any(axis=1).repeat(2)
+    is_leaf = at_last & is_used
+    loose = np.where(is_leaf, last + np.cumsum(is_leaf) - 1, edges.ravel())[is_used].reshape(-1, 2)
+    faces = Embedding.sorted_by(last + int(is_leaf.sum()), loose, angle[is_used]).dual()
+    angle = np.where(at_last, np.arange(len(angle)), angle)
+    angle[is_leaf] = -1 - inverse_permutation(faces.ends)[is_leaf[is_used]]
+    touched, face = np.unique(faces.vertex_of_end[is_leaf[is_used]], return_inverse=True)
+    component = np.zeros_like(touched)
+    component[face] = components(last + int(is_leaf.sum()), loose)[1][last:]
+    is_further = np.ones(len(touched), bool)
+    is_further[np.unique(component, return_index=True)[1]] = False
+    apart = edges.ravel().copy()
+    apart[is_leaf] += (np.cumsum(is_further) * is_further)[face]
+    return (
+        Embedding.sorted_by(vertex_count, edges, angle),
+        Embedding.sorted_by(vertex_count + int(is_further.sum()), apart.reshape(-1, 2), angle),
+    )

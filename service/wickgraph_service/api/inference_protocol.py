@@ -13,7 +13,7 @@ from wickgraph_service.api.job_routes import AS_A_JOB
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.operations.evaluate import ALWAYS_RETURNED, EvaluateReply, EvaluateRequest
 from wickgraph_service.wire import tensors
-from wickgraph_service.wire.fields import AsTensor, GraphSpec, Listed, tensor_fields
+from wickgraph_service.wire.fields import AsTensor, GraphSpec, Label, Listed, tensor_fields
 from wickgraph_service.wire.json_text import Content, validate
 
 ModelName = Annotated[str, Path(openapi_examples={"Ising": {"value": "ising"}})]
@@ -29,6 +29,7 @@ class Parameters(BaseModel):
     graph: GraphSpec | None = Field(None, description="In place of graph_id, for one that cannot be stored.")
     method: str | None = None
     alphabet: int | None = None
+    pairs: Listed[Listed[Label]] | None = Field(None, description="In place of the input, if their lengths differ.")
     beta: float | None = None
     tolerance: float | None = None
     atol: float | None = None
@@ -98,7 +99,7 @@ def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> 
     )
     outputs = [output.name.removesuffix("_imag") for output in message.outputs if output.name not in ALWAYS_RETURNED]
     parameters = message.parameters.model_dump(
-        include={"beta", "tolerance", "atol", "time_limit", "method", "alphabet"}, exclude_none=True
+        include={"beta", "tolerance", "atol", "time_limit", "method", "alphabet", "pairs"}, exclude_none=True
     )
     if timeout := min(message.parameters.timeout, 10**18) / 1e6:
         parameters["time_limit"] = min(timeout, parameters.get("time_limit", timeout))

@@ -1,10 +1,13 @@
 """What a command declares, and the options and request fields that several commands share."""
 
 import math
+import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
+
+import numpy as np
 
 import wickgraph as wg
 from wickgraph.hosting import AS_WRITTEN
@@ -61,6 +64,38 @@ def add_weights(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--weights", metavar="FILE", help="rows of weights from .npy or CSV, in place of the file's own"
     )
+
+
+def add_given(parser: ArgumentParser) -> None:
+    about = "fixed spins, as in 3=+1,7=-1, or dimers by edge index, as in 0=1; or a file with one row of evidence"
+    parser.add_argument("--given", metavar="LIST", help=about)
+
+
+def add_method(parser: ArgumentParser) -> None:
+    parser.add_argument("--method", choices=["pfaffian", "auto"], help="auto: the cheapest exact way, on any graph")
+
+
+def evidence_of(arguments: Namespace) -> Any:
+    if (text := getattr(arguments, "given", None)) is None:
+        return None
+    if "=" not in text or os.path.exists(text):
+        if len(rows := wg.read_weights(text)) != 1:
+            raise wg.WickgraphError("invalid_evidence", f"--given: {text} has {len(rows)} rows. Give one.")
+        return rows[0].astype(float)
+    given: dict[str, int] = {}
+    for part in text.split(","):
+        name, _, value = (each.strip() for each in part.rpartition("="))
+        if value not in ("+1", "1", "-1", "0") or given.setdefault(name, int(value)) != int(value):
+            raise wg.WickgraphError(
+                "invalid_evidence", f"--given: {part!r} cannot be used. Give each once, as in 3=-1."
+            )
+    return given
+
+
+def row_count(model: Content) -> int:
+    """Of the weights that `model_fields` gave."""
+    weights = model["weights"]
+    return len(weights) if weights is not None and len(weights) and np.ndim(weights[0]) else 1
 
 
 def add_edge_tables(parser: ArgumentParser) -> None:
@@ -120,4 +155,8 @@ def model_fields(arguments: Namespace, instance: wg.Instance) -> Content:
         raise wg.WickgraphError("wrong_weight_count", f"The {arguments.model} model takes {advice}.")
     elif weights is None and arguments.model == "ising":
         weights = [1] * instance.graph.edge_count
-    return {"model": arguments.model, "weights": weights, "fields": instance.fields}
+    return {"model": arguments.model, "weights": weights, "fields": instance.fields} | {
+        name: value
+        for name, value in (("given", evidence_of(arguments)), ("method", getattr(arguments, "method", None)))
+        if value is not None
+    }

@@ -13,7 +13,9 @@ def curves(figure: Any, x_name: str, x: Any, by_name: dict[str, Any]) -> None:
     for axes, (name, values) in zip(
         figure.subplots(len(by_name), sharex=True, squeeze=False)[:, 0], by_name.items(), strict=True
     ):
-        axes.plot(x, np.array(values, float), ".-" if x_name in ("beta", "temperature") else ".")
+        axes.plot(
+            x, np.array(values, float), ".-" if x_name in ("beta", "temperature") and len(set(x)) == len(x) else "."
+        )
         axes.set_ylabel(name.replace("log_z", "ln Z").replace("_", " "))
     figure.axes[-1].set_xlabel(x_name)
 

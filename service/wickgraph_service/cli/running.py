@@ -97,6 +97,8 @@ def _take_as_tables(arguments: Namespace) -> None:
         arguments.command != "eval"
         or is_heated
         or arguments.thermodynamics
+        or arguments.marginals
+        or arguments.given
         or arguments.model not in ("ising", "tables")
     ):
         raise wg.WickgraphError(

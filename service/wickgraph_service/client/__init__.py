@@ -117,7 +117,7 @@ def _add_operation(operation: Operation) -> None:
                 plain(in_order(caller.graph, "ising", arguments)) | {"graph": describe(caller.graph, labelled=False)},
             )
         else:
-            reply, caller = model._post(route, arguments)
+            reply, caller = model._post(route, model._request(arguments))
         reply = {name: value for name, value in reply.items() if name not in ("graph_id", "rotation")}
         arrays = {name: np.array(value) for name, value in reply.items() if isinstance(value, list)}
         return operation.result(reply | arrays, caller)

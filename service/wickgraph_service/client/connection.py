@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import httpx
+import orjson
 
 import wickgraph as wg
 from wickgraph.hosting import checkpoint, counting
@@ -96,7 +97,7 @@ class Connection:
         return response
 
     def post_json(self, path: str, content: dict[str, Any]) -> dict[str, Any]:
-        return dict(self.post(path, to_json(content), {"Content-Type": "application/json"}).json())
+        return dict(orjson.loads(self.post(path, to_json(content), {"Content-Type": "application/json"}).content))
 
     def close(self) -> None:
         self._http.close()

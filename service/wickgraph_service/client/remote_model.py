@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,11 @@ import orjson
 
 import wickgraph as wg
 from wickgraph.hosting import (
+    DIMERS,
+    MODELS,
+    SPINS,
     FieldsLike,
+    GivenLike,
     NumbersLike,
     PairsLike,
     WeightsLike,
@@ -21,12 +26,17 @@ from wickgraph.hosting import (
     by_edge,
     by_vertex,
     describe,
+    read_given,
     read_numbers,
+    read_products,
+    read_samples,
+    register_with_jax,
     require_unmasked,
     vertex_numbers,
     warn_of_unused_weights,
 )
 from wickgraph_service.client.connection import Connection
+from wickgraph_service.client.hooks import on_service
 from wickgraph_service.operations import evaluate
 from wickgraph_service.operations.operation import Caller
 from wickgraph_service.wire import tensors
@@ -48,16 +58,37 @@ def in_order(graph: wg.Graph, model: str, content: Content) -> Content:
         return content
     if model == "dimer" and not {"samples", "moments"} & content.keys() and content.get("weights") is None:
         warn_of_unused_weights(graph)
-    readers = {"weights": by_edge, "moments": by_edge, "fields": by_vertex}
-    return content | {name: read(graph, content[name]) for name, read in readers.items() if name in content}
+    coding, is_fit = SPINS if model == "ising" else DIMERS, bool({"samples", "moments"} & content.keys())
+
+    def samples(graph: wg.Graph, values: Any) -> Any:
+        states = read_samples(graph, coding, values)
+        return np.where(states == coding.free, np.array(None), states) if (states == coding.free).any() else states
+
+    def fitted(graph: wg.Graph, spins: Any) -> Any:
+        return vertex_numbers(graph, list(spins), "fields") if isinstance(spins, Iterable) else spins
+
+    readers = {
+        "weights": by_edge,
+        "moments": by_edge,
+        "fields": fitted if is_fit else by_vertex,
+        "given": lambda graph, given: read_given(graph, given, coding),
+        "samples": samples,
+    }
+    return content | {
+        name: read(graph, content[name]) for name, read in readers.items() if content.get(name) is not None
+    }
 
 
 def plain(values: Content) -> Content:
     for name, value in values.items():
         require_unmasked(value, name)
     arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
-    arrays |= {name: _tensor(values[name], name) for name in arrays.keys() & {"weights", "fields", "tables"}}
-    return {name: (array.astype(float) if array.dtype == object else array).tolist() for name, array in arrays.items()}
+    numbers = {"weights", "tables"} if {"samples", "moments"} & arrays.keys() else {"weights", "fields", "tables"}
+    arrays |= {name: _tensor(values[name], name) for name in arrays.keys() & numbers}
+    return {
+        name: (array.astype(float) if array.dtype == object and name != "samples" else array).tolist()
+        for name, array in arrays.items()
+    }
 
 
 class RemoteModel:
@@ -71,6 +102,25 @@ class RemoteModel:
         self._weights_name = weights_name
         self._settings = {"alphabet": constants.pop("alphabet")} if "alphabet" in constants else {}
         self._graph_id: str | None = None
+        if "jax" in sys.modules:
+            register_with_jax(RemoteModel)
+
+    @cached_property
+    def _local(self) -> Any:
+        """The library's model, for what is done here: reading arguments, and JAX."""
+        settings = {"log_weights": True} if self._weights_name == "log_weights" else self._constants | self._settings
+        model = on_service(MODELS[self._name])(self.graph, **settings)
+        model.remote = self
+        return model
+
+    @cached_property
+    def _in_logarithms(self) -> RemoteModel:
+        return RemoteModel(self._connection, self._name, self.graph, "log_weights")
+
+    @property
+    def weight_count(self) -> int:
+        """The length of one row of weights."""
+        return int(self._local.weight_count)
 
     def _with_graph(self, call: Callable[[Any], Content]) -> Content:
         """The graph goes inline, and then by its id for as long as the service remembers it. It is never stored."""
@@ -99,11 +149,12 @@ class RemoteModel:
         }
 
     def _post(self, route: str, content: Content) -> tuple[Content, Caller]:
-        content = self._request(content)
+        """For content that is ready to be sent."""
+        content = content | {"model": self._name}
         reply = self._with_graph(lambda graph: self._connection.post_json(route, content | {"graph": graph}))
         return reply, Caller(self.graph, self._weights_name == "log_weights")
 
-    def _inputs(self, weights: Any, pairs: Any, **others: Any) -> Content:
+    def _inputs(self, weights: Any, given: Any, **others: Any) -> Content:
         inputs = {name: _tensor(values, name) for name, values in others.items() if values is not None}
         if weights is None and self._weights_name == "log_weights":
             weights = np.zeros(self.graph.edge_count)
@@ -111,10 +162,7 @@ class RemoteModel:
             weights, inputs["weights_imag"] = weights.real, _tensor(weights.imag, self._weights_name)
         if weights is not None:
             inputs[self._weights_name] = _tensor(weights, self._weights_name)
-        if pairs is not None:
-            labels = [label for pair in pairs for label in pair]
-            inputs["pairs"] = vertex_numbers(self.graph, labels, "pairs").reshape(-1, 2)
-        return inputs
+        return inputs | ({} if given is None else {"given": np.atleast_2d(given)})
 
     def evaluate(
         self,
@@ -128,12 +176,13 @@ class RemoteModel:
         pairs: PairsLike | None = None,
         method: str = "pfaffian",
         atol: float = 0.0,
+        given: GivenLike | None = None,
     ) -> wg.Result:
         """Compute checked results on the service.
 
         Args:
             weights, outputs, tolerance, vectors, method, atol: As in `Model.evaluate`.
-            beta, fields, pairs: As in `Ising.evaluate`.
+            beta, fields, pairs, given: As in `Ising.evaluate`.
 
         Returns:
             The outputs, with one entry for each row.
@@ -153,12 +202,20 @@ class RemoteModel:
                 pairs=pairs,
                 method=method,
                 atol=atol,
+                given=given,
             )
             return replace(flat, correlations=np.asarray(flat.correlations).reshape(-1, *[self.graph.vertex_count] * 2))
-        ordered = in_order(self.graph, self._name, {"weights": weights, "fields": fields})
-        inputs = self._inputs(pairs=pairs, vectors=vectors, beta=beta, **ordered, **self._constants)
+        ordered = in_order(self.graph, self._name, {"weights": weights, "fields": fields, "given": given})
+        inputs = self._inputs(vectors=vectors, beta=beta, **ordered, **self._constants)
         names = {*evaluate.ALWAYS_RETURNED, *([outputs] if isinstance(outputs, str) else outputs)}
-        names |= {f"{name}_imag" for name in names & {"grad", "grad_z"}}
+        names |= {f"{name}_imag" for name in names & {"grad", "grad_z", "marginals"}}
+        ragged: Content = {}
+        if pairs is not None:
+            products, apex = read_products(self.graph, pairs), self.graph.vertex_count
+            if products.shape[1] == 2 and (products != apex).all():
+                inputs["pairs"] = products
+            else:
+                ragged["pairs"] = [[spin for spin in product if spin != apex] for product in products.tolist()]
 
         def call(graph: Any) -> Content:
             parameters = {
@@ -166,7 +223,7 @@ class RemoteModel:
                 "tolerance": tolerance,
                 "binary_data_output": True,
             }
-            parameters |= ({} if method == "pfaffian" else {"method": method}) | self._settings
+            parameters |= ({} if method == "pfaffian" else {"method": method}) | self._settings | ragged
             parameters |= {"atol": atol} if atol else {}
             message = {"parameters": parameters, "outputs": [{"name": name} for name in sorted(names)]}
             response = self._connection.post(
@@ -182,19 +239,68 @@ class RemoteModel:
         result: wg.Result = evaluate.OPERATION.result(arrays, Caller(self.graph))
         return result
 
-    def log_z(self, weights: NumbersLike, **options: FieldsLike) -> jax.Array:
-        """Compute the checked ln|Z| on the service as a JAX function, for `jit`, `vmap`, `grad` and `jvp`.
+    def log_z(self, weights: WeightsLike, *arguments: FieldsLike, **options: FieldsLike | GivenLike) -> jax.Array:
+        """Compute the checked ln|Z| on the service, as a JAX function that can do all that the library's can.
 
         Args:
             weights: [..., weight].
-            options: `beta` and `fields`, which are constants here.
+            arguments, options: The others of the library's `log_z` for this model.
 
         Returns:
-            [...] ln|Z|.
+            [...] ln|Z|, which is NaN for a row that cannot be settled.
 
-        >>> print(jax.grad(Client(url).Ising([(0, 1)]).log_z)(np.array([0.5])))
-        [0.4621]
+        >>> print(jax.hessian(Client(url).Ising([(0, 1)]).log_z)(np.array([0.5])))
+        [[0.7864]]
         """
-        from wickgraph_service.client import jax_callback
+        return self._local.log_z(weights, *arguments, **options)  # type: ignore[no-any-return]
 
-        return jax_callback.log_z(partial(self.evaluate, **dict[str, Any](options)), weights)
+    def log_z_with_error(self, weights: WeightsLike, *arguments: FieldsLike, **options: FieldsLike) -> wg.Estimate:
+        """Run the unchecked JAX sweep. It has no callback, so it runs here and not on the service.
+
+        Args:
+            weights, arguments, options: As in the library's `log_z_with_error` for this model.
+
+        Returns:
+            Three arrays [...].
+
+        >>> print(Client(url).Dimer([(0, 1)]).log_z_with_error(np.array([-1.0])).sign)
+        -1.0
+        """
+        return self._local.log_z_with_error(weights, *arguments, **options)  # type: ignore[no-any-return]
+
+    def _method(self, name: str) -> Any:
+        if not hasattr(MODELS[self._name], name):
+            raise wg.WickgraphError("unsupported_model", f"The {self._name} model has no {name}. Use an Ising model.")
+        return getattr(self._local, name)
+
+    def correlations(
+        self, weights: WeightsLike, pairs: PairsLike, *arguments: FieldsLike, **options: FieldsLike | GivenLike
+    ) -> jax.Array:
+        """Compute the means of products of spins on the service, as a JAX function.
+
+        Args:
+            weights, pairs, arguments, options: As in `Ising.correlations`.
+
+        Returns:
+            [..., pair].
+
+        >>> print(Client(url).Ising([(0, 1), (1, 2)]).correlations(np.ones(2), [(0, 2)]))
+        [0.58]
+        """
+        return self._method("correlations")(weights, pairs, *arguments, **options)  # type: ignore[no-any-return]
+
+    def distribution(
+        self, weights: WeightsLike | None = None, *arguments: FieldsLike, **options: FieldsLike | GivenLike
+    ) -> wg.Distribution:
+        """Make a distribution whose methods ask the service.
+
+        Args:
+            weights, arguments, options: As in `Ising.distribution` or `Dimer.distribution`.
+
+        Returns:
+            One distribution for each row.
+
+        >>> print(Client(url).Dimer([(0, 1), (0, 1)]).distribution(np.array([1.0, 3])).mean())
+        [0.25 0.75]
+        """
+        return self._method("distribution")(weights, *arguments, **options)  # type: ignore[no-any-return]

@@ -5,6 +5,7 @@ from wickgraph_service.operations import (
     bound,
     decode,
     density_of_states,
+    derivatives,
     evaluate,
     evaluate_many,
     fit,
@@ -19,6 +20,7 @@ OPERATIONS: dict[str, Operation] = {
     for module in (
         evaluate,
         evaluate_many,
+        derivatives,
         sample,
         ground_state,
         thermodynamics,

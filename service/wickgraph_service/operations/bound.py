@@ -48,7 +48,7 @@ def _cost(request: BoundRequest, graph: wg.Graph) -> Cost:
 
 def _run(request: BoundRequest, graph: wg.Graph) -> Content:
     reply = content_of(
-        wg.bound(graph, request.weights, **request.given("fields", "beta", "count", "seed", "time_limit"))
+        wg.bound(graph, request.weights, **request.present("fields", "beta", "count", "seed", "time_limit"))
     )
     reply["planar_model"] = {name: reply.pop(name) for name in PlanarModel.model_fields}
     return reply

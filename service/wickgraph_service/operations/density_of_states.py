@@ -4,8 +4,7 @@ import flint
 from pydantic import Field
 
 import wickgraph as wg
-from wickgraph.hosting import sweep_seconds
-from wickgraph_service.operations.models import ModelRequest, model_and_weights
+from wickgraph_service.operations.models import ModelRequest, given_of, model_and_weights, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation
 from wickgraph_service.wire.fields import TRIANGLE, Reply, example
 from wickgraph_service.wire.json_text import Content
@@ -24,11 +23,13 @@ class DensityReply(Reply):
 def _cost(request: DensityRequest, graph: wg.Graph) -> Cost:
     """A sweep for each level and prime, at the least."""
     sweeps = (graph.edge_count / 8 if request.model == "ising" else 1) * (1 + graph.vertex_count / 100)
-    return Cost(1, graph.edge_count, sweep_seconds(graph, request.model) * sweeps)
+    return Cost(1, graph.edge_count, seconds_of(request, graph) * sweeps)
 
 
 def _run(request: DensityRequest, graph: wg.Graph) -> Content:
-    density = wg.density_of_states(*model_and_weights(request, graph), fields=request.fields)
+    density = wg.density_of_states(
+        *model_and_weights(request, graph), fields=request.fields, **given_of(request, graph)
+    )
     return {"energies": density.energies, "counts": [str(flint.fmpz(count)) for count in density.counts]}
 
 

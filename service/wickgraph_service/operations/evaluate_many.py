@@ -92,7 +92,7 @@ def _together(items: dict[int, Item]) -> dict[int, wg.Result]:
     groups = defaultdict(list)
     for number, (request, graph, _) in items.items():
         if (
-            request.given(*request.model_fields_set).keys() <= _FIELDS_TOGETHER
+            request.present(*request.model_fields_set).keys() <= _FIELDS_TOGETHER
             and (beta := _one_beta(request)) is not None
         ):
             with suppress(wg.WickgraphError):

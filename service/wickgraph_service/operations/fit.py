@@ -4,12 +4,12 @@ import math
 from typing import Literal
 
 import numpy as np
-from pydantic import SkipValidation
+from pydantic import Field, SkipValidation, StrictBool
 
 import wickgraph as wg
-from wickgraph.hosting import sweep_seconds
+from wickgraph_service.operations.models import Given, Method, given_of, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Reply, Row, example
+from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Label, Listed, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
 
 
@@ -17,27 +17,39 @@ class FitRequest(GraphRequest):
     model_config = example(model="ising", graph=TRIANGLE, moments=[0.5, 0.4, 0.3])
 
     model: Literal["ising", "dimer"]
-    samples: SkipValidation[list[list[int]]] | None = None
+    samples: SkipValidation[list[list[int | None]]] | None = Field(None, description="A missing value is null.")
     moments: Row | None = None
     l2: float = 0.0
+    fields: StrictBool | Listed[Label] | None = Field(None, description="Fit a field for all spins, or for these.")
+    given: Given = None
+    method: Method = None
+    standard_errors: bool | None = Field(None, description="By default, for up to 1,000 weights.")
 
 
 class FitReply(Reply):
     weights: list[float]
     log_likelihood: float
     converged: bool
+    fields: list[float] | None = None
+    standard_errors: list[float | None] | None = Field(None, description="null where the data do not determine one.")
+    field_standard_errors: list[float | None] | None = None
 
 
 def _cost(request: FitRequest, graph: wg.Graph) -> Cost:
-    return Cost(1, graph.edge_count, 10 * sweep_seconds(graph, request.model))
+    return Cost(1, graph.edge_count, 10 * seconds_of(request, graph))
 
 
 def _run(request: FitRequest, graph: wg.Graph) -> Content:
     model = wg.Ising(graph) if request.model == "ising" else wg.Dimer(graph)
-    return content_of(wg.fit(model, request.samples, **request.given("moments", "l2", "time_limit")))
+    options = request.present("moments", "l2", "time_limit", "fields", "method", "standard_errors")
+    return content_of(wg.fit(model, **request.present("samples"), **options, **given_of(request, graph)))
 
 
 def _result(reply: Content, caller: Caller) -> wg.Fit:
+    for name in reply.keys() & {"standard_errors", "field_standard_errors"}:
+        reply[name] = np.nan_to_num(reply[name].astype(float), nan=np.inf)
+    if caller.log_weights and "standard_errors" in reply:
+        reply["standard_errors"] /= reply["weights"]
     return wg.Fit(**reply | ({"weights": np.log(reply["weights"])} if caller.log_weights else {}))
 
 

@@ -3,8 +3,7 @@
 from pydantic import Field
 
 import wickgraph as wg
-from wickgraph.hosting import sweep_seconds
-from wickgraph_service.operations.models import ModelRequest, model_and_weights
+from wickgraph_service.operations.models import Batched, Method, ModelRequest, given_of, model_and_weights, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, Reply, example
 from wickgraph_service.wire.json_text import Content
@@ -15,22 +14,26 @@ class GroundStateRequest(ModelRequest):
     only_models = ("ising", "dimer")
 
     twisted: bool | None = Field(None, description="Ising on a periodic lattice: all four boundary conditions.")
+    method: Method = None
+    batched: Batched = None
 
 
 class GroundStateReply(Reply):
-    state: list[int]
-    energy: float
-    error: float
-    twisted: list[float] | None = None
-    twisted_states: list[list[int]] | None = None
+    state: list[int] | list[list[int]]
+    energy: float | list[float]
+    error: float | list[float]
+    twisted: list[float] | list[list[float]] | None = None
+    twisted_states: list[list[int]] | list[list[list[int]]] | None = None
 
 
 def _cost(request: GroundStateRequest, graph: wg.Graph) -> Cost:
-    return Cost(1, graph.edge_count, (100 if request.twisted else 10) * sweep_seconds(graph, request.model))
+    rows = request.row_count()
+    return Cost(rows, rows * graph.edge_count, rows * (100 if request.twisted else 10) * seconds_of(request, graph))
 
 
 def _run(request: GroundStateRequest, graph: wg.Graph) -> Content:
-    return content_of(wg.ground_state(*model_and_weights(request, graph), **request.given("fields", "twisted")))
+    options = request.present("fields", "twisted", "method", "batched") | given_of(request, graph)
+    return content_of(wg.ground_state(*model_and_weights(request, graph), **options))
 
 
 def _result(reply: Content, _: Caller) -> wg.GroundState:

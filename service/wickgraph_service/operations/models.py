@@ -2,13 +2,27 @@
 
 import functools
 import inspect
-from typing import Any
+import re
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SkipValidation
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS
-from wickgraph_service.wire.fields import GraphRequest, ModelName, Rows
+from wickgraph.hosting import MODELS, sweep_seconds
+from wickgraph_service.wire.fields import AsTensor, GraphRequest, ModelName, Rows
+from wickgraph_service.wire.json_text import Content
+
+_NUMBER = re.compile(r"-?[0-9]{1,19}")
+
+Method = Annotated[Literal["pfaffian", "auto"] | None, Field(description="auto: the cheapest exact way, on any graph.")]
+Given = Annotated[
+    SkipValidation[list[int] | list[list[int]] | dict[str, int]] | None,
+    AsTensor((-1, -1), "INT64"),
+    Field(description="Evidence. Ising: +-1 by vertex, or 0 if free. Dimers: 0 or 1 by edge index, or -1 if free."),
+]
+Batched = Annotated[
+    bool | None, Field(description="Whether there are many rows. Each result then has an axis for them.")
+]
 
 
 class ModelRequest(GraphRequest):
@@ -16,6 +30,25 @@ class ModelRequest(GraphRequest):
     weights: Rows = None
     log_weights: Rows = Field(None, description="For dimers, in place of weights.")
     fields: Rows = Field(None, description="Ising: h for each vertex.")
+    given: Given = None
+
+
+def seconds_of(request: Any, graph: wg.Graph) -> float:
+    """Of one row. With evidence or another method, the graph itself need not have a drawing."""
+    is_free = getattr(request, "method", None) == "auto" or getattr(request, "given", None) is not None
+    return sweep_seconds(graph, None if is_free else request.model)
+
+
+def label_of(text: str, labels: set[Any]) -> Any:
+    return int(text) if text not in labels and _NUMBER.fullmatch(text) else text
+
+
+def given_of(request: Any, graph: wg.Graph) -> Content:
+    """As a keyword argument. The keys of a JSON object are text, also where they stand for numbers."""
+    if not isinstance(given := request.given, dict):
+        return {} if given is None else {"given": given}
+    labels = set(graph.vertices) if request.model == "ising" else set()
+    return {"given": {label_of(key, labels): value for key, value in given.items()}}
 
 
 @functools.cache
@@ -41,7 +74,7 @@ def _foreign_fields(model: type[wg.Model]) -> dict[str, str]:
 
 def _require_own_fields(request: ModelRequest) -> None:
     foreign = _foreign_fields(MODELS[request.model])
-    for name in request.given(*sorted(request.model_fields_set & foreign.keys())):
+    for name in request.present(*sorted(request.model_fields_set & foreign.keys())):
         raise wg.WickgraphError(
             "invalid_request", f"{name} is for the {foreign[name]} model. Leave it out of {request.model}."
         )
@@ -49,7 +82,7 @@ def _require_own_fields(request: ModelRequest) -> None:
 
 def model_and_weights(request: ModelRequest, graph: wg.Graph) -> tuple[Any, Any]:
     _require_own_fields(request)
-    settings, weights = request.given(*settings_of(MODELS[request.model])), request.weights
+    settings, weights = request.present(*settings_of(MODELS[request.model])), request.weights
     if request.log_weights is not None:
         if weights is not None:
             raise wg.WickgraphError("invalid_request", "Both weights and log_weights are given. Keep one of them.")

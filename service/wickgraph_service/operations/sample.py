@@ -1,14 +1,13 @@
 """Exact independent samples."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import sweep_seconds
-from wickgraph_service.operations.models import ModelRequest, model_and_weights
+from wickgraph_service.operations.models import Batched, Method, ModelRequest, given_of, model_and_weights, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation
-from wickgraph_service.wire.fields import TRIANGLE, Count, Reply, example
+from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Count, Listed, Reply, example
 from wickgraph_service.wire.json_text import Content
 
 
@@ -17,23 +16,25 @@ class SampleRequest(ModelRequest):
     only_models = ("ising", "dimer")
 
     count: Count = 1
-    seed: Count | None = None
-    beta: float | None = None
+    seed: Count | Listed[Count] | None = None
+    beta: Annotated[float | Listed[float] | None, AsTensor((-1,))] = None
+    method: Method = None
+    batched: Batched = None
 
 
 class SampleReply(Reply):
-    samples: list[list[int]]
+    samples: list[list[int]] | list[list[list[int]]]
 
 
 def _cost(request: SampleRequest, graph: wg.Graph) -> Cost:
-    seconds = 20 * sweep_seconds(graph, request.model) * (1 + request.count)
-    return Cost(request.count, request.count * graph.edge_count, seconds)
+    rows = request.row_count()
+    seconds = 20 * seconds_of(request, graph) * (1 + request.count * rows)
+    return Cost(max(request.count, 1) * rows, request.count * rows * graph.edge_count, seconds)
 
 
 def _run(request: SampleRequest, graph: wg.Graph) -> Content:
-    return {
-        "samples": wg.sample(*model_and_weights(request, graph), **request.given("count", "seed", "beta", "fields"))
-    }
+    options = request.present("count", "seed", "beta", "fields", "method", "batched") | given_of(request, graph)
+    return {"samples": wg.sample(*model_and_weights(request, graph), **options)}
 
 
 def _result(reply: Content, _: Caller) -> Any:

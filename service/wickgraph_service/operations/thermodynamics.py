@@ -5,9 +5,9 @@ from typing import Any, Literal
 from pydantic import field_validator
 
 import wickgraph as wg
-from wickgraph.hosting import sweep_seconds
+from wickgraph_service.operations.models import Batched, Given, Method, given_of, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Listed, Reply, Row, example
+from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Listed, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
 
 
@@ -15,8 +15,11 @@ class ThermodynamicsRequest(GraphRequest):
     model_config = example(graph=TRIANGLE, weights=[1, -1, 2], temperatures=[0.5, 1, 2])
 
     model: Literal["ising"] = "ising"
-    weights: Row
-    fields: Row | None = None
+    weights: Rows
+    fields: Rows = None
+    given: Given = None
+    method: Method = None
+    batched: Batched = None
     beta: Listed[float] | None = None
     temperatures: Listed[float] | None = None
 
@@ -27,21 +30,22 @@ class ThermodynamicsRequest(GraphRequest):
 
 
 class ThermodynamicsReply(Reply):
-    beta: list[float]
-    log_z: list[float]
-    energy: list[float]
-    entropy: list[float]
-    specific_heat: list[float]
+    beta: list[float] | list[list[float]]
+    log_z: list[float] | list[list[float]]
+    energy: list[float] | list[list[float]]
+    entropy: list[float] | list[list[float]]
+    specific_heat: list[float] | list[list[float]]
 
 
 def _cost(request: ThermodynamicsRequest, graph: wg.Graph) -> Cost:
-    rows = max(len(request.beta or ()), len(request.temperatures or ()))
-    return Cost(rows, rows * graph.edge_count, 10 * rows * sweep_seconds(graph, request.model))
+    rows = max(len(request.beta or ()), len(request.temperatures or ()), 1) * request.row_count()
+    return Cost(rows, rows * graph.edge_count, 10 * rows * seconds_of(request, graph))
 
 
 def _run(request: ThermodynamicsRequest, graph: wg.Graph) -> Content:
-    options = request.given("beta", "temperatures", "fields")
-    return content_of(wg.thermodynamics(wg.Ising(graph), request.weights, **options))
+    options = request.present("beta", "temperatures", "fields", "method", "batched") | given_of(request, graph)
+    weights: Any = request.weights
+    return content_of(wg.thermodynamics(wg.Ising(graph), weights, **options))
 
 
 def _result(reply: Content, _: Caller) -> wg.Thermodynamics:

@@ -111,7 +111,7 @@ class Request(BaseModel):
         None, description="Seconds. A fit or bound then returns its best; other work fails."
     )
 
-    def given(self, *names: str) -> dict[str, Any]:
+    def present(self, *names: str) -> dict[str, Any]:
         """Those of these fields that the request has and that are not null."""
         return {name: value for name in names if (value := getattr(self, name, None)) is not None}
 

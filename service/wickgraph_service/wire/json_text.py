@@ -16,7 +16,7 @@ Content: TypeAlias = dict[str, Any]
 """A message's fields, with NumPy arrays in place of long lists."""
 
 _MOST_FAULTS = 1000
-_NULL_WHERE_Z_VANISHES = ("grad", "grad_imag", "hvp")
+_NULL_WHERE_Z_VANISHES = ("grad", "grad_imag", "hvp", "marginals", "marginals_imag")
 
 
 def from_validation(errors: Sequence[Any]) -> WickgraphError:
@@ -57,7 +57,7 @@ def _plain(value: Any) -> Any:
 
 def to_json(reply: Any) -> bytes:
     """NaN and infinity become null, and so does a whole row of derivatives where Z = 0."""
-    if isinstance(reply, dict):
+    if isinstance(reply, dict) and "precision" in reply:
         for name in reply.keys() & set(_NULL_WHERE_Z_VANISHES):
             if (vanishes := reply["log_z"] == -np.inf).any():
                 reply = reply | {name: [None if gone else row for gone, row in zip(vanishes, reply[name], strict=True)]}

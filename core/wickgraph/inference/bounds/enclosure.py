@@ -14,9 +14,9 @@ from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand
 from wickgraph.inference.bounds.lower import Lower, lower_bound
 from wickgraph.inference.bounds.planar_parts import Part, Target, is_planar
 from wickgraph.inference.bounds.upper import planar_decomposition, tree_reweighted, uncoupled_bound
-from wickgraph.inference.sampling.samples import sample_spins
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.labelled import by_edge, by_vertex
+from wickgraph.models.sampling.spins import sample_spins
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.budget import Advance

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph, csr_array
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
-from wickgraph.models.ising.model import join_to_apex
+from wickgraph.models.ising.conditioned import join_to_apex
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs

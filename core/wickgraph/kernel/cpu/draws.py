@@ -77,33 +77,44 @@ def _leaders(network: Network) -> Array:
     return np.ascontiguousarray(by_merge[merge_of_edge[by_pivot[fronts.first_pivot]]])
 
 
-def _sweep_forward(network: Network, schedule: Schedule, heaps: Array, atoms: Array) -> bool:
-    """Leaves each sector's share in its heap, and says whether that went well enough to go on."""
-    summaries = np.empty((len(heaps), layout.SUMMARY_LENGTH))
-    for heap, inputs, summary in zip(heaps, long_sweep.sector_inputs(network, atoms[None]), summaries, strict=True):
-        sweep.run(schedule, heap, inputs[None], summary, np.empty(0), layout.Stage.MULTIPLY)
-    product, exponent, _, departure, _, vanished = summaries.T
-    factors = network.sector_weights[0] * np.exp2(exponent - (exponent + np.frexp(product)[1]).max())
-    heaps[:, :, layout.PRODUCT_AT] *= factors[:, None, None]
-    return bool(np.isfinite(product + departure).all() and not vanished.any())
+def _sweep_forward(network: Network, schedule: Schedule, heaps: Array, atoms: Array) -> Array:
+    """For atoms [row, atom, part]: leaves each sector's share in its heap, and says which rows can go on.
+
+    Only float64 can have several rows, since longer numbers multiply their pivots in the sweep.
+    """
+    summaries, is_long = np.empty((len(heaps), len(atoms), layout.SUMMARY_LENGTH)), atoms.shape[-1] > 1
+    inputs = long_sweep.sector_inputs(network, atoms).reshape(len(atoms), len(heaps), -1).swapaxes(0, 1)
+    for heap, own, summary in zip(heaps, np.ascontiguousarray(inputs), summaries, strict=True):
+        sweep.run(schedule, heap, own, summary, np.empty(0), layout.Stage.MULTIPLY * is_long)
+    product, exponent, drift, departure, _, vanished = summaries.T  # [row, sector]
+    largest = (exponent + np.frexp(product)[1]).max(axis=1, keepdims=True)
+    factors = network.sector_weights[0] * np.exp2(exponent - largest)
+    if is_long:
+        heaps[:, :, layout.PRODUCT_AT] *= factors[0, :, None, None]
+    elif len(heaps) > 1:
+        lanes = np.arange(schedule.packing.lanes)
+        rows = np.minimum(lanes >> 1, len(atoms) - 1)
+        heaps[:, 0, layout.PRODUCT_AT] = ((factors * product)[rows] * (1 + drift[rows] * (lanes & 1)[:, None])).T
+    return np.asarray((np.isfinite(product + departure) & (vanished == 0)).all(axis=1))
 
 
 def _draw_block(network: Network, schedule: Schedule, cells: int, atoms: Array, uniforms: Array) -> tuple[Array, Array]:
     present, doubts = np.zeros(uniforms.shape, bool), np.zeros(len(uniforms), bool)
     calls = sweep.calls_over(schedule, range(len(schedule.order)), slowness=5 * len(network.constants))[::-1]
-    step = len(uniforms) if len(calls) == 1 else schedule.packing.lanes // 2
+    step = len(uniforms) if len(calls) == len(atoms) == 1 else schedule.packing.lanes // 2
+    leaders, (header, fronts, _, *others) = _leaders(network), schedule.addresses
+    function = draw_function(schedule.packing)
     with borrowed_heaps(schedule.packing, cells, 0, len(network.constants)) as heaps:
-        if not _sweep_forward(network, schedule, heaps, atoms):
+        if len(atoms) == 1 and not _sweep_forward(network, schedule, heaps, atoms)[0]:
             return present, ~doubts
-        leaders, (header, fronts, _, *others) = _leaders(network), schedule.addresses
         tables = (heaps.ctypes.data, heaps.shape[2], header, fronts, leaders.ctypes.data, *others, len(heaps))
         for first in range(0, len(uniforms), step):
             arrays = [array[first : first + step] for array in (uniforms, present, doubts)]
+            if len(atoms) > 1:
+                arrays[-1][:] = ~_sweep_forward(network, schedule, heaps, atoms[first : first + step])
             for start, stop in calls:
                 budget.checkpoint()
-                if not draw_function(schedule.packing)(
-                    *tables, start, stop, len(arrays[0]), *(a.ctypes.data for a in arrays)
-                ):
+                if not function(*tables, start, stop, len(arrays[0]), *(a.ctypes.data for a in arrays)):
                     raise RuntimeError("The compiled sweep failed a bounds check.")
     return present, doubts
 
@@ -125,7 +136,8 @@ def draw(network: Network, atoms: Array, uniforms: Array) -> tuple[Array, Array]
 
     def draw_block(start: int) -> Array:
         block = np.ascontiguousarray(uniforms[start : start + size, by_pivot])
-        present[start : start + size, by_pivot], doubts = _draw_block(network, schedule, cells, atoms, block)
+        own = atoms if len(atoms) == 1 else atoms[start : start + size]
+        present[start : start + size, by_pivot], doubts = _draw_block(network, schedule, cells, own, block)
         return doubts
 
     doubts = np.concatenate(workers.share_out(draw_block, range(0, len(uniforms), size), threads))

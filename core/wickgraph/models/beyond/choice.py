@@ -3,6 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -37,6 +38,10 @@ class Way(NamedTuple):
     seconds: float = 0
     bytes: float = 0
 
+    @classmethod
+    def of_pfaffians(cls, method: str, route: Route, edge_count: int, count: float) -> "Way":
+        return cls(method, route, 3 * count * sweep_seconds(edge_count + 100, 0))
+
 
 class Family(ABC):
     """A model without its graph. Families that are equal must give the same sums, for they are keys of the cache."""
@@ -66,7 +71,7 @@ def is_automatic(method: str) -> bool:
 def _on_surface(family: Family, embedding: Embedding | None, method: str, rows: int) -> list[Way]:
     if embedding is None or (reduction := family.on_surface(embedding)) is None:
         return []
-    return [Way(method, reduction, 3 * rows * sweep_seconds(len(embedding.edges) + 100, embedding.genus))]
+    return [Way.of_pfaffians(method, reduction, len(embedding.edges), rows * 4.0**embedding.genus)]
 
 
 def by_contraction(family: Family, vertex_count: int, edges: Ints, rows: int, gradient: bool) -> Way:
@@ -127,6 +132,7 @@ def choose(
     rows: int = 1,
     gradient: bool = False,
     may_split: bool = True,
+    known: Sequence[Way] = (),
 ) -> Way:
     """The searches for cuts and for handles take time too, so they run only if they could save more than that."""
     most_handles = budget.current().max_genus
@@ -134,7 +140,7 @@ def choose(
     ways = _on_surface(family, embedding, PFAFFIAN, rows)
     if ways and embedding is not None and embedding.genus <= 1:
         return ways[0]
-    ways.append(by_contraction(family, vertex_count, edges, rows, gradient))
+    ways += [*known, by_contraction(family, vertex_count, edges, rows, gradient)]
 
     def is_worth(search_seconds: float) -> bool:
         fitting = [way.seconds for way in ways if way.bytes <= budget.current().memory_bytes]

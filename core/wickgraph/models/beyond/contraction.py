@@ -5,18 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Outcome
+from wickgraph.accuracy.ladder import Outcome, none_good
 from wickgraph.accuracy.route import DirectSum
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.combinatorics.contraction_order import HOPELESS_SECONDS, contraction_order
 from wickgraph.kernel.exact.numbers import Numbers
-from wickgraph.kernel.tensors import Tensor, arranged, contract, spread_out, tidied
+from wickgraph.kernel.tensors import Tensor, arranged, contract, largest_sums, spread_out, tidied
 from wickgraph.models.beyond.factors import Factors
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, starts_of
 
 _EPSILON = 2.0**-52
 _ENTRIES_AT_ONCE = 1 << 20  # over the rows of a chunk
+_IMAGINARY_STEP = 2.0**-30  # in all exponents together; its square is lost in rounding
 _MILD_SPAN = 30  # tables within it are used as they are
 
 
@@ -167,3 +168,46 @@ class Contraction(DirectSum):
                 & ~has_no_terms
             )
         return Outcome(Settled.of("float64", log_z, np.sign(signed.z.values[:, 0]), error, derivatives), good)
+
+    @np.errstate(all="ignore")
+    def sum_with_curvature(self, rows: Array, directions: Array, demand: Demand) -> Outcome:
+        """Positive terms with tiny phases are dual numbers, and BLAS multiplies those.
+
+        A term's phase is right to its relative error times the sum of all phases' sizes, and so are the means.
+        """
+        if self.is_polynomial or np.iscomplexobj(rows):
+            return none_good(rows)
+        budget.require_memory(32 * len(rows) * self.numbers_held(True), "This contraction")
+        lengths = np.abs(directions).sum(axis=1, keepdims=True)
+        turned = rows + 1j * _IMAGINARY_STEP * np.where(lengths > 0, directions / lengths, 0)
+        entries, term_error = self._table_entries(turned)
+        z, shares = self._summed(entries, True)
+        log_z = (np.log(z.values.real) + z.exponents * math.log(2))[:, 0]
+        slopes = self._by_weight(turned, shares)[:, : demand.width]
+        derivatives = np.stack([slopes.real, slopes.imag / _IMAGINARY_STEP * lengths], axis=1)
+        settled = Settled.of(
+            "float64", log_z, np.ones(len(rows)), term_error + 2 * _EPSILON * np.abs(log_z), derivatives
+        )
+        settled.derivative_errors = 2 * term_error[:, None] * np.c_[np.ones(len(rows)), 2 * lengths]
+        allowed = demand.allowed_in_derivatives(np.abs(derivatives).max(axis=2, initial=0))
+        good = (settled.derivative_errors <= allowed).all(axis=1) & np.isfinite(derivatives).all(axis=(1, 2))
+        return Outcome(settled, good & (settled.error <= demand.allowed_error(log_z)) & np.isfinite(log_z))
+
+    def in_logarithms(self, rows: Array, at_most: bool) -> tuple[list[Tensor], Array]:
+        """All tables of a contraction without signs, as logarithms, and [row] their error.
+
+        With `at_most`, each sum is replaced by its largest term.
+        """
+        assert self.order is not None
+        budget.require_memory(16 * len(rows) * self.numbers_held(True), "This contraction")
+        entries, term_error = self._table_entries(rows)
+        tables = self._leaves(*entries)
+        if at_most:
+            logs = np.where(self.entries.coefficients == 0, -np.inf, self._atoms(rows, 1.0))
+            tables = list(map(Tensor, self.scopes, np.split(logs, self.starts[1:-1], axis=1)))
+        for first, second, summed in self.order.steps:
+            budget.checkpoint()
+            tables.append((largest_sums if at_most else contract)(tables[first], tables[second], summed, self.sizes))
+        for number, table in enumerate(() if at_most else tables):
+            tables[number] = Tensor(table.scope, np.log(table.values) + np.asarray(table.exponents) * math.log(2))
+        return tables, term_error

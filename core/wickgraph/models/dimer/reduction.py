@@ -25,14 +25,29 @@ from wickgraph.kernel.duals import value_of
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import Embedding
 
 _NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 _DITHER = 2.0**-72
 _TILT = 0.1  # of ln weights
-_FEWEST_VERTICES_TO_TILT = 1000
+FEWEST_VERTICES_TO_TILT = 1000
 _WIDE_RANGE = 60  # of ln weights, beyond which their products may leave the range of float64
+
+
+def no_matching() -> WickgraphError:
+    return WickgraphError(
+        "no_matching",
+        "The graph has no perfect matching whose weights are all above 0 and that agrees with any evidence. Add edges, "
+        "raise weights or fix fewer edges.",
+    )
+
+
+@np.errstate(divide="ignore")
+def scores_of(weights: Array, are_linear: bool) -> Array:
+    """ln|weight|."""
+    return np.asarray(np.log(np.minimum(np.abs(weights), np.finfo(float).max)) if are_linear else weights.real)
 
 
 def _network_around(embedding: Embedding, matching: Ints) -> Network:
@@ -119,19 +134,14 @@ class DimerReduction(Reduction):
             return Rounding.NONE
         return Rounding.HARMLESS
 
-    def scores(self, row: Array) -> Array:
-        """ln|weight|."""
-        with np.errstate(divide="ignore"):
-            return np.log(np.minimum(np.abs(row), np.finfo(float).max)) if self.is_polynomial else row.real
-
     def rerouted(self, row: Array) -> "DimerReduction | None":
         """The reduction around a typical matching, which is the heaviest under a small random tilt.
 
         Of many that tie, a solver picks an extreme one, around which a sweep loses more bits the larger the graph is.
         """
-        is_large = self.embedding.vertex_count >= _FEWEST_VERTICES_TO_TILT
+        is_large = self.embedding.vertex_count >= FEWEST_VERTICES_TO_TILT
         return self.around_heaviest(
-            self.scores(row) + is_large * _TILT * np.random.default_rng(0).gumbel(size=len(row))
+            scores_of(row, self.is_polynomial) + is_large * _TILT * np.random.default_rng(0).gumbel(size=len(row))
         )
 
     def around_heaviest(self, scores: Array) -> "DimerReduction | None":

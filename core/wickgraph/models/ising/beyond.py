@@ -33,6 +33,7 @@ _BAG_SECONDS = 1e-4
 @dataclass(frozen=True)
 class Spins(Family):
     fixed_spins: int = 0  # 1 if the last one is the apex that stands for fields
+    product: tuple[int, ...] = ()  # free spins whose product has one more weight, for contraction alone
 
     largest_cut = 3
 
@@ -42,8 +43,13 @@ class Spins(Family):
     def factors(self, vertex_count: int, edges: Ints) -> Factors:
         free = vertex_count - self.fixed_spins
         factors = Factors([2] * free, logarithmic=True)
-        for edge, (a, b) in enumerate(edges.tolist()):
-            factors.add([a] if b == free else [a, b], 1, edge, [1, -1] if b == free else [1, -1, -1, 1])
+        for edge, ends in enumerate(edges.tolist()):
+            spins = [spin for spin in ends if spin < free]
+            factors.add(spins, 1, edge, [1, -1, -1, 1][: 2 ** len(spins)])
+        if self.product:
+            factors.sizes.append(2)
+            factors.add([free], 1, len(edges), [1, -1])
+            factors.add_rule([(spin, (0, 1)) for spin in (*self.product, free)], int.__xor__, range(2), 0)
         return factors
 
     def across_cuts(self, edges: Ints, bags: list[Bag]) -> CutSum:

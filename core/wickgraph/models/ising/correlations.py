@@ -24,12 +24,11 @@ from wickgraph.kernel.duals import tangent_of, value_of
 from wickgraph.kernel.exact.modular import primes_for
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.models.ising.frozen import common_unit, warmed
-from wickgraph.models.ising.paths import OnPaths
+from wickgraph.models.ising.paths import OnPaths, has_odd_component, is_all_pairs
 from wickgraph.models.ising.polynomial import vanish_identically
-from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
+from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.weights import Weights
-from wickgraph.topology.embedding import components
 
 _COLD = 0.7  # above this typical |K|, domain walls cancel less than the high-temperature expansion
 _BITS_OF_A_ZERO_TEST = 140
@@ -38,6 +37,7 @@ _SHORTEST_EDGE = 0.1
 _LONGEST_EDGE = 999  # of those whose coupling is not 0
 _EPSILON = 2.0**-51
 _SPARE_BITS = 8
+_MOST_HANDLES_TO_TEST = 6  # for a zero; fixed spins can need more than their domain walls do
 _FEWEST_EDGES_FOR_HOT_WALLS = 400
 
 
@@ -47,22 +47,26 @@ def _largest(values: Array) -> Any:
 
 @dataclass(frozen=True)
 class Correlation(Quantity):
-    """A row's case is its pair of spins. Its answer is [1] the value, or [edge] the derivative of this `order`."""
+    """A row's case is an even number of spins. Its answer is [1] the value, or [edge] its derivative of `order`."""
 
     order: int = 0
     tolerance: float = DEFAULT_TOLERANCE  # for each spin, relative to the value
     scale: float = 0  # an answer smaller than this needs only absolute accuracy
 
     def _paths(self, route: OnPaths, rows: Rows) -> tuple[Array, Array]:
-        return route.paths.between(rows.cases)
+        return route.joining(rows.cases)
 
     def relative_error(self, route: OnPaths) -> float:
         return GRADIENT_TOLERANCE if self.order else min(self.tolerance * route.inner.embedding.vertex_count, 1)
 
     def fits_in_walls(self, route: OnPaths, parts: int, rows: Rows) -> Array:
         """A guess. Domain walls all weigh more than 0, so a small correlation cancels as many bits as it is small."""
-        sources, source_of = np.unique(rows.cases[:, 0], return_inverse=True)
-        lost = np.minimum(route.paths.distances(sources)[source_of, rows.cases[:, 1]], -math.log(self.scale or 1e-300))
+        if rows.cases.shape[1] == 2:
+            sources, source_of = np.unique(rows.cases[:, 0], return_inverse=True)
+            lengths = route.paths.distances(sources)[source_of, rows.cases[:, 1]]
+        else:
+            lengths = self._paths(route, rows)[0] @ route.lengths
+        lost = np.minimum(lengths, -math.log(self.scale or 1e-300))
         return np.asarray(
             (lost - math.log(self.relative_error(route))) / math.log(2) + _SPARE_BITS <= FLOAT_BITS * parts
         )
@@ -146,9 +150,8 @@ class Correlation(Quantity):
 
     def of_one_spin_or_none(self, model: HighTemperature, rows: Rows) -> Outcome:
         """A spin agrees with itself, and is independent of those in other components."""
-        first, second = rows.cases.T
-        component = components(model.embedding.vertex_count, model.embedding.edges)[1]
-        return self._constant(rows, first == second, (first == second) | (component[first] != component[second]))
+        is_one = is_all_pairs(rows.cases)
+        return self._constant(rows, is_one, is_one | has_odd_component(model.embedding, rows.cases))
 
     def across_zeros(self, route: OnPaths, is_zero: Array, rows: Rows) -> Outcome:
         """Each term of P has a path, and a derivative can remove only one of its factors of 0."""
@@ -157,7 +160,7 @@ class Correlation(Quantity):
     def by_residues(self, route: OnPaths, rows: Rows) -> Outcome:
         """No precision would ever settle the values that are 0 because tied couplings cancel."""
         couplings, primes = rows.weights.floats[0], primes_for(_BITS_OF_A_ZERO_TEST)
-        if self.order or rows.weights.originals.dtype == object:
+        if self.order or rows.weights.originals.dtype == object or route.inner.embedding.genus > _MOST_HANDLES_TO_TEST:
             return none_good(rows)
         masks = self._paths(route, rows)[0]
         return self._constant(
@@ -203,7 +206,7 @@ def _hot_walls(
     model: HighTemperature, quantity: Correlation, route: OnPaths, lengths: Array, has_ties: bool
 ) -> list[Rung]:
     """Domain walls around the state with all spins up, which are set up only if a pair gets this far."""
-    walls = cache(lambda: OnPaths(DomainWalls(model.embedding, np.ones(len(lengths)), model.fixed_spins), lengths))
+    walls = cache(lambda: OnPaths(model.walls_around(np.ones(len(lengths))), lengths))
 
     def attempt(parts: int, rows: Rows) -> Outcome:
         if has_ties and quantity.scale:  # only an absolute error leaves room for the dither
@@ -222,7 +225,7 @@ def _hot_walls(
 def _own_rungs(model: HighTemperature, quantity: Correlation, rows: Rows) -> list[Rung]:
     """For pairs that share their couplings. The shortest path carries the largest term of a correlation."""
     edges, couplings, (lengths, is_zero) = model.embedding.edges, np.abs(rows.scaled()[0]), edge_lengths(rows)
-    inner = model.walls_for(rows) if _is_cold(rows)[0] else model
+    inner = model.walls_for(rows) if _is_cold(rows)[0] or model.apart else model
 
     # Where tied couplings make a pivot vanish, another path of the same length mostly avoids that.
     height = edges.mean(axis=1) / model.embedding.vertex_count
@@ -246,7 +249,7 @@ def _own_rungs(model: HighTemperature, quantity: Correlation, rows: Rows) -> lis
 
 
 def settle_pairs(model: HighTemperature, quantity: Correlation, rows: Rows) -> Array:
-    """The answers for real rows, each of which has its pair of spins as its case."""
+    """The answers for real rows, each of which has its spins as its case."""
 
     def by_own_rungs(rows: Rows) -> Outcome:
         def settle_group(group: Rows) -> Outcome:
@@ -258,7 +261,9 @@ def settle_pairs(model: HighTemperature, quantity: Correlation, rows: Rows) -> A
     def is_hot_batch(rows: Rows) -> Array:
         return ~_is_cold(rows) & (len(rows.groups(rows.betas)) > 1)
 
-    together = float_rung(OnPaths(model, np.ones(len(model.embedding.edges))), quantity)._replace(suits=is_hot_batch)
+    together = float_rung(OnPaths(model.for_batches, np.ones(len(model.embedding.edges))), quantity)._replace(
+        suits=is_hot_batch
+    )
     return np.asarray(
         climb(rows, [Rung(partial(quantity.of_one_spin_or_none, model)), together, Rung(by_own_rungs)]).answers
     )

@@ -107,10 +107,10 @@ def _settle_by_stand_in(model: HighTemperature, quantity: Correlation, rows: Row
 def pair_correlations(model: HighTemperature, rows: Rows, pairs: Ints, tolerance: float, atol: float) -> Array:
     """[row, pair]. The error is at most `atol`, or relative to the value `tolerance` times the number of spins."""
     count, edge_count = max(model.embedding.vertex_count, 1), max(len(model.embedding.edges), 1)
-    distinct, number = distinct_pairs(pairs)
+    distinct, number = distinct_pairs(pairs) if pairs.shape[1] == 2 else (pairs, np.arange(len(pairs)))
     values, is_open = np.zeros((len(rows), len(distinct))), np.ones((len(rows), len(distinct)), bool)
     quantity = Correlation(tolerance=tolerance, scale=atol / min(tolerance * count, 1))
-    fewest = max(count / 2, _FEWEST_CELLS_TOGETHER / edge_count)
+    fewest = max(count / 2, _FEWEST_CELLS_TOGETHER / edge_count) if pairs.shape[1] == 2 else math.inf
     at_once = max(_CELLS_AT_ONCE // edge_count, 1)
     is_alone = len(distinct) * edge_count >= _CELLS_OF_A_ROW_ALONE  # such a row's weights are not copied for each pair
     with budget.counting(values.size) as advance:

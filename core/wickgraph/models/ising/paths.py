@@ -1,4 +1,4 @@
-"""A product of two spins as a change of weights along a path.
+"""A product of spins as a change of weights along a path, or for more than two along several.
 
 s s' is the product of the edge terms along any path between the two spins. That product exchanges an edge's cosh
 and sinh, or negates a domain wall. A correlation is thus P / Q, where P is one more row through the kernel and Q is
@@ -14,13 +14,14 @@ import numpy as np
 from wickgraph.accuracy.atoms import LongAtoms, as_doubles
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.rows import Rows
+from wickgraph.combinatorics.joins import lightest_join
 from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import Network, edge_network
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
-from wickgraph.runtime.arrays import Array, namespace_of
+from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
-from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.embedding import Embedding, components
 
 
 @cached
@@ -28,6 +29,17 @@ def exchangeable_network(embedding: Embedding) -> Network:
     """Even subgraphs, with an atom for each edge's presence and then one for each edge's absence."""
     edges = np.arange(len(embedding.edges))
     return edge_network(embedding, 2 * len(edges), edges, len(edges) + edges)
+
+
+def is_all_pairs(values: Ints) -> Array:
+    """For [row, even number]: whether each value occurs an even number of times in its row."""
+    ordered = np.sort(values, axis=1)
+    return np.asarray((ordered[:, ::2] == ordered[:, 1::2]).all(axis=1))
+
+
+def has_odd_component(embedding: Embedding, spins: Ints) -> Array:
+    """Flipping such a component negates the product of a row's spins, so its mean is 0."""
+    return ~is_all_pairs(components(embedding.vertex_count, embedding.edges)[1][spins])
 
 
 class OnPaths(Reduction):
@@ -41,7 +53,17 @@ class OnPaths(Reduction):
         self.paths = ShortestPaths(inner.embedding.vertex_count, inner.embedding.edges, lengths)
         self.walls = inner if isinstance(inner, DomainWalls) else None
         self.network = inner.network if self.walls else exchangeable_network(inner.embedding)
+        self.lengths = lengths
         self._doubles: dict[int, tuple[Any, Array]] = {}
+
+    def joining(self, spins: Ints) -> tuple[Array, Array]:
+        """For [product, even number of spins]: masks of the shortest paths that pair them up, and which have any."""
+        if spins.shape[1] == 2:
+            return self.paths.between(spins)
+        embedding = self.inner.embedding
+        odd, is_joined = np.zeros((len(spins), embedding.vertex_count), bool), ~has_odd_component(embedding, spins)
+        np.logical_xor.at(odd, (np.flatnonzero(is_joined)[:, None], spins[is_joined]), True)
+        return lightest_join(embedding.vertex_count, embedding.edges, self.lengths, odd), is_joined
 
     def for_cases(self, cases: Any) -> Self:
         part = copy.copy(self)

@@ -19,7 +19,7 @@ from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.joins import is_joined_exactly, lightest_join, odd_vertices
 from wickgraph.kernel.elementary import tanh_and_log_cosh
 from wickgraph.kernel.exact.numbers import elementwise
-from wickgraph.kernel.network import ONE, Network, edge_network
+from wickgraph.kernel.network import ONE, Network, characters, edge_network
 from wickgraph.models.ising.frozen import common_unit, frozen_rungs, typical_coupling
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
@@ -65,6 +65,16 @@ def _cuts_like(embedding: Embedding, cuts: Ints, seam: Array) -> int:
     )
 
 
+@cached
+def _paths_to_apex(apart: Embedding, apex: int) -> Ints:
+    """For each edge, a bit for each vertex after the apex whose path to it passes that edge."""
+    forest, bits = spanning_forest(apart.vertex_count, apart.edges), np.zeros(len(apart.edges), np.int64)
+    for bit, vertex in enumerate(range(apex + 1, apart.vertex_count)):
+        for end in (vertex, apex):
+            bits[forest.path_to_root(end)] ^= 1 << bit
+    return bits
+
+
 class _SpinSum(Reduction):
     is_polynomial = False
 
@@ -78,6 +88,8 @@ class HighTemperature(_SpinSum):
     It is the paper's Eq. WBG-Ising, with the vertex weights W = 1 and not 0 as printed. Each of `seams`, a closed
     curve on a surface, adds a further sum: Z with the couplings that it crosses negated.
     """
+
+    apart: Embedding | None = None  # see `Pinned`
 
     def __init__(self, embedding: Embedding, fixed_spins: int = 0, seams: Sequence[Array] = ()) -> None:
         self.embedding, self.fixed_spins, self.seams = embedding, fixed_spins, seams
@@ -104,25 +116,50 @@ class HighTemperature(_SpinSum):
         sech_squared = namespace_of(rows).exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold
         return reduced.atoms * z + sech_squared * derivatives
 
+    @property
+    def for_batches(self) -> "HighTemperature | DomainWalls":
+        """The reduction that all rows try first."""
+        return self
+
+    def on(self, embedding: Embedding) -> "HighTemperature":
+        return HighTemperature(embedding, self.fixed_spins)
+
+    def walls_around(self, reference: Array) -> "DomainWalls":
+        return DomainWalls(self.embedding, reference, self.fixed_spins, self.seams, self.apart)
+
     def walls_for(self, rows: Rows) -> "DomainWalls":
         """The same Z as a sum over domain walls around a ground state of the first row."""
         with np.errstate(all="ignore"):
             couplings = np.nan_to_num((rows.weights.floats[0] * np.sign(rows.betas[0])).real)
         unit = 0 if rows.is_complex else common_unit(rows.weights.originals[0])
-        unsatisfied = frustrated_edges(self.embedding, np.round(couplings / unit) if unit else couplings)
-        return DomainWalls(
-            self.embedding, np.where((couplings < 0) == unsatisfied, 1, -1), self.fixed_spins, self.seams
-        )
+        unsatisfied = frustrated_edges(self.apart or self.embedding, np.round(couplings / unit) if unit else couplings)
+        return self.walls_around(np.where((couplings < 0) == unsatisfied, 1, -1))
 
     def rungs(self, quantity: Quantity) -> list[Rung]:
-        return rerouted_rungs(self, quantity, lambda rows: self.walls_for(rows).rungs(quantity))
+        return rerouted_rungs(self.for_batches, quantity, lambda rows: self.walls_for(rows).rungs(quantity))
 
     def rungs_for_log_z(self, demand: Demand) -> Iterator[Rung]:
         """Most rows end on the first, so the others are made only when they are reached."""
-        yield float_rung(self, LogZ(demand))
+        yield float_rung(self.for_batches, LogZ(demand))
         yield from frozen_rungs(self, demand)
-        yield from _RoundedTanh(self).rungs_for_log_z(demand)
+        yield from () if self.apart else _RoundedTanh(self).rungs_for_log_z(demand)
         yield from self.rungs(LogZ(demand))[1:]
+
+
+class Pinned(HighTemperature):
+    """Fixed spins on several faces. To join them all to the apex takes a handle, or four Pfaffians, for each.
+
+    Domain walls need only two: they are drawn with each face's spins `apart`, as a further vertex after the apex, and
+    must cross a path from there to the apex an even number of times.
+    """
+
+    def __init__(self, embedding: Embedding, apart: Embedding) -> None:
+        super().__init__(embedding, fixed_spins=1)
+        self.apart, self.signature = apart, None
+
+    @cached_property
+    def for_batches(self) -> "DomainWalls":
+        return self.walls_around(np.ones(len(self.embedding.edges)))
 
 
 class _RoundedTanh(HighTemperature):
@@ -169,15 +206,29 @@ class DomainWalls(_SpinSum):
     counts_reference = True
 
     def __init__(
-        self, embedding: Embedding, reference: Array, fixed_spins: int = 0, seams: Sequence[Array] = ()
+        self,
+        embedding: Embedding,
+        reference: Array,
+        fixed_spins: int = 0,
+        seams: Sequence[Array] = (),
+        apart: Embedding | None = None,
     ) -> None:
         self.embedding = embedding
         self.reference = reference.astype(np.int64)
         self.free_flips = embedding.component_count - fixed_spins
-        self.network = _even_subgraphs(guided_dual(embedding))
+        self.genus = embedding.genus if apart is None else apart.genus + 1  # for guesses
+        self.network = _even_subgraphs(guided_dual(apart or embedding))
         if (surface := self.network.surface) is not None:
             classes = [surface.class_of((reference < 0) ^ seam) for seam in (np.zeros(1, bool), *seams)]
             self.network = self.network.summing([surface.weights_of_class(each) for each in classes])
+        if apart is not None:
+            paths, count = (
+                _paths_to_apex(apart, embedding.vertex_count - 1),
+                apart.vertex_count - embedding.vertex_count,
+            )
+            signs = characters(np.arange(1 << count), np.bitwise_xor.reduce(paths[reference > 0], initial=0))
+            weights = np.outer(signs / len(signs), self.network.sector_weights[0]).ravel()
+            self.network = self.network.with_characters(paths, count).summing([weights])
 
     def above_reference(self) -> "DomainWalls":
         """The same without the factor exp(sum K r), beside which all else would be lost in the cold."""
@@ -192,17 +243,11 @@ class DomainWalls(_SpinSum):
     def _lost_bits(self, rows: Rows) -> Array:
         """Only unsatisfied edges weigh more than 1. The guess is fitted to glasses on grids and tori."""
         gains, size = np.maximum(-2 * rows.scaled().real * self.reference, 0), self.embedding.vertex_count
-        return np.asarray(
-            np.sqrt(np.sum(gains**2, axis=1) / max(size, 1)) * size**0.25 * (1 + self.embedding.genus / 2)
-        )
+        return np.asarray(np.sqrt(np.sum(gains**2, axis=1) / max(size, 1)) * size**0.25 * (1 + self.genus / 2))
 
     def first_bits(self, row: Rows) -> int:
         """The guess is fitted to +-1 glasses on grids. A wrong one costs another run, never accuracy."""
-        loss = (
-            typical_coupling(row.scaled()[0])
-            * (1.7 * self.embedding.vertex_count**0.5 + 2)
-            * (1 + self.embedding.genus)
-        )
+        loss = typical_coupling(row.scaled()[0]) * (1.7 * self.embedding.vertex_count**0.5 + 2) * (1 + self.genus)
         return 96 + int(min(2048, loss))
 
     def rungs(self, quantity: Quantity) -> list[Rung]:

@@ -145,9 +145,7 @@ def _contracted(model: Any, row: Rows, products: Array, is_frozen: Array, chance
     np.add.at(sums[0], edge_of, np.frompyfunc(Fraction, 1, 1)(row.weights.originals[0]) * products.astype(object))
     sums *= Fraction(row.betas[0, 0])
     own = Rows(Weights(sums[:, :-1].astype(float), sums[:, :-1]))
-    return StandIn(
-        type(model)(embedding, model.fixed_spins), own, cluster, signs, edge_of, products, float(sums[0, -1]), chance
-    )
+    return StandIn(model.on(embedding), own, cluster, signs, edge_of, products, float(sums[0, -1]), chance)
 
 
 def decimated(model: Any, row: Rows, typical: float) -> StandIn | None:

@@ -42,6 +42,7 @@ def with_seams(model: HighTemperature, seams: list[Array], rows: Rows) -> HighTe
     count, face = model.embedding.faces
     if (
         model.embedding.genus == 0
+        or model.fixed_spins
         or rows.is_complex
         or may_have_stand_in(model.embedding, rows).any()
         or (np.abs(np.asarray(rows.scaled())) > _COLDEST_TOGETHER).any()

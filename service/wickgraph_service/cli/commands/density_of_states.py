@@ -1,16 +1,21 @@
 """wickgraph density-of-states."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import flint
 
 import wickgraph as wg
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, add_weights, model_fields
+from wickgraph_service.cli.command import Command, Runner, add_given, add_weights, model_fields
 from wickgraph_service.cli.output import Rows
 from wickgraph_service.operations import density_of_states
 from wickgraph_service.wire.json_text import Content
+
+
+def _add_options(parser: ArgumentParser) -> None:
+    add_weights(parser)
+    add_given(parser)
 
 
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
@@ -34,7 +39,7 @@ COMMAND = Command(
     "density-of-states",
     "the exact number of states at each energy",
     density_of_states.OPERATION,
-    add_weights,
+    _add_options,
     _run,
     _tables,
     _plot,

@@ -1,6 +1,7 @@
 """wickgraph eval."""
 
 import re
+import warnings
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from typing import Any
@@ -14,12 +15,15 @@ from wickgraph_service.cli.command import (
     ManyRunner,
     Runner,
     add_edge_tables,
+    add_given,
+    add_method,
     add_temperature,
     add_weights,
     betas_of,
     edge_tables_of,
     model_fields,
     number,
+    row_count,
 )
 from wickgraph_service.cli.output import TWISTS, Rows, by_item
 from wickgraph_service.operations import evaluate
@@ -27,7 +31,7 @@ from wickgraph_service.wire.json_text import Content
 
 _MOST_PIECES = 64
 _MOST_EDGES_AMONG_MANY = 400
-_BY_ROW = ("beta", "log_z", "sign", "phase", "error", "precision", "exact", "energy", "entropy", "specific_heat")
+_BY_ROW = ("row", "beta", "log_z", "sign", "phase", "error", "precision", "exact", "energy", "entropy", "specific_heat")
 
 
 def _add_options(parser: ArgumentParser) -> None:
@@ -35,18 +39,21 @@ def _add_options(parser: ArgumentParser) -> None:
     add_edge_tables(parser)
     parser.add_argument("--alphabet", type=int, metavar="Q", help="for tables: how many values an edge has (default 2)")
     add_temperature(parser, many=True)
-    parser.add_argument("--method", choices=["pfaffian", "auto"], help="auto: the cheapest exact way, on any graph")
+    parser.add_argument("--product", action="store_true", help="take each row of weights at every temperature")
+    add_given(parser)
+    add_method(parser)
+    parser.add_argument("--marginals", action="store_true", help="also each spin's mean, or each dimer's probability")
     parser.add_argument("--grad", action="store_true", help="also d ln Z / d weights")
     parser.add_argument("--exact", action="store_true", help="also Z as an integer or a fraction")
     parser.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
     parser.add_argument("--correlations", action="store_true", help="also the mean of s s' for every two spins")
     parser.add_argument("--twisted", action="store_true", help="also ln Z under the other boundary conditions")
     parser.add_argument("--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10")
-    parser.add_argument("--atol", type=number, help="an absolute error that is enough for --grad and --correlations")
+    parser.add_argument("--atol", type=number, help="an absolute error that is enough for --grad and the means")
 
 
 def _request(arguments: Namespace, model: Content, betas: Any) -> Content:
-    outputs = ["log_z", *["grad"] * arguments.grad, *["exact"] * arguments.exact, *["twisted"] * arguments.twisted]
+    outputs = ["log_z", *(name for name in ("grad", "exact", "twisted", "marginals") if getattr(arguments, name))]
     if arguments.correlations:
         outputs, model = [*outputs, "correlations"], model | {"pairs": "all"}
     options = {name: getattr(arguments, name) for name in ("tolerance", "atol", "method", "alphabet")}
@@ -54,18 +61,27 @@ def _request(arguments: Namespace, model: Content, betas: Any) -> Content:
 
 
 def _run_piece(arguments: Namespace, instance: wg.Instance, run: Runner, model: Content, betas: Any) -> Content:
-    reply = run("evaluate", _request(arguments, model, betas))
+    rows, own, each = row_count(model), model, betas
+    if arguments.product and rows > 1 and betas:
+        own, each = model | {"weights": [row for row in model["weights"] for _ in betas]}, betas * rows
+    reply = run("evaluate", _request(arguments, own, each))
     if arguments.thermodynamics:
-        extra = run("thermodynamics", model | {"beta": betas or [1.0]})
-        reply |= {"energy": [energy - instance.log_offset for energy in extra["energy"]]}
-        reply |= {name: extra[name] for name in ("entropy", "specific_heat")}
-    return _with_offset(arguments, instance, betas, reply)
+        extra = run("thermodynamics", model | {"beta": betas or [1.0], "batched": True})
+        reply |= {"energy": (np.ravel(extra["energy"]) - instance.log_offset).tolist()}
+        reply |= {name: np.ravel(extra[name]).tolist() for name in ("entropy", "specific_heat")}
+    return _with_offset(arguments, instance, each, reply)
 
 
 def _run_many(arguments: Namespace, instances: list[wg.Instance], run: ManyRunner) -> dict[int, Content]:
     """A graph that fails is left out, and is then run by itself for its error."""
     betas = betas_of(arguments)
-    if arguments.weights or len(betas or ()) > 1 or arguments.thermodynamics or arguments.correlations:
+    if (
+        arguments.weights
+        or len(betas or ()) > 1
+        or arguments.thermodynamics
+        or arguments.correlations
+        or arguments.product
+    ):
         return {}
     requests = {}
     for place, instance in enumerate(instances):
@@ -96,19 +112,26 @@ def _renumbered(error: wg.WickgraphError, first_row: int) -> wg.WickgraphError:
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     """A sweep goes in pieces, so that its finished rows can be printed if it is stopped."""
     model, betas = model_fields(arguments, instance), betas_of(arguments)
-    rows, temperatures = 1 if arguments.weights is None else len(model["weights"]), len(betas or [1])
-    count, reply = max(rows, temperatures), dict[str, Any]()
-    if {rows, temperatures} - {1, count} or (arguments.thermodynamics and rows > 1):  # which is refused as a whole
-        return _run_piece(arguments, instance, run, model, betas)
+    rows, temperatures, reply = row_count(model), len(betas or [1]), dict[str, Any]()
+    is_product = arguments.product and rows > 1
+    count = rows if is_product else max(rows, temperatures)
+    if min(rows, temperatures) > 1 and not is_product:
+        if rows != temperatures or arguments.thermodynamics:
+            message = (
+                f"There are {rows} rows of weights and {temperatures} temperatures. Add --product to take each row "
+            )
+            raise wg.WickgraphError("invalid_weights", message + "at every temperature.")
+        warnings.warn("Each row was paired with one temperature. --product takes each at all of them.", stacklevel=1)
     for start in range(0, count, size := -(-count // _MOST_PIECES)):
         run.share(start / count, min(start + size, count) / count)
         own = model | {"weights": model["weights"][start : start + size]} if rows > 1 else model
+        own_betas = betas[start : start + size] if betas and temperatures > 1 and not is_product else betas
         try:
-            piece = _run_piece(
-                arguments, instance, run, own, betas[start : start + size] if betas and temperatures > 1 else betas
-            )
+            piece = _run_piece(arguments, instance, run, own, own_betas)
         except wg.WickgraphError as error:
-            raise _renumbered(error, start) from None
+            raise _renumbered(error, start * (temperatures if is_product else 1)) from None
+        if arguments.product:
+            piece["row"] = (start * is_product + np.arange(len(piece["log_z"])) // temperatures).tolist()
         reply = {
             name: value if name in ("graph_id", "rotation", "method") else reply.get(name, []) + value
             for name, value in piece.items()
@@ -124,23 +147,32 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
     for row, logs in zip(summary, reply.get("twisted", ()), strict=False):
         row |= dict(zip(TWISTS, logs[1:], strict=True))
     summary = [row | {"log_z": float("-inf")} if row["log_z"] is None else row for row in summary]
-    gradients = {
-        name + f"_{row}" * (len(rows) > 1): reply[name][row] or []
-        for name in ("grad", "grad_imag")
-        if name in reply
-        for row in rows
-    }
-    if "correlations" in reply:
-        if gradients:
-            raise wg.WickgraphError("invalid_request", "--grad and --correlations are two tables. Add --json for both.")
-        columns = {
-            f"with_{vertex}" + f"_{row}" * (len(rows) > 1): values
-            for row in rows
-            for vertex, values in zip(graph.vertices, reply["correlations"][row], strict=True)
-        }
-        return summary, by_item(graph, True, columns)
+    by_weight, marginals = (
+        {name + f"_{row}" * (len(rows) > 1): reply[name][row] or [] for name in names if name in reply for row in rows}
+        for names in (("grad", "grad_imag"), ("marginals", "marginals_imag"))
+    )
+    if arguments.model != "ising":
+        by_weight |= marginals
+    elif by_spin := _by_spin(graph, reply, marginals):
+        if by_weight:
+            raise wg.WickgraphError(
+                "invalid_request", "--grad and the spins' means are two tables. Add --json for both."
+            )
+        return summary, by_item(graph, True, by_spin)
     on_vertices = False if arguments.model in ("ising", "dimer") else None
-    return summary, by_item(graph, on_vertices, gradients) if gradients else []
+    return summary, by_item(graph, on_vertices, by_weight) if by_weight else []
+
+
+def _by_spin(graph: wg.Graph, reply: Content, marginals: Content) -> Content:
+    """A mean comes with the chance of +1, which is state 0 of a UAI variable."""
+    columns = {}
+    for name, means in marginals.items():
+        columns[name.replace("marginals", "mean")] = means
+        columns[name.replace("marginals", "probability_up")] = [(1 + mean) / 2 for mean in means]
+    for row, matrix in enumerate(reply.get("correlations", ())):
+        suffix = f"_{row}" * (len(reply["log_z"]) > 1)
+        columns |= {f"with_{vertex}{suffix}": values for vertex, values in zip(graph.vertices, matrix, strict=True)}
+    return columns
 
 
 def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
@@ -149,8 +181,9 @@ def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Cont
         plots.curves(figure, "graph", range(1, len(replies) + 1), {"log_z": [each["log_z"][0] for each in replies]})
     elif len(reply["log_z"]) > 1:
         name = next((name for name in ("temperature", "beta") if len(getattr(arguments, name) or ()) > 1), "row")
+        places = np.resize(getattr(arguments, name, range(len(reply["log_z"]))), len(reply["log_z"]))
         curves: Content = {key: reply[key] for key in ("log_z", "energy", "entropy", "specific_heat") if key in reply}
-        plots.curves(figure, name, getattr(arguments, name, range(len(reply["log_z"]))), curves)
+        plots.curves(figure, name, places, curves)
     else:
         gradient = reply.get("grad", [None])[0] if arguments.model in ("ising", "dimer") else None
         plots.drawing(figure, graph, f"ln Z = {reply['log_z'][0]}" + "; d ln Z / d weight" * bool(gradient), gradient)

@@ -1,13 +1,17 @@
 """wickgraph fit."""
 
-from argparse import ArgumentParser, Namespace
+import math
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import Any
+
+import numpy as np
 
 import wickgraph as wg
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, number
+from wickgraph_service.cli.command import Command, Runner, add_given, add_method, evidence_of, number
 from wickgraph_service.cli.output import Rows, by_item, scalars
 from wickgraph_service.operations import fit
+from wickgraph_service.operations.models import label_of
 from wickgraph_service.wire.json_text import Content
 
 
@@ -16,26 +20,43 @@ def _add_options(parser: ArgumentParser) -> None:
     data.add_argument("--samples", metavar="FILE", help=".npy or CSV, a sample in each row")
     data.add_argument("--moments", metavar="FILE", help=".npy or CSV, a mean for each edge")
     parser.add_argument("--l2", type=number, default=0.0, help="the strength of a penalty on squared weights")
+    parser.add_argument("--fields", nargs="?", const=True, metavar="LIST", help="also fit fields: all, or as in 3,7")
+    parser.add_argument("--missing", type=float, metavar="VALUE", help="the number that marks a missing value")
+    parser.add_argument(
+        "--standard-errors", action=BooleanOptionalAction, help="by default they come for up to 1,000 weights"
+    )
+    add_given(parser)
+    add_method(parser)
 
 
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
-    if instance.fields:
-        raise wg.WickgraphError(
-            "invalid_request", "The file has fields, and fit finds couplings only. Give the bare graph."
-        )
-    name = "samples" if arguments.samples else "moments"
-    return run(
-        "fit",
-        {
-            "model": arguments.model,
-            name: wg.read_weights(getattr(arguments, name)).astype(float),
-            "l2": arguments.l2,
-        },
-    )
+    if instance.fields and not arguments.fields:
+        raise wg.WickgraphError("invalid_request", "The file has fields. Add --fields, or give the bare graph.")
+    name, fields, labels = "samples" if arguments.samples else "moments", arguments.fields, set(instance.graph.vertices)
+    data: Any = wg.read_weights(getattr(arguments, name)).astype(float)
+    if arguments.missing is not None:
+        data = np.where(np.isclose(data, arguments.missing, 0, 0, True), np.array(None), data).tolist()
+    if isinstance(fields, str):
+        fields = [label_of(each.strip(), labels) for each in fields.split(",")]
+    options = {each: getattr(arguments, each) for each in ("model", "l2", "method", "standard_errors")}
+    return run("fit", options | {name: data, "fields": fields, "given": evidence_of(arguments)})
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
-    return scalars(reply), by_item(graph, False, {"weight": reply["weights"]})
+    """A field is listed as a loop, which is how an edge list gives one."""
+
+    def columns(values: str, errors: str) -> Content:
+        spreads = (
+            {"standard_error": [math.inf if each is None else each for each in reply[errors]]}
+            if errors in reply
+            else {}
+        )
+        return {"weight": reply[values]} | spreads
+
+    details = by_item(graph, False, columns("weights", "standard_errors"))
+    for row in by_item(graph, True, columns("fields", "field_standard_errors")) if "fields" in reply else ():
+        details.append(dict.fromkeys(("from", "to"), row.pop("vertex")) | row)
+    return scalars(reply), details
 
 
 def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:

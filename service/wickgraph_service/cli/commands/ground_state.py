@@ -8,7 +8,7 @@ import numpy as np
 import wickgraph as wg
 from wickgraph.hosting import AS_WRITTEN, read_real_row
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, add_weights, model_fields
+from wickgraph_service.cli.command import Command, Runner, add_given, add_method, add_weights, model_fields, row_count
 from wickgraph_service.cli.output import TWISTS, Rows, by_item, scalars
 from wickgraph_service.operations import ground_state
 from wickgraph_service.wire.json_text import Content
@@ -16,6 +16,8 @@ from wickgraph_service.wire.json_text import Content
 
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
+    add_given(parser)
+    add_method(parser)
     parser.add_argument("--twisted", action="store_true", help="also the energy under the other boundary conditions")
     parser.add_argument(
         "--max-cut", action="store_true", help="reverse the couplings' signs and report the cut's weight"
@@ -25,7 +27,9 @@ def _add_options(parser: ArgumentParser) -> None:
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     model = model_fields(arguments, instance) | ({"twisted": True} if arguments.twisted else {})
     if not arguments.max_cut:
-        reply = run("ground-state", model)
+        reply = run("ground-state", model | {"batched": row_count(model) > 1 or None})
+        if instance.format == "UAI":
+            reply["uai_state"] = ((1 - np.array(reply["state"])) // 2).tolist()
         return reply | {
             name: np.subtract(reply[name], instance.log_offset).tolist()
             for name in ("energy", "twisted")
@@ -39,12 +43,17 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
-    twisted = dict(zip(TWISTS, reply.get("twisted", ())[1:], strict=False))
-    return scalars(reply | twisted), by_item(graph, arguments.model == "ising", {"state": reply["state"]})
+    is_batch, summary, columns = isinstance(reply["energy"], list), [], Content()
+    for row in range(len(reply["energy"]) if is_batch else 1):
+        own = {name: value[row] if is_batch and isinstance(value, list) else value for name, value in reply.items()}
+        twisted = dict(zip(TWISTS, own.get("twisted", ())[1:], strict=False))
+        summary += scalars({"row": row if is_batch else None} | own | twisted)
+        columns |= {name + f"_{row}" * is_batch: own[name] for name in ("state", "uai_state") if name in own}
+    return summary, by_item(graph, arguments.model == "ising", columns)
 
 
 def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
-    plots.state(figure, graph, "ground-state", replies[0]["state"], arguments.model == "ising")
+    plots.state(figure, graph, "ground-state", np.atleast_2d(replies[0]["state"])[0], arguments.model == "ising")
 
 
 COMMAND = Command(

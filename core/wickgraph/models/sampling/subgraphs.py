@@ -4,28 +4,30 @@ A sample is a function of one uniform number for each edge. It climbs the ladder
 decisions is in doubt, so it does not depend on the precision in which it was drawn.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good
+from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rungs
-from wickgraph.inference.sampling.descent import draw_in_balls
+from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung, float_rungs, in_groups
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.models.ising.reductions import DomainWalls
+from wickgraph.models.sampling.descent import draw_in_balls
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 
 _FIRST_BLOCK = 4  # samples, which show what rung the rest need
 _NUMBERS_IN_A_BLOCK = 1 << 21
+MOST_SAMPLES_IN_LANES = 64  # of each row; more share their forward sweep
 _HARMLESS_ROUNDING = 1e-8  # of any state's exponent
 
 
 class _Subgraph(Quantity):
-    """All rows share their weights. A row's case is its uniform numbers, and its answer a mask of the edges."""
+    """A row's case is its uniform numbers, and its answer a mask of the edges. Past float64, they share weights."""
 
     sensitivity = 0.5
 
@@ -38,7 +40,7 @@ class _Subgraph(Quantity):
             return none_good(rows)
         row = replace(rows, cases=None)
         is_rounded = not route.is_polynomial and np.any(row.rounding() > _HARMLESS_ROUNDING)
-        atoms = (route.long_atoms_in_balls if is_rounded else route.long_atoms)(row, parts).atoms[0]
+        atoms = (route.long_atoms_in_balls if is_rounded else route.long_atoms)(row, parts).atoms
         present, doubts = backends.draw(route.network, atoms, rows.cases)
         if doubts.all() and len(rows) >= _FIRST_BLOCK:
             self._too_short.add(parts)
@@ -74,4 +76,24 @@ def draw_subgraphs(route: Reduction, row: Rows, count: int, rng: np.random.Gener
             start, size = start + size, max(_FIRST_BLOCK, _NUMBERS_IN_A_BLOCK // edges)
             if advance:
                 advance(len(uniforms))
+    return present
+
+
+def draw_for_each_row(route: Reduction, rows: Rows, count: int, rngs: Sequence[np.random.Generator]) -> Array:
+    """[row, sample, edge of the network], with different rows side by side in the lanes."""
+    edges = route.network.edge_count
+    present = np.zeros((len(rows), count, edges), bool)
+
+    def row_by_row(samples: Rows) -> Outcome:
+        def settle(own: Rows) -> Outcome:
+            return climb(own.shared(), _rungs(route)[1:], company=len(rows))
+
+        return in_groups(samples.groups(samples.betas), samples, settle)
+
+    for start in range(0, len(rows) * bool(edges * count), size := max(1, _NUMBERS_IN_A_BLOCK // (edges * count + 1))):
+        uniforms = np.concatenate([rng.random((count, edges)) for rng in rngs[start : start + size]])
+        places = start + np.arange(len(uniforms)) // count
+        with renumbered(places):
+            found = climb(replace(rows[places], cases=uniforms), [float_rung(route, _Subgraph()), Rung(row_by_row)])
+        present[start : start + size] = found.answers.reshape(-1, count, edges)
     return present

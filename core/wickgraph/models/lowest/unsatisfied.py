@@ -12,8 +12,9 @@ from scipy.sparse import coo_array
 from wickgraph.combinatorics.integer_programs import solve_integer_program
 from wickgraph.combinatorics.joins import odd_vertices
 from wickgraph.combinatorics.proved_joins import Join, WindingCycles, proved_join
-from wickgraph.inference.lowest.cooling import frozen_edges, ground_state_from_samples
 from wickgraph.models.ising.frozen import common_unit, typical_coupling
+from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.lowest.cooling import frozen_edges, ground_state_from_samples
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, runs_of
 from wickgraph.topology.embedding import Embedding, lightest_forest
@@ -69,7 +70,8 @@ def _by_integer_program(embedding: Embedding, couplings: Array, products: Array,
     return Join((couplings < 0) != ((products < 0) != change), float(error))
 
 
-def _on_surface(embedding: Embedding, couplings: Array, is_whole: bool, join: Join) -> Join:
+def _on_surface(model: HighTemperature, couplings: Array, is_whole: bool, join: Join) -> Join:
+    embedding = model.embedding
     dual, sizes, typical = embedding.dual(), np.abs(couplings), typical_coupling(couplings)
     classes = orient(dual).cuts
     if (wanted := int(np.bitwise_xor.reduce(classes[join.edges != (couplings < 0)], initial=0))) == 0:
@@ -85,14 +87,14 @@ def _on_surface(embedding: Embedding, couplings: Array, is_whole: bool, join: Jo
     products, is_frozen = np.ones(len(couplings), np.int64), np.zeros(len(couplings), bool)
     if len(couplings) >= _FEWEST_EDGES_TO_COOL and 1e-300 < sizes.max() / _WIDEST_RANGE_TO_COOL < typical:
         if is_whole and sizes.mean() <= _MOST_UNITS_TO_COUNT:
-            return Join((ground_state_from_samples(embedding, couplings) < 0) != (couplings < 0), 0.0)
-        products, is_frozen = frozen_edges(embedding, couplings)
+            return Join((ground_state_from_samples(model, couplings) < 0) != (couplings < 0), 0.0)
+        products, is_frozen = frozen_edges(model, couplings)
     return _by_integer_program(embedding, couplings, products, is_frozen)
 
 
-def lowest_products(embedding: Embedding, couplings: Array) -> list[tuple[Array, float]]:
+def lowest_products(model: HighTemperature, couplings: Array) -> list[tuple[Array, float]]:
     """For couplings [case, edge] that differ only by seams: s s' on each edge of a ground state, and its error."""
-    (count, face), unit = embedding.faces, common_unit(couplings[0])
+    (count, face), unit = model.embedding.faces, common_unit(couplings[0])
     edges, cases = face.reshape(-1, 2), np.round(couplings / unit) if unit else couplings
     joins: dict[bytes, Join] = {}  # a closed seam frustrates no face
 
@@ -100,7 +102,7 @@ def lowest_products(embedding: Embedding, couplings: Array) -> list[tuple[Array,
         frustrated = odd_vertices(count, edges[own < 0])
         if (key := frustrated.tobytes()) not in joins:
             joins[key] = proved_join(count, edges, np.abs(own), frustrated)
-        unsatisfied, error = _on_surface(embedding, own, unit > 0, joins[key]) if embedding.genus else joins[key]
+        unsatisfied, error = _on_surface(model, own, unit > 0, joins[key]) if model.embedding.genus else joins[key]
         return np.where((own < 0) == unsatisfied, 1, -1), 2 * error * (unit or 1)
 
     return list(map(lowest, cases))

@@ -18,7 +18,7 @@ from wickgraph.topology.embedding import Embedding
 
 _MOST_SWEEPS = 128
 _PILOTS = 4
-_HOPELESS_INFLUENCE = 2  # the sum of tanh|K| at an average spin
+_HOPELESS_INFLUENCE = 2
 _SPINS_AT_ONCE = 1 << 16
 
 
@@ -39,13 +39,16 @@ def _colouring(embedding: Embedding) -> Ints:
 
 
 class HeatBath:
-    def __init__(self, embedding: Embedding, couplings: Array) -> None:
-        self._count = embedding.vertex_count
+    def __init__(self, embedding: Embedding, couplings: Array, fixed_spins: int = 0) -> None:
+        self._count, self._free = embedding.vertex_count, embedding.vertex_count - fixed_spins
         is_link = embedding.edges[:, 0] != embedding.edges[:, 1]
         matrix = csr_array((2 * couplings[is_link], tuple(embedding.edges[is_link].T)), (self._count,) * 2)
-        matrix, colours = matrix + matrix.T, _colouring(embedding)
-        members = (np.flatnonzero(colours == colour) for colour in range(colours.max() + 1))
+        matrix, colours = matrix + matrix.T, _colouring(embedding)[: self._free]
+        members = (np.flatnonzero(colours == colour) for colour in range(colours.max(initial=0) + 1))
         self._colours = [_Colour(spins, matrix[spins], abs(matrix[spins])) for spins in members]
+
+    def _unknown(self, chains: int) -> Array:
+        return np.repeat(np.arange(self._count)[:, None] >= self._free, chains, axis=1).astype(float)
 
     def _sweep(self, states: Array, rng: np.random.Generator, chains: int, chosen: Array | slice) -> None:
         """`states` is [spin, chosen chain]. The random numbers are drawn for all chains."""
@@ -59,7 +62,7 @@ class HeatBath:
 
     def sweeps_to_forget(self) -> int | None:
         """Enough for most chains, or None. The samples must not depend on the numbers that decide this."""
-        states, rng = np.zeros((self._count, _PILOTS)), np.random.default_rng(2**40 + 1)
+        states, rng = self._unknown(_PILOTS), np.random.default_rng(2**40 + 1)
         for sweeps in range(1, _MOST_SWEEPS):
             self._sweep(states, rng, _PILOTS, slice(None))
             if states.all():
@@ -76,20 +79,24 @@ class HeatBath:
             return states
 
         seed = rng.integers(1 << 63, size=2)
-        states = run(np.zeros((self._count, count)), slice(None))
+        states = run(self._unknown(count), slice(None))
         if len(unfinished := np.flatnonzero(~states.all(axis=0))):
             states[:, unfinished] = run(self.samples(len(unfinished), sweeps, rng), unfinished)
         return states
 
 
-def hot_samples(embedding: Embedding, couplings: Array, count: int, rng: np.random.Generator) -> Array | None:
-    """[sample, spin], or None if the model is not hot enough."""
-    if (
-        2 * np.tanh(np.abs(couplings)).sum() > _HOPELESS_INFLUENCE * embedding.vertex_count
-        or np.abs(couplings).max() > 20
-    ):
+def influence(embedding: Embedding, couplings: Array) -> Array:
+    """[...] for couplings [..., edge]: the sum of tanh|K| at an average spin."""
+    return np.asarray(2 * np.tanh(np.abs(couplings)).sum(axis=-1) / embedding.vertex_count)
+
+
+def hot_samples(
+    embedding: Embedding, couplings: Array, fixed_spins: int, count: int, rng: np.random.Generator
+) -> Array | None:
+    """[sample, spin that is not fixed], or None if the model is not hot enough."""
+    if influence(embedding, couplings) > _HOPELESS_INFLUENCE or np.abs(couplings).max() > 20:
         return None
-    bath = HeatBath(embedding, couplings)
+    bath = HeatBath(embedding, couplings, fixed_spins)
     if (sweeps := bath.sweeps_to_forget()) is None:
         return None
     spins, size = np.empty((count, embedding.vertex_count), np.int8), max(_SPINS_AT_ONCE // embedding.vertex_count, 1)
@@ -98,4 +105,4 @@ def hot_samples(embedding: Embedding, couplings: Array, count: int, rng: np.rand
             block[:] = bath.samples(len(block), sweeps, rng).T
             if advance:
                 advance(len(block))
-    return spins
+    return spins[:, : embedding.vertex_count - fixed_spins]

@@ -4,13 +4,13 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.combinatorics.joins import is_joined_exactly
-from wickgraph.inference.sampling.samples import sample_spins
 from wickgraph.kernel.backends import sweep_seconds
 from wickgraph.kernel.exact.modular import coefficients_modulo, primes_for
 from wickgraph.models.ising.frozen import typical_coupling
 from wickgraph.models.ising.polynomial import SpinPolynomial
 from wickgraph.models.ising.reductions import HighTemperature, frustrated_edges
 from wickgraph.models.ising.stand_ins import energy_step, log_odds_of_flips, telling_beta
+from wickgraph.models.sampling.spins import sample_spins
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.topology.embedding import Embedding, spanning_forest
@@ -57,17 +57,18 @@ def lowest_by_counting(embedding: Embedding, whole: Array) -> int:
     return 2 * powers[int(np.flatnonzero(coefficients_modulo(spins.at, powers, prime, len(whole)))[0])] - total
 
 
-def ground_state_from_samples(embedding: Embedding, whole: Array) -> Array:
+def ground_state_from_samples(model: HighTemperature, whole: Array) -> Array:
     """For small whole couplings, in polynomial time: s s' on each edge of a cold sample that has the lowest energy.
 
     Matchings mostly prove that it has. If they do not, the states at each energy are counted.
     """
-    model, rng, typical = HighTemperature(embedding), np.random.default_rng(0), typical_coupling(whole)
+    embedding, rng, typical = model.embedding, np.random.default_rng(0), typical_coupling(whole)
     step = energy_step(embedding, whole)
     bound = 2 * np.abs(whole[frustrated_edges(embedding, whole)]).sum() - np.abs(whole).sum()
     beta, has_matched, has_counted = _FIRST_BETA / typical, False, False
     while True:
-        products = sample_spins(model, Rows.of(whole, beta), _SAMPLES, rng)[:, embedding.edges].prod(axis=2)
+        spins = sample_spins(model, Rows.of(whole, beta), _SAMPLES, rng)
+        products = np.pad(spins, ((0, 0), (0, model.fixed_spins)), constant_values=1)[:, embedding.edges].prod(axis=2)
         best = products[(products @ whole).argmax()]
         lower = -(best @ whole) - step  # the next energy down
         if lower == bound and not (has_matched or has_counted):
@@ -83,11 +84,11 @@ def ground_state_from_samples(embedding: Embedding, whole: Array) -> Array:
         beta *= 1.5
 
 
-def frozen_edges(embedding: Embedding, couplings: Array) -> tuple[Array, Array]:
+def frozen_edges(model: HighTemperature, couplings: Array) -> tuple[Array, Array]:
     """s s' on each edge of a low state, and the edges on which all ground states agree with it.
 
     A ground state is at least as probable as that state. So it has no value of an edge that is less probable still.
     """
-    beta = telling_beta(embedding.vertex_count, typical_coupling(couplings))
-    products, log_odds = log_odds_of_flips(HighTemperature(embedding), Rows.of(couplings, beta))
+    beta = telling_beta(model.embedding.vertex_count, typical_coupling(couplings))
+    products, log_odds = log_odds_of_flips(model, Rows.of(couplings, beta))
     return products, log_odds < 0

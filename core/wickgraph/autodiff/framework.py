@@ -1,0 +1,89 @@
+"""What JAX and PyTorch each supply, so that a model's differentiable functions are written once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wickgraph.accuracy.rows import Rows
+from wickgraph.autodiff.row_function import Operands, RowFunction, or_nan
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.isolation import isolated
+
+StateWork = Callable[[Rows, list[int]], Array]
+"""From rows, and a seed for each, to states [row, state, spin or edge]."""
+
+FAILED = -128  # in place of a state that could not be found
+
+
+class Framework(ABC):
+    xp: Any
+
+    @abstractmethod
+    def is_traced(self, values: Any) -> bool:
+        """Whether an array's numbers are hidden, or have a derivative."""
+
+    @abstractmethod
+    def array(self, values: Any, like: Any = None) -> Any: ...
+
+    @abstractmethod
+    def rows(self, weights: Any, count: int, layout: str) -> Any:
+        """[..., count] in floats."""
+
+    @abstractmethod
+    def together(self, function: Callable[..., Any], *parts: Any) -> Any:
+        """Call a function of arrays [..., column], after giving them the same leading axes and the first one's type."""
+
+    @abstractmethod
+    def checked(self, function: RowFunction, operands: Operands, gradient: bool = False) -> tuple[Any, Any]:
+        """The value, and if asked its gradient by the scaled weights. Both can be differentiated."""
+
+    @abstractmethod
+    def states(self, work: StateWork, operands: Operands, key: Any, shape: tuple[int, int]) -> Any:
+        """[..., *shape] in the weights' type. Without a key, the seeds mean nothing."""
+
+    def broadcast(self, parts: list[Any]) -> list[Any]:
+        """Give arrays the same axes, all but the last."""
+        try:
+            batch = np.broadcast_shapes(*(tuple(part.shape[:-1]) for part in parts))
+        except ValueError:
+            shapes = ", ".join(str(tuple(part.shape[:-1])) for part in parts)
+            message = f"The arguments have the leading axes {shapes}. Give each once for all, or once for each row."
+            raise WickgraphError("invalid_weights", message) from None
+        return [self.xp.broadcast_to(part, (*batch, part.shape[-1])) for part in parts]
+
+    def columns(self, values: list[Any]) -> Any:
+        """[..., column] from arrays [...]."""
+        return self.xp.concatenate(self.broadcast([self.array(each)[..., None] * 1.0 for each in values]), axis=-1)
+
+
+def require_width(shape: Any, count: int, layout: str, name: str = "weights") -> None:
+    if tuple(shape[-1:]) != (count,):
+        raise WickgraphError(
+            "wrong_weight_count",
+            f"{name}: expected {count} numbers on the last axis, got the shape {tuple(shape)}. Give {layout}.",
+        )
+
+
+@isolated
+def states_on_host(work: StateWork, shape: tuple[int, int], may_fail: bool, *arrays: Array) -> Array:
+    """`arrays` are the operands, and [..., 2] words of each seed. Compiled code cannot raise, so it `may_fail`."""
+    *operands, words = arrays
+    rows, batch = Operands(*operands).as_rows(), operands[0].shape[:-1]
+    seeds = np.zeros(len(rows), np.int64)
+    if words.shape[-1]:
+        high, low = words.reshape(-1, 2).astype(np.int64).T
+        seeds = high >> 1 << 32 | low
+    if not may_fail:
+        return work(rows, seeds.tolist()).reshape(*batch, *shape)
+
+    def numbered(own: Rows) -> list[Array]:
+        places = own.cases[:, 0].astype(np.int64)
+        return [work(rows[places], seeds[places].tolist()).reshape(len(places), -1)]
+
+    like = np.empty((len(rows), shape[0] * shape[1]), np.float32)
+    (states,) = or_nan(numbered, replace(rows, cases=np.arange(len(rows))[:, None]), [like])
+    return np.asarray(np.nan_to_num(states, nan=FAILED).astype(np.int8).reshape(*batch, *shape))

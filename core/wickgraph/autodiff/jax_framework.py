@@ -1,0 +1,55 @@
+"""JAX's side of `framework`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wickgraph.autodiff.callbacks import map_on_host
+from wickgraph.autodiff.checked import checked
+from wickgraph.autodiff.framework import FAILED, Framework, StateWork, require_width, states_on_host
+from wickgraph.autodiff.row_function import Operands, RowFunction
+from wickgraph.autodiff.sharding import on_each_device
+from wickgraph.runtime.weights import require_unmasked
+
+
+class _Jax(Framework):
+    xp = jnp
+
+    def is_traced(self, values: Any) -> bool:
+        return isinstance(values, jax.core.Tracer)
+
+    def array(self, values: Any, like: Any = None) -> Any:
+        return jnp.asarray(values, None if like is None else like.dtype)
+
+    def rows(self, weights: Any, count: int, layout: str) -> Any:
+        require_unmasked(weights, "weights")
+        rows = jnp.asarray(weights)
+        require_width(rows.shape, count, layout)
+        return rows.astype(
+            jnp.promote_types(rows.dtype, "float32") if jnp.issubdtype(rows.dtype, jnp.inexact) else float
+        )
+
+    def together(self, function: Callable[..., Any], *parts: Any) -> Any:
+        dtype = jnp.result_type(parts[0].dtype, 1j if any(map(jnp.iscomplexobj, parts)) else 1.0)
+        return on_each_device(
+            lambda *own: function(*self.broadcast([jnp.asarray(each, dtype) for each in own])), *parts
+        )
+
+    def checked(self, function: RowFunction, operands: Operands, gradient: bool = False) -> tuple[Any, Any]:
+        return checked(function, *operands, gradient=gradient)
+
+    def states(self, work: StateWork, operands: Operands, key: Any, shape: tuple[int, int]) -> Any:
+        batch = operands.weights.shape[:-1]
+        words = jnp.zeros((*batch, 0), np.uint32) if key is None else jax.random.bits(key, (*batch, 2), np.uint32)
+        if not any(map(self.is_traced, (*operands, words))):
+            found = states_on_host(work, shape, False, *map(np.asarray, (*operands, words)))
+            return self.array(found, operands.weights)
+        states = map_on_host(partial(states_on_host, work, shape, True), shape, *operands, words)
+        return jnp.where(states == FAILED, jnp.nan, self.array(states, operands.weights))
+
+
+JAX = _Jax()

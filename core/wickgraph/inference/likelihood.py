@@ -1,0 +1,130 @@
+"""Maximising a likelihood. Without missing values it is concave in Ising couplings and fields, and in log-weights."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wickgraph.accuracy.route import Route
+from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand
+from wickgraph.inference import moments as data
+from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
+from wickgraph.inference.missing import Completion
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.budget import Advance
+
+MOMENT_GOAL = 1e-10
+_MOST_POLISHES = 12
+_CALLS_OF_A_STALL = 20
+_REACH = 25.0  # no data in float64 call for a coupling or log-weight this large
+_RUNAWAY = 2.0  # a step this long that hardly changes the moments is on its way to infinity
+
+
+class Problem(NamedTuple):
+    route: Route  # to ln Z by the natural weights
+    means: Array  # of the data's statistics; with missing values, of those that are known
+    variances: Array  # rough ones, above 0
+    name_of: Callable[[int], str]  # a weight
+    completion: Completion | None = None
+    start: Array | None = None
+
+    def of_data(self, weights: Array, demand: Demand) -> tuple[float, Array]:
+        """The mean over the samples of ln of their weights, and its gradient."""
+        return self.completion.mean(weights, demand) if self.completion else (float(weights @ self.means), self.means)
+
+
+def _near(objective: Objective, centre: Best) -> Objective:
+    """Close to the optimum, values differ by less than their rounding. The trapezoid rule on the gradient does not.
+
+    It starts from the best point so far, since over a long way its error would mislead the line search.
+    """
+
+    def integrated(point: Array) -> tuple[float, Array]:
+        nonlocal centre
+        gradient = objective(point)[1]
+        value = centre.value + float((gradient + centre.gradient) @ (point - centre.point) / 2)
+        if value < centre.value:
+            centre = Best(point.copy(), value, gradient)
+        return value, gradient
+
+    return integrated
+
+
+class Likelihood:
+    """Each coordinate is measured in its own standard deviations, which evens out the curvature."""
+
+    def __init__(self, problem: Problem, l2: float, deadline: float, advance: Advance) -> None:
+        self.advance, self.least_mismatch, self.calls_without_gain = advance, 1.0, 0
+        self.demand = Demand(gradient=True)
+        self.problem, self.l2, self.deadline = problem, l2, deadline
+        self.scale = 1 / np.sqrt(problem.variances + l2)
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        weights = point * self.scale
+        result, (total, means) = (
+            self.problem.route.settle(Rows.of(weights), self.demand),
+            self.problem.of_data(weights, self.demand),
+        )
+        gradient = result.gradient[0] - means + self.l2 * weights
+        self._note(float(np.abs(gradient).max(initial=MOMENT_GOAL)))
+        return float(result.log_z[0] - total + self.l2 * (weights @ weights) / 2), gradient * self.scale
+
+    def _note(self, mismatch: float) -> None:
+        """The usual gradient is rougher than the goal. Mostly it is far better than promised, but a stall says not."""
+        if mismatch < self.least_mismatch:
+            if self.advance:
+                self.advance(math.log(self.least_mismatch / mismatch))
+            self.least_mismatch, self.calls_without_gain = mismatch, 0
+        elif MOMENT_GOAL < mismatch < GRADIENT_TOLERANCE:
+            self.calls_without_gain += 1
+        if self.calls_without_gain == _CALLS_OF_A_STALL:
+            self.demand = replace(self.demand, gradient_scale=1, gradient_tolerance=MOMENT_GOAL)
+
+    def rough(self, goal: float) -> Best:
+        start = starting_at(self, 0 * self.scale if self.problem.start is None else self.problem.start / self.scale)
+        return minimise(self, start, self.deadline, _REACH / self.scale, goal, 1e-15)
+
+    def polished(self, best: Best, goal: float) -> Best:
+        for turn in range(_MOST_POLISHES):
+            start = Best(best.point, 0, best.gradient)
+            best = minimise(_near(self, start), start, self.deadline, 5 / self.scale, goal, 0)
+            if time.monotonic() > self.deadline or (
+                turn >= 3 and (best.value == 0 or self.mismatch(best) <= 10 * goal)
+            ):
+                break
+        return best
+
+    def mismatch(self, best: Best) -> float:
+        return float(np.abs(best.gradient / self.scale).max(initial=0))
+
+    def runaways(self, rough: Best, best: Best, is_inside: bool) -> Array:
+        """Weights on their way to infinity move as far for each further digit of the moments."""
+        is_out = np.abs(best.point * self.scale) >= _REACH
+        is_moving = np.abs(best.point - rough.point) * self.scale > _RUNAWAY
+        if is_out.any() or not is_moving.any() or is_inside:
+            return np.flatnonzero(is_out)
+        further = self.polished(best, MOMENT_GOAL / 1e5)
+        return np.flatnonzero(is_moving & (np.abs(further.point - best.point) * self.scale > _RUNAWAY / 2))
+
+    def maximum(self, is_inside: bool, resolution: float) -> tuple[Best, bool]:
+        """And whether it converged. `is_inside` says that finite weights are known to exist."""
+        best = self.polished(rough := self.rough(1e-5), MOMENT_GOAL / 2)
+        runaways = self.runaways(rough, best, is_inside) if self.l2 == 0 else np.zeros(0)
+        converged = self.mismatch(best) <= 10 * MOMENT_GOAL and len(runaways) == 0
+        if not converged and resolution and time.monotonic() < self.deadline and (near := self.within(resolution)):
+            return near, True
+        if len(runaways):
+            raise data.diverges(f"the weight of {self.problem.name_of(runaways[0])} grows without bound", runaways)
+        return best, converged
+
+    def within(self, resolution: float) -> Best | None:
+        """Rounded moments may lie just outside what any weights give. These weights are as near as the rounding."""
+        for slack in (0.25, 1, 4):
+            best = self.rough(slack * resolution * self.scale.min(initial=1))
+            if self.mismatch(best) <= slack * resolution and (np.abs(best.point * self.scale) < _REACH).all():
+                return best
+        return None

@@ -1,0 +1,76 @@
+"""Exact, independent samples."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.models.dimer.model import Dimer
+from wickgraph.models.ising.model import Ising
+from wickgraph.models.states import posed
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, WeightsLike
+from wickgraph.runtime.isolation import isolated
+
+
+def _require_count(name: str, value: Any) -> None:
+    if not isinstance(value, int | np.integer) or value < 0:
+        raise WickgraphError("invalid_count", f"{name}: got {brief(value)}. Give a whole number of 0 or more.")
+
+
+def _seeds(seed: Any, rows: int, batched: bool) -> list[Any]:
+    if batched and np.ndim(seed) == 1:
+        if len(seed) != rows:
+            raise WickgraphError(
+                "invalid_count", f"seed: expected {rows}, got {len(seed)}. Give one, or one for each row."
+            )
+        for each in seed:
+            _require_count("seed", each)
+        return list(seed)
+    _require_count("seed", 0 if seed is None else seed)
+    return np.random.default_rng(seed).integers(1 << 63, size=rows).tolist() if batched else [seed]
+
+
+@isolated
+def sample(
+    model: Ising | Dimer,
+    weights: WeightsLike | None = None,
+    count: int = 1,
+    *,
+    seed: int | Sequence[int] | None = None,
+    beta: NumbersLike | None = None,
+    fields: FieldsLike | None = None,
+    given: GivenLike | None = None,
+    method: str = PFAFFIAN,
+    batched: bool = False,
+) -> Array:
+    """Draw exact, independent samples.
+
+    Args:
+        model: An Ising or dimer model.
+        weights: [edge], one row.
+        count: The number of samples.
+        seed: The same seed gives the same samples again. A batch may have one for each row.
+        beta: The inverse temperature of an Ising model, by default 1.
+        fields: [vertex], for an Ising model.
+        given: Spins or dimers that all samples agree with.
+        method: With "auto", a model that is not a Pfaffian is drawn with handles or by contraction.
+        batched: Whether weights, beta, fields and evidence may have many rows. The result then has an axis for those.
+
+    Returns:
+        [count, vertex] spins of +-1, or for dimers [count, edge] of 0 or 1.
+
+    >>> wg.sample(wg.Dimer([(0, 1), (1, 2), (2, 3)]), count=2).tolist()  # a path has one perfect matching
+    [[1, 0, 1], [1, 0, 1]]
+    """
+    question, rows = posed(model, "sample", weights, beta, fields, given, method, batched)
+    _require_count("count", count)
+    seeds, total = _seeds(seed, len(rows), batched), count * len(rows)
+    budget.require_memory(16 * total * (model.graph.edge_count + model.graph.vertex_count), f"{total} samples")
+    if len(rows) == 0:
+        return np.zeros((0, count, model._coding.count(model.graph)), np.int8)
+    states = model._draw(question, rows, count, seeds, batched)
+    return states if batched else np.asarray(states[0])
