@@ -6,8 +6,6 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-import pymatching
-import stim
 
 from timing import report, run_sections, seconds
 
@@ -19,20 +17,6 @@ from wickgraph_service.cli.commands.approximate import spins_as_tables
 
 DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
 UAI_GRIDS = [DATA / name for name in ("Grids_12.uai", "Grids_15.uai")] * DATA.is_dir()
-NOISES = ("after_clifford_depolarization", "before_measure_flip_probability", "after_reset_flip_probability")
-
-
-def decoding():
-    report("distance and rounds", "noise", "shots", "shots / s", "mistakes", "PyMatching's")
-    for distance, count in ((11, 40_000), (25, 5000)):
-        for noise in (0.02, 0.07):
-            settings = dict.fromkeys(NOISES, noise) | {"distance": distance, "rounds": distance}
-            dem = stim.Circuit.generated("repetition_code:memory", **settings).detector_error_model()
-            (shots, flips, _), decoder = dem.compile_sampler(seed=0).sample(count), wg.Decoder(dem)
-            decoder.decode_batch(shots[:500])
-            elapsed, predictions = seconds(partial(decoder.decode_batch, shots))
-            mistakes = [np.sum(each != flips) for each in (predictions, pymatching.Matching(dem).decode_batch(shots))]
-            report(distance, noise, count, round(count / elapsed), *mistakes)
 
 
 def counting():
@@ -119,4 +103,4 @@ def approximation():
 
 
 if __name__ == "__main__":
-    run_sections({f.__name__: f for f in (decoding, counting, beyond, hidden_gauges, approximation)})
+    run_sections({f.__name__: f for f in (counting, beyond, hidden_gauges, approximation)})

@@ -9,6 +9,7 @@ from wickgraph.formats.weight_rows import read_weights
 from wickgraph.inference.approximation.nearest import Approximation, approximate
 from wickgraph.inference.bounds.enclosure import Bound, bound
 from wickgraph.inference.decoding.decoder import Decoder
+from wickgraph.inference.decoding.learning import DecoderFit
 from wickgraph.inference.density import DensityOfStates, density_of_states
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
@@ -32,6 +33,7 @@ __all__ = [
     "Approximation",
     "Bound",
     "Decoder",
+    "DecoderFit",
     "DensityOfStates",
     "Dimer",
     "Distribution",

@@ -12,8 +12,11 @@ from wickgraph.combinatorics import blossoms
 from wickgraph.formats.instance import AS_WRITTEN
 from wickgraph.formats.reading import FORMATS
 from wickgraph.formats.shots import SHOT_FORMATS, read_observable_file, read_shot_file, shot_format_of
-from wickgraph.inference.decoding.decoder import read_shots
+from wickgraph.inference.decoding.decoder import METHODS as DECODING_METHODS
+from wickgraph.inference.decoding.decoder import Decoder
+from wickgraph.inference.decoding.engine import Engine as DecodingEngine
 from wickgraph.inference.decoding.error_model import text_of_dem
+from wickgraph.inference.decoding.reading import read_priors, read_shots
 from wickgraph.inference.moments import read_samples
 from wickgraph.kernel import backends
 from wickgraph.kernel.backends import backend_name, device_names
@@ -40,6 +43,7 @@ from wickgraph.topology.sources import EdgeSource
 
 __all__ = [
     "AS_WRITTEN",
+    "DECODING_METHODS",
     "DIMERS",
     "FORMATS",
     "LATTICES",
@@ -48,6 +52,7 @@ __all__ = [
     "SPINS",
     "Array",
     "ByEvaluate",
+    "DecodingEngine",
     "EdgeSource",
     "FieldsLike",
     "GivenLike",
@@ -70,6 +75,7 @@ __all__ = [
     "compile_everything",
     "counting",
     "describe",
+    "detection_likelihood",
     "device_names",
     "limit_cache",
     "most_lattice_edges",
@@ -78,6 +84,7 @@ __all__ = [
     "read_given",
     "read_numbers",
     "read_observable_file",
+    "read_priors",
     "read_products",
     "read_real_row",
     "read_rows",
@@ -112,6 +119,11 @@ def sweep_seconds(graph: Graph, model: str | None = None) -> float:
     if model == "wick":  # its vertices cannot be split
         seconds += 1e-10 * np.sum(np.bincount(graph.edge_indices.ravel()) ** 3.0)
     return float(seconds)
+
+
+def detection_likelihood(decoder: Decoder, shots: object, priors: object, gradient: bool) -> tuple[Array, Array]:
+    """What `Decoder.log_likelihood` computes, without JAX."""
+    return decoder._likelihood_and_slopes(shots, priors, gradient)
 
 
 def compile_everything() -> list[str]:

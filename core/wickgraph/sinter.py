@@ -3,10 +3,9 @@
 
 from typing import Any
 
-import numpy as np
 import sinter
 
-from wickgraph.inference.decoding.decoder import Decoder
+from wickgraph.inference.decoding.decoder import METHODS, Decoder
 from wickgraph.kernel import backends
 from wickgraph.runtime.arrays import Array
 
@@ -14,28 +13,31 @@ __all__ = ["decoders"]
 
 
 class _Compiled(sinter.CompiledDecoder):
-    def __init__(self, dem: Any) -> None:
-        self._decoder = Decoder(dem)
+    def __init__(self, decoder: Decoder) -> None:
+        self._decoder = decoder
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
-        count = self._decoder.detector_count
-        shots = np.unpackbits(bit_packed_detection_event_data, axis=1, count=count, bitorder="little")
         with backends.on_host():  # sinter runs a process on each core, and they cannot all hold a GPU
-            return np.packbits(self._decoder.decode_batch(shots.view(bool)), axis=1, bitorder="little")
+            return self._decoder.decode_batch(
+                bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True
+            )
 
 
 class _MaximumLikelihood(sinter.Decoder):
+    def __init__(self, method: str) -> None:
+        self._method = method
+
     def compile_decoder_for_dem(self, *, dem: Any) -> _Compiled:
-        return _Compiled(dem)
+        return _Compiled(Decoder(dem, self._method))
 
 
 def decoders() -> dict[str, sinter.Decoder]:
-    """Offer the maximum-likelihood decoder to sinter.
+    """Offer the decoder to sinter, with each of its methods.
 
     Returns:
         The value for its `custom_decoders`.
 
     >>> list(wg.sinter.decoders())
-    ['wickgraph']
+    ['wickgraph', 'wickgraph-auto', 'wickgraph-passing']
     """
-    return {"wickgraph": _MaximumLikelihood()}
+    return {f"wickgraph-{method}".removesuffix("-pfaffian"): _MaximumLikelihood(method) for method in METHODS}

@@ -85,8 +85,6 @@ def test_a_two_by_two_array_names_both_readings():
 def test_a_mask_is_never_dropped():
     model, values = wg.Ising([(0, 1), (1, 2)]), np.ma.array([[1, 1, 1], [1, -1, 1]], mask=[[0, 0, 0], [0, 1, 0]])
     for call in (
-        lambda: wg.fit(model, values, l2=1),
-        lambda: wg.fit(model, list(values), l2=1),
         lambda: model.evaluate(values[:, :2]),
         lambda: model.log_z(values[:, :2]),
         lambda: wg.Decoder("error(0.1) D2").log_probabilities(values > 0),

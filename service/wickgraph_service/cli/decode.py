@@ -9,13 +9,24 @@ from typing import Any, TypeVar
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import SHOT_FORMATS, Array, read_observable_file, read_shot_file, shot_format_of, text_of_dem
+from wickgraph.hosting import (
+    DECODING_METHODS,
+    SHOT_FORMATS,
+    Array,
+    brief,
+    read_observable_file,
+    read_priors,
+    read_shot_file,
+    shot_format_of,
+    text_of_dem,
+)
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
 from wickgraph_service.cli.command import add_place_and_time
 from wickgraph_service.wire.json_text import Content, to_json
 
 T = TypeVar("T")
 
+_FURTHER_OUTPUTS = ("log_probabilities", "error_marginals", "likeliest_errors")
 _MOST_PIECES = 32
 _FEWEST_SHOTS_IN_A_PIECE = 4096
 
@@ -33,6 +44,11 @@ def add_options(parser: ArgumentParser) -> None:
         "--fit", metavar="DEM", help="first learn the probabilities from the shots, and write them here"
     )
     parser.add_argument("--log-probabilities", action="store_true", help="also ln P of each set of flips")
+    parser.add_argument("--error-marginals", action="store_true", help="also the probability of each error")
+    parser.add_argument("--likeliest-errors", action="store_true", help="also a likeliest set of errors, as 0 and 1")
+    parser.add_argument("--probabilities", metavar="FILE", help=".npy or CSV: each shot's own, one for each error")
+    about = "auto: exact on any narrow model; passing: approximate, for errors split by ^"
+    parser.add_argument("--method", choices=DECODING_METHODS, default="pfaffian", help=about)
     parser.add_argument("--json", action="store_true", help="as the service replies")
     add_place_and_time(parser)
 
@@ -74,6 +90,13 @@ def _shots_and_truth(arguments: Namespace, decoder: wg.Decoder) -> tuple[Array, 
 
 def _fitted(decoder: wg.Decoder, shots: Array, path: str) -> wg.Decoder:
     decoder = decoder.fit(shots)
+    if report := decoder.fit_report:
+        alike = f" The detections cannot tell these errors apart: {brief(report.indistinguishable, 200)}."
+        print(
+            f"The fit's log-likelihood is {report.log_likelihood:.6g} for a shot."
+            + alike * bool(report.indistinguishable),
+            file=sys.stderr,
+        )
     try:
         Path(path).write_text(decoder.dem)
     except OSError as error:
@@ -85,12 +108,15 @@ def _decode(arguments: Namespace, decoder: wg.Decoder, shots: Array, attempt: Ba
     """In pieces, so that the finished shots can be printed if it is stopped."""
     decoder = _fitted(decoder, shots, arguments.fit) if arguments.fit else decoder
     methods = {"predictions": decoder.decode_batch}
-    methods |= {"log_probabilities": decoder.log_probabilities} if arguments.log_probabilities else {}
+    methods |= {name: getattr(decoder, name) for name in _FURTHER_OUTPUTS if getattr(arguments, name)}
+    rows = arguments.probabilities and wg.read_weights(arguments.probabilities)
+    priors = read_priors(rows, len(shots), len(decoder.probabilities))
     reply = {name: method(shots[:0]) for name, method in methods.items()}
     for start in range(0, len(shots), size := max(_FEWEST_SHOTS_IN_A_PIECE, -(-len(shots) // _MOST_PIECES))):
         try:
             with wg.limits(progress=lambda _: None):
-                piece = {name: method(shots[start : start + size]) for name, method in methods.items()}
+                own = priors if priors is None or len(priors) == 1 else priors[start : start + size]
+                piece = {name: method(shots[start : start + size], own) for name, method in methods.items()}
         except wg.WickgraphError as error:
             if "shot" not in error.details:
                 raise
@@ -109,15 +135,15 @@ def _print(arguments: Namespace, reply: Content, truth: Array | None) -> None:
     if arguments.json:
         print(to_json(reply).decode())
         return
-    for flips, logs in zip(predictions.tolist(), reply.get("log_probabilities", predictions[:, :0]), strict=True):
-        print("".join(map(str, flips)), *logs.tolist())
+    for flips, *others in zip(predictions, *(reply[name] for name in _FURTHER_OUTPUTS if name in reply), strict=True):
+        print("".join(map(str, flips)), *(value for values in others for value in values.tolist()))
 
 
 def run(arguments: Namespace) -> None:
     from wickgraph_service.client import Client
 
     side: Any = Client(arguments.url) if arguments.url else wg
-    decoder: wg.Decoder = _from_file(arguments.dem, lambda data: side.Decoder(text_of_dem(data)))
+    decoder: wg.Decoder = _from_file(arguments.dem, lambda data: side.Decoder(text_of_dem(data), arguments.method))
     shots, truth = _shots_and_truth(arguments, decoder)
     print(f"Read {len(shots)} shots for a {decoder}.", file=sys.stderr)
     attempt = None

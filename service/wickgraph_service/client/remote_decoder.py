@@ -1,11 +1,11 @@
 """A decoder that reads its model here, and decodes on the service."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import Array, read_shots
+from wickgraph.hosting import Array, DecodingEngine
 from wickgraph_service.client.connection import Connection
 from wickgraph_service.wire.json_text import Content
 
@@ -13,28 +13,68 @@ _CELLS_AT_ONCE = 1 << 22
 _SHOTS_AT_ONCE = 1 << 16
 
 
+class _RemoteEngine(DecodingEngine):
+    def __init__(self, connection: Connection, decoder: wg.Decoder, method: str) -> None:
+        self._connection, self._decoder, self.method = connection, decoder, method
+
+    def post(self, shots: Array, **options: Any) -> Content:
+        content = {"dem": self._decoder.dem, "shots": shots.astype(np.uint8)}
+        content |= {name: value for name, value in options.items() if value is not None}
+        return self._connection.post_json(
+            "/v1/decode", content | ({} if self.method == "pfaffian" else {"method": self.method})
+        )
+
+    def ask(self, shots: Array, priors: Array | None, **widths: int) -> list[Array]:
+        """[shot, width] for each output. A refusal counts shots as the caller does."""
+        has_own = priors is not None and len(priors) > 1
+        cells = 1 + shots.shape[1] + 8 * (sum(widths.values()) + has_own * len(self._decoder.probabilities))
+        answers = {name: np.zeros((len(shots), width)) for name, width in widths.items()}
+        for start in range(0, len(shots), size := min(max(_CELLS_AT_ONCE // cells, 1), _SHOTS_AT_ONCE)):
+            own = priors[start : start + size] if priors is not None and has_own else priors
+            try:
+                reply = self.post(shots[start : start + size], outputs=list(widths), probabilities=own)
+            except wg.WickgraphError as error:
+                if "shot" not in error.details:
+                    raise
+                shot = start + error.details["shot"]
+                raise wg.WickgraphError(
+                    error.code, f"shots[{shot}]:{str(error).partition(':')[2]}", shot=shot
+                ) from None
+            for name, values in answers.items():
+                values[start : start + size] = np.array(reply[name], float).reshape(len(reply[name]), widths[name])
+        return [np.nan_to_num(values, nan=-np.inf) if "log" in name else values for name, values in answers.items()]
+
+    def decide(self, shots: Array, priors: Array | None) -> Array:
+        return self.ask(shots, priors, predictions=self._decoder.observable_count)[0].astype(np.uint8)
+
+    def log_probabilities(self, shots: Array, priors: Array | None) -> Array:
+        return self.ask(shots, priors, log_probabilities=2**self._decoder.observable_count)[0]
+
+    def posterior(self, shots: Array, priors: Array | None, tolerance: float | None) -> tuple[Array, Array]:
+        logs, marginals = self.ask(shots, priors, log_likelihood=1, error_marginals=len(self._decoder.probabilities))
+        return logs[:, 0], marginals
+
+
 class RemoteDecoder(wg.Decoder):
     """Make one with `client.Decoder(dem)`."""
 
     connection: ClassVar[Connection]
 
-    def _post(self, shots: Array, **options: Any) -> Content:
-        return self.connection.post_json("/v1/decode", {"dem": self.dem, "shots": shots.astype(np.uint8), **options})
+    def _engine_for(self, priors: Array | None) -> _RemoteEngine:
+        return _RemoteEngine(self.connection, self, self._method)
 
-    def _in_batches(self, shots: Any, output: str, width: int) -> Array:
-        shots, size = read_shots(shots, self.detector_count), _CELLS_AT_ONCE // (self.detector_count + 1)
-        starts = range(0, len(shots), size := min(max(size, 1), _SHOTS_AT_ONCE))
-        rows = [row for start in starts for row in self._post(shots[start : start + size], outputs=[output])[output]]
-        return np.array(rows, float).reshape(len(shots), width)
+    def likeliest_errors(self, shots: Any, probabilities: Any = None) -> Array:
+        own, priors = self._read(shots, probabilities, by_error=True)
+        return self._engine_for(priors).ask(own, priors, likeliest_errors=len(self.probabilities))[0].astype(np.uint8)
 
-    def decode_batch(self, shots: Any) -> Array:
-        shots = read_shots(shots, self.detector_count)
-        self._possible_syndromes(shots)  # so that a refusal counts shots as the caller does
-        return self._in_batches(shots, "predictions", self.observable_count).astype(np.uint8)
+    def _likelihood_and_slopes(self, shots: Any, probabilities: Any, gradient: bool) -> tuple[Array, Array]:
+        own, priors = self._read(shots, probabilities, gradient)
+        widths = {"log_likelihood": 1} | ({"grad": len(self.probabilities)} if gradient else {})
+        logs, *slopes = self._engine_for(priors).ask(own, priors, **widths)
+        return logs[:, 0], slopes[0] if gradient else logs[:, :0]
 
-    def log_probabilities(self, shots: Any) -> Array:
-        logs = self._in_batches(shots, "log_probabilities", 2**self.observable_count)
-        return np.where(np.isnan(logs), -np.inf, logs)
-
-    def fit(self, shots: Any) -> Self:
-        return type(self)(self._post(read_shots(shots, self.detector_count), outputs=[], fit=True)["dem"])
+    def _fitted(self, shots: Array) -> tuple[Array, wg.DecoderFit]:
+        reply = self._engine_for(None).post(shots, outputs=[], fit=True)
+        if (errors := reply["fit_report"]["standard_errors"]) is not None:
+            reply["fit_report"]["standard_errors"] = np.nan_to_num(np.array(errors, float), nan=np.inf)
+        return np.array(reply["probabilities"]), wg.DecoderFit(**reply["fit_report"])

@@ -1,76 +1,74 @@
-"""The decoder: from shots to the syndromes of each independent part, and from the parts' answers to one."""
+"""The decoder: reading what a caller gives, and choosing the way to decode."""
 
 import os
 import sys
-from collections.abc import Callable
+import warnings
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from wickgraph.autodiff.framework import Framework, require_width
+from wickgraph.autodiff.row_function import Operands
 from wickgraph.inference.decoding import error_model, learning
+from wickgraph.inference.decoding.engine import MARGINAL_TOLERANCE, Engine, require_possible
 from wickgraph.inference.decoding.error_model import ErrorModel
-from wickgraph.inference.decoding.parts import Group, Part, groups_of, merged
-from wickgraph.kernel.network import characters
-from wickgraph.runtime import budget, workers
-from wickgraph.runtime.arrays import Array, Ints, as_array
-from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.inference.decoding.frontier import Frontier
+from wickgraph.inference.decoding.graphlike import Graphlike
+from wickgraph.inference.decoding.learning import DecoderFit
+from wickgraph.inference.decoding.likeliest import likeliest_errors
+from wickgraph.inference.decoding.likelihood import Likelihood, likelihood_and_slopes
+from wickgraph.inference.decoding.passing import Passing
+from wickgraph.inference.decoding.reading import read_priors, read_shots, unpacked_shots
+from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError, brief
 from wickgraph.runtime.inputs import MatrixLike, NumbersLike
 from wickgraph.runtime.isolation import isolated
-from wickgraph.runtime.weights import require_unmasked
 
 if TYPE_CHECKING:
+    import jax
     import stim
 
-_CELLS_AT_ONCE = 1 << 18
+METHODS = (PFAFFIAN, "auto", "passing")
+_TYPICAL_CHANCE = 0.01  # for the matchings of an error that only priors bring in
+_SECONDS_OF_A_SWEEP = 2e-5  # a contraction that is this quick needs no search for a surface
 
 
-def read_shots(shots: Any, detector_count: int) -> Array:
-    """[shot, detector] of bool."""
-    require_unmasked(shots, "shots")
-    array = as_array(shots)
-    array = array.reshape(0, detector_count) if array.shape == (0,) else array
-    if array.ndim != 2 or array.shape[1] != detector_count:
-        raise WickgraphError(
-            "invalid_shots",
-            f"shots: expected the shape [shot, {detector_count}], got {list(array.shape)}. Give a 0 or 1 for each "
-            "detector in each shot, not packed and without the observables.",
-        )
-    if array.dtype != bool:
-        for shot, detector in np.argwhere((array != 0) & (array != 1))[:1]:
-            value = brief(array[shot].tolist()[detector])
-            raise WickgraphError("invalid_shots", f"shots[{shot}][{detector}] is {value}. Give 0 or 1.")
-    return array.astype(bool, copy=False)
-
-
-def _distinct(syndromes: Array) -> tuple[Array, Ints]:
-    packed = np.ascontiguousarray(np.packbits(syndromes, axis=1))
-    _, first, number = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
-    return syndromes[first], number
-
-
-def _either_order(first: Array, second: Array) -> Array:
-    """The logarithms of the distribution of the exclusive or of two independent classes."""
-    classes, logs = np.arange(first.shape[1]), np.full(first.shape, -np.inf)
-    for one in np.flatnonzero((first > -np.inf).any(axis=0)):
-        logs = np.logaddexp(logs, first[:, one, None] + second[:, classes ^ one])
-    return logs
+def _engine(model: ErrorModel, method: str) -> Engine:
+    if method != "auto":
+        return Passing(model) if method == "passing" else Graphlike(model)
+    if (frontier := Frontier(model)).seconds > _SECONDS_OF_A_SWEEP and not model.hyperedges():
+        with suppress(NotPlanarError, LimitError):
+            return Graphlike(model)
+    frontier.require_affordable()
+    return frontier
 
 
 class Decoder:
     """A maximum-likelihood decoder.
 
     Args:
-        dem: A `stim.DetectorErrorModel`, its text, or the path of its file. Each error may flip at most two detectors.
-            The graph that they form must be planar or lie on a small surface.
+        dem: A `stim.DetectorErrorModel`, its text, or the path of its file.
+        method: With "pfaffian", each error may flip at most two detectors, and the graph that they form must be planar
+            or lie on a small surface. "auto" also decodes any narrow model exactly. "passing" is approximate, and takes
+            errors that ^ splits among several such graphs.
 
     >>> decoder = wg.Decoder("error(0.1) D0 D1 L0")
     >>> decoder.detector_count, decoder.observable_count, decoder.probabilities
     (2, 1, array([0.1]))
     """
 
+    fit_report: DecoderFit | None = None  # of the fit that made this decoder
+
     @isolated
-    def __init__(self, dem: "stim.DetectorErrorModel | str | os.PathLike[str] | ErrorModel") -> None:
+    def __init__(
+        self, dem: "stim.DetectorErrorModel | str | os.PathLike[str] | ErrorModel", method: str = PFAFFIAN
+    ) -> None:
+        if method not in METHODS:
+            raise WickgraphError("invalid_method", f"method: got {brief(method)}. Give one of {', '.join(METHODS)}.")
         if isinstance(dem, os.PathLike) or (isinstance(dem, str) and error_model.is_path(dem)):
             dem = error_model.text_of_dem(dem)
         from_stim = sys.modules["stim"].DetectorErrorModel if "stim" in sys.modules else str
@@ -80,21 +78,21 @@ class Decoder:
                 f"dem: got a {type(dem).__name__}. Give a stim.DetectorErrorModel, its text or its path, for "
                 "instance from circuit.detector_error_model().",
             )
-        self._model = dem if isinstance(dem, ErrorModel) else error_model.from_text(str(dem))
-        self._merged = merged(self._model)
-        self._groups = groups_of(self._merged)
-        self._parts = [part for group in self._groups for part in group.parts]
-        for part in self._parts:
-            _ = part.quick  # refuses a graph that is not planar
+        self._model = dem if isinstance(dem, ErrorModel) else error_model.from_text(str(dem), method != PFAFFIAN)
+        self._method, self._engine = method, _engine(self._model, method)
+        self._widened: dict[bytes, Engine] = {}
 
     @classmethod
-    def from_check_matrix(cls, checks: MatrixLike, probabilities: NumbersLike, observables: MatrixLike) -> Self:
+    def from_check_matrix(
+        cls, checks: MatrixLike, probabilities: NumbersLike, observables: MatrixLike, method: str = PFAFFIAN
+    ) -> Self:
         """Make a decoder from matrices of 0 and 1 with a column for each error.
 
         Args:
             checks: [detector, error].
             probabilities: [error], or one for all.
             observables: [observable, error].
+            method: As in `Decoder`.
 
         Returns:
             The decoder.
@@ -102,7 +100,7 @@ class Decoder:
         >>> wg.Decoder.from_check_matrix([[1, 1, 0], [0, 1, 1]], 0.1, [[1, 0, 0]]).detector_count
         2
         """
-        return cls(error_model.from_matrices(checks, probabilities, observables))
+        return cls(error_model.from_matrices(checks, probabilities, observables, method != PFAFFIAN), method)
 
     @property
     def probabilities(self) -> Array:
@@ -124,35 +122,53 @@ class Decoder:
         """The error model, as stim's text."""
         return self._model.as_text()
 
+    @property
+    def method(self) -> str:
+        """The way that it decodes: "pfaffian", "contraction" or "passing"."""
+        return self._engine.method
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its answers are exact. Those of "passing" are estimates."""
+        return self._method != "passing"
+
     @isolated
-    def decode_batch(self, shots: NumbersLike) -> Array:
+    def decode_batch(
+        self,
+        shots: NumbersLike,
+        probabilities: NumbersLike | None = None,
+        *,
+        bit_packed_shots: bool = False,
+        bit_packed_predictions: bool = False,
+    ) -> Array:
         """Find the most likely flips of the observables.
 
         Args:
             shots: [shot, detector] of 0 or 1.
+            probabilities: [shot, error] or [error], in place of the model's own. An erasure is a probability of 1/2.
+            bit_packed_shots: Whether a shot comes as bytes, with detector 0 as the lowest bit.
+            bit_packed_predictions: Whether to pack the result in that way.
 
         Returns:
             [shot, observable] of 0 or 1.
 
         >>> decoder = wg.Decoder.from_check_matrix([[1, 1, 0], [0, 1, 1]], 0.1, [[1, 0, 0]])
-        >>> decoder.decode_batch([[1, 0], [1, 1]]).tolist()
+        >>> decoder.decode_batch([[1, 0], [1, 0]], [[0.1, 0.1, 0.1], [0.1, 0.5, 0.5]]).tolist()
         [[1], [0]]
         """
-        syndromes = self._possible_syndromes(shots)
-        budget.require_memory(8 * len(syndromes) * self.observable_count, "The predictions for these shots")
-        predictions = np.tile(self._baseline[1].astype(np.uint8), (len(syndromes), 1))
-        with budget.counting(len(syndromes) * len(self._merged.ends)) as advance:
-            for group in (group for group in self._groups if len(group.observables)):
-                likeliest = self._shares(group, syndromes, advance).argmax(axis=1)[:, None]
-                predictions[:, group.observables] ^= (likeliest >> np.arange(len(group.observables)) & 1).astype("u1")
-        return predictions
+        own, priors = self._read(
+            unpacked_shots(shots, self.detector_count) if bit_packed_shots else shots, probabilities
+        )
+        budget.require_memory(8 * len(own) * self.observable_count, "The predictions for these shots")
+        predictions = self._engine_for(priors).decide(own, priors)
+        return np.packbits(predictions, axis=1, bitorder="little") if bit_packed_predictions else predictions
 
     @isolated
-    def log_probabilities(self, shots: NumbersLike) -> Array:
+    def log_probabilities(self, shots: NumbersLike, probabilities: NumbersLike | None = None) -> Array:
         """Compute ln P of the detections with each set of flips, to 1e-10 of its size however unlikely.
 
         Args:
-            shots: [shot, detector] of 0 or 1.
+            shots, probabilities: As in `decode_batch`.
 
         Returns:
             [shot, 2^observables], with observable 0 as the lowest bit. It is -inf where no errors can give that.
@@ -161,24 +177,75 @@ class Decoder:
         >>> np.exp(decoder.log_probabilities([[1]]))
         array([[0.18, 0.08]])
         """
-        syndromes, width = self._syndromes(shots), min(self.observable_count, 62)
-        budget.require_memory(32 * (len(syndromes) + 1) << width, f"A table for {self.observable_count} observables")
-        is_possible, classes = self._are_possible(syndromes), np.arange(1 << width)
-        answers, syndromes = np.full((len(syndromes), len(classes)), -np.inf), syndromes[is_possible]
-        logs = np.full((len(syndromes), len(classes)), -np.inf)
-        logs[:, self._baseline[1] @ (1 << np.arange(width))] = 0
-        with budget.counting(len(syndromes) * len(self._merged.ends)) as advance:
-            for group in self._groups:
-                bits = np.arange(1 << len(group.observables))[:, None] >> np.arange(len(group.observables)) & 1
-                spread = bits @ (1 << group.observables)
-                for label, p in group.unseen:
-                    logs = np.logaddexp(logs + np.log1p(-p), logs[:, classes ^ spread[label]] + np.log(p))
-                for part in group.parts:
-                    own = np.full(logs.shape, -np.inf)
-                    own[:, spread] = self._each(part, part.log_probabilities, syndromes, advance)
-                    logs = _either_order(own, logs)
-        answers[is_possible] = logs
-        return answers
+        (own, priors), width = self._read(shots, probabilities), min(self.observable_count, 62)
+        budget.require_memory(32 * (len(own) + 1) << width, f"A table for {self.observable_count} observables")
+        return self._engine_for(priors).log_probabilities(own, priors)
+
+    @isolated
+    def error_marginals(self, shots: NumbersLike, probabilities: NumbersLike | None = None) -> Array:
+        """Compute the probability of each error, given the detections, to 1e-7.
+
+        Args:
+            shots, probabilities: As in `decode_batch`.
+
+        Returns:
+            [shot, error].
+
+        >>> wg.Decoder.from_check_matrix([[1, 1]], [0.1, 0.2], [[1, 0]]).error_marginals([[1]])
+        array([[0.3077, 0.6923]])
+        """
+        own, priors = self._read(shots, probabilities, by_error=True)
+        logs, marginals = self._engine_for(priors).posterior(own, priors, MARGINAL_TOLERANCE)
+        require_possible(logs > -np.inf)
+        return marginals
+
+    @isolated
+    def likeliest_errors(self, shots: NumbersLike, probabilities: NumbersLike | None = None) -> Array:
+        """Find a likeliest set of errors among those that give the detections and the flips of `decode_batch`.
+
+        Args:
+            shots, probabilities: As in `decode_batch`.
+
+        Returns:
+            [shot, error] of 0 or 1. Where a matching cannot find it, an integer program does, which may take long.
+
+        >>> wg.Decoder.from_check_matrix([[1, 1, 1]], [0.2, 0.15, 0.1], [[0, 1, 1]]).likeliest_errors([[1]]).tolist()
+        [[0, 1, 0]]
+        """
+        own, priors = self._read(shots, probabilities, by_error=True)
+        return likeliest_errors(self._model, own, self._engine_for(priors).decide(own, priors), priors)
+
+    def log_likelihood(self, shots: NumbersLike, probabilities: NumbersLike | None = None) -> "jax.Array":
+        """Compute ln P(detections) as a JAX function, with its gradient by the probabilities.
+
+        Args:
+            shots: [..., detector] of 0 or 1. They may be traced.
+            probabilities: [..., error], by default the model's own. A PyTorch tensor gives a tensor.
+
+        Returns:
+            [...], which is -inf for a shot that no errors can give. Its second derivatives are NaN.
+
+        >>> decoder = wg.Decoder("error(0.1) D0")
+        >>> print(jax.grad(lambda p: decoder.log_likelihood([[1], [0]], p).sum())(np.array([0.2])))
+        [3.75]
+        """
+        framework: Framework
+        if hasattr(probabilities, "requires_grad"):
+            from wickgraph.autodiff.torch_functions import Torch
+
+            framework = Torch()
+        else:
+            from wickgraph.autodiff.jax_framework import JAX
+
+            framework = JAX
+        count, own = len(self._model.probabilities), self.probabilities if probabilities is None else probabilities
+        rows, events = framework.rows(own, count, "one probability for each error"), framework.array(shots)
+        require_width(events.shape, self.detector_count, "a 0 or 1 for each detector", "shots")
+        return framework.together(  # type: ignore[no-any-return]
+            lambda priors, cases: framework.checked(self._likelihood, Operands(priors, priors[..., :0], cases))[0],
+            rows,
+            events,
+        )
 
     @isolated
     def fit(self, shots: NumbersLike) -> Self:
@@ -188,81 +255,54 @@ class Decoder:
             shots: [shot, detector] of 0 or 1.
 
         Returns:
-            A decoder under which they are most likely. Errors that are certain, impossible or flip no detector keep
-            their probabilities.
+            A decoder under which they are most likely, with a `DecoderFit` as its `fit_report`. Errors that are
+            certain, impossible or flip no detector keep their probabilities.
 
-        >>> wg.Decoder("error(0.1) D0 L0").fit([[1], [0], [0], [0]]).probabilities.round(2)
-        array([0.25])
+        >>> fitted = wg.Decoder("error(0.1) D0 L0").fit([[1], [0], [0], [0]])
+        >>> fitted.probabilities.round(2), fitted.fit_report.standard_errors.round(2)
+        (array([0.25]), array([0.22]))
         """
-        syndromes = self._possible_syndromes(shots)
-        if len(syndromes) == 0:
+        if len(own := read_shots(shots, self.detector_count)) == 0:
             raise WickgraphError("invalid_shots", "shots: there are none to learn from. Give at least one.")
-        edges = self._merged.probabilities.copy()
-        with budget.counting(len(edges)) as advance:
-            for part in self._parts:
-                distinct, number = _distinct(syndromes[:, part.detectors])
-                edges[part.edges] = learning.fitted_edges(part, distinct, np.bincount(number))
-                if advance:
-                    advance(len(part.edges))
-        fitted = learning.shared_among_errors(self._merged, self.probabilities, edges, self._merged.ends[:, 0] >= 0)
-        return type(self)(self._model._replace(probabilities=fitted))
+        probabilities, report = self._fitted(own)
+        if not report.converged:
+            warnings.warn("The fit stopped short of the most likely probabilities. Fit its result again.", stacklevel=2)
+        decoder = type(self)(self._model._replace(probabilities=probabilities), self._method)
+        decoder.fit_report = report
+        return decoder
 
     def __repr__(self) -> str:
-        errors = len(self._model.ends)
-        return f"Decoder({self.detector_count} detectors, {errors} errors, {self.observable_count} observables)"
+        sizes = f"{self.detector_count} detectors, {len(self._model.ends)} errors, {self.observable_count} observables"
+        return f"Decoder({sizes}{', approximate' * (not self.is_exact)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._model,)
+        return type(self), (self._model, self._method), {"fit_report": self.fit_report}
+
+    def _read(self, shots: Any, probabilities: Any, by_error: bool = False) -> tuple[Array, Array | None]:
+        own, errors = read_shots(shots, self.detector_count), len(self._model.probabilities)
+        budget.require_memory(48 * len(own) * errors * by_error, "An answer for each error of these shots")
+        return own, read_priors(probabilities, len(own), errors) if len(own) else None
+
+    def _engine_for(self, priors: Array | None) -> Engine:
+        """Priors may bring in errors that the model has as certain or impossible."""
+        own = self._model.probabilities
+        sure = np.flatnonzero((own == 0) | (own == 1))
+        if priors is None or not len(opened := sure[(priors[:, sure] != own[sure]).any(axis=0)]):
+            return self._engine
+        if (engine := self._widened.get(opened.tobytes())) is None:
+            widened = np.where(np.isin(np.arange(len(own)), opened), np.abs(own - _TYPICAL_CHANCE), own)
+            engine = _engine(self._model._replace(probabilities=widened), self._method)
+            self._widened = {opened.tobytes(): engine}
+        return engine
+
+    def _fitted(self, shots: Array) -> tuple[Array, DecoderFit]:
+        return learning.fitted(self._model, shots, lambda model: _engine(model, self._method))
+
+    def _likelihood_and_slopes(self, shots: Any, probabilities: Any, gradient: bool) -> tuple[Array, Array]:
+        own, priors = self._read(shots, probabilities, gradient)
+        priors = self.probabilities[None] if priors is None else priors
+        return likelihood_and_slopes(self._engine_for(priors), self._model, own, priors, gradient)
 
     @cached_property
-    def _baseline(self) -> tuple[Ints, Array]:
-        """The detectors and observables that the errors above 1/2 flip."""
-        is_likely = self._model.probabilities > 0.5
-        detectors, counts = np.unique(self._model.ends[is_likely], return_counts=True)
-        return detectors[(counts % 2 == 1) & (detectors >= 0)], np.logical_xor.reduce(self._model.flips[is_likely])
-
-    def _syndromes(self, shots: Any) -> Array:
-        syndromes = read_shots(shots, self.detector_count).copy()
-        syndromes[:, self._baseline[0]] ^= True
-        return syndromes
-
-    def _are_possible(self, syndromes: Array) -> Array:
-        is_possible = ~np.delete(syndromes, np.unique(self._merged.ends[self._merged.ends >= 0]), axis=1).any(axis=1)
-        for part in (part for part in self._parts if not part.has_boundary):
-            is_possible &= ~np.logical_xor.reduce(syndromes[:, part.detectors], axis=1)
-        return np.asarray(is_possible)
-
-    def _possible_syndromes(self, shots: Any) -> Array:
-        syndromes = self._syndromes(shots)
-        for shot in np.flatnonzero(~self._are_possible(syndromes))[:1].tolist():
-            raise WickgraphError(
-                "impossible_shot",
-                f"shots[{shot}]: no errors of this model give these detections. Either a detector fired that no error "
-                "touches, or an odd number fired in a part that has no boundary. Check that shots and model match.",
-                shot=shot,
-            )
-        return syndromes
-
-    def _each(self, part: Part, work: Callable[[Array], Array], syndromes: Array, advance: Any) -> Array:
-        """[shot, class], with equal syndromes done once."""
-        (distinct, number), size = _distinct(syndromes[:, part.detectors]), max(8, _CELLS_AT_ONCE // len(part.edges))
-
-        def batch(start: int) -> Array:
-            answers = work(distinct[start : start + size])
-            if advance:
-                advance(len(answers) / len(distinct) * len(syndromes) * len(part.edges))
-            return answers
-
-        batches = workers.share_out(batch, range(0, len(distinct), size), workers.worker_count())
-        return np.concatenate([np.zeros((0, part.class_count)), *batches])[number]
-
-    def _shares(self, group: Group, syndromes: Array, advance: Any) -> Array:
-        """[shot, class], in the order of their probabilities. Those of independent parts multiply as characters."""
-        classes = np.arange(1 << len(group.observables))
-        budget.require_memory(32 * (len(syndromes) + len(classes)) * len(classes), "Deciding these shots")
-        walsh, spectrum = characters(classes, classes).astype(float), np.ones((len(syndromes), len(classes)))
-        for label, p in group.unseen:
-            spectrum *= 1 - p + p * walsh[label]
-        for part in group.parts:
-            spectrum *= self._each(part, part.shares, syndromes, advance) @ walsh
-        return np.asarray(np.sign(spectrum) @ walsh if len(classes) == 2 else spectrum @ walsh)
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._likelihood_and_slopes)

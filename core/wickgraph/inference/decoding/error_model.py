@@ -1,8 +1,9 @@
-"""Independent errors that each flip at most two detectors, from stim's text or from a check matrix."""
+"""Independent errors with the detectors and observables that they flip, from stim's text or from a check matrix."""
 
 import os
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -29,30 +30,75 @@ _BYTES_PER_OBSERVABLE = 100
 _MOST_DETECTORS = 1 << 31
 
 
+class Piece(NamedTuple):
+    """What stands between two ^ in an error."""
+
+    detectors: tuple[int, ...]  # rising
+    observables: frozenset[int]
+
+
+def together(pieces: Sequence[Piece]) -> Piece:
+    detectors, observables = set[int](), frozenset[int]()
+    for piece in pieces:
+        detectors, observables = detectors.symmetric_difference(piece.detectors), observables ^ piece.observables
+    return Piece(tuple(sorted(detectors)), observables)
+
+
 class ErrorModel(NamedTuple):
     probabilities: Array
-    ends: Ints  # [error, 2]: its detectors, the higher first, and `BOUNDARY` in place of a missing one
+    ends: Ints  # [error, 2]: its highest detectors, the higher first, and `BOUNDARY` in place of a missing one
     flips: Array  # [error, observable] of bool
     detector_count: int
+    compounds: dict[int, list[Piece]] | None = None  # the errors that have a ^ or more than two detectors
+
+    @classmethod
+    def of_pieces(cls, errors: list[tuple[float, list[Piece]]], detectors: int, observables: int) -> "ErrorModel":
+        _require_room(len(errors), detectors, observables)
+        flips, ends, compounds = np.zeros((len(errors), observables), bool), [], {}
+        for number, (_, pieces) in enumerate(errors):
+            whole = pieces[0] if len(pieces) == 1 else together(pieces)
+            ends.append((*whole.detectors[::-1], BOUNDARY, BOUNDARY)[:2])
+            if whole.observables:
+                flips[number, list(whole.observables)] = True
+            if len(pieces) > 1 or len(whole.detectors) > 2:
+                compounds[number] = pieces
+        probabilities = np.array([p for p, _ in errors], float)
+        return cls(probabilities, np.array(ends, np.int64).reshape(-1, 2), flips, detectors, compounds)
+
+    def pieces(self) -> list[list[Piece]]:
+        """Of each error."""
+        compounds = self.compounds or {}
+        return [
+            compounds.get(number)
+            or [Piece(tuple(d for d in ends[::-1] if d >= 0), frozenset(flips.nonzero()[0].tolist()))]
+            for number, (ends, flips) in enumerate(zip(self.ends.tolist(), self.flips, strict=True))
+        ]
+
+    def effects(self) -> list[Piece]:
+        return list(map(together, self.pieces()))
+
+    def hyperedges(self) -> list[int]:
+        """The errors that can happen and flip more than two detectors."""
+        compounds = (self.compounds or {}).items()
+        return [n for n, pieces in compounds if self.probabilities[n] > 0 and len(together(pieces).detectors) > 2]
 
     def as_text(self) -> str:
-        lines = [
-            " ".join(
-                [f"error({p!r})", *(f"D{d}" for d in ends[::-1] if d >= 0), *(f"L{o}" for o in flips.nonzero()[0])]
-            )
-            for p, ends, flips in zip(self.probabilities.tolist(), self.ends.tolist(), self.flips, strict=True)
-        ]
+        def words(piece: Piece) -> str:
+            return "".join([*(f" D{each}" for each in piece.detectors), *(f" L{n}" for n in sorted(piece.observables))])
+
+        errors = zip(self.probabilities.tolist(), self.pieces(), strict=True)
+        lines = [f"error({p!r})" + " ^".join(filter(None, map(words, pieces))) for p, pieces in errors]
         lines += [f"detector D{self.detector_count - 1}"] * (self.detector_count > 0)
         lines += [f"logical_observable L{self.flips.shape[1] - 1}"] * (self.flips.shape[1] > 0)
         return "".join(f"{line}\n" for line in lines)
 
 
-def _hyperedge(place: str, detectors: list[int]) -> WickgraphError:
+def hyperedge(place: str, detectors: Sequence[int]) -> WickgraphError:
     return WickgraphError(
         "hyperedge",
-        f"{place}: this error flips the {len(detectors)} detectors {brief(detectors)} at once, so it is a hyperedge. "
-        "The likelihood is a Pfaffian only if each error flips at most two, and parts joined by ^ still happen "
-        "together. Keep one kind of detector, or use a matching decoder.",
+        f"{place}: this error flips the {len(detectors)} detectors {brief(list(detectors))} at once, so it is a "
+        "hyperedge. The likelihood is a Pfaffian only if each error flips at most two. A small code is still decoded "
+        'exactly by method="auto". method="passing" approximates errors that ^ splits among planar graphs.',
     )
 
 
@@ -64,15 +110,20 @@ class _Block:
     line: int = 0
     shift: int = 0
     detector_count: int = 0
-    errors: list[tuple[float, int, int, frozenset[int]]] = field(default_factory=list)
+    errors: list[tuple[float, list[Piece]]] = field(default_factory=list)
 
     def add(self, inner: "_Block") -> None:
         size = len(self.errors) + inner.repeats * len(inner.errors)
-        budget.require_memory(size * _BYTES_PER_ERROR, f"dem, line {inner.line}: this repeat block")
+        width = max((sum(1 + len(piece.detectors) for piece in pieces) for _, pieces in inner.errors), default=0)
+        budget.require_memory(
+            size * (_BYTES_PER_ERROR + _BYTES_PER_CHARACTER * width), f"dem, line {inner.line}: this repeat block"
+        )
         for turn in range(inner.repeats if inner.errors else 0):
             budget.checkpoint()
             by = self.shift + turn * inner.shift
-            self.errors += [(p, a + by * (a >= 0), b + by * (b >= 0), flips) for p, a, b, flips in inner.errors]
+            self.errors += [
+                (p, [Piece(tuple([d + by for d in ds]), flips) for ds, flips in pieces]) for p, pieces in inner.errors
+            ]
         if inner.repeats and inner.detector_count:
             reached = self.shift + (inner.repeats - 1) * inner.shift + inner.detector_count
             self.detector_count = max(self.detector_count, reached)
@@ -80,7 +131,8 @@ class _Block:
 
 
 class _Parser:
-    def __init__(self) -> None:
+    def __init__(self, has_hyperedges: bool) -> None:
+        self.has_hyperedges = has_hyperedges
         self.blocks, self.observable_count, self.line = [_Block()], 0, 0
 
     def fault(self, cause: str) -> WickgraphError:
@@ -108,14 +160,15 @@ class _Parser:
             probability = np.nan
         if not 0 <= probability <= 1:
             raise self.fault(f"{brief(argument or '')} is no probability. Give 0 to 1, as in `error(0.1) D0 D1`.")
-        flipped: dict[str, set[int]] = {"D": set(), "L": set()}
-        for kind, number in self._targets([word for word in words if word != "^"], ("D", "L"), "error(0.1) D0 D1 L0"):
-            flipped[kind] ^= {number}
-        block = self.blocks[-1]
-        if len(flipped["D"]) > 2 and probability > 0:
-            raise _hyperedge(f"dem, line {self.line}", sorted(flipped["D"]))
-        first, second, *_ = *sorted((block.shift + d for d in flipped["D"]), reverse=True), BOUNDARY, BOUNDARY
-        block.errors.append((probability, first, second, frozenset(flipped["L"])))
+        block, pieces = self.blocks[-1], []
+        for part in f" {' '.join(words)} ".split(" ^ "):
+            flipped: dict[str, set[int]] = {"D": set(), "L": set()}
+            for kind, number in self._targets(part.split(), ("D", "L"), "error(0.1) D0 D1 L0"):
+                flipped[kind] ^= {number + block.shift * (kind == "D")}
+            pieces.append(Piece(tuple(sorted(flipped["D"])), frozenset(flipped["L"])))
+        if probability > 0 and not self.has_hyperedges and len(detectors := together(pieces).detectors) > 2:
+            raise hyperedge(f"dem, line {self.line}", [detector - block.shift for detector in detectors])
+        block.errors.append((probability, pieces))
 
     def _instruction(self, text: str, start: int) -> int:
         """Read the instruction at this place of a line, and return where it ends."""
@@ -182,15 +235,10 @@ def is_path(text: str) -> bool:
     return is_one_name and (os.path.isfile(text) or bool(re.search(r"\.dem" + SUFFIX, text.lower())))
 
 
-def from_text(text: str) -> ErrorModel:
+def from_text(text: str, has_hyperedges: bool = False) -> ErrorModel:
     budget.require_memory(_BYTES_PER_CHARACTER * len(text) + _BYTES_PER_ERROR * text.count("("), "Reading this dem")
-    whole = (parser := _Parser()).read(text.removeprefix("\ufeff"))
-    _require_room(len(whole.errors), whole.detector_count, parser.observable_count)
-    flips = np.zeros((len(whole.errors), parser.observable_count), bool)
-    for row, error in zip(flips, whole.errors, strict=True):
-        row[list(error[3])] = True
-    ends = np.array([error[1:3] for error in whole.errors], np.int64).reshape(-1, 2)
-    return ErrorModel(np.array([error[0] for error in whole.errors], float), ends, flips, whole.detector_count)
+    whole = (parser := _Parser(has_hyperedges)).read(text.removeprefix("\ufeff"))
+    return ErrorModel.of_pieces(whole.errors, whole.detector_count, parser.observable_count)
 
 
 def _binary_matrix(values: Any, name: str) -> Any:
@@ -204,7 +252,7 @@ def _binary_matrix(values: Any, name: str) -> Any:
     return matrix
 
 
-def from_matrices(checks: Any, probabilities: Any, observables: Any) -> ErrorModel:
+def from_matrices(checks: Any, probabilities: Any, observables: Any, has_hyperedges: bool = False) -> ErrorModel:
     detectors, flips = _binary_matrix(checks, "checks"), _binary_matrix(observables, "observables")
     count, given = detectors.shape[1], read_numbers(probabilities, "probabilities").floats
     if flips.shape[1] != count or given.shape not in ((), (count,)):
@@ -217,8 +265,14 @@ def from_matrices(checks: Any, probabilities: Any, observables: Any) -> ErrorMod
     given = np.array(np.broadcast_to(given, count))
     for error in np.flatnonzero(np.iscomplex(given) | (given < 0) | (given > 1))[:1]:
         raise WickgraphError("invalid_dem", f"probabilities[{error}] is {given[error]}. Give 0 to 1.")
-    for error in np.flatnonzero((np.diff(detectors.indptr) > 2) & (given > 0))[:1]:
-        raise _hyperedge(f"checks, column {error}", detectors[:, [error]].indices.tolist())
+    compounds = {}
+    for error in np.flatnonzero(np.diff(detectors.indptr) > 2).tolist():
+        own, flipped = (
+            each.indices[each.indptr[error] : each.indptr[error + 1]].tolist() for each in (detectors, flips)
+        )
+        if given[error] > 0 and not has_hyperedges:
+            raise hyperedge(f"checks, column {error}", own)
+        compounds[error] = [Piece(tuple(own), frozenset(flipped))]
     ends, (column, place) = np.full((count, 2), BOUNDARY), enumerate_runs(np.diff(detectors.indptr))
     ends[column[place < 2], place[place < 2]] = detectors.indices[place < 2]
-    return ErrorModel(given.real, -np.sort(-ends, axis=1), flips.toarray().T != 0, detectors.shape[0])
+    return ErrorModel(given.real, -np.sort(-ends, axis=1), flips.toarray().T != 0, detectors.shape[0], compounds)

@@ -4,7 +4,7 @@ Any two such sets of errors differ by an even subgraph. Around the likeliest one
 subgraph weighs its odds p / (1 - p), or their inverse if the reference has it. All terms are positive.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,21 +12,25 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from wickgraph.accuracy.atoms import Rounding
-from wickgraph.accuracy.ladder import Outcome, all_good
+from wickgraph.accuracy.ladder import Outcome, Rung, all_good, climb
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
-from wickgraph.combinatorics.joins import MOST_EDGES_TO_JOIN_HERE
+from wickgraph.combinatorics.joins import MOST_EDGES_TO_JOIN_HERE, lightest_join
 from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
+from wickgraph.inference.decoding.engine import rows_at
 from wickgraph.kernel.network import ONE, Network, characters, edge_network
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.stoppable import stoppable
 from wickgraph.topology.embedding import Embedding, spanning_forest
+from wickgraph.topology.planarity import plane_embedding
 
-_ENOUGH_FOR_A_SIGN = Demand(1e-4)
+_ENOUGH_FOR_A_SIGN = Demand(1e-2, log_scale=-np.inf)
+_BRIDGE_DEMAND = Demand(5e-11, gradient=True, gradient_tolerance=5e-11)
+_SMALLEST_ODDS = 1e-250  # that a slope has to relative accuracy
 
 
-class _EvenSubgraphs(Reduction):
+class EvenSubgraphs(Reduction):
     """A row holds the logarithms of the edges' weights."""
 
     is_polynomial = False
@@ -63,6 +67,19 @@ def _span(vectors: list[int]) -> Ints:
     return sums
 
 
+class _Bridged(EvenSubgraphs):
+    """The network's last edge joins two terminals, and weighs 0. The slope by it is the odds of the other parity.
+
+    That is its only derivative, so it is checked against its own size.
+    """
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return Reduced(xp.concatenate([weights := xp.exp(rows), 0 * weights[:, :1]], axis=1))
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
+        return derivatives[..., -1:]
+
+
 class _Matcher:
     """PyMatching on one graph, whose first terminal is its boundary."""
 
@@ -80,7 +97,7 @@ class _Matcher:
         return pymatching.Matching.from_check_matrix(self.checks, weights=self.costs)
 
     def likeliest_errors(self, odd: Array) -> Array:
-        """[shot, edge] masks, from [shot, vertex] parities."""
+        """[shot, edge] masks, from the parities of all vertices but the boundary."""
         masks = np.zeros((len(odd), self.edge_count), bool)
         masks[:, self.chosen] = self._solver.decode_batch(odd)
         return masks
@@ -98,20 +115,55 @@ class Layout:
     def _matcher(self) -> _Matcher:
         return _Matcher(self.embedding, self.detector_count, self.log_odds)
 
-    def references(self, syndromes: Array) -> Iterator[Array]:
-        """[shot, edge] masks, for each choice of the terminals' parities."""
-        free, is_long = max(self.terminal_count - 1, 0), len(self.labels) > MOST_EDGES_TO_JOIN_HERE
+    def _parities(self, syndromes: Array) -> Iterator[Array]:
+        """[shot, vertex but the first terminal], for each choice of the other terminals' parities."""
+        free = max(self.terminal_count - 1, 0)
         for parities in range(1 << free):
             bits = np.tile(parities >> np.arange(free) & 1, (len(syndromes), 1))
-            odd = np.concatenate([syndromes, bits], axis=1, dtype="u1", casting="unsafe")
-            yield stoppable(self._matcher.likeliest_errors, odd, is_long=is_long)
+            yield np.concatenate([syndromes, bits], axis=1, dtype="u1", casting="unsafe")
+
+    def _references(self, odd: Array) -> Array:
+        """[shot, edge] masks of the likeliest errors under the model's own odds."""
+        return stoppable(self._matcher.likeliest_errors, odd, is_long=len(self.labels) > MOST_EDGES_TO_JOIN_HERE)
+
+    def _own_references(self, odd: Array, log_odds: Array) -> Array:
+        """The same under other odds. A shot that edges of odds 0 cannot explain gets one of those edges."""
+        count, edges, finite = self.embedding.vertex_count, self.embedding.edges, np.isfinite(log_odds)
+        costs = np.where(
+            finite,
+            -log_odds,
+            -np.sign(log_odds) * (1 + np.abs(log_odds, where=finite, out=0.0 * finite).sum(axis=1))[:, None],
+        )
+        odd = np.insert(odd, self.detector_count, odd.sum(axis=1) % 2, axis=1)[:, :count].astype(bool)
+        if len(costs) == 1:
+            return lightest_join(count, edges, costs[0], odd)
+        return np.array([lightest_join(count, edges, *each) for each in zip(costs, odd, strict=True)])
+
+    def _settled(
+        self, route: Reduction, odd: Array, references: Array, log_odds: Array | None, demand: Demand, in_floats: bool
+    ) -> Outcome:
+        """Around the references, which change in place for the shots that other odds make them unfit for."""
+
+        def around(places: Ints | slice) -> Rows:
+            own = self.log_odds if log_odds is None else np.asarray(rows_at(log_odds, places))
+            return Rows.of(np.where(references[places], np.negative(own), own))
+
+        def anew(places: Ints) -> Outcome:
+            if log_odds is not None:
+                references[places] = self._own_references(odd[places], np.asarray(rows_at(log_odds, places)))
+            return (
+                route.in_floats(around(places), demand) if in_floats else all_good(route.settle(around(places), demand))
+            )
+
+        rungs = [Rung(lambda _: route.in_floats(around(slice(None)), demand))] * (log_odds is not None)
+        return climb(np.arange(len(odd)), [*rungs, Rung(anew)], may_fail=True)
+
+    def _log_weight(self, references: Array, log_odds: Array | None) -> Array:
+        return np.asarray(np.where(references, self.log_odds if log_odds is None else log_odds, 0).sum(axis=1))
 
     def _class_of(self, references: Array) -> Ints:
         labelled = np.flatnonzero(self.labels)
         return np.asarray(np.bitwise_xor.reduce(references[:, labelled] * self.labels[labelled], axis=1))
-
-    def _rows(self, references: Array, log_odds: Array) -> Rows:
-        return Rows.of(np.where(references, -log_odds, log_odds))
 
     @cached_property
     def _by_class(self) -> tuple[Network, Ints]:
@@ -145,43 +197,96 @@ class Layout:
         classes, network = np.unique(class_at), self._network.with_characters(further_bits, len(further))
         return network.summing([sector_weights[class_at == each].sum(axis=0) for each in classes]), classes
 
-    def log_weights(self, syndromes: Array, class_count: int) -> Array:
-        """[shot, class]: ln of the sum of the products of the odds, each to relative accuracy."""
-        (network, classes), logs = self._by_class, np.full((len(syndromes), class_count), -np.inf)
-        for references in self.references(syndromes):
-            rows = self._rows(references, self.log_odds)
-            settled = _EvenSubgraphs(network).settle(rows, Demand())
-            sums = np.c_[settled.log_z, settled.other_logs] + (references @ self.log_odds)[:, None]
-            np.logaddexp.at(logs, (np.arange(len(rows))[:, None], self._class_of(references)[:, None] ^ classes), sums)
-        return logs
+    @cached_property
+    def _bridge(self) -> tuple[_Bridged, int] | None:
+        """If two terminals share a face and their parity alone decides the class: the network, and its edge's class."""
+        count, edges = self.embedding.vertex_count, np.r_[self.embedding.edges, [np.arange(2) + self.detector_count]]
+        if (
+            self.terminal_count != 2
+            or len(self._by_class[1]) > 1
+            or (embedding := plane_embedding(count, edges)) is None
+        ):
+            return None
+        forest = spanning_forest(count, edges, np.arange(len(edges)) < len(self.labels))
+        label = int(forest.around_cycles(edges, np.append(self.labels, 0))[-1])
+        return _Bridged(edge_network(embedding, len(edges), np.arange(len(edges)), np.full(len(edges), ONE))), label
 
-    def shares(self, syndromes: Array, class_count: int) -> Outcome:
-        """With at most one terminal, in one row each: [shot, class] probabilities to 1e-9, and which shots are good."""
-        (network, classes), (references,) = self._by_class, self.references(syndromes)
-        if len(classes) == 1:
-            return all_good(np.eye(class_count)[self._class_of(references)])
-        total = network.sector_weights.sum(axis=0)  # added to each class, so that no sum is a small difference
-        padded = network.summing([total, *(total + network.sector_weights)])
-        settled, good = _EvenSubgraphs(padded).in_floats(self._rows(references, self.log_odds), Demand())
-        shares, columns = np.zeros((len(syndromes), class_count)), self._class_of(references)[:, None] ^ classes
-        with np.errstate(all="ignore"):
+    def _across_the_bridge(self, syndromes: Array, class_count: int, log_odds: Array | None) -> Outcome:
+        """Around the likelier parity's matching, the other parity is one slope, in which little cancels."""
+        assert self._bridge is not None
+        (route, label), odds = self._bridge, list(self._parities(syndromes))
+        choices = [self._references(odd) for odd in odds]
+        is_second = (self._log_weight(choices[1], log_odds) > self._log_weight(choices[0], log_odds))[:, None]
+        odd, references = np.where(is_second, *odds[::-1]), np.where(is_second, *choices[::-1])
+        settled = self._settled(route, odd, references, log_odds, _BRIDGE_DEMAND, False).answers
+        logs, classes, slopes = (
+            np.full((len(odd), class_count), -np.inf),
+            self._class_of(references),
+            settled.gradient[:, 0],
+        )
+        own, shots = settled.log_z + self._log_weight(references, log_odds), np.arange(len(odd))
+        logs[shots, classes] = own
+        logs[shots, classes ^ label] = np.logaddexp(
+            logs[shots, classes ^ label], own + np.log(np.maximum(slopes, _SMALLEST_ODDS))
+        )
+        return Outcome(logs, (slopes > _SMALLEST_ODDS) & np.isfinite(slopes))
+
+    def _parity_by_parity(self, syndromes: Array, class_count: int, log_odds: Array | None) -> Outcome:
+        (network, classes), logs = self._by_class, np.full((len(syndromes), class_count), -np.inf)
+        for odd in self._parities(syndromes):
+            references = self._references(odd)
+            settled = self._settled(EvenSubgraphs(network), odd, references, log_odds, Demand(), False).answers
+            sums = np.c_[settled.log_z, settled.other_logs] + self._log_weight(references, log_odds)[:, None]
+            np.logaddexp.at(logs, (np.arange(len(odd))[:, None], self._class_of(references)[:, None] ^ classes), sums)
+        return all_good(logs)
+
+    def log_weights(self, syndromes: Array, class_count: int, log_odds: Array | None = None) -> Array:
+        """[shot, class]: ln of the sum of the products of the odds, each to relative accuracy."""
+
+        def rung(way: Callable[[Array, int, Array | None], Outcome]) -> Rung:
+            return Rung(lambda places: way(syndromes[places], class_count, rows_at(log_odds, places)))
+
+        ways = [self._across_the_bridge] * bool(self._bridge) + [self._parity_by_parity]
+        return np.asarray(climb(np.arange(len(syndromes)), map(rung, ways)).answers)
+
+    @np.errstate(all="ignore")
+    def shares(self, syndromes: Array, class_count: int, log_odds: Array | None = None) -> Outcome:
+        """With at most one terminal, in one row each: [shot, class] probabilities to 1e-9, and which shots are good.
+
+        Of two classes only the likelier is told, by a share of 1. It comes from the sign of their difference.
+        """
+        (odd,), shares = self._parities(syndromes), np.zeros((len(syndromes), class_count))
+        references = self._references(odd)
+        if class_count == 2:
+            route, demand = EvenSubgraphs(self._network, 1 - 2 * self.labels), _ENOUGH_FOR_A_SIGN
+        else:
+            network, classes = self._by_class
+            if len(classes) == 1:
+                own = self.log_odds if log_odds is None else log_odds
+                shares[np.arange(len(odd)), self._class_of(references)] = 1
+                return Outcome(shares, np.isfinite(own).all(axis=-1) & np.ones(len(odd), bool))
+            total = network.sector_weights.sum(axis=0)  # added to each class, so that no sum is a small difference
+            route, demand = EvenSubgraphs(network.summing([total, *(total + network.sector_weights)])), Demand()
+        settled, good = self._settled(route, odd, references, log_odds, demand, True)
+        if good.any() and class_count == 2:
+            shares[np.arange(len(odd)), (settled.sign < 0) ^ self._class_of(references)] = 1
+        elif good.any():
+            columns = self._class_of(references)[:, None] ^ classes
             np.put_along_axis(shares, columns, np.expm1(settled.other_logs - settled.log_z[:, None]), axis=1)
         return Outcome(shares, good)
 
-    def likelier(self, syndromes: Array) -> Outcome:
-        """The same for one observable: a share of 1 for the likelier class, from the sign of their difference."""
-        (references,), signed = self.references(syndromes), _EvenSubgraphs(self._network, 1 - 2 * self.labels)
-        settled, good = signed.in_floats(self._rows(references, self.log_odds), _ENOUGH_FOR_A_SIGN)
-        flips = (settled.sign < 0) ^ (self._class_of(references) == 1)
-        return Outcome(np.stack([~flips, flips], axis=1).astype(float), good)
-
-    def posterior(self, references: list[Array], log_odds: Array) -> tuple[Array, Array]:
-        """Under other odds: [shot] ln of the sum over all classes, and [shot, edge] the chance of each error."""
+    def posterior(self, syndromes: Array, log_odds: Array | None, tolerance: float | None) -> Array:
+        """[shot, 1 + edge]: ln of the sum over all classes, and with a tolerance the chance of each error."""
+        demand = (
+            Demand()
+            if tolerance is None
+            else Demand(max(min(tolerance / 1e3, 1e-6), 1e-10), True, gradient_tolerance=tolerance, gradient_scale=1)
+        )
         logs, chances = [], []
-        for masks in references:
-            rows = self._rows(masks, log_odds)
-            settled = _EvenSubgraphs(self._network).settle(rows, Demand(gradient=True, gradient_scale=1))
-            logs.append(settled.log_z + masks @ log_odds)
-            chances.append(np.where(masks, 1 - settled.gradient, settled.gradient))
+        for odd in self._parities(syndromes):
+            references = self._references(odd)
+            settled = self._settled(EvenSubgraphs(self._network), odd, references, log_odds, demand, False).answers
+            logs.append(settled.log_z + self._log_weight(references, log_odds))
+            chances.append(np.where(references[:, : settled.gradient.shape[1]], 1 - settled.gradient, settled.gradient))
         total = np.logaddexp.reduce(logs)
-        return total, np.einsum("rs,rse->se", np.exp(logs - total), chances)
+        return np.asarray(np.c_[total, np.einsum("rs,rse->se", np.exp(logs - total), chances)])

@@ -1,21 +1,25 @@
 """An error model's independent parts: the connected components of its graph without the boundary."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from wickgraph.accuracy.ladder import Outcome, Rung, all_good, climb
 from wickgraph.combinatorics.handles import surface_embedding
+from wickgraph.inference.decoding.certificate import Certificate
+from wickgraph.inference.decoding.engine import rows_at
 from wickgraph.inference.decoding.error_model import BOUNDARY, ErrorModel
 from wickgraph.inference.decoding.layout import Layout
+from wickgraph.inference.decoding.walsh import Cuts
 from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, runs_of, stable_order
 from wickgraph.runtime.errors import LimitError, NotPlanarError, brief
 from wickgraph.topology.embedding import Embedding, components, spanning_forest
 from wickgraph.topology.planarity import kuratowski_edges
 
 _BYTES_PER_PART, _BYTES_PER_GROUP = 30_000, 2000
+_LEAST_NOISE_FOR_CUTS = 0.02  # of a typical edge
 _MOST_HANDLES = 4
 _MOST_TERMINALS = 6
 _MOST_LINKED_OBSERVABLES = 10
@@ -28,7 +32,16 @@ class Merged(NamedTuple):
     ends: Ints
     flips: Array
     probabilities: Array
-    log_biases: Array  # ln |1 - 2p| of each error
+
+    def edge_probabilities(self, folded: Array) -> Array:
+        """[shot, edge] from [shot, error]: the chance that an odd number of an edge's errors happen."""
+        order = stable_order(self.edge_of_error)[np.count_nonzero(self.edge_of_error < 0) :]
+        edge, turn = enumerate_runs(np.bincount(self.edge_of_error[order], minlength=len(self.ends)))
+        chances = folded.take(order[turn == 0], axis=1)
+        for members in runs_of(later := np.flatnonzero(turn)[stable_order(turn[turn > 0])], turn[later]):
+            before, own = chances[:, edge[members]], folded[:, order[members]]
+            chances[:, edge[members]] = before * (1 - own) + own * (1 - before)
+        return np.asarray(chances)
 
 
 def merged(model: ErrorModel) -> Merged:
@@ -41,11 +54,21 @@ def merged(model: ErrorModel) -> Merged:
     with np.errstate(divide="ignore"):
         log_biases = np.log1p(-2 * folded)
     probabilities = -np.expm1(np.bincount(number.ravel(), log_biases[folded > 0], len(first))) / 2
-    return Merged(edge_of_error, model.ends[first], model.flips[first], probabilities, log_biases)
+    return Merged(edge_of_error, model.ends[first], model.flips[first], probabilities)
+
+
+@np.errstate(divide="ignore")
+def _log_odds(probabilities: Array) -> Array:
+    return np.asarray(np.log(probabilities / (1 - probabilities)))
+
+
+def is_uncertain(priors: Array) -> Array:
+    """[shot]: whether no edge is certain or impossible."""
+    return np.asarray(((priors > 0) & (priors < 1)).all(axis=1))
 
 
 class Part:
-    """`labels` holds, as bits, which of its group's observables each edge flips."""
+    """`labels` holds, as bits, which of its group's observables each edge flips. Priors are [shot or 1, edge]."""
 
     def __init__(self, whole: Merged, edges: Ints, observables: Ints) -> None:
         budget.checkpoint()
@@ -54,14 +77,13 @@ class Part:
         self.ends = np.where(ends == BOUNDARY, len(self.detectors), np.searchsorted(self.detectors, ends))
         self.labels = whole.flips[np.ix_(edges, observables)] @ (1 << np.arange(len(observables)))
         self.has_boundary = bool((ends == BOUNDARY).any())
-        self.log_no_error = float(np.log1p(-self.probabilities).sum())
+        self.log_odds = _log_odds(self.probabilities)
 
     def _embedding(self, ends: Ints) -> Embedding | None:
         return surface_embedding(int(ends.max()) + 1, ends, min(_MOST_HANDLES, budget.current().max_genus))
 
     def _layout(self, embedding: Embedding) -> Layout:
-        log_odds = np.log(self.probabilities) - np.log1p(-self.probabilities)
-        return Layout(embedding, len(self.detectors), self.labels, log_odds)
+        return Layout(embedding, len(self.detectors), self.labels, self.log_odds)
 
     @cached_property
     def _split_ends(self) -> Ints:
@@ -79,7 +101,8 @@ class Part:
             "not_planar",
             f"The error model's graph is not planar, as the errors {brief(witness, 200)} show, and no small surface "
             "was found for it. So its likelihood is no Pfaffian. That is so for a surface code with noisy "
-            "measurements, whose graph is three-dimensional. Use a matching decoder for it.",
+            "measurements, whose graph is three-dimensional. "
+            'method="auto" decodes a narrow model exactly. Use a matching decoder for a wide one.',
             witness=witness,
         )
 
@@ -96,21 +119,72 @@ class Part:
         split = self._embedding(self._split_ends)
         return self.quick if split is None or split.genus > self.quick.embedding.genus else self._layout(split)
 
-    def log_probabilities(self, syndromes: Array) -> Array:
-        return self._accurate.log_weights(syndromes, self.class_count) + self.log_no_error
+    @cached_property
+    def certificate(self) -> Certificate | None:
+        if self.class_count != 2 or not self.has_boundary:
+            return None
+        found = Certificate(len(self.detectors), self.ends, self.labels, self.log_odds)
+        return found if found.can_prove else None
 
-    def shares(self, syndromes: Array) -> Array:
-        """[shot, class], summing to 1. Of two classes only the likelier is told, by a share of 1."""
+    @cached_property
+    def _cuts(self) -> Cuts:
+        return Cuts(self.quick.embedding, self.labels)
 
-        def from_each_class(open_shots: Array) -> Outcome:
-            logs = self.log_probabilities(open_shots)
+    @cached_property
+    def _cuts_from_the_other_side(self) -> Cuts:
+        """For the observable plus all detectors, since an erased edge that flips the observable is a pivot of 0."""
+        return Cuts(self.quick.embedding, self.labels ^ (self.ends[:, 1] == len(self.detectors)))
+
+    def _log_no_error(self, priors: Array | None) -> Array:
+        return np.asarray(np.log1p(-(self.probabilities[None] if priors is None else priors)).sum(axis=1))
+
+    def log_probabilities(self, syndromes: Array, priors: Array | None) -> Array:
+        logs = self._accurate.log_weights(syndromes, self.class_count, None if priors is None else _log_odds(priors))
+        return np.asarray(logs + self._log_no_error(priors)[:, None])
+
+    def posterior(self, syndromes: Array, priors: Array | None, tolerance: float | None) -> Array:
+        """[shot, 1 + edge]: ln P of the detections, and with a tolerance each edge's chance."""
+        found = self.quick.posterior(syndromes, None if priors is None else _log_odds(priors), tolerance)
+        found[:, 0] += self._log_no_error(priors)
+        return found
+
+    def shares(self, syndromes: Array, priors: Array | None) -> Array:
+        """[shot, class], summing to 1. Of two classes only the likelier is told, by a share of 1.
+
+        A shot with an edge that is certain or impossible may be left as NaN.
+        """
+        chances = self.probabilities[None] if priors is None else priors
+
+        def by_cuts(places: Ints) -> Outcome:
+            flips, good = self._cuts.likelier(syndromes[places], np.asarray(rows_at(chances, places)))
+            return Outcome(np.eye(2)[flips.view(np.int8)], good)
+
+        def from_the_other_side(places: Ints) -> Outcome:
+            own = syndromes[places]
+            flips, good = self._cuts_from_the_other_side.likelier(own, np.asarray(rows_at(chances, places)))
+            return Outcome(np.eye(2)[(flips ^ np.logical_xor.reduce(own, axis=1)).view(np.int8)], good)
+
+        def has_no_erased_flip(places: Ints) -> Array:
+            return np.broadcast_to((chances[:, self.labels > 0] != 0.5).all(axis=1), len(syndromes))[places]
+
+        def in_one_row(places: Ints) -> Outcome:
+            log_odds = None if priors is None else _log_odds(np.asarray(rows_at(priors, places)))
+            return self.quick.shares(syndromes[places], self.class_count, log_odds)
+
+        def from_each_class(places: Ints) -> Outcome:
+            logs = self.log_probabilities(syndromes[places], rows_at(priors, places))
             return all_good(np.exp(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)))
 
-        at_once = (
-            self.quick.likelier if self.class_count == 2 else partial(self.quick.shares, class_count=self.class_count)
-        )
-        rungs = [Rung(at_once), Rung(from_each_class)][self.quick.terminal_count > 1 :]
-        return climb(syndromes, rungs).answers if len(syndromes) else np.zeros((0, self.class_count))
+        rungs = [Rung(from_each_class, suits=lambda places: is_uncertain(np.asarray(rows_at(chances, places))))]
+        if self.quick.terminal_count <= 1:
+            is_plane = self.class_count == 2 and self.quick.embedding.genus == 0
+            rungs.insert(0, Rung(in_one_row))
+            if is_plane and np.median(chances[0]) >= _LEAST_NOISE_FOR_CUTS:
+                rungs.insert(0, Rung(by_cuts, suits=has_no_erased_flip))
+                if self.has_boundary:
+                    rungs.insert(1, Rung(from_the_other_side, suits=lambda places: ~has_no_erased_flip(places)))
+        shares, good = climb(np.arange(len(syndromes)), rungs, may_fail=True)
+        return np.where(good[:, None], shares if good.any() else np.zeros(self.class_count), np.nan)
 
 
 class Group(NamedTuple):
@@ -118,7 +192,7 @@ class Group(NamedTuple):
 
     observables: Ints
     parts: list[Part]
-    unseen: list[tuple[int, float]]  # the label and probability of each error that flips no detector
+    unseen: list[tuple[int, int]]  # the label and number of each edge that flips no detector
 
 
 def _members(numbers: Ints) -> list[Ints]:
@@ -149,6 +223,6 @@ def groups_of(whole: Merged) -> list[Group]:
             )
         seen, unseen, bits = edges[is_seen[edges]], edges[~is_seen[edges]], 1 << np.arange(len(observables))
         parts = [Part(whole, seen[members], observables) for members in _members(part_of[seen])]
-        unseen_errors = [(int(whole.flips[e, observables] @ bits), float(whole.probabilities[e])) for e in unseen]
+        unseen_errors = [(int(whole.flips[e, observables] @ bits), int(e)) for e in unseen]
         groups.append(Group(observables, parts, unseen_errors))
     return groups
