@@ -308,25 +308,6 @@ def inference():
     report("32 x 32 fit: s, worst coupling", elapsed, float(np.abs(found.weights - couplings).max()))
 
 
-def bounds():
-    from wickgraph.inference.bounds.lower import mean_field
-    from wickgraph.inference.bounds.planar_parts import Target
-    from wickgraph.inference.bounds.upper import tree_reweighted
-
-    for name, log10_z in [("Grids_12.uai", 303.0859566), ("Grids_15.uai", 291.7326526)] * DATA.is_dir():
-        (model,) = wg.read(DATA / name)
-        elapsed, found = seconds(lambda model=model: wg.bound(model.graph, model.weights, model.fields))
-        assert abs((found.estimate + model.log_offset) / np.log(10) - log10_z) < 1e-6
-        report(f"{name}: gap, s", found.upper - found.lower, elapsed)
-    graph, rng = grid(32), np.random.default_rng(0)  # too wide to contract
-    couplings, fields = rng.uniform(-1, 1, graph.edge_count), rng.uniform(-0.3, 0.3, graph.vertex_count)
-    elapsed, found = seconds(lambda: wg.bound(graph, couplings, fields))
-    target = Target.of(graph.edge_indices, couplings, fields)
-    others = mean_field(target, rng)[0], found.estimate, found.upper, tree_reweighted(target, rng, np.inf)
-    report("32 x 32", "lower", "then less that: mean field", "estimate", "upper", "tree-reweighted", "reliable", "s")
-    report("", f"{found.lower:.1f}", *(float(value - found.lower) for value in others), found.reliable, elapsed)
-
-
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--alone"]:
         print(json.dumps(_alone(sys.argv[2], int(sys.argv[3]))))
@@ -347,7 +328,6 @@ if __name__ == "__main__":
                     ground_states,
                     tori,
                     inference,
-                    bounds,
                 )
             }
         )

@@ -1,4 +1,4 @@
-"""Decoding, counting and the ways beyond one Pfaffian: `python benchmarks/whole_jobs.py [section ...]`."""
+"""Counting and the ways beyond one Pfaffian: `python benchmarks/whole_jobs.py [section ...]`."""
 
 import os
 from functools import partial
@@ -13,7 +13,6 @@ from timing import report, run_sections, seconds
 import wickgraph as wg
 from graphs import K5, WAGNER, glued, grid
 from references import hidden_wick_tables, random_tables
-from wickgraph_service.cli.commands.approximate import spins_as_tables
 
 DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
 UAI_GRIDS = [DATA / name for name in ("Grids_12.uai", "Grids_15.uai")] * DATA.is_dir()
@@ -92,12 +91,6 @@ def approximation():
     degrees = np.bincount(graph.edge_indices.ravel())
     ice = np.concatenate([(np.bitwise_count(np.arange(2**d)) == 2) | (d < 4) for d in degrees]) * 1.0
     report("six-vertex, 10 x 10 with a free rim", *_errors(graph, ice, wg.gauge.arrow_edge_tables(graph.edge_count)))
-    for (instance,), path in zip(map(wg.read, UAI_GRIDS), UAI_GRIDS, strict=True):
-        tables, offset = spins_as_tables(instance.graph, np.array(instance.weights), np.array(instance.fields))
-        found = wg.approximate(instance.graph, **tables)
-        exact = wg.Ising(instance.graph).evaluate(instance.weights, fields=instance.fields, method="auto").log_z[0]
-        errors = np.abs(np.array([found.bethe, found.wick, found.log_z]) + offset - exact)
-        report(path.stem, *errors, found.last_correction, found.converged)
     row = random_tables(graph := grid(32), np.random.default_rng(0), 1)
     report("32 x 32: s", seconds(lambda: wg.approximate(graph, row))[0])
 

@@ -48,6 +48,7 @@ def _likelihood_beats_matching(printed):
 EXAMPLE_CHECKS = {
     "aztec_diamond.py": lambda printed: (2 * numbers_in(printed)[1] * 4 + 1) ** 0.5 % 1 == 0,  # n (n + 1) / 2
     "decoding.py": _likelihood_beats_matching,
+    "denoising.py": lambda printed: numbers_in(printed)[3] < numbers_in(printed)[2] / 3,
     "fisher_zeros.py": _zeros_are_near_the_circle,
     "learn_graph.py": lambda printed: numbers_in(printed).tolist() == [24, 24, 0],
     "network_fit.py": lambda printed: (numbers_in(printed)[-1] < 0.05) and numbers_in(printed)[-2] > 1,

@@ -12,6 +12,7 @@ from wickgraph.combinatorics import blossoms
 from wickgraph.formats.instance import AS_WRITTEN
 from wickgraph.formats.reading import FORMATS
 from wickgraph.formats.shots import SHOT_FORMATS, read_observable_file, read_shot_file, shot_format_of
+from wickgraph.inference.bounds import metropolis
 from wickgraph.inference.decoding.decoder import METHODS as DECODING_METHODS
 from wickgraph.inference.decoding.decoder import Decoder
 from wickgraph.inference.decoding.engine import Engine as DecodingEngine
@@ -24,6 +25,7 @@ from wickgraph.models.asking import Question
 from wickgraph.models.evidence import DIMERS, SPINS, read_given
 from wickgraph.models.ising.derivatives import spin_derivatives
 from wickgraph.models.ising.products import read_products
+from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
 from wickgraph.models.lowest.states import Lowest
 from wickgraph.models.many import named_fault, settle_together, weights_for_each
@@ -50,6 +52,7 @@ __all__ = [
     "MODELS",
     "SHOT_FORMATS",
     "SPINS",
+    "WICK_ESTIMATE",
     "Array",
     "ByEvaluate",
     "DecodingEngine",
@@ -133,6 +136,10 @@ def compile_everything() -> list[str]:
     return compile_ahead(
         [
             *backends.compiled_sources(),
-            *(each for module in (bisection, blossoms, left_right_loops, walks) for each in module.LOOPS.sources),
+            *(
+                each
+                for module in (bisection, blossoms, metropolis, left_right_loops, walks)
+                for each in module.LOOPS.sources
+            ),
         ]
     )

@@ -13,7 +13,7 @@ from wickgraph.models.model import Model
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, PairsLike
 
-__all__ = ["distribution", "log_z"]
+__all__ = ["approximate_log_z", "distribution", "log_z"]
 
 _TORCH = Torch()
 
@@ -128,3 +128,31 @@ def distribution(
     if not hasattr(own, "distribution"):
         raise WickgraphError("unsupported_model", "Only Ising and dimer models have a distribution. Use log_z.")
     return _Distribution(own._distribution_in(_TORCH, weights, beta=beta, fields=fields, method=method, given=given))
+
+
+def approximate_log_z(
+    model: Model,
+    weights: NumbersLike,
+    beta: NumbersLike | None = None,
+    fields: FieldsLike | None = None,
+    *,
+    given: GivenLike | None = None,
+) -> torch.Tensor:
+    """Estimate ln Z of an Ising model with any fields, for autograd.
+
+    Args:
+        model: An Ising model, also one of a client.
+        weights, beta, fields, given: As in `Ising.approximate_log_z`.
+
+    Returns:
+        [...], with first derivatives.
+
+    >>> import torch
+    >>> wg.torch.approximate_log_z(wg.Ising([(0, 1)]), torch.ones(1), fields=torch.full([2], 0.5))
+    tensor(2.2110)
+    """
+    if not hasattr(own := getattr(model, "_local", model), "_approximate_log_z"):
+        raise WickgraphError(
+            "unsupported_model", "approximate_log_z is for Ising models. Use `approximate` for tables."
+        )
+    return own._approximate_log_z(_TORCH, weights, beta=beta, fields=fields, given=given)

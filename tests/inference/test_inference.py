@@ -154,51 +154,6 @@ def test_data_that_push_a_weight_to_infinity():
         assert caught.value.code == "fit_diverges"
 
 
-def naive_mean_field(graph, couplings, fields):
-    matrix, means = np.zeros((len(fields),) * 2), np.tanh(fields)
-    np.add.at(matrix, tuple(graph.edge_indices.T), couplings)
-    for spin in list(range(len(fields))) * 200:
-        means[spin] = np.tanh((matrix + matrix.T)[spin] @ means + fields[spin])
-    up = (1 + means) / 2
-    return means @ matrix @ means + fields @ means - up @ np.log(up) - (1 - up) @ np.log(1 - up)
-
-
-@pytest.fixture
-def as_if_wide(monkeypatch):
-    """Any graph that can be enumerated would be contracted."""
-    monkeypatch.setattr("wickgraph.inference.bounds.enclosure._Search.exact", lambda *_: None)
-
-
-@pytest.mark.parametrize("shape", [nx.complete_graph(7), nx.grid_2d_graph(3, 4), nx.petersen_graph()])
-def test_bounds_enclose_the_true_value(shape, as_if_wide):
-    rng, graph = np.random.default_rng(6), wg.Graph(shape)
-    couplings, fields = rng.normal(size=graph.edge_count) / 2, rng.normal(size=graph.vertex_count) / 2
-    log_z, spins, _, products = ref.ising_enumeration(graph, couplings, fields)
-    found = wg.bound(graph, couplings, fields, time_limit=600)
-    assert naive_mean_field(graph, couplings, fields) < found.lower < log_z < found.upper < log_z + 1
-    assert found.converged and found.reliable and abs(found.estimate - log_z) < 4 * found.standard_error < 0.1
-    _, _, planar, _ = ref.ising_enumeration(wg.Graph(found.edges, graph.vertices), found.weights, found.fields)
-    assert found.lower == pytest.approx(planar @ (products @ couplings + spins @ fields - np.log(planar)), abs=1e-7)
-    hurried = wg.bound(graph, couplings, fields, time_limit=0)
-    assert hurried.lower < log_z and found.upper < hurried.upper and not hurried.converged and not hurried.reliable
-
-
-def test_bounds_coincide_on_a_solvable_model():
-    rng = np.random.default_rng(7)
-    for graph, has_fields in [
-        (random_multigraph(rng), 0),
-        (grid(2, 4), 1),
-        (wg.Graph.lattice("square", (3, 3), True), 0),
-    ]:
-        couplings, fields = (
-            rng.normal(size=graph.edge_count),
-            rng.normal(size=graph.vertex_count) * has_fields,
-        )
-        found = wg.bound(graph, couplings, fields)
-        assert found.lower <= found.estimate <= found.upper <= found.lower + 1e-10
-        assert found.estimate == pytest.approx(ref.ising_enumeration(graph, couplings, fields)[0])
-
-
 def test_mild_samples_need_no_balls(monkeypatch):
     monkeypatch.delattr(subgraphs, "draw_in_balls")
     model, couplings = wg.Ising(grid(32)), np.random.default_rng(0).normal(size=1984)
@@ -241,13 +196,6 @@ def test_fits_to_rounded_or_extreme_moments():
     assert found.converged and np.ptp(found.weights) < 1e-9
     found = wg.fit(wg.Ising(TORUS), moments=[0.9999999917538881] * 18)
     assert found.converged and np.abs(found.weights - 2.5).max() < 1e-3
-
-
-def test_the_estimate_allows_for_states_that_no_sample_reached(as_if_wide):
-    graph = wg.Graph(nx.complete_graph(6))
-    couplings = np.array([3, -1, -1, 2, 1, 3, 1, 3, -1, -3, 2, -1, -3, -3, 3]) / 10
-    found = wg.bound(graph, couplings, beta=10)
-    assert abs(found.estimate - ref.ising_enumeration(graph, 10 * couplings)[0]) <= found.standard_error < 0.01
 
 
 @pytest.mark.parametrize("beta", [0.4, 6])

@@ -27,6 +27,7 @@ def minimise(
     gradient_goal: float,
     value_goal: float,
     on_better: Callable[[Best], None] = lambda _: None,
+    most_evaluations: int = 10**5,
 ) -> Best:
     """The best point seen by the deadline, within `reach` of the start in each coordinate."""
     from scipy.optimize import minimize  # slow to load
@@ -49,7 +50,7 @@ def minimise(
                 "ftol": value_goal,
                 "maxcor": 30,
                 "maxiter": 10**5,
-                "maxfun": 10**5,
+                "maxfun": most_evaluations,
             }
             bounds = np.stack([start.point - reach, start.point + reach], axis=1)
             best.converged = bool(

@@ -57,7 +57,9 @@ class StateModel(Model):
         """The means of another distribution's statistics, and whether its evidence forbids any of these states."""
 
     def _checked_log_z(self, framework: Framework, weights: Any, **options: Any) -> Any:
-        question, parts = self._operands(framework, weights, **options)
+        return self._value(framework, *self._operands(framework, weights, **options))
+
+    def _value(self, framework: Framework, question: Question, parts: list[Any]) -> Any:
         function = self._host(question)
         return framework.together(lambda *own: framework.checked(function, joined(framework, *own))[0], *parts)
 

@@ -1,4 +1,4 @@
-"""Loops over arrays of integers, written once and run as Python or as machine code.
+"""Loops over arrays, written once and run as Python or as machine code.
 
 A loop takes one named tuple of integers and arrays, and returns an integer. It may only index those arrays, and call
 the other functions of its module. Small work runs as Python, on lists, so a first answer does not wait for a
@@ -19,6 +19,9 @@ Cells: TypeAlias = Any
 
 Words: TypeAlias = Annotated[Any, "int32"]
 """The same with 32 bits for each, for large tables."""
+
+Reals: TypeAlias = Annotated[Any, "float64"]
+"""The same with floats."""
 
 _ITEMS_TO_REPAY = 200_000
 _FEWEST_ITEMS = 100  # fewer are not worth loading machine code for
@@ -41,6 +44,7 @@ def compile_loop(loop: Callable[[Any], int]) -> Any:
             vars(helper)["is_known"] = True
     record, address = next(iter(get_type_hints(loop).values())), numba.types.CPointer(numba.int64)
     kinds = {int: numba.int64, Cells: address, Words: numba.types.CPointer(numba.int32)}
+    kinds[Reals] = numba.types.CPointer(numba.float64)
     kind = numba.types.BaseTuple.from_types([kinds[hint] for hint in _hints(record)], record)
 
     def load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -74,6 +78,10 @@ class Loops:
         sources = self.sources
         source = sources[self._loops.index(loop)]
         return function_of(source, sources) if self._items + items >= _ITEMS_TO_REPAY or is_at_hand(source) else None
+
+    def load(self) -> None:
+        """Use machine code from now on, for work that is never small."""
+        self._machine_code(self._loops[0], _ITEMS_TO_REPAY)
 
     def is_compiled_for(self, items: int) -> bool:
         """Only then may several threads run a loop on shared arrays."""

@@ -81,6 +81,12 @@ def split_vertices(embedding: Embedding) -> Split:
     if (parts := _parts_of_ends(embedding)) is not None:
         separates, rank = _separating_corners(embedding, parts)
         splits |= separates
+    return split_before(embedding, splits, rank, parts)
+
+
+def split_before(embedding: Embedding, splits: Array, rank: Ints, parts: Ints | None = None) -> Split:
+    """Start a new vertex of the chain at each end that `splits` marks."""
+    vertex = embedding.vertex_of_end
     along = inverse_permutation(embedding.starts[vertex] + rank)
     begins_piece = (splits & (rank > 0))[along]
     if not begins_piece.any():

@@ -71,6 +71,10 @@ def add_given(parser: ArgumentParser) -> None:
     parser.add_argument("--given", metavar="LIST", help=about)
 
 
+def add_marginals(parser: ArgumentParser) -> None:
+    parser.add_argument("--marginals", action="store_true", help="also list an estimate of each spin's mean")
+
+
 def add_method(parser: ArgumentParser) -> None:
     parser.add_argument("--method", choices=["pfaffian", "auto"], help="auto: the cheapest exact way, on any graph")
 

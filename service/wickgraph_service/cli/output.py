@@ -59,6 +59,11 @@ def scalars(reply: Content) -> Rows:
     return [{name: value for name, value in reply.items() if isinstance(value, int | float)}]
 
 
+def estimated_marginals(arguments: Namespace, graph: wg.Graph, reply: Content) -> Rows:
+    is_asked = arguments.marginals and reply.get("marginals") is not None
+    return by_item(graph, True, {"marginal": reply["marginals"]}) if is_asked else []
+
+
 def _readable(name: str, value: Any) -> str:
     if isinstance(value, float) and name.endswith(("error", "size")):
         return f"{value:.1e}" if name.endswith("error") else f"{value:.0f}"

@@ -110,6 +110,11 @@ def _add_model(name: str, model: type[wg.Model]) -> None:
 def _add_operation(operation: Operation) -> None:
     def call(connection: Connection, arguments: Content) -> Any:
         route, model = f"/v1/{operation.name}", arguments.pop("model", None)
+        if isinstance(arguments.get("graph"), RemoteModel):
+            model = arguments.pop("graph")
+            arguments |= (
+                {"weights": arguments.pop("tables")} if {"tables", "weights"} & arguments.keys() == {"tables"} else {}
+            )
         if model is None:
             caller = Caller(as_graph(arguments.pop("graph")))
             reply = connection.post_json(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import Array, ByEvaluate, Lowest, Question, RowFunction, Rows
+from wickgraph.hosting import WICK_ESTIMATE, Array, ByEvaluate, Lowest, Question, RowFunction, Rows
 from wickgraph_service.operations import derivatives
 from wickgraph_service.wire.json_text import Content
 
@@ -32,6 +32,8 @@ class _RemoteFunction(RowFunction):
 
     def _is_plain(self, rows: Rows) -> bool:
         """Then `evaluate` has all that is needed, and its tensors are quicker than JSON."""
+        if self._question.method == WICK_ESTIMATE:
+            return False
         return self._products is None and not self._question.field_spins and bool((rows.betas == 1).all())
 
     def _derivatives(self, rows: Rows, **options: Any) -> Content:
@@ -69,7 +71,7 @@ class _OnService:
     def _new_host(self, question: Question) -> RowFunction:
         inherited: Any = super()
         function = _RemoteFunction(self.remote, question, None, lambda: inherited._new_host(question))
-        function.has_hessian = not isinstance(self, wg.Tables)
+        function.has_hessian = not isinstance(self, wg.Tables) and question.method != WICK_ESTIMATE
         return function
 
     def _product_host(self, question: Question, products: Array) -> RowFunction:

@@ -273,6 +273,22 @@ class RemoteModel:
             raise wg.WickgraphError("unsupported_model", f"The {self._name} model has no {name}. Use an Ising model.")
         return getattr(self._local, name)
 
+    def approximate_log_z(
+        self, weights: WeightsLike, *arguments: FieldsLike, **options: FieldsLike | GivenLike
+    ) -> jax.Array:
+        """Estimate ln Z with any fields on the service, as a JAX function.
+
+        Args:
+            weights, arguments, options: As in `Ising.approximate_log_z`.
+
+        Returns:
+            [...].
+
+        >>> print(f"{Client(url).Ising([(0, 1)]).approximate_log_z(np.ones(1), 1.0, [0.5, 0.5]):.4f}")
+        2.2112
+        """
+        return self._method("approximate_log_z")(weights, *arguments, **options)  # type: ignore[no-any-return]
+
     def correlations(
         self, weights: WeightsLike, pairs: PairsLike, *arguments: FieldsLike, **options: FieldsLike | GivenLike
     ) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The Bethe estimate, the nearest Wick model and its corrections, for any edge-binary tables."""
+"""The Bethe estimate, the nearest Wick model and its corrections, for spins in fields or any tables."""
 
 from typing import Literal
 
@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, SkipValidation
 
 import wickgraph as wg
+from wickgraph_service.operations.models import Given, given_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
@@ -15,10 +16,13 @@ Matrix = list[list[float]]
 
 class ApproximateRequest(GraphRequest):
     model_config = example(graph=TRIANGLE, tables=[1, 2, 3, 4, 2, 1, 1, 3, 1, 1, 2, 5])
-    only_models = ("tables", "ising")  # the command turns an Ising model into tables
 
-    model: Literal["tables"] = "tables"
-    tables: Row
+    model: Literal["tables", "ising"] = "tables"
+    tables: Row | None = None
+    weights: Row | None = Field(None, description="Ising: the couplings.")
+    fields: Row | None = None
+    beta: float | None = None
+    given: Given = None
     edge_tables: SkipValidation[list[Matrix]] | None = None
     corrections: bool = True
 
@@ -30,6 +34,8 @@ class ApproximateReply(Reply):
     last_correction: float = Field(description="A guide to the error, and no bound.")
     converged: bool
     is_exact: bool
+    corrected: bool = Field(description="The corrections are left out where their terms grow.")
+    marginals: list[float] | None = Field(None, description="Ising: each spin's mean.")
     weights: list[float]
     gauge: list[list[Matrix]]
     weights_imag: list[float] | None = Field(None, description="If the gauge of an exact answer is complex.")
@@ -42,7 +48,10 @@ def _cost(request: ApproximateRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: ApproximateRequest, graph: wg.Graph) -> Content:
-    reply = content_of(wg.approximate(graph, request.tables, request.corrections, edge_tables=request.edge_tables))
+    options = request.present("tables", "weights", "corrections", "edge_tables", "fields", "beta")
+    reply = content_of(
+        wg.approximate(wg.Ising(graph) if request.model == "ising" else graph, **options, **given_of(request, graph))
+    )
     for name in ("weights", "gauge") * np.iscomplexobj(reply["gauge"]):
         reply[name], reply[f"{name}_imag"] = reply[name].real, reply[name].imag
     return reply | {"rotation": graph.rotation}
@@ -57,7 +66,7 @@ def _result(reply: Content, _: Caller) -> wg.Approximation:
 
 OPERATION = Operation(
     "approximate",
-    "The nearest Wick model to any tables, with corrections",
+    "The nearest Wick model to spins in fields or any tables, with corrections",
     ApproximateRequest,
     ApproximateReply,
     _cost,

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 import wickgraph as wg
 from wickgraph.hosting import sweep_seconds
+from wickgraph_service.operations.models import Given, given_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import Count, GraphRequest, Label, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
@@ -21,8 +22,10 @@ class BoundRequest(GraphRequest):
     weights: Row
     fields: Row | None = None
     beta: float = 1.0
-    count: Count = Field(2000, description="Importance samples.")
+    count: Count = Field(2000, description="Markov chains.")
     seed: Count = 0
+    given: Given = None
+    planar_only: bool = Field(False, description="Whether lower is planar_lower.")
 
 
 class PlanarModel(BaseModel):
@@ -40,6 +43,9 @@ class BoundReply(Reply):
     reliable: bool
     converged: bool
     planar_model: PlanarModel
+    planar_lower: float = Field(description="The bound that planar_model attains.")
+    method: str
+    marginals: list[float] | None = None
 
 
 def _cost(request: BoundRequest, graph: wg.Graph) -> Cost:
@@ -48,7 +54,12 @@ def _cost(request: BoundRequest, graph: wg.Graph) -> Cost:
 
 def _run(request: BoundRequest, graph: wg.Graph) -> Content:
     reply = content_of(
-        wg.bound(graph, request.weights, **request.present("fields", "beta", "count", "seed", "time_limit"))
+        wg.bound(
+            graph,
+            request.weights,
+            **request.present("fields", "beta", "count", "seed", "time_limit", "planar_only"),
+            **given_of(request, graph),
+        )
     )
     reply["planar_model"] = {name: reply.pop(name) for name in PlanarModel.model_fields}
     return reply

@@ -7,7 +7,7 @@ from pydantic import Field, SkipValidation
 
 import wickgraph as wg
 from wickgraph.hosting import spin_derivatives
-from wickgraph_service.operations.models import Given, Method, given_of, seconds_of
+from wickgraph_service.operations.models import Given, given_of, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation
 from wickgraph_service.wire.fields import TRIANGLE, AsTensor, GraphRequest, Label, Listed, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
@@ -23,7 +23,9 @@ class DerivativesRequest(GraphRequest):
     field_vertices: Listed[Label] = Field([])
     beta: Annotated[SkipValidation[float | str | list[float | str]], AsTensor((-1,))] = 1.0
     given: Given = None
-    method: Method = None
+    method: Literal["pfaffian", "auto", "wick_estimate"] | None = Field(
+        None, description="wick_estimate is approximate, and has no hvp."
+    )
     spins: Annotated[Listed[Listed[Label]] | None, AsTensor((-1, -1))] = Field(
         None, description="For each row, spins whose product's mean takes the place of ln Z."
     )

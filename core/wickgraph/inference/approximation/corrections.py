@@ -22,9 +22,10 @@ from wickgraph.topology.orientation import orient
 
 ALL_PAIRS_UP_TO = 100  # vertices
 REACH = 4  # edges between the vertices of a pair, on larger graphs
-_SOURCES_AT_ONCE = 256
-_COLUMNS_AT_ONCE = 128
-_NUMBERS_AT_ONCE = 1 << 18
+_SOURCES_AT_ONCE = 512
+_COLUMNS_AT_ONCE = 32
+_NUMBERS_AT_ONCE = 1 << 17
+_LARGEST_TERM = 0.12  # on random grids, larger ones make the estimate worse more often than better
 
 
 class _Pair(NamedTuple):
@@ -35,9 +36,18 @@ class _Pair(NamedTuple):
 
 
 def _pfaffians(propagators: Array) -> Array:
-    """[..., subset] from [..., end, end]."""
-    first, second = np.triu_indices(propagators.shape[-1], 1)
-    return np.asarray(vertex_tables.wick_table(np, propagators.shape[-1], propagators[..., first, second]))
+    """[subset, matrix] from [matrix, end, end], each by expansion along its first end."""
+    count, entries = propagators.shape[1], np.ascontiguousarray(propagators.transpose(1, 2, 0))
+    table = np.zeros((2**count, len(propagators)))
+    table[0] = 1
+    for first in range(count - 2, -1, -1):
+        without, with_it = table[: 2 << count - 1 - first].reshape(2, -1, len(propagators))
+        for between in range(count - 1 - first):
+            signs = 1.0 - 2 * (np.bitwise_count(np.arange(1 << between)) & 1)
+            shape = 1 << between, 2, -1, len(propagators)
+            factors = np.outer(signs, entries[first, first + 1 + between])[:, None]
+            with_it.reshape(shape)[:, 1] += without.reshape(shape)[:, 0] * factors
+    return table
 
 
 class Expansion:
@@ -57,7 +67,8 @@ class Expansion:
             values.append(pairs.ravel())
             places.append(block.ends[:, np.transpose(np.triu_indices(block.degree, 1))].reshape(-1, 2))
         upper = coo_array((np.concatenate(values), tuple(np.concatenate(places).T)), (count, count))
-        self.solver = splu((upper.T - upper).tocsc())
+        swapped = (upper.T - upper).tocsr()[np.arange(count) ^ 1]  # so that the bonds are the pivots
+        self.solver = splu(swapped.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
 
     def _propagator(self, ends: Ints) -> Array:
         budget.require_memory(8 * len(ends) ** 2 + 24 * _COLUMNS_AT_ONCE * len(self.bonds), "The corrections")
@@ -65,8 +76,9 @@ class Expansion:
         for start in range(0, len(ends), _COLUMNS_AT_ONCE):
             budget.checkpoint()
             columns = ends[start : start + _COLUMNS_AT_ONCE]
-            sources = np.equal.outer(columns, np.arange(len(self.bonds))).T.astype(float)
-            propagator[:, start : start + len(columns)] = self.solver.solve(sources)[ends]
+            sources = np.zeros((len(self.bonds), len(columns)), order="F")
+            sources[columns ^ 1, np.arange(len(columns))] = -1
+            propagator[start : start + len(columns)] = self.solver.solve(sources).T.take(ends, axis=1)
         return propagator
 
     def _pairs_from(self, source: int, reach: int, vertex_of: list[int], place: list[int]) -> Iterator[_Pair]:
@@ -94,16 +106,16 @@ class Expansion:
         local = propagator[places[:, :, None], places[:, None, :]]
         first = np.array([self.operators[pair.first] for pair in pairs])
         second = np.array([self.operators[pair.second] for pair in pairs])
-        products = (first[:, :, None] * second[:, None, :]).reshape(len(pairs), -1)
+        products = (first.T[:, None] * second.T).reshape(-1, len(pairs))
         is_odd = (np.bitwise_count(np.arange(first.shape[1])) & 1).repeat(second.shape[1]) == 1
-        even = (products * _pfaffians(local[:, : own.shape[1], : own.shape[1]]))[:, ~is_odd].sum(axis=1)
+        even = (products * _pfaffians(local[:, : own.shape[1], : own.shape[1]]))[~is_odd].sum(axis=0)
         factor = np.array([pair.sign for pair in pairs], float)
         for bond in self.bonds[strings.T[::-1]]:  # flipping an edge multiplies by 2 H_ab theta_a theta_b - 1
             mean = 2 * bond * local[:, -2, -1] - 1
             mean[np.abs(mean) < 1e-8] = 1e-8
             crossing = local[:, :-2, -1, None] * local[:, None, :-2, -2] * (2 * bond / mean)[:, None, None]
             local, factor = local[:, :-2, :-2] + crossing - crossing.swapaxes(1, 2), factor * mean
-        return np.asarray(even + factor * (products * _pfaffians(local))[:, is_odd].sum(axis=1))
+        return np.asarray(even + factor * (products * _pfaffians(local))[is_odd].sum(axis=0))
 
     def terms(self) -> tuple[Array, Array]:
         """What each vertex adds to ln Z, and then each pair."""
@@ -120,9 +132,11 @@ class Expansion:
                 needed.update(self.around[pair.second], pair.string)
             ends = np.array(sorted(needed | {end ^ 1 for end in needed}), np.int64)
             propagator = self._propagator(ends)
-            for source in sources:
-                own = ends.searchsorted(self.around[source])
-                singles[source] = self.operators[source] @ _pfaffians(propagator[np.ix_(own, own)])
+            for degree in {len(self.around[source]) for source in sources} - {0}:
+                alike = [source for source in sources if len(self.around[source]) == degree]
+                own = ends.searchsorted([self.around[source] for source in alike])
+                operators = np.transpose([self.operators[source] for source in alike])
+                singles[alike] = (operators * _pfaffians(propagator[own[:, :, None], own[:, None]])).sum(axis=0)
             for (*degrees, length), pairs in kinds.items():
                 step = max(1, _NUMBERS_AT_ONCE // (2 ** sum(degrees) + 4 * length**2))
                 means += [self._means(pairs[n : n + step], ends, propagator) for n in range(0, len(pairs), step)]
@@ -130,3 +144,20 @@ class Expansion:
         first, second = singles[np.concatenate(vertices).T]
         connected = (np.concatenate(means) - first * second) / ((1 + first) * (1 + second))
         return np.log(np.abs(1 + singles)), np.log(np.abs(1 + connected))
+
+
+class Correction(NamedTuple):
+    value: float  # 0 if it is left out
+    size: float  # of the last order's terms
+    is_kept: bool
+
+
+def correction(embedding: Embedding, blocks: list[Block], tables: list[Array]) -> Correction:
+    """Terms that are large, and larger for pairs than for single vertices, belong to a series that diverges."""
+    try:
+        singles, pairs = Expansion(embedding, blocks, tables).terms()
+    except RuntimeError:  # the Wick model's matrix is singular in floats
+        return Correction(0.0, np.inf, False)
+    size, value = float(np.abs(pairs).sum()), float(singles.sum() + pairs.sum())
+    is_shrinking = np.abs(pairs).max(initial=0) <= _LARGEST_TERM or size <= np.abs(singles).sum()
+    return Correction(value, size, True) if is_shrinking and np.isfinite(value) else Correction(0.0, size, False)

@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.inference.approximation.corrections import Expansion
+from wickgraph.inference.approximation.corrections import Correction, correction
+from wickgraph.inference.approximation.spins import as_wick_model, refined_means, spin_correction
+from wickgraph.models.ising.beliefs import fixed_point
+from wickgraph.models.ising.free_spins import FreeSpins, one_row
+from wickgraph.models.ising.model import Ising
+from wickgraph.models.ising.wick_estimate import estimate_slopes, even_loops, wick_couplings
+from wickgraph.models.model import Model
 from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.beliefs import Folded
 from wickgraph.models.tables.model import Tables
@@ -13,11 +19,12 @@ from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.models.wick import Wick
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.inputs import NumbersLike
+from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
+from wickgraph.runtime.tabular import Tabular
 from wickgraph.runtime.weights import Weights, read_real_row
 from wickgraph.topology.embedding import Embedding
-from wickgraph.topology.graph import GraphLike, embedding_of
+from wickgraph.topology.graph import Graph, GraphLike, embedding_of
 
 _SWEEPS = 1000
 _FIXED_POINT = 1e-9
@@ -25,7 +32,7 @@ _MOST_ENDS_IN_A_PAIR = 18
 
 
 @dataclass(frozen=True)
-class Approximation:
+class Approximation(Tabular):
     """What `approximate` returns.
 
     Attributes:
@@ -34,9 +41,11 @@ class Approximation:
         wick: ln|Z| of the nearest Wick model, without corrections.
         last_correction: The sum of the sizes of the last order's terms. It is a guide to the error, and no bound.
         converged: Whether belief propagation reached a fixed point.
-        is_exact: Whether the tables were verified to be of Wick form.
+        is_exact: Whether the model was verified to be of Wick form.
         weights: [weight] The row of the nearest Wick model.
         gauge: [edge, 2, 2, 2] The gauge that leads to it.
+        corrected: Whether `log_z` has the corrections. They are left out where their terms grow.
+        marginals: [vertex] For an Ising model, an estimate of each spin's mean.
     """
 
     log_z: float
@@ -47,6 +56,12 @@ class Approximation:
     is_exact: bool
     weights: Array
     gauge: Array
+    corrected: bool = False
+    marginals: Array | None = None
+
+    def _columns(self) -> tuple[tuple[int, ...], dict[str, Any]]:
+        shape = () if self.marginals is None else self.marginals.shape
+        return shape, {name: value for name, value in vars(self).items() if name not in ("weights", "gauge")}
 
 
 def _belief_gauge(model: Tables, row: Array) -> tuple[TableReduction, bool]:
@@ -73,9 +88,13 @@ def _exactly(model: Tables, tables: Any) -> float | None:
     return None
 
 
-def _require_corrections(embedding: Embedding) -> None:
+def _require_plane(embedding: Embedding) -> None:
     if embedding.genus > 0:
         raise WickgraphError("not_planar", "The corrections need a planar graph. Set corrections to false.")
+
+
+def _require_corrections(embedding: Embedding) -> None:
+    _require_plane(embedding)
     if (ends := np.sort(embedding.degrees)[-2:].sum()) > _MOST_ENDS_IN_A_PAIR:
         raise LimitError(
             "degree_limit",
@@ -91,27 +110,7 @@ def _no_estimate() -> WickgraphError:
     )
 
 
-@isolated
-@np.errstate(all="ignore")
-def approximate(
-    graph: GraphLike, tables: NumbersLike, corrections: bool = True, *, edge_tables: NumbersLike | None = None
-) -> Approximation:
-    """Estimate ln|Z| for any real edge-binary tables on a planar graph.
-
-    Args:
-        graph: The graph.
-        tables: [weight], one row of `Tables`.
-        corrections: Whether to correct to second order in the tables' distances from Wick form.
-        edge_tables: [edge, 2, 2], if the model has them.
-
-    Returns:
-        The estimates, and the nearest Wick model.
-
-    >>> found = wg.approximate([(0, 1), (1, 2), (2, 0)], [2, 1, 1, 2] * 3)
-    >>> print(f"{np.exp(found.log_z):.4f}", found.is_exact)
-    28.0000 True
-    """
-    model = Tables(graph, edge_tables)
+def _of_tables(model: Tables, tables: Any, corrections: bool) -> Approximation:
     row = read_real_row(model._read(tables).floats, model.weight_count, model._layout, "tables")
     exact, (reduction, converged) = _exactly(model, tables), _belief_gauge(model, row)
     bethe, weights, gauge = _as_wick(reduction, row)
@@ -121,13 +120,80 @@ def approximate(
         return Approximation(exact, bethe, exact, 0.0, True, True, np.nan_to_num(weights), gauge)
     if not np.isfinite(np.r_[bethe, weights]).all():
         raise _no_estimate()
-    wick = bethe + float(Wick(model.graph).evaluate(weights).log_z[0])
-    log_z, last = wick, abs(wick - bethe)
-    if corrections and np.isfinite(wick):
+    if not np.isfinite(wick := bethe + float(Wick(model.graph).evaluate(weights).log_z[0])):
+        raise _no_estimate()
+    found = Correction(0.0, abs(wick - bethe), False)
+    if corrections:
         _require_corrections(reduction.embedding)
         gauged = [table[0] / table[0, :, :1] for table in reduction.gauged(np, row[None])]
-        singles, pairs = Expansion(reduction.embedding, reduction.blocks, gauged).terms()
-        log_z, last = wick + float(singles.sum() + pairs.sum()), float(np.abs(pairs).sum())
-    if not np.isfinite(log_z):
-        raise _no_estimate()
-    return Approximation(log_z, bethe, wick, last, converged, False, weights, gauge)
+        found = correction(reduction.embedding, reduction.blocks, gauged)
+    return Approximation(wick + found.value, bethe, wick, found.size, converged, False, weights, gauge, found.is_kept)
+
+
+def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) -> Approximation:
+    embedding, beliefs = embedding_of(graph), fixed_point(graph.edge_indices, model.couplings, model.fields)
+    couplings, bethe, is_exact = wick_couplings(beliefs), beliefs.bethe + model.constant, not model.fields.any()
+    (loops,), (by_coupling,) = even_loops(graph, couplings[None], True)
+    means = estimate_slopes(beliefs, couplings, by_coupling)[1]
+    means = np.where(np.isfinite(means) & beliefs.is_fixed, means.clip(-1, 1), np.tanh(beliefs.whole))
+    found = Correction(0.0, 0.0 if is_exact else abs(float(loops)), False)
+    if corrections and not is_exact:
+        _require_plane(embedding)
+        found = spin_correction(embedding, beliefs, couplings) if beliefs.is_fixed else found
+        means = refined_means(graph, beliefs, means) if found.is_kept else means
+    wick, (weights, gauge) = bethe + float(loops), as_wick_model(embedding, beliefs, couplings)
+    return Approximation(
+        wick + found.value,
+        bethe,
+        wick,
+        found.size,
+        beliefs.is_fixed,
+        is_exact,
+        weights,
+        gauge,
+        found.is_kept,
+        np.where(pins, pins, means),
+    )
+
+
+@isolated
+@np.errstate(all="ignore")
+def approximate(
+    graph: GraphLike | Ising,
+    tables: WeightsLike | None = None,
+    corrections: bool = True,
+    *,
+    edge_tables: NumbersLike | None = None,
+    weights: WeightsLike | None = None,
+    fields: FieldsLike | None = None,
+    beta: float | None = None,
+    given: GivenLike | None = None,
+) -> Approximation:
+    """Estimate ln|Z| of a planar model that is not a Pfaffian: spins in any fields, or any real edge-binary tables.
+
+    Args:
+        graph: An `Ising` model, or the graph of the tables.
+        tables: [edge] couplings for an Ising model, or one row of `Tables`.
+        corrections: Whether to correct to second order in the model's distance from Wick form.
+        edge_tables: [edge, 2, 2], if the tables have them.
+        weights: Another name for `tables`.
+        fields, beta, given: For an Ising model, one row of each, as in `Ising.evaluate`.
+
+    Returns:
+        The estimates, and the nearest Wick model.
+
+    >>> found = wg.approximate(wg.Ising(wg.Graph.lattice("square", (4, 4))), 0.2, fields=0.1)
+    >>> print(f"{found.bethe:.3f} {found.log_z:.3f}", found.marginals[:2].round(2))
+    28.0000 True
+    """
+    if (tables is None) == (weights is None) and not (tables is None and isinstance(graph, Ising)):
+        raise WickgraphError("invalid_weights", "Give the model's numbers once, as tables or as weights.")
+    numbers = weights if tables is None else tables
+    if not isinstance(graph, Ising):
+        if isinstance(graph, Model) or any(each is not None for each in (fields, beta, given)):
+            message = "approximate takes an Ising model with its fields, beta and evidence, or a graph with tables."
+            raise WickgraphError("unsupported_model", message)
+        return _of_tables(Tables(graph, edge_tables), numbers, corrections)
+    if edge_tables is not None:
+        raise WickgraphError("invalid_request", "edge_tables go with a graph and tables. Leave them out for spins.")
+    return _of_spins(graph.graph, *one_row(graph, "approximate", numbers, beta, fields, given), corrections)

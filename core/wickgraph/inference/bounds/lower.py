@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from scipy.special import entr
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE
-from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part, is_planar
+from wickgraph.inference.bounds.narrow_parts import NarrowPart
+from wickgraph.inference.bounds.planar_parts import Part, Solvable, Target, greedy_part, is_planar
 from wickgraph.inference.minimise import minimise, starting_at
 from wickgraph.models.ising.correlations import Correlation, settle_pairs
 from wickgraph.runtime import budget
@@ -85,15 +87,30 @@ def _improve(target: Target, part: Part, start: Array, deadline: float, tell: Ca
     return Lower(-best.value, part, best.point, best.converged)
 
 
-def _structured_start(target: Target, part: Part, local_fields: Array) -> Array:
-    """The target's own couplings, with each bond that the part lacks replaced by mean fields."""
+def _structured(target: Target, part: Solvable, means: Array) -> Iterator[tuple[float, Array, Array]]:
+    """The target's own couplings, with each bond that the part lacks replaced by mean fields, again and again.
+
+    Gives the couplings and the spins' means, after a value that is a bound if those bonds join independent pieces.
+    """
     lacking = target.couplings[: target.bond_count] * ~np.isin(np.arange(target.bond_count), part.chosen)
     matrix = target.matrix(lacking)
-    couplings, means = target.couplings[part.chosen], np.tanh(local_fields)
-    for _ in range(8):
-        couplings[-target.spin_count :] = target.fields + (matrix + matrix.T) @ means
-        means = (means + part.evaluate(couplings)[1][-target.spin_count :]) / 2
-    return couplings
+    while True:
+        couplings, extra = target.couplings[part.chosen], (matrix + matrix.T) @ means
+        couplings[-target.spin_count :] += extra
+        log_z, slopes = part.evaluate(couplings)
+        own = slopes[-target.spin_count :]
+        yield float(log_z - extra @ own + own @ (matrix @ own)), couplings, own
+        means = (means + 2 * own) / 3
+
+
+def narrow_bound(target: Target, part: NarrowPart, means: Array, tell: Callable[[float], None]) -> None:
+    """Structured mean field. It ends when it no longer rises."""
+    best = -math.inf
+    for value, *_ in _structured(target, part, means):
+        tell(value)
+        if value < best + 1e-6 * abs(value):
+            return
+        best = value
 
 
 def lower_bound(target: Target, rng: np.random.Generator, deadline: float, tell: Callable[[float], None]) -> Lower:
@@ -118,7 +135,8 @@ def lower_bound(target: Target, rng: np.random.Generator, deadline: float, tell:
         with suppress(LimitError):
             with budget.limits(seconds=until - time.monotonic()):
                 part = greedy_part(target, strength, every_field, (time.monotonic() + until) / 2)
-                start = _structured_start(target, part, local_fields) if every_field else target.couplings[part.chosen]
+                steps = islice(_structured(target, part, np.tanh(local_fields)), 8)
+                start = list(steps)[-1][1] if every_field else target.couplings[part.chosen]
             found.append(_improve(target, part, start, until, tell))
             finished += found[-1].converged
         budget.checkpoint()

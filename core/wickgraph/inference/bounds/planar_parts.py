@@ -1,6 +1,7 @@
 """An Ising model on any graph, and planar subgraphs of it."""
 
 import time
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 import rustworkx
 from scipy.sparse import csgraph, csr_array
 
+from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.models.ising.conditioned import join_to_apex
@@ -24,15 +26,14 @@ class Target:
     spin_count: int
     edges: Ints
     couplings: Array  # beta J, and beta h on the edges to the apex
-    constant: float  # from loops
 
     @classmethod
     def of(cls, edges: Ints, couplings: Array, fields: Array) -> "Target":
+        """Loops must have the coupling 0."""
         pairs, which = distinct_pairs(edges)
-        summed, is_loop = np.bincount(which, couplings, len(pairs)), pairs[:, 0] == pairs[:, 1]
-        kept = ~is_loop & (summed != 0)
-        joined = join_to_apex(len(fields), pairs[kept], np.arange(len(fields)))
-        return cls(len(fields), joined, np.r_[summed[kept], fields], float(summed[is_loop].sum()))
+        summed = np.bincount(which, couplings, len(pairs))
+        joined = join_to_apex(len(fields), pairs[summed != 0], np.arange(len(fields)))
+        return cls(len(fields), joined, np.r_[summed[summed != 0], fields])
 
     @property
     def bond_count(self) -> int:
@@ -52,25 +53,33 @@ class Target:
         return np.asarray(ranks[forest.data.astype(np.int64) - 1])
 
 
-class Part:
-    """A planar subgraph of a target, with couplings of its own."""
+class Solvable(ABC):
+    """A subgraph of a target that can be solved, with couplings of its own."""
 
     def __init__(self, target: Target, chosen: Ints) -> None:
         self.chosen = np.sort(chosen)
         self.edges = target.edges[self.chosen]
-        self._spin_count = target.spin_count
+        self.spin_count = target.spin_count
 
     @cached_property
-    def reduction(self) -> HighTemperature:
-        embedding = plane_embedding(self._spin_count + 1, self.edges)
-        if embedding is None:
-            raise RuntimeError("A subgraph that was built to be planar is not.")
-        return HighTemperature(embedding, fixed_spins=1)
+    @abstractmethod
+    def reduction(self) -> Route: ...
 
     def evaluate(self, couplings: Array, gradient: bool = True) -> tuple[float, Array]:
         """ln Z and the edges' mean s s'."""
         settled = self.reduction.settle(Rows.of(couplings), Demand(gradient=gradient, gradient_scale=1))
         return float(settled.log_z[0]), settled.gradient[0]
+
+
+class Part(Solvable):
+    """One that is planar."""
+
+    @cached_property
+    def reduction(self) -> HighTemperature:
+        embedding = plane_embedding(self.spin_count + 1, self.edges)
+        if embedding is None:
+            raise RuntimeError("A subgraph that was built to be planar is not.")
+        return HighTemperature(embedding, fixed_spins=1)
 
 
 def is_planar(target: Target, chosen: Ints | list[int]) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, softmax
 
-from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part
+from wickgraph.inference.bounds.planar_parts import Solvable, Target, greedy_part
 from wickgraph.inference.minimise import minimise, starting_at
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, starts_of
@@ -24,7 +24,6 @@ _SWEEPS_PER_TREE = 150
 
 class Upper(NamedTuple):
     value: float
-    parts: list[tuple[Part, Array]]
     converged: bool
 
 
@@ -125,9 +124,9 @@ def tree_reweighted(target: Target, rng: np.random.Generator, deadline: float) -
     return best
 
 
-def _covering_parts(target: Target, rng: np.random.Generator, deadline: float) -> list[Part]:
+def covering_planar_parts(target: Target, rng: np.random.Generator, deadline: float) -> list[Solvable]:
     strength, counts = np.abs(target.couplings), np.zeros(len(target.edges))
-    parts: list[Part] = []
+    parts: list[Solvable] = []
     while len(parts) < _FEWEST_PARTS or not counts[strength > 0].all():
         priority = strength * rng.uniform(0.8, 1, len(counts)) / (1 + counts) + 2 * strength.max() * (
             (counts == 0) & (strength > 0)
@@ -137,20 +136,21 @@ def _covering_parts(target: Target, rng: np.random.Generator, deadline: float) -
     return parts
 
 
-def planar_decomposition(
-    target: Target, rng: np.random.Generator, deadline: float, tell: Callable[[float], None]
+def decomposition(
+    target: Target, cover: Callable[[], list[Solvable]], deadline: float, tell: Callable[[float], None]
 ) -> Upper:
     """At the best split of the couplings, all parts that have an edge agree on its mean s s'."""
     with suppress(LimitError):
         with budget.limits(seconds=deadline - time.monotonic()):
-            parts = _covering_parts(target, rng, (time.monotonic() + deadline) / 2)
+            if not (parts := cover()):
+                return Upper(np.inf, True)
         edge = np.concatenate([part.chosen for part in parts])
         copies, cuts = np.bincount(edge)[edge], np.cumsum([len(part.chosen) for part in parts])[:-1]
 
         def centred(values: Array) -> Array:
             return np.asarray(values - np.bincount(edge, values)[edge] / copies)
 
-        def split(shifts: Array) -> list[tuple[Part, Array]]:
+        def split(shifts: Array) -> list[tuple[Solvable, Array]]:
             couplings = target.couplings[edge] * len(parts) / copies + centred(shifts)
             return list(zip(parts, np.split(couplings, cuts), strict=True))
 
@@ -160,15 +160,16 @@ def planar_decomposition(
 
         with budget.limits(seconds=deadline - time.monotonic()):
             first = starting_at(mean_log_z, np.zeros(len(edge)))
+        tell(first.value)
         best = minimise(
             mean_log_z,
             first,
             deadline,
             10 + 4 * np.abs(target.couplings).max(),
-            1e-5,
-            1e-9,
+            1e-4,
+            1e-7,
             lambda best: tell(best.value),
         )
-        return Upper(best.value, split(best.point), best.converged)
+        return Upper(best.value, best.converged)
     budget.checkpoint()
-    return Upper(np.inf, [], False)
+    return Upper(np.inf, False)

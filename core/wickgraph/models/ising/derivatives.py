@@ -10,6 +10,7 @@ from wickgraph.models.asking import Question
 from wickgraph.models.evidence import SPINS, common_length, given_rows
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.products import read_products
+from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
@@ -36,6 +37,8 @@ def spin_derivatives(
     batch = replace(Rows.of(np.asarray(weights), np.broadcast_to(beta, (count, 1)), vectors), cases=given)
     if (batch.is_complex and (products is not None or vectors is not None)) or np.iscomplexobj(batch.directions):
         raise WickgraphError("invalid_weights", "spins and vectors need real numbers. Leave them out.")
+    if method == WICK_ESTIMATE and products is not None:
+        raise WickgraphError("invalid_method", f"{WICK_ESTIMATE} gives only ln Z. Leave out spins.")
     if products is None:
         function = model._host(question)
     else:

@@ -150,6 +150,31 @@ class Ising(SpinStates):
         options = {"beta": beta, "fields": fields, "given": given}
         return self._estimated(self._traceable(weights, warn=True), True, options)
 
+    def approximate_log_z(
+        self,
+        weights: WeightsLike,
+        beta: NumbersLike = 1.0,
+        fields: FieldsLike | None = None,
+        *,
+        given: GivenLike | None = None,
+    ) -> jax.Array:
+        """Estimate ln Z with a field on any spins, as a JAX function of the couplings, beta and the fields.
+
+        It is the `wick` of `approximate`, and has no bound on its error. Without fields it is exact.
+
+        Args:
+            weights, beta, fields, given: As in `log_z`.
+
+        Returns:
+            [...], which is NaN where belief propagation finds no fixed point. Its second derivatives are NaN.
+
+        >>> ring = wg.Ising([(0, 1), (1, 2), (2, 0)])
+        >>> print(jax.grad(ring.approximate_log_z, argnums=2)(np.full(3, 0.5), 1.0, np.array([0.1, 0, 0])).round(3))
+        [0.1   0.061 0.061]
+        """
+        options = {"beta": beta, "fields": fields, "given": given}
+        return self._approximate_log_z(self._jax(), weights, **options)  # type: ignore[no-any-return]
+
     def correlations(
         self,
         weights: WeightsLike,

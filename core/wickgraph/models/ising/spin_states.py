@@ -20,6 +20,7 @@ from wickgraph.models.ising.host import ProductFunction, SpinLogZ, with_evidence
 from wickgraph.models.ising.products import in_model, read_products, single_spins
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.twists import seams_of
+from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE, WickEstimate
 from wickgraph.models.lowest.states import Lowest, lowest_spins
 from wickgraph.models.model import Estimate
 from wickgraph.models.operands import NO_COLUMNS, field_operands, given_operands, read_fields
@@ -68,12 +69,18 @@ class SpinStates(StateModel):
         return Question(method, spins, given.shape[-1] > 0), [self._rows_in(framework, weights), fields, beta, given]
 
     def _new_host(self, question: Question) -> RowFunction:
+        if question.method == WICK_ESTIMATE:
+            return WickEstimate(self.graph, question)
         if question == Question():
             return self._function(self._reduction)
         route = (
             None if question.has_evidence else Conditioned(self.graph, question.field_spins).way(question.method).route
         )
         return self._function(route) if isinstance(route, HighTemperature) else SpinLogZ(self.graph, question)
+
+    def _approximate_log_z(self, framework: Framework, weights: Any, **options: Any) -> Any:
+        question, parts = self._operands(framework, weights, **options)
+        return self._value(framework, question._replace(method=WICK_ESTIMATE), parts)
 
     def _product_host(self, question: Question, products: Ints) -> RowFunction:
         if not question.has_evidence:  # so that a refusal comes now, and not from a compiled program

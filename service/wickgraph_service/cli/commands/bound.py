@@ -6,8 +6,17 @@ from typing import Any
 import wickgraph as wg
 from wickgraph.hosting import changed
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, add_temperature, add_weights, betas_of, model_fields
-from wickgraph_service.cli.output import Rows, scalars
+from wickgraph_service.cli.command import (
+    Command,
+    Runner,
+    add_given,
+    add_marginals,
+    add_temperature,
+    add_weights,
+    betas_of,
+    model_fields,
+)
+from wickgraph_service.cli.output import Rows, estimated_marginals, scalars
 from wickgraph_service.operations import bound
 from wickgraph_service.wire.json_text import Content
 
@@ -15,7 +24,10 @@ from wickgraph_service.wire.json_text import Content
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
     add_temperature(parser)
-    parser.add_argument("--count", type=int, default=2000, help="importance samples")
+    parser.add_argument("--count", type=int, default=2000, help="Markov chains behind the estimate")
+    parser.add_argument("--planar-only", action="store_true", help="give the lower bound of the planar model")
+    add_given(parser)
+    add_marginals(parser)
     parser.add_argument("--seed", type=int, default=0)
 
 
@@ -24,16 +36,19 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
 
     def with_offset(reply: Content) -> Content:
         return reply | {
-            name: reply[name] + beta * instance.log_offset for name in ("lower", "upper", "estimate") if name in reply
+            name: reply[name] + beta * instance.log_offset
+            for name in ("lower", "upper", "estimate", "planar_lower")
+            if name in reply
         }
 
     with changed(on_best=lambda best: run.keep(with_offset(best))):
-        options = {"beta": beta, "count": arguments.count, "seed": arguments.seed}
+        options = {"beta": beta, "count": arguments.count, "seed": arguments.seed, "planar_only": arguments.planar_only}
         return with_offset(run("bound", model_fields(arguments, instance) | options))
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
-    return scalars(reply), []
+    method = {"method": reply["method"]} if "method" in reply else {}
+    return [scalars(reply)[0] | method], estimated_marginals(arguments, graph, reply)
 
 
 def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
