@@ -13,6 +13,9 @@ from wickgraph.inference.decoding.learning import DecoderFit
 from wickgraph.inference.density import DensityOfStates, density_of_states
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
+from wickgraph.inference.infinite.bulk import Bulk, bulk
+from wickgraph.inference.infinite.critical import critical_temperature
+from wickgraph.inference.matchgates.contraction import Matchgate, contract
 from wickgraph.inference.samples import sample
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
 from wickgraph.models.dimer.model import Dimer
@@ -27,11 +30,14 @@ from wickgraph.models.wick import Wick
 from wickgraph.models.x_matching import XMatching
 from wickgraph.runtime.budget import limits
 from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError
+from wickgraph.topology.cells import Cell
 from wickgraph.topology.graph import Graph
 
 __all__ = [
     "Approximation",
     "Bound",
+    "Bulk",
+    "Cell",
     "Decoder",
     "DecoderFit",
     "DensityOfStates",
@@ -45,6 +51,7 @@ __all__ = [
     "Instance",
     "Ising",
     "LimitError",
+    "Matchgate",
     "Model",
     "NotPlanarError",
     "Result",
@@ -55,6 +62,9 @@ __all__ = [
     "XMatching",
     "approximate",
     "bound",
+    "bulk",
+    "contract",
+    "critical_temperature",
     "density_of_states",
     "evaluate_many",
     "fit",

@@ -18,6 +18,7 @@ from wickgraph.inference.decoding.decoder import Decoder
 from wickgraph.inference.decoding.engine import Engine as DecodingEngine
 from wickgraph.inference.decoding.error_model import text_of_dem
 from wickgraph.inference.decoding.reading import read_priors, read_shots
+from wickgraph.inference.matchgates.reading import number_legs
 from wickgraph.inference.moments import read_samples
 from wickgraph.kernel import backends
 from wickgraph.kernel.backends import backend_name, device_names
@@ -38,6 +39,7 @@ from wickgraph.runtime.errors import brief
 from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows, require_unmasked
 from wickgraph.topology import bisection, left_right_loops, walks
+from wickgraph.topology.cells import CELL_NAMES, as_cell, describe_cell
 from wickgraph.topology.drawing import positions_for
 from wickgraph.topology.graph import Graph, as_graph, describe, vertex_numbers
 from wickgraph.topology.lattices import LATTICES, most_lattice_edges
@@ -45,6 +47,7 @@ from wickgraph.topology.sources import EdgeSource
 
 __all__ = [
     "AS_WRITTEN",
+    "CELL_NAMES",
     "DECODING_METHODS",
     "DIMERS",
     "FORMATS",
@@ -67,6 +70,7 @@ __all__ = [
     "Rows",
     "WeightsLike",
     "as_array",
+    "as_cell",
     "as_graph",
     "backend_name",
     "batch_table",
@@ -78,11 +82,13 @@ __all__ = [
     "compile_everything",
     "counting",
     "describe",
+    "describe_cell",
     "detection_likelihood",
     "device_names",
     "limit_cache",
     "most_lattice_edges",
     "named_fault",
+    "number_legs",
     "positions_for",
     "read_given",
     "read_numbers",

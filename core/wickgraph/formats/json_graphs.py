@@ -12,6 +12,7 @@ from wickgraph.formats.python_text import from_sequence, label_of, labelled
 from wickgraph.runtime.errors import brief
 from wickgraph.runtime.weights import read_real_row, read_rows
 from wickgraph.topology.graph import Graph
+from wickgraph.topology.lattices import most_lattice_edges
 
 _OF_A_GRAPH = {"edges", "vertices", "rotation", "positions", "lattice", "shape", "periodic"}
 _NOT_OF_THE_MODEL = {
@@ -50,7 +51,7 @@ def from_request(document: dict[str, Any], options: Options, notes: list[str]) -
     if ignored := sorted(document.keys() & _NOT_OF_THE_MODEL):
         notes.append(f"These were left out, as the command's options give them: {', '.join(ignored)}.")
     if "lattice" in spec:
-        require_vertices(spec["shape"][0] * spec["shape"][-1])
+        require_vertices(most_lattice_edges(spec["lattice"], spec["shape"], False) // 2)
         graph = Graph.lattice(spec.pop("lattice"), **spec)
     elif spec.keys() == {"edges"} and not {"weights", "fields"} & document.keys():
         edges = [from_sequence(f"edges[{number}]", edge, options) for number, edge in enumerate(spec["edges"])]

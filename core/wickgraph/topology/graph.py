@@ -12,6 +12,7 @@ from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError, brief
 from wickgraph.runtime.inputs import EdgesLike, NumbersLike
 from wickgraph.topology import validation
+from wickgraph.topology.cells import CellLike, as_cell, describe_cell
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.lattices import build_lattice, drawing_angles, wrapping_edges
 from wickgraph.topology.orientation import orient
@@ -56,6 +57,7 @@ class Graph:
         self._positions: Array | None = None
         self._given: Embedding | None = None
         self._wraps: Array | None = None
+        self._recipe: dict[str, Any] | None = None  # of a lattice whose seams cannot be recognised from its edges
         if rotation is not None:
             ends = validation.ends_of_rotation(rotation, self._labels, self._edges)
             self._given = Embedding(len(self._labels), self._edges, ends)
@@ -64,12 +66,13 @@ class Graph:
             self._given = self._embed_as_drawn(self._positions)
 
     @classmethod
-    def lattice(cls, name: str, shape: tuple[int, ...], periodic: bool | tuple[bool, bool] = False) -> "Graph":
-        """Make a named lattice. Its vertices are numbered along the rows, and its edges one direction after another.
+    def lattice(cls, name: CellLike, shape: tuple[int, ...], periodic: bool | tuple[bool, bool] = False) -> "Graph":
+        """Make a lattice. Its vertices are numbered along the rows, and its edges one bond of the cell after another.
 
         Args:
-            name: "square", "triangular", "honeycomb", "kagome", "square_octagon" or "aztec".
-            shape: The rows and columns of unit cells, or (order,) for the Aztec diamond.
+            name: A `Cell`, or "square", "triangular", "honeycomb", "kagome", "square_octagon", "aztec" or "hexagon".
+            shape: The rows and columns of unit cells, or (order,) for the Aztec diamond. The matchings of a hexagon
+                are the lozenge tilings of one with the sides (a, b, c).
             periodic: Whether the lattice wraps round, for both axes or for each.
 
         Returns:
@@ -80,7 +83,13 @@ class Graph:
         (12, 24, 1)
         """
         lattice = build_lattice(name, shape, periodic)
-        graph = cls(EdgeSource(lattice.edges), None if len(lattice.edges) else range(len(lattice.positions)))
+        graph = cls(EdgeSource(lattice.edges), range(len(lattice.positions)))
+        if not isinstance(name, str) and lattice.wraps.any():
+            graph._recipe = {
+                "lattice": describe_cell(as_cell(name)),
+                "shape": np.array(shape).tolist(),
+                "periodic": np.array(periodic, bool).tolist(),
+            }
         graph._positions = lattice.positions
         graph._wraps = lattice.wraps
         graph._given = Embedding(graph.vertex_count, graph._edges, lattice.ends())
@@ -120,6 +129,11 @@ class Graph:
     def rotation(self) -> list[list[int]]:
         """The rotation system: for each vertex, its edges' indices counter-clockwise."""
         return embedding_of(self).rotation()
+
+    @property
+    def faces(self) -> list[list[int]]:
+        """For each face, its edges' indices in order round it. The outer face is among them."""
+        return embedding_of(self).dual().rotation()
 
     @property
     def genus(self) -> int:
@@ -215,6 +229,11 @@ def possible_wraps(graph: Graph) -> list[Array]:
     return topologies.get(("wraps", graph.id), lambda: wrapping_edges(graph.vertex_count, graph.edge_indices, ends))
 
 
+def has_chosen_drawing(graph: Graph) -> bool:
+    """Whether the library had to choose the embedding."""
+    return graph._given is None
+
+
 def attributes_of(graph: Graph) -> Mapping[Hashable, list[Any]]:
     """What the edges carried in the object that the graph was made from."""
     return graph._attributes
@@ -230,8 +249,10 @@ def vertex_numbers(graph: Graph, labels: list[Any], place: str) -> Ints:
     return np.array([number_of[label] for label in labels], np.int64)
 
 
-def describe(graph: Graph, labelled: bool = True) -> dict[str, Any]:
-    """Plain arguments from which `Graph` makes the same graph. Without labels, vertices are numbered."""
+def describe(graph: Graph, labelled: bool = True, as_lattice: bool = True) -> dict[str, Any]:
+    """Plain arguments from which `Graph` or `Graph.lattice` makes it again. Without labels, vertices are numbered."""
+    if graph._recipe and as_lattice:
+        return graph._recipe
     labels = graph.vertices if labelled else list(range(graph.vertex_count))
     is_whole = all(type(label) is int and abs(label) < 2**63 for label in labels)
     edges = np.array(labels, np.int64)[graph.edge_indices] if is_whole else graph.edges

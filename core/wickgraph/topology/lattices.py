@@ -1,42 +1,18 @@
-"""Named lattices, and the rotation that follows from a drawing."""
+"""Finite lattices, and the rotation that follows from a drawing."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.topology.cells import CELL_NAMES, Cell, as_cell
 from wickgraph.topology.embedding import Embedding
 
-
-class _Cell(NamedTuple):
-    axes: list[tuple[float, float]]  # the step to the next row, then to the next column
-    sites: list[tuple[float, float]]
-    bonds: list[tuple[int, int, int, int]]  # from site, to site, rows on, columns on
-
-
-_HEIGHT = 3**0.5 / 2
-_CORNER = 1 / (2 + 2**0.5)
-_CELLS = {
-    "square": _Cell([(0, 1), (1, 0)], [(0, 0)], [(0, 0, 0, 1), (0, 0, 1, 0)]),
-    "triangular": _Cell([(-0.5, _HEIGHT), (1, 0)], [(0, 0)], [(0, 0, 0, 1), (0, 0, 1, 0), (0, 0, 1, 1)]),
-    "honeycomb": _Cell(
-        [(0.5, _HEIGHT), (1, 0)], [(0, 0), (0.5, _HEIGHT / 3)], [(0, 1, 0, 0), (1, 0, 0, 1), (1, 0, 1, 0)]
-    ),
-    "kagome": _Cell(
-        [(0.5, _HEIGHT), (1, 0)],
-        [(0, 0), (0.5, 0), (0.25, _HEIGHT / 2)],
-        [(0, 1, 0, 0), (0, 2, 0, 0), (1, 2, 0, 0), (1, 0, 0, 1), (2, 0, 1, 0), (2, 1, 1, -1)],
-    ),
-    "square_octagon": _Cell(
-        [(0, 1), (1, 0)],
-        [(_CORNER, 0), (0, _CORNER), (-_CORNER, 0), (0, -_CORNER)],
-        [(0, 1, 0, 0), (1, 2, 0, 0), (2, 3, 0, 0), (3, 0, 0, 0), (0, 2, 0, 1), (1, 3, 1, 0)],
-    ),
-}
-LATTICES = (*_CELLS, "aztec")
+_SHAPES = {"aztec": (1, "[order], one positive integer"), "hexagon": (3, "[a, b, c], three positive integers")}
+LATTICES = (*CELL_NAMES, *_SHAPES)
 
 
 class Lattice(NamedTuple):
@@ -65,63 +41,77 @@ def drawing_angles(edges: Ints, positions: Array) -> Array:
     return np.where(np.repeat(edges[:, 0] == edges[:, 1], 2), -4.0, angles)
 
 
-def _read_shape(name: str, shape: Any, periodic: Any) -> tuple[list[int], list[bool]]:
-    if name not in LATTICES:
-        raise WickgraphError("invalid_graph", f"lattice: {brief(name)} is unknown. Use {', '.join(LATTICES)}.")
+def _read_shape(name: Any, shape: Any, periodic: Any) -> tuple[list[int], list[bool]]:
+    if not isinstance(name, Cell | Mapping) and not (isinstance(name, str) and name in LATTICES):
+        raise WickgraphError(
+            "invalid_graph", f"lattice: {brief(name)} is unknown. Use a Cell, or {', '.join(LATTICES)}."
+        )
     sides, axes = list(shape) if np.ndim(shape) else [shape], [*periodic] if np.ndim(periodic) else [periodic] * 2
-    if len(sides) != 2 - (name == "aztec") or not all(
-        isinstance(side, int | np.integer) and side >= 1 for side in sides
-    ):
-        expected = "[order], one positive integer" if name == "aztec" else "[rows, columns], two positive integers"
+    count, expected = _SHAPES.get(str(name), (2, "[rows, columns], two positive integers"))
+    if len(sides) != count or not all(isinstance(side, int | np.integer) and side >= 1 for side in sides):
         raise WickgraphError("invalid_graph", f"shape: got {brief(shape)}. Give {expected}.")
-    if len(axes) != 2 or any(axis not in (None, False, True) for axis in axes) or (name == "aztec" and any(axes)):
+    if len(axes) != 2 or any(axis not in (None, False, True) for axis in axes) or (count != 2 and any(axes)):
         raise WickgraphError(
             "invalid_graph",
-            f"periodic: got {brief(periodic)}. Give True, False or one for each axis. An Aztec diamond has none.",
+            f"periodic: got {brief(periodic)}. Give True, False or one for each axis. An Aztec diamond and a hexagon "
+            "have none.",
         )
     return list(map(int, sides)), list(map(bool, axes))
 
 
-def most_lattice_edges(name: str, shape: Any, periodic: Any) -> int:
+def most_lattice_edges(name: Any, shape: Any, periodic: Any) -> int:
+    """Or vertices, if those are more. For a diamond or a hexagon it counts what they are cut from."""
     sides, _ = _read_shape(name, shape, periodic)
-    return 4 * sides[0] ** 2 if name == "aztec" else sides[0] * sides[1] * len(_CELLS[name].bonds)
+    if len(sides) != 2:
+        return 4 * sides[0] ** 2 if name == "aztec" else 3 * (sides[0] + sides[2]) * (sides[1] + sides[2])
+    return sides[0] * sides[1] * max(len((cell := as_cell(name)).bonds), len(cell.sites))
+
+
+def _cut_out(whole: Lattice, is_inside: Array) -> Lattice:
+    kept = is_inside[whole.edges].all(axis=1)
+    edges = (np.cumsum(is_inside) - 1)[whole.edges[kept]]
+    return Lattice(edges, whole.positions[is_inside], whole.angles[kept.repeat(2)], whole.wraps[:, kept])
 
 
 def _aztec_diamond(order: int) -> Lattice:
     square = build_lattice("square", (2 * order, 2 * order), False)
-    is_inside = np.abs(square.positions - (order - 0.5)).sum(axis=1) <= order
-    kept = is_inside[square.edges].all(axis=1)
-    edges = (np.cumsum(is_inside) - 1)[square.edges[kept]]
-    return Lattice(edges, square.positions[is_inside], square.angles[kept.repeat(2)], square.wraps[:, kept])
+    return _cut_out(square, np.abs(square.positions - (order - 0.5)).sum(axis=1) <= order)
 
 
-def build_lattice(name: str, shape: Any, periodic: Any) -> Lattice:
+def _hexagon(a: int, b: int, c: int) -> Lattice:
+    """A vertex for each unit triangle of a rhombus that has lost two corners."""
+    rhombus = build_lattice("honeycomb", (a + c, b + c), False)
+    diagonal = np.indices((a + c, b + c, 2)).sum(axis=0).ravel()
+    return _cut_out(rhombus, (c <= diagonal) & (diagonal < a + b + c))
+
+
+def build_lattice(name: Any, shape: Any, periodic: Any) -> Lattice:
     """Vertices are numbered cell by cell along the rows, and edges direction by direction."""
     sides, is_periodic = _read_shape(name, shape, periodic)
-    if name == "aztec":
-        return _aztec_diamond(sides[0])
-    cell, (rows, columns) = _CELLS[name], sides
-    axes, sites = np.array(cell.axes), np.array(cell.sites)
+    if len(sides) != 2:
+        return _aztec_diamond(*sides) if name == "aztec" else _hexagon(*sides)
+    cell, (rows, columns) = as_cell(name), sides
+    axes, sites = cell.axes, cell.sites
     places = np.stack(np.divmod(np.arange(rows * columns), columns), axis=1)
-    edges, directions, wraps = [], [], []
-    for source, target, *step in cell.bonds:
+    edges, directions, wraps = [np.zeros((0, 2), np.int64)], [np.zeros((0, 2))], [np.zeros((0, 2), bool)]
+    for source, target, *step in cell.bonds.tolist():
         turns, reached = np.divmod(places + step, sides)
         cells = np.flatnonzero(((turns == 0) | is_periodic).all(axis=1))
         edges.append(
             np.stack([cells * len(sites) + source, reached[cells] @ [columns, 1] * len(sites) + target], axis=1)
         )
         directions.append(np.tile(step @ axes + sites[target] - sites[source], (len(cells), 1)))
-        wraps.append(turns[cells] != 0)
+        wraps.append(turns[cells] % 2 == 1)
     positions = ((places @ axes)[:, None] + sites).reshape(-1, 2)
     return Lattice(np.concatenate(edges), positions, _angles(np.concatenate(directions)), np.concatenate(wraps).T)
 
 
 def _periodic_lattices(vertex_count: int, edge_counts: range) -> Iterator[Lattice]:
-    for (name, cell), periodic in itertools.product(_CELLS.items(), ([True, True], [True, False], [False, True])):
+    for cell, periodic in itertools.product(map(Cell.named, CELL_NAMES), ([True, True], [True, False], [False, True])):
         cells, steps = vertex_count // len(cell.sites), np.abs(cell.bonds)[:, 2:]
         for rows in (np.flatnonzero(cells % np.arange(1, cells + 1) == 0) + 1).tolist():
             if int(([rows, cells // rows] - steps * ~np.array(periodic)).prod(axis=1).sum()) in edge_counts:
-                yield build_lattice(name, (rows, cells // rows), periodic)
+                yield build_lattice(cell, (rows, cells // rows), periodic)
 
 
 def wrapping_edges(vertex_count: int, edges: Ints, ends: Ints | None) -> list[Array]:

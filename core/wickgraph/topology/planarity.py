@@ -1,6 +1,7 @@
 """Finding an embedding for a bare edge list, or the proof that there is no planar one."""
 
 import numpy as np
+from scipy.sparse import csr_array, triu
 
 from wickgraph.runtime.arrays import Ints
 from wickgraph.runtime.budget import checkpoint
@@ -84,3 +85,19 @@ def kuratowski_edges(vertex_count: int, edges: Ints) -> list[int]:
         if not _is_planar([other for other in chains if other != pair]):
             del chains[pair]
     return sorted(edge for path in chains.values() for edge in path)
+
+
+def has_other_drawings(embedding: Embedding) -> bool:
+    """Whether more than the mirror image may differ, which needs two faces that meet in more than a path."""
+    (count, face), vertex = embedding.faces, embedding.vertex_of_end
+    is_branch = embedding.degrees[vertex] > 2
+    corners = csr_array(
+        (np.ones(is_branch.sum()), (face[is_branch], vertex[is_branch])), (count, embedding.vertex_count)
+    )
+    ends = np.stack([face, face[np.arange(len(face)) ^ 1]])[:, is_branch]
+    paths = csr_array((np.ones(ends.shape[1]), tuple(ends)), (count, count))
+    shared = triu(corners @ corners.T, 1)
+    return bool(
+        is_branch.any()
+        and (embedding.genus or corners.max() > 1 or shared.max() > 2 or (shared - triu(paths, 1)).max() > 1)
+    )

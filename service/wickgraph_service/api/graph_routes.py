@@ -50,7 +50,12 @@ class FileGraph(BaseModel):
 
 
 def _described(known: Known) -> Content:
-    return {"id": known.id, **describe(known.graph), "rotation": known.graph.rotation, "genus": known.graph.genus}
+    return {
+        "id": known.id,
+        **describe(known.graph, as_lattice=False),
+        "rotation": known.graph.rotation,
+        "genus": known.graph.genus,
+    }
 
 
 def _orientation(known: Known) -> Content:
@@ -89,6 +94,11 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
     @app.get("/v1/graphs/{graph_id}/orientation", response_model=OrientationReply, tags=["graphs"])
     async def get_orientation(http: Request, graph_id: GraphId) -> Response:
         return await answer(http, lambda _: _orientation(dispatcher.store.get(graph_id)))
+
+    @app.get("/v1/graphs/{graph_id}/faces", tags=["graphs"])
+    async def get_faces(http: Request, graph_id: GraphId) -> Response:
+        """Each face's edge indices, in order round it."""
+        return await answer(http, lambda _: {"id": graph_id, "faces": dispatcher.store.get(graph_id).graph.faces})
 
     @app.get("/v1/graphs/{graph_id}/drawing", tags=["graphs"])
     async def get_drawing(http: Request, graph_id: GraphId) -> Response:

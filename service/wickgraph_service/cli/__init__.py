@@ -9,7 +9,7 @@ from contextlib import suppress
 def _run(argv: list[str] | None) -> int:
     """It imports the library itself, so that Ctrl-C is also quiet while that loads."""
     from wickgraph import WickgraphError
-    from wickgraph_service.cli import bench, decode, precompile, running, serve
+    from wickgraph_service.cli import bench, decode, precompile, running, serve, without_graphs
     from wickgraph_service.cli.arguments import parser
     from wickgraph_service.cli.commands import COMMANDS
 
@@ -17,7 +17,7 @@ def _run(argv: list[str] | None) -> int:
     try:
         if arguments.command not in COMMANDS:
             others = {"bench": bench, "compile": precompile, "decode": decode, "serve": serve}
-            others[arguments.command].run(arguments)
+            others.get(arguments.command, without_graphs).run(arguments)
             return 0
         return running.run(COMMANDS[arguments.command], arguments)
     except (WickgraphError, MemoryError) as error:

@@ -6,9 +6,10 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from wickgraph.hosting import FORMATS
-from wickgraph_service.cli import bench, decode, serve
+from wickgraph_service.cli import bench, decode, serve, without_graphs
 from wickgraph_service.cli.command import Command, add_place_and_time
 from wickgraph_service.cli.commands import COMMANDS
+from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.wire.fields import model_names
 
 
@@ -50,6 +51,11 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
         _add_options(commands.add_parser(name, help=command.summary, description=command.summary), command)
+    for name in without_graphs.COMMANDS:
+        summary = OPERATIONS[name].summary
+        without_graphs.add_options(
+            name, commands.add_parser(name, help=summary[0].lower() + summary[1:], description=summary)
+        )
     summary = "the most likely flips of a quantum code's observables, one line for each shot"
     decode.add_options(commands.add_parser("decode", help=summary, description=summary))
     description = "Other settings: docs/deployment.md."

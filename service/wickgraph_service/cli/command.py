@@ -134,7 +134,7 @@ def betas_of(arguments: Namespace) -> list[float] | None:
         raise wg.WickgraphError("invalid_temperature", "--temperature: 0 has no beta. Use the ground-state command.")
     betas: list[float] | None = arguments.temperature and [1 / value for value in arguments.temperature]
     betas = betas or arguments.beta
-    if betas and len(betas) > 1 and arguments.command != "eval":
+    if betas and len(betas) > 1 and arguments.command not in ("eval", "bulk"):
         raise wg.WickgraphError(
             "invalid_temperature", f"{arguments.command} takes one temperature. Only eval takes a list."
         )

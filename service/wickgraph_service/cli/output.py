@@ -65,7 +65,7 @@ def estimated_marginals(arguments: Namespace, graph: wg.Graph, reply: Content) -
 
 
 def _readable(name: str, value: Any) -> str:
-    if isinstance(value, float) and name.endswith(("error", "size")):
+    if isinstance(value, float) and name.endswith(("error", "size")) and name != "log_error":
         return f"{value:.1e}" if name.endswith("error") else f"{value:.0f}"
     text = "" if value is None else f"{value:.12g}" if name == "beta" else str(value)
     return text if text.isprintable() else repr(text)
@@ -82,6 +82,15 @@ def _for_spreadsheet(value: Any) -> Any:
     """A leading apostrophe keeps a label from being run as a formula or turned into a number or a date."""
     is_plain_word = isinstance(value, Label) and value[:1].isalpha() and value.upper() not in ("TRUE", "FALSE")
     return f"'{value}" if isinstance(value, Label) and not is_plain_word else value
+
+
+def write_rows(rows: Rows, as_csv: bool) -> None:
+    if not as_csv:
+        _print_table(rows)
+        return
+    writer = csv.DictWriter(sys.stdout, list({name: None for row in rows for name in row}), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: _for_spreadsheet(value) for name, value in row.items()} for row in rows)
 
 
 def write(
@@ -103,9 +112,7 @@ def write(
         for rows, more in ((summaries, summary), (details, detail)):
             rows += [{"graph": number} | row for row in more] if len(instances) > 1 else more
     if arguments.csv and (rows := details or summaries):
-        writer = csv.DictWriter(sys.stdout, list({name: None for row in rows for name in row}), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({name: _for_spreadsheet(value) for name, value in row.items()} for row in rows)
+        write_rows(rows, True)
         return
     for number, rows in enumerate(filter(None, (summaries, details))):
         print(end="\n" * number)

@@ -1,13 +1,26 @@
 """A client with the library's call shapes: where a program says `wg.`, it can say `client.`."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, WeightsLike, as_graph, describe, named_fault, weights_for_each
+from wickgraph.hosting import (
+    MODELS,
+    NumbersLike,
+    WeightsLike,
+    as_cell,
+    as_graph,
+    describe,
+    describe_cell,
+    named_fault,
+    number_legs,
+    read_numbers,
+    weights_for_each,
+)
 from wickgraph_service.client.connection import Connection, error_of
 from wickgraph_service.client.remote_decoder import RemoteDecoder
 from wickgraph_service.client.remote_model import RemoteModel, in_order, plain
@@ -66,6 +79,32 @@ class Client:
                 raise named_fault(error_of(reply.pop("code"), reply.pop("detail"), reply), number)
         return [evaluate.result_of_json(reply, model.graph) for model, reply in zip(models, replies, strict=True)]
 
+    def contract(
+        self, tensors: Iterable[NumbersLike], legs: Iterable[Iterable[Hashable]], *, time_limit: float | None = None
+    ) -> wg.Matchgate:
+        """Contract a network of matchgates on the service. Its entries are then computed here.
+
+        Args:
+            tensors, legs: As in `wickgraph.contract`.
+            time_limit: In seconds.
+
+        Returns:
+            The tensor over the open legs.
+
+        >>> print(Client(url).contract([[[1, 0], [0, 2]]], ["aa"]).entry(()))
+        3.0
+        """
+        arrays = [read_numbers(each, f"tensors[{number}]").floats for number, each in enumerate(tensors)]
+        names, numbered = number_legs(legs, len(arrays))
+        content = {"tensors": [each.real.tolist() for each in arrays], "legs": numbered, "time_limit": time_limit}
+        content |= (
+            {"tensors_imag": [each.imag.tolist() for each in arrays]} if any(map(np.iscomplexobj, arrays)) else {}
+        )
+        found = _result(
+            OPERATIONS["contract"], self._connection.post_json("/v1/contract", content), Caller(wg.Graph([]))
+        )
+        return replace(found, legs=tuple(names[leg] for leg in found.legs))  # type: ignore[no-any-return]
+
     def close(self) -> None:
         """Close the connections, as the end of a `with` block does."""
         self._connection.close()
@@ -107,15 +146,25 @@ def _add_model(name: str, model: type[wg.Model]) -> None:
     _add_method(model, call, open_ended=False)
 
 
+def _result(operation: Operation, reply: Content, caller: Caller) -> Any:
+    own = {name: value for name, value in reply.items() if name not in ("graph_id", "rotation")}
+    return operation.result(
+        own | {name: np.array(value) for name, value in own.items() if isinstance(value, list)}, caller
+    )
+
+
 def _add_operation(operation: Operation) -> None:
     def call(connection: Connection, arguments: Content) -> Any:
-        route, model = f"/v1/{operation.name}", arguments.pop("model", None)
+        route, model = f"/v1/{operation.name}", None if "cell" in arguments else arguments.pop("model", None)
         if isinstance(arguments.get("graph"), RemoteModel):
             model = arguments.pop("graph")
             arguments |= (
                 {"weights": arguments.pop("tables")} if {"tables", "weights"} & arguments.keys() == {"tables"} else {}
             )
-        if model is None:
+        if "cell" in arguments:
+            caller, cell = Caller(wg.Graph([])), describe_cell(as_cell(arguments.pop("cell")))
+            reply = connection.post_json(route, plain(arguments) | {"cell": cell})
+        elif model is None:
             caller = Caller(as_graph(arguments.pop("graph")))
             reply = connection.post_json(
                 route,
@@ -123,9 +172,7 @@ def _add_operation(operation: Operation) -> None:
             )
         else:
             reply, caller = model._post(route, model._request(arguments))
-        reply = {name: value for name, value in reply.items() if name not in ("graph_id", "rotation")}
-        arrays = {name: np.array(value) for name, value in reply.items() if isinstance(value, list)}
-        return operation.result(reply | arrays, caller)
+        return _result(operation, reply, caller)
 
     if operation.function is not None:
         _add_method(operation.function, call, open_ended=True)

@@ -130,8 +130,8 @@ class RemoteModel:
             except wg.WickgraphError as error:
                 if error.code not in ("unknown_graph", "damaged_graph"):
                     raise
-        reply = call(describe(self.graph, labelled=False))
-        self._graph_id = reply["graph_id"]
+        reply = call(described := describe(self.graph, labelled=False))
+        self._graph_id = None if "lattice" in described else reply["graph_id"]  # an id does not hold the seams
         return reply
 
     def _request(self, content: Content) -> Content:
@@ -285,7 +285,7 @@ class RemoteModel:
             [...].
 
         >>> print(f"{Client(url).Ising([(0, 1)]).approximate_log_z(np.ones(1), 1.0, [0.5, 0.5]):.4f}")
-        2.2112
+        2.2110
         """
         return self._method("approximate_log_z")(weights, *arguments, **options)  # type: ignore[no-any-return]
 

@@ -3,6 +3,8 @@
 from wickgraph_service.operations import (
     approximate,
     bound,
+    bulk,
+    contract,
     decode,
     density_of_states,
     derivatives,
@@ -29,5 +31,7 @@ OPERATIONS: dict[str, Operation] = {
         bound,
         approximate,
         decode,
+        contract,
+        bulk,
     )
-}
+} | {bulk.CRITICAL.name: bulk.CRITICAL}

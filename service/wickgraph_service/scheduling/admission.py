@@ -6,7 +6,7 @@ import wickgraph as wg
 from wickgraph.hosting import most_lattice_edges, require_memory
 from wickgraph_service.operations.operation import Cost
 from wickgraph_service.settings import Settings
-from wickgraph_service.wire.fields import GraphSpec
+from wickgraph_service.wire.fields import GraphSpec, cell_of
 
 _BYTES_PER_EDGE = 2000  # of the plan and its tables
 _BYTES_PER_RESULT = 64  # a number in a reply, with its copies and its text
@@ -24,7 +24,7 @@ def require(settings: Settings, limit: str, value: float, what: str) -> None:
 def admit_spec(settings: Settings, spec: GraphSpec) -> None:
     size = max(0 if part is None else len(part) for part in (spec.edges, spec.vertices))
     if spec.lattice and spec.shape:
-        size = most_lattice_edges(spec.lattice, spec.shape, spec.periodic)
+        size = most_lattice_edges(cell_of(spec.lattice), spec.shape, spec.periodic)
     admit_size(settings, size, "graph:")
 
 

@@ -77,6 +77,29 @@ def _or_array_of_pairs(edges: Any, validate: Any) -> Any:
     return edges
 
 
+class CellSpec(BaseModel):
+    model_config = example(sites=[[0, 0]], bonds=[[0, 0, 0, 1], [0, 0, 1, 0]], axes=[[0, 1], [1, 0]])
+
+    sites: Listed[tuple[float, float]] = Field(description="x and y of each.")
+    bonds: Listed[tuple[StrictInt, StrictInt, StrictInt, StrictInt]] = Field(
+        description="From, to, rows on, columns on."
+    )
+    axes: Listed[tuple[float, float]] = Field(description="The steps to the next row and the next column.")
+
+
+def _by_name_or_inline(value: Any) -> str:
+    return "by id" if isinstance(value, str) else "inline"
+
+
+def cell_of(cell: "str | CellSpec") -> Any:
+    return cell if isinstance(cell, str) else vars(cell)
+
+
+LatticeOrCell = Annotated[
+    Annotated[LatticeName, Tag("by id")] | Annotated[CellSpec, Tag("inline")], Discriminator(_by_name_or_inline)
+]
+
+
 class GraphSpec(BaseModel):
     model_config = example(**TRIANGLE)
 
@@ -88,8 +111,10 @@ class GraphSpec(BaseModel):
         None, description="Each vertex's edge indices, counter-clockwise."
     )
     positions: Listed[tuple[float, float]] | None = Field(None, description="A straight-line drawing.")
-    lattice: LatticeName | None = None
-    shape: tuple[Count, ...] | None = Field(None, description="Rows and columns of unit cells, or the order of aztec.")
+    lattice: LatticeOrCell | None = None
+    shape: tuple[Count, ...] | None = Field(
+        None, description="Rows and columns of unit cells, the order of aztec, or the three sides of hexagon."
+    )
     periodic: bool | tuple[bool, bool] = Field(False, description="For both axes, or for each.")
 
     @model_validator(mode="after")
@@ -102,7 +127,7 @@ class GraphSpec(BaseModel):
 
     def to_graph(self) -> wg.Graph:
         if self.lattice is not None and self.shape is not None:
-            return wg.Graph.lattice(self.lattice, self.shape, self.periodic)
+            return wg.Graph.lattice(cell_of(self.lattice), self.shape, self.periodic)
         return wg.Graph(EdgeSource(self.edges), self.vertices, self.rotation, self.positions)
 
 
@@ -129,7 +154,7 @@ class GraphRequest(Request):
 
     graph: Annotated[
         Annotated[str, Tag("by id")] | Annotated[GraphSpec, Tag("inline")],
-        Discriminator(lambda graph: "by id" if isinstance(graph, str) else "inline"),
+        Discriminator(_by_name_or_inline),
     ] = Field(description="A graph, or the id of one.")
 
 

@@ -184,7 +184,7 @@ def approximate(
 
     >>> found = wg.approximate(wg.Ising(wg.Graph.lattice("square", (4, 4))), 0.2, fields=0.1)
     >>> print(f"{found.bethe:.3f} {found.log_z:.3f}", found.marginals[:2].round(2))
-    28.0000 True
+    11.728 11.741 [0.17 0.2 ]
     """
     if (tables is None) == (weights is None) and not (tables is None and isinstance(graph, Ising)):
         raise WickgraphError("invalid_weights", "Give the model's numbers once, as tables or as weights.")

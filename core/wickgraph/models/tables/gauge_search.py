@@ -20,7 +20,8 @@ from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import components
-from wickgraph.topology.graph import Graph, embedding_of
+from wickgraph.topology.graph import Graph, embedding_of, has_chosen_drawing
+from wickgraph.topology.planarity import has_other_drawings
 
 _NEAR = 1e-4  # a relative misfit that typed digits may explain
 _GIVEN, _FOUND = "the given gauge", "the best gauge of a search"
@@ -168,10 +169,16 @@ def refusal(graph: Graph, misses: dict[str, Miss], number: int) -> WickgraphErro
     tried = ", ".join(name for name in misses if name != _FOUND)
     if _GIVEN not in misses:
         tried += ", and a search, which found no gauge that serves. That does not prove that there is none"
+    advice = ""
+    if has_chosen_drawing(graph) and has_other_drawings(embedding_of(graph)):
+        advice = (
+            " The cause may be the drawing: Wick form depends on the order of the edges round each vertex, and this "
+            "graph has several embeddings, of which one was chosen. Give the Graph its own `rotation`."
+        )
     return WickgraphError(
         "not_wick_form",
         f"weights[{number}]: the table of vertex {brief(label)} is not of Wick form. With {name}, {nearest.identity}. "
-        f'Tried: {tried}. Correct the table, give a gauge, evaluate with method="auto", or use `approximate`.',
+        f'Tried: {tried}.{advice} Correct the table, give a gauge, evaluate with method="auto", or use `approximate`.',
         vertex=label,
         row=number,
     )

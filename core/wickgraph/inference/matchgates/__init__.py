@@ -1,0 +1,1 @@
+"""Matchgate tensor networks."""

@@ -1,0 +1,153 @@
+"""wickgraph bulk, critical-temperature and contract, whose inputs are cells and networks."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import orjson
+
+import wickgraph as wg
+from wickgraph.hosting import CELL_NAMES
+from wickgraph_service.cli.attending import BackgroundWork, progress_bar
+from wickgraph_service.cli.command import add_place_and_time, add_temperature, betas_of, sweep
+from wickgraph_service.cli.output import Rows, write_rows
+from wickgraph_service.operations import OPERATIONS
+from wickgraph_service.wire.json_text import Content, to_json, validate
+
+
+class _Command(NamedTuple):
+    add_options: Callable[[ArgumentParser], None]
+    request: Callable[[Namespace], Content]
+    table: Callable[[Content, Content], Rows]  # from the request and the reply
+
+
+def _json_object(path: str, advice: str) -> Content:
+    try:
+        document = orjson.loads(
+            sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes().removeprefix(b"\xef\xbb\xbf")
+        )
+    except (OSError, orjson.JSONDecodeError) as error:
+        raise wg.WickgraphError("invalid_file", f"{path}: {getattr(error, 'strerror', error)}. {advice}") from None
+    if not isinstance(document, dict):
+        raise wg.WickgraphError("invalid_file", f"{path} holds no JSON object. {advice}")
+    return document
+
+
+def _add_cell(parser: ArgumentParser) -> None:
+    parser.add_argument("cell", help=f"{', '.join(CELL_NAMES)}, or a JSON file with sites, bonds and axes")
+    parser.add_argument(
+        "--weights", metavar="LIST", help="one for each bond, as in 1,-0.5, or for all; or a file of rows"
+    )
+
+
+def _cell(arguments: Namespace) -> Any:
+    advice = f"Give a JSON file with sites, bonds and axes, or one of {', '.join(CELL_NAMES)}."
+    return arguments.cell if arguments.cell in CELL_NAMES else _json_object(arguments.cell, advice)
+
+
+def _weights(arguments: Namespace) -> Any:
+    try:
+        listed = sweep(arguments.weights or "1")
+    except ValueError:
+        return wg.read_weights(arguments.weights).astype(float)
+    return listed[0] if len(listed) == 1 else listed
+
+
+def _add_bulk(parser: ArgumentParser) -> None:
+    _add_cell(parser)
+    parser.add_argument("--model", choices=["ising", "dimer"], default="ising", type=str.lower)
+    add_temperature(parser, many=True)
+    parser.add_argument("--grad", action="store_true", help="also the gradient by each bond's weight")
+
+
+def _bulk(arguments: Namespace) -> Content:
+    return {
+        "cell": _cell(arguments),
+        "weights": _weights(arguments),
+        "model": arguments.model,
+        "beta": betas_of(arguments) or [1.0],
+    }
+
+
+def _bulk_table(request: Content, reply: Content) -> Rows:
+    betas = request["beta"] * (len(reply["log_z"]) // len(request["beta"]))
+    return [
+        ({"beta": beta} if request["model"] == "ising" else {})
+        | {"log_z": float("-inf") if log_z is None else log_z, "error": error}
+        | {f"grad_{bond}": slope for bond, slope in enumerate(slopes) if request["grad"]}
+        for beta, log_z, error, slopes in zip(betas, reply["log_z"], reply["error"], reply["grad"], strict=True)
+    ]
+
+
+def _add_network(parser: ArgumentParser) -> None:
+    parser.add_argument("file", help="JSON with tensors, legs and perhaps tensors_imag, or - for standard input")
+    parser.add_argument("--entry", action="append", metavar="BITS", help="such as 0110, by open leg; may be repeated")
+
+
+def _network(arguments: Namespace) -> Content:
+    if any(set(bits) - {"0", "1"} for bits in arguments.entry or ()):
+        raise wg.WickgraphError("invalid_bits", "--entry: give a 0 or 1 for each open leg, as in 0110.")
+    bits = {"bits": [list(map(int, each)) for each in arguments.entry]} if arguments.entry else {}
+    return _json_object(arguments.file, "Give a JSON file with tensors and legs.") | bits
+
+
+def _network_table(request: Content, reply: Content) -> Rows:
+    print(f"Open legs, in order: {', '.join(map(str, reply['legs'])) or 'none'}.", file=sys.stderr)
+    if "entries" not in reply:
+        names = [name for name in ("log_scale", "phase", "phase_imag") if name in reply]
+        return [
+            {
+                "reference": "".join(map(str, reply["reference"])),
+                **{name: reply[name] for name in names},
+                "log_error": reply["log_error"],
+            }
+        ]
+    parts = {name.replace("entries", "entry"): reply[name] for name in ("entries", "entries_imag") if name in reply}
+    return [
+        {"bits": "".join(map(str, bits)), **{name: part[row] for name, part in parts.items()}}
+        for row, bits in enumerate(request["bits"])
+    ]
+
+
+COMMANDS = {
+    "bulk": _Command(_add_bulk, _bulk, _bulk_table),
+    "critical-temperature": _Command(
+        _add_cell,
+        lambda arguments: {"cell": _cell(arguments), "couplings": _weights(arguments)},
+        lambda _, reply: [reply],
+    ),
+    "contract": _Command(_add_network, _network, _network_table),
+}
+
+
+def add_options(name: str, parser: ArgumentParser) -> None:
+    COMMANDS[name].add_options(parser)
+    style = parser.add_mutually_exclusive_group()
+    style.add_argument("--json", action="store_true", help="as the service replies")
+    style.add_argument("--csv", action="store_true")
+    add_place_and_time(parser)
+
+
+def _reply(arguments: Namespace, request: Content) -> Content:
+    if arguments.url:
+        from wickgraph_service.client.connection import Connection
+
+        return dict(
+            Connection(arguments.url).post_json(
+                f"/v1/{arguments.command}", request | {"time_limit": arguments.time_limit}
+            )
+        )
+    operation = OPERATIONS[arguments.command]
+    return dict(orjson.loads(to_json(operation.run(validate(operation.request, request), wg.Graph([])))))
+
+
+def run(arguments: Namespace) -> None:
+    request = (command := COMMANDS[arguments.command]).request(arguments)
+    with progress_bar(arguments.command, 1) as report:
+        (attempt := BackgroundWork(lambda _: _reply(arguments, request), report)).run(arguments.time_limit)
+    if arguments.json:
+        print(to_json(attempt.reply).decode())
+    else:
+        write_rows(command.table(vars(arguments) | request, attempt.reply or {}), arguments.csv)
