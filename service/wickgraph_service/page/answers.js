@@ -5,24 +5,32 @@ import {CANNOT_BE_EXACT} from "./scene.js";
 const MOST_EDGES_TO_COUNT = 4000;
 const amount = weight => String(weight).split("/").map(Number).reduce((above, below) => above / below);
 
-async function value({model, weights, fields, offset, edges}, beta, ask) {
+// With only the digits that the error allows. The stated error also covers the rounding to those.
+function withError(value, error) {
+  const power = Math.ceil(Math.log10(2 * (error + Number.EPSILON * Math.abs(value)) || 1e-15)), unit = 10 ** power;
+  return `${power < 0 ? value.toFixed(Math.min(-power, 20)) : (Math.round(value / unit) * unit).toPrecision(15).replace(/\.0*(?=e|$)/, "")} ± ${Math.abs(power) < 4 ? Number(`1e${power}`) : `1e${power}`}`;
+}
+
+async function value({model, weights, fields, given, offset, edges}, beta, ask) {
   const isIsing = model === "ising", each = edge => Array.isArray(weights) ? weights[edge] : weights;
   const isCounted = !isIsing && edges.length <= MOST_EDGES_TO_COUNT && [weights].flat().every(w => typeof w === "string" || Number.isInteger(w));
-  const outputs = ["log_z", "grad", ...isCounted ? ["exact"] : []];
-  const reply = await ask("evaluate", {model, weights, fields, beta, outputs}), [sign] = reply.sign;
-  const logarithm = sign && `ln ${sign < 0 ? "|Z|" : "Z"} = ${(reply.log_z[0] + (beta ?? 0) * offset).toFixed(9)} ± ${reply.error[0].toExponential(0)}`;
+  const outputs = ["log_z", "grad", ...isCounted ? ["exact"] : [], ...given ? ["marginals"] : []];
+  const reply = await ask("evaluate", {model, weights, fields, given, beta, outputs, atol: given && 1e-6}), [sign] = reply.sign;
+  const logarithm = sign && `ln ${sign < 0 ? "|Z|" : "Z"} = ${withError(reply.log_z[0] + (beta ?? 0) * offset, reply.error[0])}`;
   const count = isCounted && (weights === 1 ? `${reply.exact[0]} perfect matchings` : `Z = ${reply.exact[0]}`);
   return {
     result: count || (sign ? logarithm + (sign < 0 ? ", and Z is negative" : "") : "Z = 0"),
     detail: count ? logarithm || "" : `Checked, in ${reply.precision[0]} arithmetic.`,
     onEdges: reply.grad[0]?.map((slope, edge) => isIsing ? slope / beta : slope * amount(each(edge))),
-    title: "Edge marginals",
-    legend: isIsing ? "Mean of s s′: red agree, blue disagree, grey neither." : "The redder an edge, the likelier it is matched.",
+    onVertices: reply.marginals?.[0],
+    title: "Marginals",
+    lowest: isIsing ? -1 : 0,
+    legend: isIsing ? `The mean of s s′ on each bond${given ? ", and of each spin" : ""}.` : "The probability that an edge is matched.",
   };
 }
 
-async function groundState({model, weights, fields, offset, ends}, ask) {
-  const {state, energy} = await ask("ground-state", {model, weights, fields});
+async function groundState({model, weights, fields, given, offset, ends}, ask) {
+  const {state, energy} = await ask("ground-state", {model, weights, fields, given});
   const coupling = edge => Array.isArray(weights) ? amount(weights[edge]) : weights;
   return {
     result: `Ground-state energy = ${Number((energy - offset).toPrecision(12))}`,
@@ -34,18 +42,21 @@ async function groundState({model, weights, fields, offset, ends}, ask) {
   };
 }
 
-async function bounds({weights, fields, offset, edges}, beta, ask) {
-  const reply = await ask("bound", {weights, fields, beta, time_limit: 5}), shown = name => (reply[name] + beta * offset).toFixed(4);
+async function bounds({weights, fields, given, offset, edges}, beta, ask) {
+  const reply = await ask("bound", {weights, fields, given, beta, time_limit: 5}), own = name => reply[name] + beta * offset;
+  const [lower, upper] = [Math.floor(own("lower") * 1e4), Math.ceil(own("upper") * 1e4)].map(value => (value / 1e4).toFixed(4));
   const kept = new Set(reply.planar_model.edges.flatMap(([a, b]) => [[a, b], [b, a]].map(pair => JSON.stringify(pair))));
-  const isExact = reply.upper - reply.lower <= 2e-10 * Math.max(1, Math.abs(reply.upper));
-  const estimate = reply.reliable ? ` The estimate is ${shown("estimate")} ± ${reply.standard_error.toExponential(0)}.` : "";
+  const isExact = reply.method !== "annealing";
+  const estimate = reply.reliable ? ` The estimate is ${withError(own("estimate"), reply.standard_error)}.` : "";
   return {
-    result: isExact ? `ln Z = ${shown("lower")}` : `${shown("lower")} ≤ ln Z ≤ ${shown("upper")}`,
+    result: isExact ? `ln Z = ${withError(own("estimate"), reply.upper - reply.lower)}` : `${lower} ≤ ln Z ≤ ${upper}`,
     detail: isExact ? "This model is not planar, but it has another exact way." : `This model is not planar, so these are bounds.${estimate}`,
     isBound: true,
     onEdges: edges.map(edge => Number(kept.has(JSON.stringify(edge)))),
+    onVertices: reply.marginals,
     title: "The planar part",
-    legend: "Red edges make up a planar model near this one, which gives a lower bound.",
+    lowest: -1,
+    legend: "The mean of each spin. Red edges make up a planar model near this one.",
   };
 }
 

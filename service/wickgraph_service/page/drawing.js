@@ -36,8 +36,11 @@ export function drawGraph(svg, scene, onEdges, onVertices) {
     shape(line, "title", {}, scene.edges[edge].join(" – ") + (onEdges ? `: ${value.toPrecision(4)}` : ""));
   });
   points.forEach(([cx, cy], vertex) => {
-    const style = onVertices ? {r: unit * 0.4, fill: colour(onVertices[vertex])} : {r: unit * 0.1, fill: "#4a5365"};
-    shape(shape(svg, "circle", {cx, cy, ...style}), "title", {}, String(scene.vertices[vertex]));
+    const isFixed = Boolean(scene.given?.[vertex]), value = onVertices?.[vertex];
+    const style = onVertices ? {r: unit * (onEdges ? 0.27 : 0.4), fill: colour(value)} : {r: unit * 0.1, fill: "#4a5365"};
+    const rim = isFixed ? {stroke: "#1d2430", "stroke-width": unit * 0.14} : {stroke: "transparent", "stroke-width": unit - 2 * style.r};
+    const circle = shape(svg, "circle", {cx, cy, "data-vertex": vertex, ...style, ...rim});
+    shape(circle, "title", {}, `${scene.vertices[vertex]}${onVertices ? `: ${Number(value.toPrecision(4))}` : ""}`);
   });
 }
 

@@ -1,4 +1,4 @@
-// Graphs that the service has no name for, each with a drawing.
+// A graph that the service has no name for, with its drawing.
 
 function joined(points, distance) {
   const isBond = (a, b) => Math.abs(Math.hypot(...a.map((value, axis) => value - b[axis])) - distance) < 1e-6;
@@ -7,15 +7,6 @@ function joined(points, distance) {
     for (let a = 0; a < b; a++) if (Math.abs(points[a][0] - point[0]) < 1.1 * distance && isBond(points[a], point)) edges.push([a, b]);
   });
   return {edges, vertices: points.map((_, vertex) => vertex)};
-}
-
-// The honeycomb's vertices inside a hexagon. Its matchings are the lozenge tilings; a rhombus would have only one.
-export function hexagon(side) {
-  const positions = [], height = Math.sqrt(3) / 2;
-  for (let i = -side; i < side; i++) for (let j = -side; j < side; j++) for (const third of [1 / 3, 2 / 3]) {
-    if (Math.abs(i + j + 2 * third) < side) positions.push([(j + third) * height, i + third + (j + third) / 2]);
-  }
-  return {graph: joined(positions, 1 / Math.sqrt(3)), positions};
 }
 
 // The truncated icosahedron, unrolled from the centre of a pentagon.

@@ -1,17 +1,17 @@
 // From the form or a file to a scene: a model, its graph, and where to draw it.
 
 import {$} from "./elements.js";
-import {buckyball, hexagon} from "./patches.js";
+import {buckyball} from "./patches.js";
 import {call} from "./service.js";
 
 export const CANNOT_BE_EXACT = ["not_planar", "fields_not_planar", "genus_limit"];
 
-function fromForm(model) {
+function fromForm() {
   const lattice = $("lattice").value, size = Math.min(Math.max(Math.round($("size").value), 1), 64);
   const periodic = {open: undefined, cylinder: [true, false], torus: true}[$("boundary").value];
   if (lattice === "c60") return buckyball();
   if (lattice === "aztec") return {graph: {lattice, shape: [size]}, tiles: "domino"};
-  if (lattice === "honeycomb" && model === "dimer" && !periodic) return {...hexagon(size), tiles: "lozenge"};
+  if (lattice === "hexagon") return {graph: {lattice, shape: [size, size, size]}, tiles: "lozenge"};
   return {graph: {lattice, shape: [size, size], periodic}, tiles: {square: "domino", honeycomb: "lozenge"}[lattice]};
 }
 
@@ -21,13 +21,23 @@ async function fromFile(file, model, signal) {
   const {graphs} = await call(`v1/files?${query}`, {body: file, signal}), [first] = graphs;
   if (first.model) throw new Error(`${file.name} has factors with zeros, so it is no Ising model. Use wickgraph eval.`);
   const which = graphs.length > 1 ? `, the first of ${graphs.length} graphs` : "";
-  return {...first, notes: [`${file.name}: ${first.format}${which}; ${first.convention}.`, ...first.notes]};
+  const convention = model === "ising" ? first.convention : "weights as written";
+  return {...first, notes: [`${file.name}: ${first.format}${which}; ${convention}.`, ...first.notes]};
+}
+
+export const chosenSeed = () => Math.abs(Math.round(Number($("seed").value))) % 2 ** 31;
+
+// A counter through an integer hash, so that neighbouring seeds are unrelated.
+function uniforms(seed) {
+  const mixed = value => [0x7feb352d, 0x846ca68b, 1].reduce((x, factor) => Math.imul(x ^ x >>> 16, factor), value) >>> 0;
+  let counter = mixed(seed + 1);
+  return () => (mixed(counter = counter + 0x9e3779b9 | 0) + 0.5) / 2 ** 32;
 }
 
 function couplings(count) {
-  let state = 12345;
-  const randomSign = () => (state = state * 48271 % 2147483647) < 2 ** 30 ? -1 : 1;
-  return {ferro: 1, anti: -1}[$("couplings").value] ?? Array.from({length: count}, randomSign);
+  const kind = $("couplings").value, uniform = uniforms(chosenSeed()), share = Number($("negative").value);
+  const normal = () => Number((Math.sqrt(-2 * Math.log(uniform())) * Math.cos(2 * Math.PI * uniform())).toFixed(6));
+  return {ferro: 1, anti: -1}[kind] ?? Array.from({length: count}, kind === "gauss" ? normal : () => uniform() < share ? -1 : 1);
 }
 
 async function placed(source, signal) {
@@ -42,7 +52,7 @@ async function placed(source, signal) {
 }
 
 export async function loadScene(file, signal) {
-  const model = $("model").value, source = file ? await fromFile(file, model, signal) : fromForm(model);
+  const model = $("model").value, source = file ? await fromFile(file, model, signal) : fromForm();
   const graph = await placed(source, signal), isChosen = model === "ising" && !file;
   const number = new Map(graph.vertices.map((label, place) => [label, place]));
   return {

@@ -2,7 +2,9 @@ import json
 import math
 import shlex
 import shutil
+from decimal import Decimal
 
+import numpy as np
 import pytest
 from selenium import webdriver
 from selenium.webdriver.support.select import Select
@@ -61,7 +63,9 @@ def test_a_lattice_with_its_snippets_zoom_and_download(page, server, tmp_path):
     page.element("temperature").send_keys(webdriver.Keys.LEFT * 5)
     page.wait_for("curl", '"beta":0.5,')
     (log_z,) = server.evaluate(**json.loads(shlex.split(page.text("curl"))[-1]))["log_z"]
-    assert f"{log_z:.9f}" in page.text("result") and page.python_result().log_z == pytest.approx(log_z)
+    shown, error = map(Decimal, page.text("result").removeprefix("ln Z = ").split(" ± "))
+    assert abs(shown - Decimal(log_z)) <= error < 1e-9 and shown.as_tuple().exponent == error.as_tuple().exponent
+    assert page.python_result().log_z == pytest.approx(log_z)
     page.element("zoom-in").click()
     assert page.element("sample").get_dom_attribute("viewBox") == "100 100 200 200"
     page.element("download").click()
@@ -86,6 +90,7 @@ def test_the_examples(page, server):
     stale = "document.querySelector('nav button').click(); return document.getElementById('result').textContent"
     assert page.execute_script(stale) == "Computing…"
     page.wait_for("result", "ln Z")
+    assert page.element("typed").get_attribute("value") == "2.269185"
     assert f"{page.python_result().log_z[0]:.7f}"[:-1] in page.text("result") and page.count("#marginals line") == 2048
     page.visit("Bounds in a field")
     page.wait_for("result", "≤ ln Z ≤")
@@ -96,6 +101,7 @@ def test_files(page, server, tmp_path):
     page.drop(tmp_path / "labels.csv", "<b>bold</b>,x,1\nx,y,2\n")
     wait_until(lambda: page.count("#sample circle") == 3)
     assert page.count("b") == 0 and "<b>bold</b>" in page.text("marginals")
+    assert page.element("lattice").get_attribute("value") == "file" and not page.element("size").is_enabled()
     page.drop(tmp_path / "bad.txt", "0 1 1\n1 2 oops\n")
     page.wait_for("error", "line 2")
     assert page.text("result") == ""
@@ -103,6 +109,29 @@ def test_files(page, server, tmp_path):
     for content, shown in (("a b -2\n", "Z = -2"), ("a b -2.5\n", "Z is negative")):
         page.drop(tmp_path / f"{len(content)}.txt", content)
         page.wait_for("result", shown)
+    assert "weights as written" in page.text("read")
+
+
+def test_disorder_evidence_and_the_infinite_lattice(page, server):
+    page.get(server.url)
+    page.wait_for("heat-note", "orders at T = 2.269185")
+    wait_until(lambda: "Unfinished" not in page.text("heat-note") and page.count("#sample circle") == 256)
+    assert page.count("#infinite") == 1 and page.element("scale").is_displayed()
+    page.find_element("css selector", "#sample circle[data-vertex='17']").click()
+    page.wait_for("python", "given=")
+    assert page.python_result().marginals[0, 17] == pytest.approx(1) and page.count("#infinite") == 0
+
+    def couplings(**settings):
+        for name, value in settings.items():
+            page.execute_script("arguments[0].value = arguments[1]; arguments[0].onchange()", page.element(name), value)
+        page.wait_for("curl", "weights")
+        return np.array(json.loads(shlex.split(page.text("curl"))[-1])["weights"])
+
+    first, second = couplings(couplings="gauss"), couplings(seed=2)
+    assert abs(first.std() - 1) < 0.15 and abs(first.mean()) < 0.15 and abs(np.corrcoef(first, second)[0, 1]) < 0.15
+    assert abs(np.mean(couplings(couplings="glass", negative=0.1) < 0) - 0.1) < 0.05
+    couplings(typed=0.125)
+    assert '"beta":8,' in page.text("curl")
 
 
 @pytest.mark.slow
