@@ -12,6 +12,7 @@ from timing import report, run_sections, seconds
 # isort: split
 import wickgraph as wg
 from graphs import K5, WAGNER, glued, grid
+from networks import brickwork, random_gate, random_matchgate, sheet
 from references import hidden_wick_tables, random_tables
 
 DATA = Path(os.environ.get("WICKGRAPH_INSTANCES", Path(__file__).resolve().parents[2] / "shared" / "data"))
@@ -95,5 +96,34 @@ def approximation():
     report("32 x 32: s", seconds(lambda: wg.approximate(graph, row))[0])
 
 
+def infinite_lattices():
+    for name, work in {
+        "square, critical": partial(wg.bulk, "square", np.arcsinh(1) / 2),
+        "square, each of 100 temperatures, in all": partial(wg.bulk, "square", beta=np.linspace(0.1, 1, 100)),
+        "square dimers": partial(wg.bulk, "square", 1, "dimer"),
+        "honeycomb dimers": partial(wg.bulk, "honeycomb", 1, "dimer"),
+        "critical_temperature of kagome": partial(wg.critical_temperature, "kagome"),
+        "of the triangular antiferromagnet": partial(wg.critical_temperature, "triangular", -1),
+    }.items():
+        report(f"{name}: s", min(seconds(work)[0] for _ in range(2)))
+
+
+def matchgates():
+    rng = np.random.default_rng(0)
+    report(
+        "20 qubits, depth 20: s",
+        seconds(partial(wg.contract, *brickwork([0] * 20, 20, partial(random_gate, rng))[:2]))[0],
+    )
+    for kind in (float, complex):
+        pool = {degree: [random_matchgate(rng, degree, kind) for _ in range(30)] for degree in (3, 4)}
+        network = sheet(100, lambda degree, pool=pool: pool[degree][rng.integers(30)])
+        elapsed, found = seconds(partial(wg.contract, *network))
+        report(
+            f"100 x 100, {kind.__name__}: s; relative error", elapsed, float(np.exp(found.log_error - found.log_scale))
+        )
+
+
 if __name__ == "__main__":
-    run_sections({f.__name__: f for f in (counting, beyond, hidden_gauges, approximation)})
+    run_sections(
+        {f.__name__: f for f in (counting, beyond, hidden_gauges, approximation, infinite_lattices, matchgates)}
+    )

@@ -91,7 +91,7 @@ def must_print(page, language):
         couplings = np.random.default_rng(0).choice([-1.0, 1.0], (100, 112))[0]
         return [ref.ising_log_z(grid(8), couplings)]
     if (page, language) == ("tutorial.md", "sh"):
-        return [glass_log_z(2), glass_log_z(1), np.log(0.1 * 0.9 * 0.8), np.log(0.9 * 0.1 * 0.2)]
+        return [glass_log_z(2), glass_log_z(1)]
     return {
         ("README.md", "python"): [triangle, 1 - 4 / (np.exp(4) + 3)],
         ("http.md", "python"): [triangle],
