@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import references as ref
 import wickgraph as wg
@@ -45,6 +46,36 @@ def test_tied_couplings_whose_roundings_agree(periodic, thinning):
     assert_within_the_errors(wg.Ising(graph), couplings, np.log(np.exp(couplings @ products.T).sum(axis=1)))
 
 
+def assert_slopes_within_the_errors(model, weights, slopes):
+    demand = Demand(1e-3, gradient=True, gradient_tolerance=1e-2)
+    run = _run_chunk(model._reduction, Rows.of(weights), demand)
+    good, sizes = run.by_probes(demand)[1], np.abs(slopes).max(axis=1)
+    wrong_by = np.abs(run.derivatives[:, 0] - slopes).max(axis=1)
+    assert 0.02 < good.mean() < 0.99
+    assert (wrong_by <= run.derivative_drifts[:, 0] / 8 + 1e-14 * sizes)[good].all()
+    assert (wrong_by / sizes)[good].max() > 1e-13  # above the reference's own rounding
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_the_slopes_of_cold_spins(periodic, is_tied, thinning):
+    graph, rng = wg.Graph.lattice("square", (3, 4), periodic=periodic), np.random.default_rng(3)
+    couplings = rng.normal(size=(10_000 // thinning, graph.edge_count))
+    couplings = (np.sign(couplings) if is_tied else couplings) * rng.uniform(1, 12, (len(couplings), 1))
+    products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
+    assert_slopes_within_the_errors(wg.Ising(graph), couplings, softmax(couplings @ products.T, axis=1) @ products)
+
+
+@pytest.mark.parametrize(("graph", "span"), [(grid(6), 8), (mesh(20), 6)])
+def test_the_slopes_of_ill_conditioned_dimers(graph, span, thinning):
+    """Z is linear in each weight, and all its terms are positive, so the reference has no cancellation."""
+    logs = np.random.default_rng(4).uniform(-span, span, (4000 // thinning, graph.edge_count))
+    weights, edges = list(np.exp(logs).T), np.arange(graph.edge_count)
+    without = [ref.dimer_z(graph, [each * (edge != out) for edge, each in enumerate(weights)]) for out in edges]
+    chances = 1 - np.array(without) / ref.dimer_z(graph, weights)
+    assert_slopes_within_the_errors(wg.Dimer(graph, log_weights=True), logs, chances.T)
+
+
 def test_zeros_and_extremes_are_right_or_refused(costly_backend):
     graph, rng = grid(2, 3), np.random.default_rng(1)
     sizes = rng.choice([0, 1e-320, 1e-300, 1e-160, 1, 1, 1, 2, 1e160, 1e300], (3000, 7)) * rng.choice(
@@ -73,9 +104,10 @@ def test_a_warm_batch_needs_no_twins_and_a_cold_one_hardly_tries_without(monkeyp
     result = model.evaluate(couplings[:500])
     assert counters["rows_without_twins"] - before == 500
     np.testing.assert_allclose(result.log_z[:3], [ref.ising_log_z(model.graph, row) for row in couplings[:3]], 1e-13)
-    monkeypatch.setattr(
-        backends, "probed_sweep", lambda network, atoms: tried.append(len(atoms)) or probe(network, atoms)
-    )
+    slopes = model.evaluate(couplings[:500], ["grad"]).grad
+    assert counters["rows_without_twins"] - before == 1000
+    np.testing.assert_allclose(slopes[7], model.evaluate(couplings[7], ["grad"]).grad[0], atol=1e-12)
+    monkeypatch.setattr(backends, "probed_sweep", lambda *own: tried.append(len(own[1])) or probe(*own))
     with wg.limits(max_bits=53):
         model._reduction.in_floats(Rows.of(20 * couplings), Demand())
     assert 0 < sum(tried) < len(couplings) / 2

@@ -89,6 +89,9 @@ class AtomMap(ABC):
     signature: Hashable = None
     """If `pull_back` takes JAX's arrays too: equal for maps that can share a compiled program."""
 
+    has_diagonal_chain_rule = False
+    """Whether `pull_back` takes each weight's slope from a single atom's, so that it also carries bounds on errors."""
+
     lift: Lift | None = None
     """Applied to each sector's gradient before they are summed, where `pull_back` would not be linear without it."""
 

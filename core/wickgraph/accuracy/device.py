@@ -1,6 +1,5 @@
 """The first rung as one JAX program: the reduction, the sweep, the twins and the chain rule."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -22,9 +21,13 @@ def has_subnormals(rows: jax.Array) -> jax.Array:
     return jnp.any((sizes > 0) & (sizes < 2 << precision.nmant), axis=1)
 
 
-def run(model: AtomMap, demand: Demand, rows: Any, noise: jax.Array) -> TwinRun:
+def run(model: AtomMap, demand: Demand, rows: Any, noise: jax.Array | None) -> TwinRun:
+    """Without the twins' noise, it has probes."""
     reduced = model.reduce(jnp, rows)
-    sweep = program.sweep(model.network, reduced.atoms, demand.gradient, noise)
+    if noise is None:
+        sweep = program.probed_sweep(model.network, reduced.atoms, demand.gradient)
+    else:
+        sweep = program.sweep(model.network, reduced.atoms, demand.gradient, noise)
     sweep = sweep._replace(spread=jnp.where(has_subnormals(rows), jnp.inf, sweep.spread))
     derivatives = model.pull_back(rows, reduced, sweep.gradients, 1)[:, :, None] if demand.gradient else None
     return measured(jnp, reduced, sweep, derivatives, demand)
@@ -34,18 +37,12 @@ def bytes_per_row(model: AtomMap, gradient: bool, dtype: Any) -> int:
     return program.bytes_per_row(model.network, gradient, dtype) * len(model.network.constants)
 
 
-def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int) -> TwinRun:
-    key, row_bytes = (model.signature, demand.gradient, demand.width), bytes_per_row(model, demand.gradient, rows.dtype)
-    return TwinRun(*xla_sweep.run_chunk(key, partial(run, model, demand), rows, row_bytes, seed))
+def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int | None) -> TwinRun:
+    """Without a seed for the twins, it has probes."""
 
+    def function(own: jax.Array, noise: jax.Array) -> TwinRun:
+        return run(model, demand, own, None if seed is None else noise)
 
-def run_with_probes(model: AtomMap, rows: Any) -> TwinRun:
-    reduced = model.reduce(jnp, rows)
-    sweep = program.probed_sweep(model.network, reduced.atoms)
-    sweep = sweep._replace(spread=jnp.where(has_subnormals(rows), jnp.inf, sweep.spread))
-    return measured(jnp, reduced, sweep, None, Demand())
-
-
-def probe_chunk(model: AtomMap, rows: Any) -> TwinRun:
-    key, row_bytes = (model.signature, "probes"), bytes_per_row(model, False, rows.dtype)
-    return TwinRun(*xla_sweep.run_chunk(key, lambda own, _: run_with_probes(model, own), rows, row_bytes, 0))
+    key = model.signature, demand.gradient, demand.width, seed is None
+    row_bytes = bytes_per_row(model, demand.gradient, rows.dtype)
+    return TwinRun(*xla_sweep.run_chunk(key, function, rows, row_bytes, seed or 0))

@@ -46,9 +46,9 @@ class TwinRun(NamedTuple):
 
     @np.errstate(all="ignore")
     def by_probes(self, demand: Demand) -> tuple[Any, Any]:
-        """The same for a sweep without twins, whose spread is a bound."""
+        """The same for a sweep without twins, whose spread and derivatives' drifts are bounds."""
         error = self.spread + self.rounding
-        return error, (error <= demand.allowed_error(self.logs).min(axis=1)) & np.isfinite(self.logs).all(axis=1)
+        return error, self.is_within(np, 1, demand, error) & np.isfinite(self.logs).all(axis=1)
 
 
 def measured(xp: Any, reduced: Reduced, sweep: Sweep, derivatives: Any, demand: Demand) -> TwinRun:

@@ -93,10 +93,15 @@ def _line(graph: Graph, beta: float, rows: int, rounds: int) -> dict[str, Any]:
     }
 
 
-def batch_table(sides: list[int], mesh_points: int, rows: int | None, rounds: int) -> Iterator[dict[str, Any]]:
-    """Gaussian couplings at beta 1 on grids and 0.5 on the mesh. The graphs are bare edge lists."""
+def usual_batches(sides: list[int], mesh_points: int) -> Iterator[tuple[str, Graph, float, int]]:
+    """Each one's name, graph, beta and rows. The couplings are Gaussian, and the graphs are bare edge lists."""
     graphs = [(f"{side} x {side}", Graph(Graph.lattice("square", (side, side)).edge_indices), 1.0) for side in sides]
     graphs += [(f"mesh of {mesh_points}", delaunay_mesh(mesh_points), 0.5)] if mesh_points else []
     for name, graph, beta in graphs:
-        usual = (1 << (23 if backend_name() == "jax" else 20)) >> graph.edge_count.bit_length()
-        yield {"graph": name} | _line(graph, beta, rows or int(np.clip(usual, 2, 1 << 14)), rounds)
+        rows = (1 << (23 if backend_name() == "jax" else 20)) >> graph.edge_count.bit_length()
+        yield name, graph, beta, int(np.clip(rows, 2, 1 << 14))
+
+
+def batch_table(sides: list[int], mesh_points: int, rows: int | None, rounds: int) -> Iterator[dict[str, Any]]:
+    for name, graph, beta, usual_rows in usual_batches(sides, mesh_points):
+        yield {"graph": name} | _line(graph, beta, rows or usual_rows, rounds)

@@ -35,10 +35,10 @@ class Backend(Protocol):
     def sweep_chunk(self, network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
         """Each row with its twin. The gradients are [row itself or twin, row, atom], with no atoms unless asked."""
 
-    def probe_chunking(self, network: Network, count: int) -> tuple[int, int]:
+    def probe_chunking(self, network: Network, gradient: bool, count: int) -> tuple[int, int]:
         """As `chunking` for real rows without twins, or zeros if those would save nothing."""
 
-    def probe_chunk(self, network: Network, inputs: Array) -> Probed:
+    def probe_chunk(self, network: Network, inputs: Array, gradient: bool) -> Probed:
         """Each row with its probes."""
 
 
@@ -181,19 +181,20 @@ def sweep(network: Network, atoms: Array, gradient: bool, seed: int = 0, lift: L
     return combine(np, network, pivots, lift(np, gradients) if lift and gradient else gradients)
 
 
-def probe_chunking(network: Network, count: int) -> tuple[int, int]:
+def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
     """As `chunking` for `probed_sweep`, or zeros if that would save nothing."""
     if network.edge_count == 0:
         return 0, 0
     sectors = len(network.constants)
-    size, at_once = _module(backend_name()).probe_chunking(network, count * sectors)
+    size, at_once = _module(backend_name()).probe_chunking(network, gradient, count * sectors)
     return size // sectors, at_once
 
 
 @np.errstate(all="ignore")
-def probed_sweep(network: Network, atoms: Array) -> Sweep:
+def probed_sweep(network: Network, atoms: Array, gradient: bool = False) -> Sweep:
     """One chunk of real rows without twins. The `spread` of each bounds its error."""
-    return bounded(np, network, _module(backend_name()).probe_chunk(network, sector_inputs(np, network, atoms)))
+    inputs = sector_inputs(np, network, atoms)
+    return bounded(np, network, _module(backend_name()).probe_chunk(network, inputs, gradient))
 
 
 @np.errstate(all="ignore")

@@ -15,6 +15,8 @@ from wickgraph.topology.graph import embedding_of
 
 
 class WickReduction(Reduction):
+    has_diagonal_chain_rule = True
+
     def __init__(self, embedding: Embedding) -> None:
         self.embedding, self.network = embedding, wick_network(embedding)
         self.signature = "wick", embedding.digest

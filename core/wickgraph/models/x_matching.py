@@ -21,6 +21,8 @@ from wickgraph.topology.graph import embedding_of
 
 
 class XMatchingReduction(Reduction):
+    has_diagonal_chain_rule = True
+
     def __init__(self, dimers: DimerReduction) -> None:
         self.dimers, self.network = dimers, dimers.network
         self.signature = dimers.signature and ("x_matching", dimers.signature)

@@ -91,8 +91,8 @@ class Client:
         Returns:
             The tensor over the open legs.
 
-        >>> print(Client(url).contract([[[1, 0], [0, 2]]], ["aa"]).entry(()))
-        3.0
+        >>> print(Client(url).contract([[[1, 0], [0, 2]]], ["ab"]).entry([[0, 0], [1, 1]]))
+        [1. 2.]
         """
         arrays = [read_numbers(each, f"tensors[{number}]").floats for number, each in enumerate(tensors)]
         names, numbered = number_legs(legs, len(arrays))

@@ -34,6 +34,7 @@ class EvenSubgraphs(Reduction):
     """A row holds the logarithms of the edges' weights."""
 
     is_polynomial = False
+    has_diagonal_chain_rule = True
 
     def __init__(self, network: Network, signs: Ints | int = 1) -> None:
         self.network, self.signs = network, signs
@@ -72,6 +73,8 @@ class _Bridged(EvenSubgraphs):
 
     That is its only derivative, so it is checked against its own size.
     """
+
+    has_diagonal_chain_rule = False  # that slope belongs to no weight
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         return Reduced(xp.concatenate([weights := xp.exp(rows), 0 * weights[:, :1]], axis=1))

@@ -56,7 +56,7 @@ class Matchgate:
         return array.astype(bool)
 
     @isolated
-    def log_entry(self, bits: NumbersLike | Mapping[Any, int] = ()) -> tuple[Any, Any]:
+    def log_entry(self, bits: NumbersLike | Mapping[Any, int] = ()) -> tuple[Array, Array]:
         """Compute entries of any size, as `numpy.linalg.slogdet` gives them.
 
         Args:
@@ -78,7 +78,7 @@ class Matchgate:
             phases[index], logs[index] = whole.entry(own[index])
         return phases[()], logs[()]
 
-    def entry(self, bits: NumbersLike | Mapping[Any, int] = ()) -> Any:
+    def entry(self, bits: NumbersLike | Mapping[Any, int] = ()) -> Array:
         """Compute entries of the tensor.
 
         Args:
@@ -93,7 +93,7 @@ class Matchgate:
         phases, logs = self.log_entry(bits)
         if np.any(logs > _LARGEST_LOG):
             raise WickgraphError("overflow", f"An entry of size exp({np.max(logs):.6g}) is too large. Use log_entry.")
-        return phases * np.exp(logs)
+        return phases * np.exp(logs)  # type: ignore[no-any-return]
 
 
 def _close_neighbours(gate: Gaussian) -> int:

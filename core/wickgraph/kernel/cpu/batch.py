@@ -49,7 +49,7 @@ _LOAD, _FORWARD, _SUMMARISE, _MULTIPLY, _REVERSE, _UNLOAD, _TIMES_PRODUCT = map(
 _STAND_IN = vanished_pivot("float64")
 _RANGE, _INFINITY = 2.0**RANGE_BITS, float("inf")
 
-read_areas, read_front, _read_entry, _read_pivot = map(record_reader, (Areas, Front, Entry, Pivot))
+read_areas, read_front, read_entry, _read_pivot = map(record_reader, (Areas, Front, Entry, Pivot))
 
 
 @inlined
@@ -129,7 +129,7 @@ def clear_zeros(heap: Heap, areas: Areas) -> None:
 def compute_entries(heap: Heap, areas: Areas, front: Front, entries: Any) -> None:
     for number in range(front.first_entry, front.first_bond + front.edges):
         stay_rolled(heap)
-        entry = _read_entry(heap, entries, number)
+        entry = read_entry(heap, entries, number)
         value = reduced(heap, multiply(load(heap, entry.left), load(heap, entry.right)))
         store(heap, areas.entries_at + number, scale(value, load(heap, entry.sign)))
 
@@ -141,7 +141,7 @@ def _collect_gradient(heap: Heap, areas: Areas, entries: Any) -> None:
     for number in range(areas.inputs):
         store(heap, areas.gradient_at + number, load(heap, ZERO_AT))
     for number in range(areas.entries):
-        entry = _read_entry(heap, entries, number)
+        entry = read_entry(heap, entries, number)
         adjoint = scale(load(heap, areas.entries_at + number), load(heap, entry.sign))
         store(heap, shift + entry.left, multiply_add(adjoint, load(heap, entry.right), load(heap, shift + entry.left)))
         store(heap, shift + entry.right, multiply_add(adjoint, load(heap, entry.left), load(heap, shift + entry.right)))
@@ -162,7 +162,7 @@ def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, posit
         reverse_front(heap, areas, front, positions)
         for entry in range(front.first_entry, front.first_bond + front.edges):
             stay_rolled(heap)
-            store(heap, areas.entries_at + entry, load(heap, _read_entry(heap, entries, entry).adjoint_at))
+            store(heap, areas.entries_at + entry, load(heap, read_entry(heap, entries, entry).adjoint_at))
 
 
 def compile_sweep(packing: Packing) -> Any:

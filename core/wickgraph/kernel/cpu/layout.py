@@ -1,6 +1,6 @@
 """What the compiled sweep and its Python callers agree on: the heap's first cells, and the rows of the tables.
 
-constants and noise | inputs | zeros | entries | pivots | reciprocals | gradient | multipliers | each branch's stacks
+constants and noise | inputs | zeros | entries | pivots | reciprocals | gradient | probes | multipliers | stacks
 """
 
 from enum import IntFlag
@@ -21,7 +21,7 @@ ROW_NOISE_AT = RUN_RATIOS_AT + RUNS_IN_A_CYCLE
 COLUMN_NOISE_AT = ROW_NOISE_AT + NOISE_PERIOD + 1
 INPUTS_AT = COLUMN_NOISE_AT + NOISE_PERIOD + LONGEST_STRIP
 
-CELLS_OF_PROBES = 4  # before each row of a remainder: its three probes, and its squared scale
+CELLS_OF_PROBES = 4  # before each row of a remainder: its three probes and its squared scale. An adjoint has no scales
 PROBED_AT = ROW_NOISE_AT  # a sweep without twins has no noise, and keeps its summary here
 
 CACHED_FRONT = 40  # ends; a longer front is worked in blocks that fit the first-level cache
@@ -51,7 +51,8 @@ class Areas(NamedTuple):
     edges: int
     pivots_at: int
     reciprocals_at: int
-    gradient_at: int
+    gradient_at: int  # without twins, each input has two cells: its slope and the size of that slope's error
+    probes_at: int  # those of each pivot, as the forward sweep has left them
 
 
 class Front(NamedTuple):

@@ -93,14 +93,17 @@ def gather_strip(heap: Heap, row_at: Any, offsets: Any, first_slot: Any) -> Numb
     return _strip_of_cells(heap, first_slot, lambda slot: heap.load(row_at, 1, _word(heap, offsets, slot)))
 
 
+def end_field(heap: Heap, ends: Any, slot: Any, name: str, skip: Any = None) -> Any:
+    """From a table of `layout.End`: the named word, or the one `skip` after it."""
+    builder, width = heap.builder, len(End._fields)
+    row = builder.gep(ends, [builder.add(builder.mul(slot, INT64(width)), INT64(End._fields.index(name)))])
+    return _word(heap, row, skip or INT64(0))
+
+
 @primitive(_strip)
 def gather_from_children(heap: Heap, ends: Any, row_slot: Any, first_slot: Any) -> Numbers:
-    """A strip of a front. `ends` is a table of `layout.End`."""
-    builder, width = heap.builder, len(End._fields)
-
-    def field(slot: Any, name: str, skip: Any = None) -> Any:
-        row = builder.gep(ends, [builder.add(builder.mul(slot, INT64(width)), INT64(End._fields.index(name)))])
-        return _word(heap, row, skip or INT64(0))
+    """A strip of a front."""
+    field = functools.partial(end_field, heap, ends)
 
     def cell(slot: Any) -> Parts:
         return heap.load(field(slot, "column"), 1, field(row_slot, "row_in_first", field(slot, "child")))

@@ -1,31 +1,13 @@
 """The compiled entry point without twins: a row in every lane, and the probes of `kernel.probes` beside each front."""
 
-import functools
-import operator
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-
-from wickgraph.kernel.cpu.batch import as_c_function, clear_zeros, compute_entries, read_areas, read_front
-from wickgraph.kernel.cpu.binding import Heap, heap_maker, inlined, primitive
+from wickgraph.kernel.cpu.batch import as_c_function, clear_zeros, compute_entries, read_areas, read_entry, read_front
+from wickgraph.kernel.cpu.binding import Heap, Numbers, compiled, heap_maker, inlined
 from wickgraph.kernel.cpu.forward import contract_front
-from wickgraph.kernel.cpu.layout import (
-    CELLS_OF_PROBES,
-    FLOOR_AT,
-    INPUTS_AT,
-    ONE_AT,
-    PROBED_AT,
-    SUMMARY_LENGTH,
-    ZERO_AT,
-    Areas,
-    End,
-    Front,
-    Stage,
-)
+from wickgraph.kernel.cpu.layout import INPUTS_AT, ONE_AT, PROBED_AT, SUMMARY_LENGTH, ZERO_AT, Areas, Front, Stage
 from wickgraph.kernel.cpu.numbers import Packing
 from wickgraph.kernel.cpu.primitives import (
-    add,
     copy_in,
     copy_out,
     flush_subnormals,
@@ -38,90 +20,72 @@ from wickgraph.kernel.cpu.primitives import (
     stay_rolled,
     store,
 )
-from wickgraph.kernel.cpu.vectors import DOUBLE, INT64, Vector
-from wickgraph.kernel.probes import LARGEST_PIVOT, PROBE_COUNT
+from wickgraph.kernel.cpu.probe_steps import area, carry_probes, magnitude, solve_probes
+from wickgraph.kernel.cpu.reverse import reverse_front
+from wickgraph.kernel.cpu.small_fronts import contract_if_small
+from wickgraph.kernel.probes import PROBE_COUNT
 
-_LOAD, _FORWARD, _SUMMARISE = int(Stage.LOAD), int(Stage.FORWARD), int(Stage.SUMMARISE)
-_END_WORDS = len(End._fields)
-_CHILD = End._fields.index("child")
-
-
-@primitive(lambda *_: types.void)
-def _take_edge(heap: Heap, at: Any, pivot_at: Any, reciprocal_at: Any, normals: Any, edge: Any) -> None:
-    """Finish the probes of an edge's ends, leave |pivot| in the place of its first scale, and add to the summary."""
-    builder = heap.builder
-
-    def cell(start: Any, offset: int = 0) -> Vector:
-        return heap.load(builder.add(start, INT64(offset)), 1)[0]
-
-    def normal(offset: int) -> Vector:
-        place = builder.add(builder.mul(edge, INT64(2 * PROBE_COUNT)), INT64(offset))
-        pointer = builder.bitcast(builder.gep(normals, [place]), ir.VectorType(DOUBLE, 1).as_pointer())
-        return Vector(builder, builder.load(pointer, align=8, typ=ir.VectorType(DOUBLE, 1))).repeated_to(len(pivot))
-
-    def finished(end: int) -> list[Vector]:
-        first = end * CELLS_OF_PROBES
-        scale = (cell(at, first + PROBE_COUNT) + abs(pivot) + cell(INT64(FLOOR_AT))).rough_square_root()
-        probes = [normal(end * PROBE_COUNT + n).multiply_add(scale, cell(at, first + n)) for n in range(PROBE_COUNT)]
-        for offset, value in enumerate([*probes, abs(pivot)][: CELLS_OF_PROBES - end]):
-            heap.store(builder.add(at, INT64(first + offset)), (value,))
-        return probes
-
-    pivot, reciprocal = cell(pivot_at), cell(reciprocal_at)
-    x, y = finished(0), finished(1)
-    product, exponent, *corner, size = (cell(INT64(PROBED_AT), offset) for offset in range(SUMMARY_LENGTH))
-    product, shift = (product * pivot).mantissa_and_exponent()
-    corner = [(y[n - 1] * x[n] - x[n - 1] * y[n]).multiply_add(reciprocal, corner[n]) for n in range(PROBE_COUNT)]
-    size = functools.reduce(operator.add, (each * each for each in x + y)).multiply_add(abs(reciprocal), size)
-    size = (abs(pivot) - pivot.constant(LARGEST_PIVOT)).where(">", 0, pivot.constant(float("inf")), size)
-    for offset, value in enumerate([product, exponent + shift, *corner, size]):
-        heap.store(INT64(PROBED_AT + offset), (value,))
-
-
-@inlined
-def _carry_probes(heap: Heap, areas: Areas, front: Front, ends: Any, normals: Any, past_entries: int) -> None:
-    """After the front's contraction, when its panel is free to hold the probes of its own edges."""
-    for row in range(front.size):
-        slot = (front.first_slot + row) * _END_WORDS
-        source = ends[slot + ends[slot + _CHILD]] // lane_count(heap) - CELLS_OF_PROBES
-        if source < past_entries:  # the end comes straight from its vertex
-            source = INPUTS_AT + areas.inputs
-        probes, scale = load_strip(heap, source), load(heap, source + PROBE_COUNT)
-        multipliers, edge_at = front.multipliers_at + row, front.panel_at
-        for _ in range(min(row >> 1, front.edges)):
-            stay_rolled(heap)
-            upper, lower = load(heap, multipliers), load(heap, multipliers + front.multipliers_stride)
-            probes = multiply_add(upper, load_strip(heap, edge_at), probes)
-            probes = multiply_add(lower, load_strip(heap, edge_at + CELLS_OF_PROBES), probes)
-            pivot = load(heap, edge_at + PROBE_COUNT)
-            scale = add(scale, multiply_add(upper, multiply(upper, pivot), multiply(lower, multiply(lower, pivot))))
-            multipliers, edge_at = multipliers + 2 * front.multipliers_stride, edge_at + 2 * CELLS_OF_PROBES
-        is_own = row < 2 * front.edges
-        target = front.remainder_at + (row - 2 * front.edges) * front.remainder_stride - CELLS_OF_PROBES
-        target = front.panel_at + row * CELLS_OF_PROBES if is_own else target
-        store(heap, target, probes)
-        store(heap, target + PROBE_COUNT, scale)
-        if is_own and row & 1:
-            edge = front.first_pivot + (row >> 1)
-            _take_edge(heap, edge_at, areas.pivots_at + edge, areas.reciprocals_at + edge, normals, edge)
+_LOAD, _FORWARD, _SUMMARISE, _, _REVERSE, _UNLOAD, _ = map(int, Stage)
 
 
 @inlined
 def _reused(areas: Areas, front: Front) -> Areas:
-    """Nothing reads a front's entries and pivots later, so each front has them in the same cells, which are cached."""
+    """Each front has what nothing reads later in the same cells, which are cached."""
     entries_at, pivots_at = areas.entries_at - front.first_entry, areas.pivots_at - front.first_pivot
-    reciprocals_at = areas.reciprocals_at - front.first_pivot
-    return Areas(areas.inputs, 0, areas.zeros, areas.entries, entries_at, areas.edges, pivots_at, reciprocals_at, 0)
+    reciprocals_at = areas.reciprocals_at - (0 if areas.atoms else front.first_pivot)
+    sizes = areas.inputs, areas.atoms, areas.zeros, areas.entries
+    return Areas(*sizes, entries_at, areas.edges, pivots_at, reciprocals_at, areas.gradient_at, areas.probes_at)
+
+
+@compiled
+def _forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, tables: tuple[Any, Any, Any]) -> None:
+    ends, entries, normals = tables
+    for number in range(start, stop):
+        front = read_front(heap, fronts, number)
+        own = _reused(areas, front)
+        compute_entries(heap, own, front, entries)
+        if not contract_if_small(heap, own, front, ends, normals, areas.pivots_at):
+            contract_front(heap, own, front, ends)
+            carry_probes(heap, own, front, ends, normals, areas.pivots_at)
+
+
+@inlined
+def _add_slope(heap: Heap, areas: Areas, atom_at: int, partner_at: int, adjoint: Numbers, doubt: Numbers) -> None:
+    if atom_at < INPUTS_AT + areas.atoms:
+        at, partner = areas.gradient_at + 2 * (atom_at - INPUTS_AT), load(heap, partner_at)
+        store(heap, at, multiply_add(adjoint, partner, load(heap, at)))
+        store(heap, at + 1, multiply_add(doubt, magnitude(partner), load(heap, at + 1)))
+
+
+@compiled
+def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, tables: tuple[Any, Any, Any]) -> None:
+    positions, entries, normals = tables
+    for number in range(stop - 1, start - 1, -1):
+        front = read_front(heap, fronts, number)
+        reverse_front(heap, areas, front, positions)
+        solve_probes(heap, areas, front, positions, normals)
+        probes_at, rows_in_a_cell = front.adjoint_at - PROBE_COUNT, 1 / front.stride
+        for place in range(front.first_entry, front.first_bond + front.edges):
+            stay_rolled(heap)
+            entry = read_entry(heap, entries, place)
+            if min(entry.left, entry.right) >= INPUTS_AT + areas.atoms:  # both are constants
+                continue
+            row_at = int((entry.adjoint_at - front.adjoint_at + 0.5) * rows_in_a_cell) * front.stride
+            column, sign = entry.adjoint_at - front.adjoint_at - row_at, load(heap, entry.sign)
+            doubt = area(load_strip(heap, probes_at + row_at), load_strip(heap, probes_at + column * front.stride))
+            adjoint, doubt = multiply(load(heap, entry.adjoint_at), sign), multiply(doubt, magnitude(sign))
+            _add_slope(heap, areas, entry.left, entry.right, adjoint, doubt)
+            _add_slope(heap, areas, entry.right, entry.left, adjoint, doubt)
 
 
 def compile_sweep(packing: Packing) -> Any:
-    """A C function with the arguments of `functions.SWEEP`. The normal numbers come in the place of the gradients."""
+    """A C function with the arguments of `functions.SWEEP`. The normal numbers come in the place of the pivots."""
 
     as_heap = heap_maker(packing)
 
     def sweep(  # type: ignore[no-untyped-def]
-        start, cells, header, fronts, ends, positions, entries, pivots,
-        stages, first, stop, count, inputs, summaries, normals,
+        start, cells, header, fronts, ends, positions, entries, normals,
+        stages, first, stop, count, inputs, summaries, gradients,
     ):  # fmt: skip
         heap = as_heap(start, cells)
         areas, mode, lanes = read_areas(heap, header, 0), flush_subnormals(heap), lane_count(heap)
@@ -134,15 +98,19 @@ def compile_sweep(packing: Packing) -> Any:
                 clear_zeros(heap, areas)
                 for offset in range(SUMMARY_LENGTH):
                     store(heap, PROBED_AT + offset, load(heap, ZERO_AT if offset else ONE_AT))
-            for number in range(first, stop if stages & _FORWARD else first):
-                front = read_front(heap, fronts, number)
-                own = _reused(areas, front)
-                compute_entries(heap, own, front, entries)
-                contract_front(heap, own, front, ends)
-                _carry_probes(heap, own, front, ends, normals, areas.pivots_at)
-            for lane in range(min(lanes, count - first_row) if stages & _SUMMARISE else 0):
-                for offset in range(SUMMARY_LENGTH):
-                    copy_out(heap, PROBED_AT + offset, lane, summaries, (first_row + lane) * SUMMARY_LENGTH + offset)
+                for at in range(areas.gradient_at, areas.probes_at):
+                    store(heap, at, load(heap, ZERO_AT))
+            if stages & _FORWARD:
+                _forward(heap, areas, fronts, first, stop, (ends, entries, normals))
+            if stages & _REVERSE:
+                _reverse(heap, areas, fronts, first, stop, (positions, entries, normals))
+            for row in range(first_row, min(first_row + lanes, count)):
+                for offset in range(SUMMARY_LENGTH if stages & _SUMMARISE else 0):
+                    copy_out(heap, PROBED_AT + offset, row - first_row, summaries, row * SUMMARY_LENGTH + offset)
+                for atom in range(areas.atoms if stages & _UNLOAD else 0):
+                    at, target = areas.gradient_at + 2 * atom, 2 * row * areas.atoms + atom
+                    copy_out(heap, at, row - first_row, gradients, target)
+                    copy_out(heap, at + 1, row - first_row, gradients, target + areas.atoms)
         restore_subnormals(heap, mode)
         return 1
 

@@ -31,6 +31,7 @@ from wickgraph.kernel.cpu.numbers import PLAIN, Packing
 from wickgraph.kernel.cpu.table_loops import LOOPS, Pairs, Slots, fill_pairs, fill_slots
 from wickgraph.kernel.fronts import Fronts, chain_fronts
 from wickgraph.kernel.network import Network
+from wickgraph.kernel.probes import PROBE_COUNT, weight_of_a_front
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, stable_order, starts_of
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.cache import cached
@@ -43,7 +44,7 @@ _WORK_OF_AN_ENTRY = 6  # gathering and storing it, in terms of a sum
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    tables: tuple[Array, ...]  # int32, in the order of the compiled sweep's arguments
+    tables: tuple[Array, ...]  # in the order of the compiled sweep's arguments; int32, but for the probes' normals
     packing: Packing
     cells: int
     work: Ints  # before each front, in terms of sums
@@ -123,14 +124,16 @@ class _Layout:
 
     def _place_areas(self, network: Network, gradient: bool) -> None:
         inputs, entries, edges = network.atom_count + network.constants.shape[1], len(network.signs), network.edge_count
-        starts = (INPUTS_AT + np.cumsum([inputs + self.longest, entries, edges, edges, inputs * gradient])).tolist()
-        self.areas = Areas(inputs, network.atom_count * gradient, self.longest, entries, starts[0], edges, *starts[1:4])
+        reverse = (2 * inputs, 2 * PROBE_COUNT * edges) if self.has_probes else (inputs, 0)
+        lengths = inputs + self.longest, entries, edges, edges, *(length * gradient for length in reverse)
+        starts = (INPUTS_AT + np.cumsum(lengths)).tolist()
+        self.areas = Areas(inputs, network.atom_count * gradient, self.longest, entries, starts[0], edges, *starts[1:5])
         self.cells: int = starts[-1]
 
     def _place_matrices(self, ends: Ints, strip: int, margin: int, gradient: bool) -> None:
         """The reverse sweep's adjoints take the place of the forward sweep's panels and remainders."""
         # A row has room for the strip that runs past its end. No multiplier is in the first two columns.
-        self.stride = _staggered(self.size + strip - 1)
+        self.stride = _staggered(self.size + strip - 1 + margin * gradient)
         self.remainder_stride = _staggered(self.rest + max(strip - 1, margin))
         self.multipliers_stride = _staggered(self.size - 2)
         multipliers = ends * self.multipliers_stride
@@ -141,15 +144,15 @@ class _Layout:
         self.remainder_at = margin + self._stacked(remainders, self.branches.trees.sum_of_elder_siblings(remainders))
         forward_end, self.cells, self.adjoint_at = self.cells, stacks_at, np.zeros_like(self.size)
         if gradient:
-            self.adjoint_at = self._stacked_adjoints()
+            self.adjoint_at = self._stacked_adjoints(margin)
         self.cells = max(self.cells, forward_end) + self.longest + LONGEST_STRIP
 
-    def _stacked_adjoints(self) -> Ints:
+    def _stacked_adjoints(self, margin: int) -> Ints:
         """An adjoint is kept until its elder child, which comes last, has read it."""
-        adjoints, trees = self.size * self.stride, self.branches.trees
+        adjoints, trees = margin + self.size * self.stride, self.branches.trees
         is_younger = trees.sum_of_elder_siblings(np.ones_like(adjoints)) > 0
         waiting = np.append(adjoints[trees.parent] * is_younger, 0)
-        return self._stacked(adjoints, waiting[trees.parent])
+        return margin + self._stacked(adjoints, waiting[trees.parent])
 
     def _kept(self, lengths: Ints) -> Ints:
         starts = self.cells + starts_of(lengths[self.order])
@@ -254,6 +257,14 @@ class _Tables:
         bonds = self.layout.areas.entries_at + self.first_bond[front] + place
         return _table(Pivot._make((bonds, is_final)), inverse_permutation(self.first_pivot[front] + place))
 
+    def of_normals(self) -> Array:
+        """[pivot and end, probe] for the forward sweep of the probes, and then [slot, probe] for the reverse one."""
+        layout, weights = self.layout, np.ones(2 * self.network.edge_count)
+        if layout.areas.atoms:
+            by_front = weight_of_a_front(self.network.plan, layout.size, self.fronts.edges)
+            weights = np.r_[weights, by_front[layout.order].repeat(layout.size[layout.order])]
+        return np.random.default_rng(0).standard_normal((len(weights), PROBE_COUNT)) * weights[:, None]
+
 
 def _require_inside_heap(schedule: Schedule) -> None:
     """The compiled sweep does not check its addresses."""
@@ -266,7 +277,7 @@ def _require_inside_heap(schedule: Schedule) -> None:
         front.adjoint_at + front.size * front.stride * (front.adjoint_at > 0),
         ends.max(keepdims=True) // lanes + longest,
         entries[:, :3],
-        pivots,
+        0 if schedule.packing.number is PLAIN else pivots,
     )
     is_inside = all(0 <= np.min(cells) <= np.max(cells) < schedule.cells for cells in last_cells)
     if not (is_inside and ends[:, 2].max() <= 1 and max(ends[:, 3].max(), positions.max() // lanes) < longest):
@@ -288,7 +299,7 @@ def schedule_for(network: Network, packing: Packing, gradient: bool, threads: in
             tables.of_fronts(),
             *tables.of_slots(),
             tables.of_entries(),
-            tables.of_pivots(),
+            tables.of_normals() if layout.has_probes else tables.of_pivots(),
         ),
         packing,
         layout.cells,

@@ -1,7 +1,6 @@
 """The Numba back end: choosing a packing, sharing out the work, and calling the compiled sweep."""
 
 import math
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +13,7 @@ from wickgraph.kernel.cpu.numbers import COMPLEX, PLAIN, REAL, NumberType
 from wickgraph.kernel.cpu.schedule import Schedule, schedule_for, total_work
 from wickgraph.kernel.estimate import Pivots
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.probes import Probed, normal_numbers
+from wickgraph.kernel.probes import Probed
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, DType
 
@@ -25,7 +24,7 @@ _WORK_FOR_A_THREAD = 1 << 20
 _WORK_TO_REPAY_PROBES = 1 << 23  # over all rows; a shorter batch is not worth their tables and their compile
 _WORK_TO_SHARE_A_ROW = 1 << 21
 _WORK_TO_FILL_THE_CACHES = 1 << 31  # from here on, rows side by side only take more memory
-_NUMBERS_IN_A_CHUNK = 1 << 16  # so that the reduction's arrays stay in cache
+_NUMBERS_IN_A_CHUNK = 1 << 17  # so that the reduction's arrays stay in cache
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
 _VALUE = int(Stage.LOAD | Stage.FORWARD | Stage.SUMMARISE)
 _WITH_GRADIENT = int(_VALUE | Stage.REVERSE | Stage.UNLOAD)
@@ -93,7 +92,7 @@ def calls_over(schedule: Schedule, fronts: range, slowness: int = 1) -> list[tup
 
 def run(schedule: Schedule, heap: Array, inputs: Array, summaries: Array, gradients: Array, extra: int = 0) -> None:
     """In one call if that is short. Otherwise `inputs` must fit in the lanes. `extra` holds further stages."""
-    function, has_gradient = sweep_function(schedule.packing), gradients.size and schedule.packing.number is not PLAIN
+    function, has_gradient = sweep_function(schedule.packing), gradients.size > 0
 
     def call(stages: int, start: int = 0, stop: int = 0) -> None:
         # Addresses are taken here, so that a thread that runs this holds the arrays themselves.
@@ -144,42 +143,41 @@ def pivots_of(summaries: Array, edge_count: int | Array) -> Pivots:
     return Pivots(*_logarithms(product, exponent, edge_count), drift, departure.real, cancellation.real, vanished.real)
 
 
-def _run_in_lanes(
-    schedule: Schedule, seed: int, rows_at_once: int, inputs: Array, summaries: Array, last: Callable[[slice], Array]
-) -> None:
-    """`last` gives the compiled sweep's last argument for some rows."""
-    step = len(inputs) if is_one_call(schedule) else rows_at_once
+def _run_in_lanes(schedule: Schedule, seed: int, rows_at_once: int, inputs: Array, atoms: int) -> tuple[Array, Array]:
+    """The summaries, and for so many atoms the gradients with their twins or their errors."""
+    inputs, step = np.ascontiguousarray(inputs), len(inputs) if is_one_call(schedule) else rows_at_once
+    summaries = np.empty((len(inputs), layout.SUMMARY_LENGTH), inputs.dtype)
+    gradients = np.empty((len(inputs), 2, atoms), inputs.dtype)
     with borrowed_heaps(schedule.packing, schedule.cells, seed) as (heap,):
         for start in range(0, len(inputs), step):
             rows = slice(start, start + step)
-            run(schedule, heap, inputs[rows], summaries[rows], last(rows))
+            run(schedule, heap, inputs[rows], summaries[rows], gradients[rows])
+    return summaries, gradients
 
 
 def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
-    inputs, count = np.ascontiguousarray(inputs), len(inputs)
-    schedule = arrangement(network, gradient, COMPLEX if inputs.dtype.kind == "c" else REAL, count, may_share=True)
-    summaries = np.empty((count, layout.SUMMARY_LENGTH), inputs.dtype)
-    gradients = np.empty((count, 2, network.atom_count * gradient), inputs.dtype)
-    _run_in_lanes(schedule, seed, schedule.packing.lanes // 2, inputs, summaries, gradients.__getitem__)
+    number = COMPLEX if inputs.dtype.kind == "c" else REAL
+    schedule = arrangement(network, gradient, number, len(inputs), may_share=True)
+    atoms = network.atom_count * gradient
+    summaries, gradients = _run_in_lanes(schedule, seed, schedule.packing.lanes // 2, inputs, atoms)
     return pivots_of(summaries, network.edge_count), gradients.swapaxes(0, 1)
 
 
-def probe_chunking(network: Network, count: int) -> tuple[int, int]:
-    packing, threads, work = packings(PLAIN)[0], workers.worker_count(), total_work(network.plan)
+def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
+    packing, threads, work = packings(PLAIN)[0], workers.worker_count(), work_of(network, gradient, PLAIN)
     if count <= threads * packing.lanes // 2 or count * work < _WORK_TO_REPAY_PROBES:
         return 0, 0  # the twins would only fill lanes that are idle
     if work >= _WORK_TO_FILL_THE_CACHES or spare_bytes(network) <= 0:
         return 0, 0
-    at_once = min(threads, spare_bytes(network) // schedule_for(network, packing, False, 1).footprint)
+    at_once = min(threads, spare_bytes(network) // schedule_for(network, packing, gradient, 1).footprint)
     return _chunk_size(network, work, count, threads, packing.lanes) if at_once else 0, at_once
 
 
-def probe_chunk(network: Network, inputs: Array) -> Probed:
-    schedule, normals = schedule_for(network, packings(PLAIN)[0], False, 1), normal_numbers(network.plan)
-    inputs, summaries = np.ascontiguousarray(inputs), np.empty((len(inputs), layout.SUMMARY_LENGTH))
-    _run_in_lanes(schedule, 0, schedule.packing.lanes, inputs, summaries, lambda _: normals)
+def probe_chunk(network: Network, inputs: Array, gradient: bool) -> Probed:
+    schedule = schedule_for(network, packings(PLAIN)[0], gradient, 1)
+    summaries, gradients = _run_in_lanes(schedule, 0, schedule.packing.lanes, inputs, network.atom_count * gradient)
     product, exponent, *_, size = summaries.T
-    return Probed(*_logarithms(product, exponent, network.edge_count), summaries[:, 2:-1], size)
+    return Probed(*_logarithms(product, exponent, network.edge_count), summaries[:, 2:-1], size, gradients)
 
 
 def tanh_and_log_cosh(values: Array) -> tuple[Array, Array]:

@@ -63,6 +63,10 @@ class Vector:
         """With one rounding, on any host."""
         return self._built_in("fma", factor, onto)
 
+    def maximum(self, other: "Vector") -> "Vector":
+        holds = self.builder.fcmp_ordered(">", self.value, other.value)
+        return self._like(self.builder.select(holds, self.value, other.value))
+
     def rough_square_root(self) -> "Vector":
         """Of normal positive numbers, by halving their bits. It is at most 7% too large, and never too small."""
         words = self.builder.bitcast(self.value, ir.VectorType(INT64, len(self)))

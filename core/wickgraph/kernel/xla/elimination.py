@@ -50,7 +50,7 @@ def _shares(terms: int) -> np.ndarray:
     return np.cumsum(np.r_[1, factors.repeat(_TERMS_IN_A_RUN)[: terms - 1]])[::-1]
 
 
-def _products(left: jax.Array, right: jax.Array, noise: Noise, shift: int, onto: Any = 0) -> Any:
+def products(left: jax.Array, right: jax.Array, noise: Noise, shift: int, onto: Any = 0) -> Any:
     """`onto` + `left`^T `right`, with the twins' noise on each partial sum of each entry.
 
     That is where rounding falls. Noise on the inputs or on the factors would not do, since its effect can cancel
@@ -114,12 +114,12 @@ def contract(
     panel = _swept(panel, noise)
     pivots = _or_stand_in(lax.collapse(panel, 1, 3)[:, 1 :: 2 * panel.shape[2] + 2])
     rows, own = panel[:, :, ends:size], panel[:, :, size:]
-    multipliers = _exchanged(rows) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
-    others = _products(multipliers, own, noise, 550) if gradient else own
-    return _products(multipliers, rows, noise, 500, onto=rest), Factors(pivots, own, others, panel[:, :, :size])
+    multipliers = exchanged(rows) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
+    others = products(multipliers, own, noise, 550) if gradient else own
+    return products(multipliers, rows, noise, 500, onto=rest), Factors(pivots, own, others, panel[:, :, :size])
 
 
-def _exchanged(rows: jax.Array) -> jax.Array:
+def exchanged(rows: jax.Array) -> jax.Array:
     """Each edge's two rows."""
     return rows.reshape(len(rows), rows.shape[1] // 2, 2, *rows.shape[2:])[:, :, ::-1].reshape(rows.shape)
 
@@ -128,28 +128,9 @@ def adjoints(factors: Factors, rest: jax.Array, noise: Noise) -> jax.Array:
     """F' in full, from all of S'."""
     pivots, own, others, _ = factors
     ends = own.shape[1]
-    side = _products(rest, others, noise, 600)  # the transpose of U's top rows times S'
-    scaled = _exchanged(own) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
-    corner = _products(jnp.concatenate([own, side], axis=1), jnp.concatenate([scaled, others], axis=1), noise, 700)
+    side = products(rest, others, noise, 600)  # the transpose of U's top rows times S'
+    scaled = exchanged(own) * _scales(pivots.repeat(2, axis=1)[:, :, None], _places(ends), noise)
+    corner = products(jnp.concatenate([own, side], axis=1), jnp.concatenate([scaled, others], axis=1), noise, 700)
     corner = jnp.where(np.triu(np.ones((ends, ends), bool), 1)[..., None, None], corner, 0)
     top = jnp.concatenate([corner - corner.swapaxes(1, 2), side.swapaxes(1, 2)], axis=2)
     return jnp.concatenate([top, jnp.concatenate([-side, rest], axis=2)], axis=1)
-
-
-def carry_probes(factors: Factors, probes: jax.Array, normals: np.ndarray) -> tuple[jax.Array, jax.Array]:
-    """One step of `kernel.probes`. `probes` is [front, end, probe or squared scale, 1, row].
-
-    Returns those of the remaining ends, and [pair of probes or size, 1, row] what the level adds to the summary.
-    """
-    pivots, own, others, panel = factors
-    ends, sizes = own.shape[1], jnp.abs(pivots).repeat(2, axis=1)
-    is_later = np.arange(panel.shape[2]) > (np.arange(ends) | 1)[:, None]
-    scales = probes[:, :, -1] + (jnp.where(is_later[..., None, None], panel, 0) ** 2 / sizes[:, :, None]).sum(axis=1)
-    own_scales = jnp.sqrt(scales[:, :ends] + sizes + noise_floor(panel.dtype))
-    begun = probes[:, :ends, :-1] + own_scales[:, :, None] * normals[..., None, None]
-    finished = _products(own.swapaxes(1, 2), begun, None, 0)
-    x, y = finished[:, ::2], finished[:, 1::2]
-    corner = ((jnp.roll(y, 1, 2) * x - jnp.roll(x, 1, 2) * y) / pivots[:, :, None]).sum(axis=(0, 1))
-    size = (finished**2 / sizes[:, :, None]).sum(axis=(0, 1, 2))
-    remaining = _products(others.swapaxes(1, 2), begun, None, 0, onto=probes[:, ends:, :-1])
-    return jnp.concatenate([remaining, scales[:, ends:, None]], axis=2), jnp.concatenate([corner, size[None]])

@@ -32,6 +32,8 @@ class Level:
     entry_cells: Array  # where its entries of H are in its adjoints
     probe_sources: Array  # [front, end], on the heap of probes, whose cell 0 holds zeros
     probes_at: int  # of its remaining ends
+    solved_sources: Array  # [front, remaining end], on the reverse sweep's heap of probes
+    solved_at: int  # of all its ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,7 @@ class Levels:
     forward_cells: int
     reverse_cells: int
     probe_cells: int
+    solved_cells: int
     pivot_of_edge: Ints  # among the levels' pivots in a row
     adjoint_of_entry: Ints  # among their entries in a row
     kept_cells: int  # for the reverse sweep
@@ -105,6 +108,8 @@ class _Layout:
             (self.counts * self.size**2)[::-1], levels - 1 - first_child[::-1], 1
         )
         self.adjoints_at = backwards[::-1]
+        backwards, self.solved_cells = _first_fit((self.counts * self.size)[::-1], levels - 1 - first_child[::-1], 1)
+        self.solved_at = backwards[::-1]
 
     def first_of(self, lengths: Ints) -> Ints:
         """For each front, where its run starts if all levels' runs of these lengths follow each other."""
@@ -118,7 +123,7 @@ class _Layout:
 
 
 def _end_tables(network: Network, fronts: Fronts, layout: _Layout, position: Ints) -> tuple[list[Array], ...]:
-    """For each level: `ends`, `in_parent` and `probe_sources`."""
+    """For each level: `ends`, `in_parent`, `probe_sources` and `solved_sources`."""
     count, (region, place) = network.plan.vertex_count, enumerate_runs(fronts.sizes)
     degree, is_inner, parent = fronts.sizes[:count], region >= count, fronts.parent[region]
     rest, size = layout.rest[layout.level], layout.size[layout.level]
@@ -130,16 +135,18 @@ def _end_tables(network: Network, fronts: Fronts, layout: _Layout, position: Int
     ends = np.zeros((3, layout.counts @ layout.size), np.int64)
     ends[:, layout.first_of(layout.size)[parent] + position] = rows, place, 1 + fronts.side[region]
     adjoint_rows = (layout.adjoints_at[layout.level] + layout.place * size**2)[parent] + position * size[parent]
-    in_parent = np.zeros((2, layout.counts @ layout.rest), np.int64)
-    in_parent[:, layout.first_of(layout.rest)[region[is_inner] - count] + place[is_inner]] = (
+    tables = np.zeros((3, layout.counts @ layout.rest), np.int64)
+    tables[:, layout.first_of(layout.rest)[region[is_inner] - count] + place[is_inner]] = (
         adjoint_rows[is_inner],
         position[is_inner],
+        ((layout.solved_at[layout.level] + layout.place * size)[parent] + position)[is_inner],
     )
     probes, first_probes = np.zeros_like(ends[0]), layout.probes_at[layout.level] + layout.place * rest
     probes[(layout.first_of(layout.size)[parent] + position)[is_inner]] = (
         first_probes[region[is_inner] - count] + place[is_inner]
     )
-    return layout.split(ends, layout.size), layout.split(in_parent, layout.rest), layout.split(probes, layout.size)
+    in_parent, solved = layout.split(tables[:2], layout.rest), layout.split(tables[2], layout.rest)
+    return layout.split(ends, layout.size), in_parent, layout.split(probes, layout.size), solved
 
 
 @cached
@@ -164,7 +171,7 @@ def levels_of(network: Network) -> Levels:
     size, order = layout.size[layout.level[front]], np.argsort(layout.level[front], kind="stable")
     cells = (layout.place[front] * size + rows) * size + np.r_[position[second], 2 * edge_place + 1]
     entry_cells = np.split(cells[order].astype(np.int32), starts_of(np.bincount(layout.level[front]))[1:-1])
-    ends, in_parent, probe_sources = _end_tables(network, fronts, layout, position)
+    ends, in_parent, probe_sources, solved_sources = _end_tables(network, fronts, layout, position)
     columns = (
         ends,
         layout.split(bonds, layout.edges),
@@ -174,10 +181,14 @@ def levels_of(network: Network) -> Levels:
         entry_cells,
         probe_sources,
         layout.probes_at.tolist(),
+        solved_sources,
+        layout.solved_at.tolist(),
     )
     return Levels(
         [Level(*fields) for fields in zip(*columns, strict=True)],
-        *(layout.forward_cells, layout.reverse_cells, layout.probe_cells, pivot_of_edge, inverse_permutation(order)),
+        *(layout.forward_cells, layout.reverse_cells, layout.probe_cells, layout.solved_cells),
+        pivot_of_edge=pivot_of_edge,
+        adjoint_of_entry=inverse_permutation(order),
         kept_cells=int(layout.counts * 2 * layout.edges @ layout.size),
         largest_cells=int((layout.counts * layout.size**2).max()),
         padding=layout.padding,

@@ -108,12 +108,10 @@ def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> t
     return pivots, gradients.swapaxes(0, 1)
 
 
-def probe_chunking(network: Network, count: int) -> tuple[int, int]:
-    return chunking(network, False, np.dtype(float), count) if count >= _FEWEST_ROWS_TO_PROBE else (0, 0)
+def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
+    return chunking(network, gradient, np.dtype(float), count) if count >= _FEWEST_ROWS_TO_PROBE else (0, 0)
 
 
-def probe_chunk(network: Network, inputs: Array) -> Probed:
-    row_bytes = bytes_per_row(network, False, inputs.dtype)
-    return Probed(
-        *run_chunk((network.digest, "probes"), lambda rows, _: probe_sectors(network, rows), inputs, row_bytes, 0)
-    )
+def probe_chunk(network: Network, inputs: Array, gradient: bool) -> Probed:
+    key, row_bytes = (network.digest, "probes", gradient), bytes_per_row(network, gradient, inputs.dtype)
+    return Probed(*run_chunk(key, lambda rows, _: probe_sectors(network, rows, gradient), inputs, row_bytes, 0))

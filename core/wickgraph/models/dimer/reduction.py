@@ -99,6 +99,8 @@ class NothingAllowed(Reduction):
 class DimerReduction(Reduction):
     """A factor at a vertex only multiplies Z, so a heaviest matching's potentials can bring all weights below 1."""
 
+    has_diagonal_chain_rule = True
+
     def __init__(self, embedding: Embedding, heaviest: Heaviest, network: Network, logarithmic: bool) -> None:
         self.embedding, self.heaviest, self.network = embedding, heaviest, network
         self.matching, self.is_polynomial = heaviest.edges, not logarithmic

@@ -77,6 +77,7 @@ def _paths_to_apex(apart: Embedding, apex: int) -> Ints:
 
 class _SpinSum(Reduction):
     is_polynomial = False
+    has_diagonal_chain_rule = True
 
     def share_in_doubt(self, gradient: Array) -> Any:
         return 2 * (1 - np.abs(gradient)).max(axis=1, initial=0) + 2.0**-52
