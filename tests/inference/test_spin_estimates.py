@@ -37,14 +37,23 @@ def test_spins_agree_with_their_tables(side):
     assert len(found.to_pandas()) == 25
 
 
-def test_marginals_are_four_times_closer_than_beliefs():
+def test_marginals_are_ten_times_closer_than_beliefs():
     """Belief propagation is off by 0.045 on these."""
     errors = []
     for seed in range(100, 106):
         model, couplings, fields = random_grid(10, seed)
         (log_z, means), found = exactly(model, couplings, fields), wg.approximate(model, couplings, fields=fields)
         errors.append([abs(found.log_z - log_z), np.abs(found.marginals - means).mean()])
-    assert (np.mean(errors, axis=0) < [0.02, 0.012]).all()
+    assert (np.mean(errors, axis=0) < [0.02, 0.0045]).all()
+
+
+@pytest.mark.parametrize("graph", [grid(5), mesh(16)], ids=["grid", "mesh"])
+def test_marginals_are_the_slopes_of_the_corrected_estimate(graph):
+    rng, model = np.random.default_rng(1), wg.Ising(graph)
+    couplings, fields = rng.uniform(-0.8, 0.8, graph.edge_count), rng.uniform(-0.4, 0.4, graph.vertex_count)
+    couplings[3], step = 0, 1e-5 * rng.normal(size=len(fields))
+    down, found, up = (wg.approximate(model, couplings, fields=fields + n * step, given={2: 1}) for n in (-1, 0, 1))
+    assert found.corrected and found.marginals @ step == pytest.approx((up.log_z - down.log_z) / 2, abs=1e-10)
 
 
 def test_high_degrees_need_no_tables():

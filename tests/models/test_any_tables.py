@@ -176,7 +176,9 @@ def test_two_residuals_are_summed_exactly(seed):
         ones = np.bitwise_count(np.arange(2**block.degree))
         columns = block.columns[np.isin(block.vertices, chosen)][:, (ones != 0) & (ones != 2)]
         row[columns] += rng.normal(size=columns.shape)
-    singles, pairs = corrections.Expansion(model._reduction.embedding, blocks, [row[b.columns] for b in blocks]).terms()
+    singles, pairs, *_ = corrections.Expansion(
+        model._reduction.embedding, blocks, [row[b.columns] for b in blocks]
+    ).terms()
     log_z = wg.Wick(graph).evaluate(weights).log_z[0] + singles.sum() + pairs.sum()
     assert log_z == pytest.approx(math.log(abs(summed(graph, row))), abs=1e-9)
 

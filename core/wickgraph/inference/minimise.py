@@ -27,7 +27,6 @@ def minimise(
     gradient_goal: float,
     value_goal: float,
     on_better: Callable[[Best], None] = lambda _: None,
-    most_evaluations: int = 10**5,
 ) -> Best:
     """The best point seen by the deadline, within `reach` of the start in each coordinate."""
     from scipy.optimize import minimize  # slow to load
@@ -45,13 +44,7 @@ def minimise(
     # Running out of this call's own time, or of precision at a trial point, ends the search and is no error.
     with budget.until(deadline):
         if not best.converged:
-            options = {
-                "gtol": gradient_goal,
-                "ftol": value_goal,
-                "maxcor": 30,
-                "maxiter": 10**5,
-                "maxfun": most_evaluations,
-            }
+            options = {"gtol": gradient_goal, "ftol": value_goal, "maxcor": 30, "maxiter": 10**5, "maxfun": 10**5}
             bounds = np.stack([start.point - reach, start.point + reach], axis=1)
             best.converged = bool(
                 minimize(tracked, start.point, jac=True, method="L-BFGS-B", bounds=bounds, options=options).success

@@ -73,7 +73,7 @@ def _error_for_a_norm(plan: Plan) -> float:
 
 
 def weight_of_a_front(plan: Plan, size: Any, edges: Any) -> Any:
-    """Of its normal numbers in the reverse sweep. It takes out the forward sweep's sqrt(t), and allows for a larger n."""
+    """Of its normal numbers in the reverse sweep. It takes out the forward sweep's sqrt(t), and adds to its n."""
     return (_ROUNDINGS_IN_REVERSE * size * (2 * edges + 1) / _roundings(plan)[0]) ** 0.25
 
 

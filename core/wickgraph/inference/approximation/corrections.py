@@ -7,15 +7,16 @@ string of flipped edges between them, as two monomers do. It runs along the righ
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
+from scipy.sparse import coo_array, csgraph, csr_array
 from scipy.sparse.linalg import splu
 
+from wickgraph.inference.approximation.wick_theorem import means_with_a_string, polynomial_means
 from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.vertex_tables import Block
-from wickgraph.runtime import budget
+from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.topology.embedding import Embedding, adjacency
 from wickgraph.topology.orientation import orient
@@ -23,8 +24,8 @@ from wickgraph.topology.orientation import orient
 ALL_PAIRS_UP_TO = 100  # vertices
 REACH = 4  # edges between the vertices of a pair, on larger graphs
 _SOURCES_AT_ONCE = 512
-_COLUMNS_AT_ONCE = 32
-_NUMBERS_AT_ONCE = 1 << 17
+_COLUMNS_AT_ONCE = 8  # with more, BLAS starts threads of its own, which stall these
+_NUMBERS_AT_ONCE = 1 << 19
 _LARGEST_TERM = 0.12  # on random grids, larger ones make the estimate worse more often than better
 
 
@@ -35,19 +36,11 @@ class _Pair(NamedTuple):
     sign: int  # that the path itself has in the Grassmann integral
 
 
-def _pfaffians(propagators: Array) -> Array:
-    """[subset, matrix] from [matrix, end, end], each by expansion along its first end."""
-    count, entries = propagators.shape[1], np.ascontiguousarray(propagators.transpose(1, 2, 0))
-    table = np.zeros((2**count, len(propagators)))
-    table[0] = 1
-    for first in range(count - 2, -1, -1):
-        without, with_it = table[: 2 << count - 1 - first].reshape(2, -1, len(propagators))
-        for between in range(count - 1 - first):
-            signs = 1.0 - 2 * (np.bitwise_count(np.arange(1 << between)) & 1)
-            shape = 1 << between, 2, -1, len(propagators)
-            factors = np.outer(signs, entries[first, first + 1 + between])[:, None]
-            with_it.reshape(shape)[:, 1] += without.reshape(shape)[:, 0] * factors
-    return table
+class Terms(NamedTuple):
+    singles: Array  # what each vertex adds to ln Z
+    pairs: Array  # and each pair
+    by_vertex: Array  # [even or odd, vertex]: the slope of their sum by ln of a factor on that part of the residual
+    by_edge: Array  # and by ln of a factor on the states that use the edge
 
 
 class Expansion:
@@ -70,8 +63,8 @@ class Expansion:
         swapped = (upper.T - upper).tocsr()[np.arange(count) ^ 1]  # so that the bonds are the pivots
         self.solver = splu(swapped.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
 
-    def _propagator(self, ends: Ints) -> Array:
-        budget.require_memory(8 * len(ends) ** 2 + 24 * _COLUMNS_AT_ONCE * len(self.bonds), "The corrections")
+    def propagator(self, ends: Ints) -> Array:
+        budget.require_memory(32 * len(ends) ** 2 + 24 * _COLUMNS_AT_ONCE * len(self.bonds), "The corrections")
         propagator = np.zeros((len(ends), len(ends)))
         for start in range(0, len(ends), _COLUMNS_AT_ONCE):
             budget.checkpoint()
@@ -96,68 +89,110 @@ class Expansion:
                     further = sign * turn * int(self.bonds[end])
                     waiting.append((other, place[end ^ 1], string + crossed, further, distance + 1))
 
-    def _means(self, pairs: list[_Pair], ends: Ints, propagator: Array) -> Array:
-        """Of O O', for pairs that are alike in their degrees and the length of their strings."""
-        budget.checkpoint()
-        strings = np.array([pair.string for pair in pairs], np.int64).reshape(len(pairs), -1)
-        own = np.array([self.around[pair.first] + self.around[pair.second] for pair in pairs])
-        wanted = np.concatenate([own, np.stack([strings, strings ^ 1], axis=2).reshape(len(pairs), -1)], axis=1)
-        places = ends.searchsorted(wanted)
-        local = propagator[places[:, :, None], places[:, None, :]]
-        first = np.array([self.operators[pair.first] for pair in pairs])
-        second = np.array([self.operators[pair.second] for pair in pairs])
-        products = (first.T[:, None] * second.T).reshape(-1, len(pairs))
-        is_odd = (np.bitwise_count(np.arange(first.shape[1])) & 1).repeat(second.shape[1]) == 1
-        even = (products * _pfaffians(local[:, : own.shape[1], : own.shape[1]]))[~is_odd].sum(axis=0)
-        factor = np.array([pair.sign for pair in pairs], float)
-        for bond in self.bonds[strings.T[::-1]]:  # flipping an edge multiplies by 2 H_ab theta_a theta_b - 1
-            mean = 2 * bond * local[:, -2, -1] - 1
-            mean[np.abs(mean) < 1e-8] = 1e-8
-            crossing = local[:, :-2, -1, None] * local[:, None, :-2, -2] * (2 * bond / mean)[:, None, None]
-            local, factor = local[:, :-2, :-2] + crossing - crossing.swapaxes(1, 2), factor * mean
-        return np.asarray(even + factor * (products * _pfaffians(local))[is_odd].sum(axis=0))
-
-    def terms(self) -> tuple[Array, Array]:
-        """What each vertex adds to ln Z, and then each pair."""
+    def _terms_from(self, sources: list[int]) -> Terms:
+        """Those of these vertices, and of their pairs with later ones."""
         count, vertex_of = self.embedding.vertex_count, self.embedding.vertex_of_end.tolist()
         reach, place = count if count <= ALL_PAIRS_UP_TO else REACH, self.embedding.place.tolist()
+        kinds, vertices, crossed = defaultdict(list), set(sources), set[int]()
+        for pair in (pair for source in sources for pair in self._pairs_from(source, reach, vertex_of, place)):
+            kinds[len(self.around[pair.first]), len(self.around[pair.second]), len(pair.string)].append(pair)
+            vertices.add(pair.second)
+            crossed.update(pair.string)
+        edges = np.unique(np.array([*crossed, *(end for each in vertices for end in self.around[each])], np.int64) >> 1)
+        patch, logs = _Patch(self, edges, sorted(vertices)), [np.zeros(0)]
+        for (*degrees, length), pairs in kinds.items():
+            step = max(1, _NUMBERS_AT_ONCE // (2 ** sum(degrees) + 4 * length**2))
+            logs += [patch.add_pairs(pairs[n : n + step]) for n in range(0, len(pairs), step)]
+        return patch.finished(sources, np.concatenate(logs))
+
+    def terms(self) -> Terms:
+        count = self.embedding.vertex_count
         order = csgraph.reverse_cuthill_mckee(adjacency(count, self.embedding.edges), symmetric_mode=True)
-        singles, vertices, means = np.zeros(count), [np.zeros((0, 2), np.int64)], [np.zeros(0)]
-        for sources in (
-            order[start : start + _SOURCES_AT_ONCE].tolist() for start in range(0, count, _SOURCES_AT_ONCE)
-        ):
-            kinds, needed = defaultdict(list), {end for source in sources for end in self.around[source]}
-            for pair in (pair for source in sources for pair in self._pairs_from(source, reach, vertex_of, place)):
-                kinds[len(self.around[pair.first]), len(self.around[pair.second]), len(pair.string)].append(pair)
-                needed.update(self.around[pair.second], pair.string)
-            ends = np.array(sorted(needed | {end ^ 1 for end in needed}), np.int64)
-            propagator = self._propagator(ends)
-            for degree in {len(self.around[source]) for source in sources} - {0}:
-                alike = [source for source in sources if len(self.around[source]) == degree]
-                own = ends.searchsorted([self.around[source] for source in alike])
-                operators = np.transpose([self.operators[source] for source in alike])
-                singles[alike] = (operators * _pfaffians(propagator[own[:, :, None], own[:, None]])).sum(axis=0)
-            for (*degrees, length), pairs in kinds.items():
-                step = max(1, _NUMBERS_AT_ONCE // (2 ** sum(degrees) + 4 * length**2))
-                means += [self._means(pairs[n : n + step], ends, propagator) for n in range(0, len(pairs), step)]
-                vertices.append(np.array([pair[:2] for pair in pairs]))
-        first, second = singles[np.concatenate(vertices).T]
-        connected = (np.concatenate(means) - first * second) / ((1 + first) * (1 + second))
-        return np.log(np.abs(1 + singles)), np.log(np.abs(1 + connected))
+        groups = [order[start : start + _SOURCES_AT_ONCE].tolist() for start in range(0, count, _SOURCES_AT_ONCE)]
+        singles, pairs, *slopes = zip(*workers.share_out(self._terms_from, groups, workers.worker_count()), strict=True)
+        return Terms(np.concatenate(singles), np.concatenate(pairs), *(np.sum(each, axis=0) for each in slopes))
+
+
+class _Patch:
+    """The terms that need the propagator only among some edges. Their slopes by the other edges are left out."""
+
+    def __init__(self, whole: Expansion, edges: Ints, vertices: list[int]) -> None:
+        self._whole, self._edges, self._ends = whole, edges, (2 * edges[:, None] + [0, 1]).ravel()
+        self._propagator = whole.propagator(self._ends)
+        self._adjoint = np.zeros(self._propagator.size, np.float32)  # the slopes need few digits
+        self._by_bond = np.zeros(len(whole.bonds) // 2)
+        self._singles, self._by_single, self._by_even, self._by_odd = np.zeros((4, whole.embedding.vertex_count))
+        self._alone = []
+        for degree in {len(whole.around[vertex]) for vertex in vertices} - {0}:
+            alike = [vertex for vertex in vertices if len(whole.around[vertex]) == degree]
+            cells = self._cells(np.array([whole.around[vertex] for vertex in alike]))
+            means = polynomial_means(self._operators(alike), self._propagator.take(cells))
+            self._singles[alike] = means.values
+            self._alone.append((alike, cells, means.adjoints))
+
+    def _cells(self, ends: Ints) -> Ints:
+        """[end, end, term] flat places in the propagator, from [term, end]."""
+        places = self._ends.searchsorted(ends.T)
+        return np.asarray(places[:, None] * len(self._ends) + places)
+
+    def _operators(self, vertices: Any) -> Array:
+        return np.ascontiguousarray(np.transpose([self._whole.operators[vertex] for vertex in vertices]))
+
+    def _add_adjoints(self, cells: Ints, adjoints: Array) -> None:
+        np.add.at(self._adjoint, cells.ravel(), adjoints.astype(np.float32).ravel())
+
+    def add_pairs(self, pairs: list[_Pair]) -> Array:
+        """What each adds to ln Z. They must be alike in their degrees and the length of their strings."""
+        budget.checkpoint()
+        around, vertices = self._whole.around, np.array([pair[:2] for pair in pairs]).T
+        strings = np.array([pair.string for pair in pairs], np.int64).reshape(len(pairs), -1)
+        own = np.array([around[pair.first] + around[pair.second] for pair in pairs])
+        cells = self._cells(np.c_[own, np.stack([strings, strings ^ 1], axis=2).reshape(len(pairs), -1)])
+        local, size, (first, second) = self._propagator.take(cells), own.shape[1], map(self._operators, vertices)
+        is_odd = np.bitwise_count(np.arange(len(first)))[:, None] & 1 == 1
+        signs = np.array([pair.sign for pair in pairs])
+        products = [
+            (each[:, None] * second).reshape(-1, len(pairs)) for each in (first * ~is_odd, first * is_odd * signs)
+        ]
+        even = polynomial_means(products[0], local[:size, :size])
+        odd = means_with_a_string(products[1], local, self._whole.bonds[strings.T])
+        singles = self._singles[vertices]
+        z = 1 + singles.sum(axis=0) + even.values + odd.values
+        odd.adjoints[:size, :size] += even.adjoints
+        self._add_adjoints(cells, odd.adjoints / z)
+        np.add.at(self._by_bond, strings.T >> 1, odd.by_bond / z)
+        np.add.at(self._by_single, vertices, 1 / z - 1 / (1 + singles))
+        for slopes, means in ((self._by_even, even), (self._by_odd, odd)):
+            np.add.at(slopes, vertices, np.broadcast_to(means.values / z, vertices.shape))
+        connected = (even.values + odd.values - singles.prod(axis=0)) / (1 + singles).prod(axis=0)
+        return np.asarray(np.log(np.abs(1 + connected)))
+
+    def finished(self, sources: list[int], pairs: Array) -> Terms:
+        """A bond weighs the states without its edge, and a change dH of it changes the propagator by C dH C."""
+        self._by_single[sources] += 1 / (1 + self._singles[sources])
+        for alike, cells, adjoints in self._alone:
+            self._add_adjoints(cells, adjoints * self._by_single[alike])
+        cells = np.flatnonzero(self._adjoint != 0)
+        adjoint = csr_array((self._adjoint[cells], np.divmod(cells, len(self._ends))), self._propagator.shape)
+        first, second = (self._propagator[:, end::2].astype(np.float32) for end in (0, 1))
+        through = np.einsum("je,je->e", first, adjoint @ second)
+        self._by_bond[self._edges] -= self._whole.bonds[2 * self._edges] * through
+        by_vertex = np.stack([self._by_even + self._by_single * self._singles, self._by_odd])
+        return Terms(np.log(np.abs(1 + self._singles[sources])), pairs, by_vertex, -self._by_bond)
 
 
 class Correction(NamedTuple):
     value: float  # 0 if it is left out
     size: float  # of the last order's terms
-    is_kept: bool
+    terms: Terms | None = None  # unless it is left out
 
 
 def correction(embedding: Embedding, blocks: list[Block], tables: list[Array]) -> Correction:
     """Terms that are large, and larger for pairs than for single vertices, belong to a series that diverges."""
     try:
-        singles, pairs = Expansion(embedding, blocks, tables).terms()
+        singles, pairs, *_ = terms = Expansion(embedding, blocks, tables).terms()
     except RuntimeError:  # the Wick model's matrix is singular in floats
-        return Correction(0.0, np.inf, False)
+        return Correction(0.0, np.inf)
     size, value = float(np.abs(pairs).sum()), float(singles.sum() + pairs.sum())
     is_shrinking = np.abs(pairs).max(initial=0) <= _LARGEST_TERM or size <= np.abs(singles).sum()
-    return Correction(value, size, True) if is_shrinking and np.isfinite(value) else Correction(0.0, size, False)
+    return Correction(value, size, terms) if is_shrinking and np.isfinite(value) else Correction(0.0, size)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wickgraph.inference.approximation.corrections import Correction, correction
-from wickgraph.inference.approximation.spins import as_wick_model, refined_means, spin_correction
+from wickgraph.inference.approximation.spins import as_wick_model, spin_correction
 from wickgraph.models.ising.beliefs import fixed_point
 from wickgraph.models.ising.free_spins import FreeSpins, one_row
 from wickgraph.models.ising.model import Ising
@@ -122,25 +122,28 @@ def _of_tables(model: Tables, tables: Any, corrections: bool) -> Approximation:
         raise _no_estimate()
     if not np.isfinite(wick := bethe + float(Wick(model.graph).evaluate(weights).log_z[0])):
         raise _no_estimate()
-    found = Correction(0.0, abs(wick - bethe), False)
+    found = Correction(0.0, abs(wick - bethe))
     if corrections:
         _require_corrections(reduction.embedding)
         gauged = [table[0] / table[0, :, :1] for table in reduction.gauged(np, row[None])]
         found = correction(reduction.embedding, reduction.blocks, gauged)
-    return Approximation(wick + found.value, bethe, wick, found.size, converged, False, weights, gauge, found.is_kept)
+    return Approximation(
+        wick + found.value, bethe, wick, found.size, converged, False, weights, gauge, found.terms is not None
+    )
 
 
 def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) -> Approximation:
     embedding, beliefs = embedding_of(graph), fixed_point(graph.edge_indices, model.couplings, model.fields)
     couplings, bethe, is_exact = wick_couplings(beliefs), beliefs.bethe + model.constant, not model.fields.any()
     (loops,), (by_coupling,) = even_loops(graph, couplings[None], True)
-    means = estimate_slopes(beliefs, couplings, by_coupling)[1]
-    means = np.where(np.isfinite(means) & beliefs.is_fixed, means.clip(-1, 1), np.tanh(beliefs.whole))
-    found = Correction(0.0, 0.0 if is_exact else abs(float(loops)), False)
+    found, by_whole = Correction(0.0, 0.0 if is_exact else abs(float(loops))), np.zeros(graph.vertex_count)
     if corrections and not is_exact:
         _require_plane(embedding)
-        found = spin_correction(embedding, beliefs, couplings) if beliefs.is_fixed else found
-        means = refined_means(graph, beliefs, means) if found.is_kept else means
+        if beliefs.is_fixed:
+            found, by_whole, by_edge = spin_correction(embedding, beliefs, couplings)
+            by_coupling += np.divide(2 * by_edge, np.sinh(2 * couplings), out=0 * couplings, where=couplings != 0)
+    means = estimate_slopes(beliefs, couplings, by_coupling, by_whole)[1]
+    means = np.where(np.isfinite(means) & beliefs.is_fixed, means.clip(-1, 1), np.tanh(beliefs.whole))
     wick, (weights, gauge) = bethe + float(loops), as_wick_model(embedding, beliefs, couplings)
     return Approximation(
         wick + found.value,
@@ -151,7 +154,7 @@ def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) ->
         is_exact,
         weights,
         gauge,
-        found.is_kept,
+        found.terms is not None,
         np.where(pins, pins, means),
     )
 
