@@ -33,9 +33,12 @@ def random_model(seed, widest):
 
 
 @pytest.mark.parametrize("method", ["pfaffian", "auto"])
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_models_with_priors(seed, method, x64):
     rng, checks, observables, priors = random_model(seed, 2 if method == "pfaffian" else 4)
+    if seed >= 15:  # the shots' own are far from the model's, and often on the other side of 1/2
+        tiny = 10 ** -rng.uniform(0, 12, priors.shape)
+        priors = np.r_[rng.random(priors[:1].shape), np.where(rng.random(tiny.shape) < 0.2, 1 - tiny, tiny)[1:]]
     decoder, priors = wg.Decoder.from_check_matrix(checks, priors[0], observables, method), priors[1:]
     sets = all_bits(checks.shape[1])
     shots, classes = (
@@ -59,7 +62,9 @@ def test_random_models_with_priors(seed, method, x64):
     slopes = jax.grad(lambda each: decoder.log_likelihood(shots, each).sum())(priors)
     for error in range(sets.shape[1]):
         ends = [chances(np.where(np.arange(sets.shape[1]) == error, end, priors)).sum(axis=1) for end in (1, 0)]
-        np.testing.assert_allclose(slopes[:, error], (ends[0] - ends[1]) / table.sum(axis=1), 1e-6, 1e-6)
+        expected = (ends[0] - ends[1]) / table.sum(axis=1)
+        allowed = 1e-6 * (1 + np.abs(expected) if seed < 15 else np.abs(slopes).max(axis=1, initial=1))
+        assert (np.abs(slopes[:, error] - expected) <= allowed).all()
 
 
 def test_everything_over_http_and_from_the_command(side, x64, tmp_path, capsys):

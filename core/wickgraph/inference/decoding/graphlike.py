@@ -11,10 +11,11 @@ from wickgraph.inference.decoding.engine import Engine, in_batches, require_poss
 from wickgraph.inference.decoding.error_model import ErrorModel, hyperedge
 from wickgraph.inference.decoding.parts import Group, Part, groups_of, is_uncertain, merged
 from wickgraph.kernel.network import characters
-from wickgraph.runtime import budget
+from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, runs_of, stable_order
 
 _CELLS_AT_ONCE = 1 << 18
+_NEARLY_CERTAIN = 1 - 1e-4
 
 
 def _either_order(first: Array, second: Array) -> Array:
@@ -72,14 +73,30 @@ class Graphlike(Engine):
         return np.where(self._is_likely, 1 - priors, priors) if self._is_likely.any() else priors
 
     def _edge_priors(self, priors: Array | None) -> Array | None:
-        return None if priors is None else self._merged.edge_probabilities(self._folded(priors))
+        if priors is None:
+            return None
+        chances, size = np.empty((len(priors), len(self._merged.ends))), _CELLS_AT_ONCE // (priors.shape[1] + 1) + 1
+
+        def fill(start: int) -> None:
+            chances[start : start + size] = self._merged.edge_probabilities(self._folded(priors[start : start + size]))
+
+        workers.share_out(fill, range(0, len(priors), size), workers.worker_count())
+        return chances
+
+    def _loses_digits(self, priors: Array | None) -> Array:
+        """[shot or 1]. Once a chance near 1 has been undone or merged, it no longer tells how near."""
+        if priors is None or (folded := self._folded(priors)).max(initial=0) <= _NEARLY_CERTAIN:
+            return np.zeros(1, bool)
+        edge_of = self._merged.edge_of_error + 1
+        is_computed = (np.bincount(edge_of)[edge_of] > 1) | self._is_likely
+        return np.asarray((folded[:, is_computed] > _NEARLY_CERTAIN).any(axis=1))
 
     def _each(self, part: Part, work: Callable[..., Array], syndromes: Array, edges: Array | None, width: int) -> Array:
         own, size = None if edges is None else _columns(edges, part.edges), max(8, _CELLS_AT_ONCE // len(part.edges))
         return in_batches(_columns(syndromes, part.detectors), own, size, work, width)
 
     def _alone(self, priors: Array | None, places: Ints, work: Callable[["Graphlike", Any], None]) -> None:
-        """A shot whose priors make edges certain or impossible has another graph."""
+        """A shot whose priors make edges certain, impossible or nearly certain has another graph."""
         if priors is not None and len(places):
             for own in [places] if len(priors) == 1 else places[:, None]:
                 budget.checkpoint()
@@ -135,7 +152,7 @@ class Graphlike(Engine):
         def alone(engine: Graphlike, places: Ints) -> None:
             predictions[places], is_possible[places] = engine._decided(shots[places], None)
 
-        self._alone(priors, np.flatnonzero(is_open), alone)
+        self._alone(priors, np.flatnonzero(is_open | self._loses_digits(priors)), alone)
         return predictions, is_possible
 
     def decide(self, shots: Array, priors: Array | None) -> Array:
@@ -146,7 +163,7 @@ class Graphlike(Engine):
     def _usual_and_other(self, shots: Array, priors: Array | None) -> tuple[Ints, Array, Array | None, Ints]:
         """The places, syndromes and edges' priors of the shots that this graph serves, and the places of the others."""
         (syndromes, is_possible), edges = self._syndromes(shots), self._edge_priors(priors)
-        is_usual = is_possible & (True if edges is None else is_uncertain(edges))
+        is_usual = is_possible & (True if edges is None else is_uncertain(edges) & ~self._loses_digits(priors))
         places = np.flatnonzero(is_usual)
         return places, syndromes[places], rows_at(edges, places), np.flatnonzero(is_possible & ~is_usual)
 

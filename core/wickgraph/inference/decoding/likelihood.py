@@ -11,25 +11,32 @@ from wickgraph.inference.decoding.error_model import ErrorModel
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 
+_ROUNDING = 2.0**-52  # of a marginal
+
 
 @np.errstate(all="ignore")
 def likelihood_and_slopes(
     engine: Engine, model: ErrorModel, shots: Array, priors: Array, gradient: bool
 ) -> tuple[Array, Array]:
-    """P is linear in each probability, so its slope is P with that error minus P without it."""
+    """P is linear in each probability, so its slope is P with that error minus P without it.
+
+    The marginals give all slopes at once. Where their rounding shows, the shot with that error's flips does.
+    """
     variances = priors * (1 - priors)
     tolerance = MARGINAL_TOLERANCE * variances[variances > 0].min(initial=1) if gradient else None
     logs, marginals = engine.posterior(shots, priors, tolerance)
     if not gradient:
         return logs, marginals
-    slopes, is_sure = (marginals - priors) / variances, np.broadcast_to(variances == 0, marginals.shape)
+    slopes = (marginals - priors) / variances
+    largest = np.abs(slopes).max(axis=1, keepdims=True, initial=1, where=variances > _ROUNDING)
+    is_sure = MARGINAL_TOLERANCE * largest * variances <= _ROUNDING
     effects, priors = model.effects() if is_sure.any() else [], np.broadcast_to(priors, marginals.shape)
     for error in np.flatnonzero(is_sure.any(axis=0)):
         places = np.flatnonzero(is_sure[:, error])
         changed = shots[places]
         changed[:, list(effects[error].detectors)] ^= True
         ratios = np.expm1(engine.posterior(changed, priors[places], None)[0] - logs[places])
-        slopes[places, error] = np.where(priors[places, error] == 0, ratios, -ratios)
+        slopes[places, error] = ratios / (1 - 2 * priors[places, error])
     return logs, np.where(logs[:, None] > -np.inf, slopes, np.nan)
 
 
