@@ -81,7 +81,8 @@ class Path:
         self._model = starts, ends[order ^ 1], both[order >> 1].ravel(), both[target.bond_count :].ravel()
         self._bend = math.log1p(math.sqrt(2 * np.square(self._change).sum() / target.spin_count)) + 1e-6
         self.runs: _Runs | None = None
-        self.seconds, self._sweeps, self._round_seconds = 0.0, _FIRST_SWEEPS, 0.0
+        self.seconds, self._sweeps = 0.0, _FIRST_SWEEPS
+        self._sweeping_seconds = 0.0  # of the last round, without its first samples
 
     def _first_spins(self, count: int) -> Array:
         if self._part is None:
@@ -112,9 +113,11 @@ class Path:
         budget.require_memory(24 * blocks * CHAINS * len(self._target.edges), "Annealing")
         firsts = self._first_spins(blocks * CHAINS).reshape(blocks, CHAINS, -1)
         generators = self._rng.integers(1 << 63, size=(blocks, 2 * CHAINS)) | 1
+        started = time.monotonic()
         found = workers.share_out(
             lambda block: self._block(firsts[block], generators[block], sweeps), range(blocks), workers.worker_count()
         )
+        self._sweeping_seconds = time.monotonic() - started
         logs, means = (np.concatenate(each, axis=-1)[..., :count] for each in zip(*found, strict=True))
         return _Runs(logs, means @ softmax(logs))
 
@@ -134,15 +137,14 @@ class Path:
         """Run longer chains while the weights scatter and there is time, and then more of that length."""
         started, growth, count = time.monotonic(), self._growth, _BLOCKS_OF_A_ROUND * CHAINS
         done = 0 if self.runs is None else len(self.runs.log_weights)
-        while growth > 1 and growth * self._round_seconds > seconds_left / 2 and done < self._count:
+        while growth > 1 and growth * self._sweeping_seconds > seconds_left / 2 and done < self._count:
             growth //= 2
         if self.runs is None or growth > 1:
             self.runs = self._round(self._sweeps * growth, min(count, self._count))
             self._sweeps *= growth
         else:
             self.runs = self.runs.joined(self._round(self._sweeps, min(count, self._count - done)))
-        self._round_seconds = time.monotonic() - started
-        self.seconds += self._round_seconds
+        self.seconds += time.monotonic() - started
 
 
 def _combined(hot: Estimate, planar: Estimate) -> Estimate:
@@ -179,6 +181,7 @@ def anneal(paths: list[Path], deadline: float, tell: Callable[[], None]) -> None
 
 @functools.cache
 def compile_chains() -> None:
+    """A frustrated ring needs all the code and modules that a large model's chains do."""
     LOOPS.load()
-    ring = Target.of(np.c_[np.arange(64), np.arange(1, 65) % 64], np.full(64, 0.1), np.full(64, 0.1))
+    ring = Target.of(np.c_[np.arange(64), np.arange(1, 65) % 64], np.r_[-0.1, np.full(63, 0.1)], np.full(64, 0.1))
     Path(ring, CHAINS, np.random.default_rng(0), Part(ring, np.arange(64))).advance(math.inf)
