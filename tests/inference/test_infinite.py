@@ -176,7 +176,7 @@ def test_the_commands(is_remote, server, tmp_path, capsys):
 
     cell = {name: getattr(UNION_JACK, name).tolist() for name in ("sites", "bonds", "axes")}
     (tmp_path / "cell.json").write_text(json.dumps(cell))
-    (tmp_path / "torus.json").write_text(json.dumps({"lattice": cell, "shape": [2, 2], "periodic": True}))
+    (tmp_path / "torus.json").write_text(json.dumps({"cell": cell, "shape": [2, 2], "periodic": True}))
     assert run("critical-temperature", tmp_path / "cell.json")["temperature"] == pytest.approx(3.9310131927132)
     assert run("bulk", "square", "--weights", "1,2", "--beta", "0.1,0.2")["log_z"] == pytest.approx(
         [onsager(0.1, 0.2), onsager(0.2, 0.4)]

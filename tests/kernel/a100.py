@@ -1,7 +1,8 @@
 """Compiling for an A100 without one, and counting what would be launched. It needs JAX's CUDA plugin and ptxas.
 
 `python tests/kernel/a100.py [case ...]` prints the counts for 4,096 rows with their gradient, for cases such as
-unchecked-grid-float64, checked-grid-float64 or evaluate-mesh-complex128. The call to the host is left out.
+unchecked-grid-float64, checked-grid-float64, evaluate-mesh-complex128 or probes-grid-float64. Of the rungs of
+`evaluate`, probes is the one without twins. The call to the host is left out.
 """
 
 import functools
@@ -76,12 +77,11 @@ def counts(case):
     path, graph, dtype = case.split("-")
     model = wg.Ising(grid(32) if graph == "grid" else mesh(1000))
     rows = ROWS
-    if path == "evaluate":  # the host sends it chunks of a power of two
+    if path in ("evaluate", "probes"):  # the host sends them chunks of a power of two
         most = usable_bytes("cuda") // device.bytes_per_row(model._reduction, True, jax.numpy.dtype(dtype))
         rows = min(ROWS, 1 << most.bit_length() - 1)
-        function = functools.partial(
-            device.run, model._reduction, Demand(gradient=True), noise=jax.numpy.asarray(twin_noise(0, dtype))
-        )
+        noise = jax.numpy.asarray(twin_noise(0, dtype)) if path == "evaluate" else None
+        function = functools.partial(device.run, model._reduction, Demand(gradient=True), noise=noise)
     else:
         function = jax.vmap(jax.value_and_grad(functools.partial(model.log_z, checked=path == "checked")))
     found = counts_of(compiled_for_a100(function, (rows, model.weight_count), dtype))

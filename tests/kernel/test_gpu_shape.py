@@ -17,7 +17,7 @@ import pytest
         "unchecked-grid-float64",
         *(
             pytest.param(case, marks=pytest.mark.long)
-            for case in ("unchecked-grid-complex128", "evaluate-grid-float64")
+            for case in ("unchecked-grid-complex128", "evaluate-grid-float64", "probes-grid-float64")
         ),
     ],
 )

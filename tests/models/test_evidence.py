@@ -1,5 +1,7 @@
 """Marginals, products of spins and evidence in every operation, against enumeration."""
 
+from fractions import Fraction
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -57,6 +59,14 @@ def test_ising_states_and_heat(seed):
     np.testing.assert_allclose((heat.energy[0, 1], heat.specific_heat[0, 1]), expected, rtol=1e-7, atol=1e-12)
     doubled = spin_states(model.graph, 2 * couplings, 0.3, options["fields"], options["given"])
     assert heat.entropy[1, 0] == pytest.approx(doubled.log_z - doubled.mean(doubled.logs), rel=1e-7)
+
+
+def test_thermodynamics_keeps_the_digits_of_fractions():
+    """The two couplings round to floats that cancel."""
+    rows = [[Fraction(1, 3), Fraction(-1, 3) + Fraction(1, 10**30)]] * 2
+    found = wg.thermodynamics(wg.Ising([(0, 1), (0, 1)]), rows, beta=[1], batched=True)
+    np.testing.assert_allclose([found.energy, found.specific_heat], np.multiply.outer([-1e-60, 1e-60], [[1], [1]]))
+    assert wg.thermodynamics(wg.Ising([(0, 1)]), [Fraction(2**1023)], beta=1).energy == -(2.0**1023)
 
 
 def test_each_row_has_its_own_evidence():

@@ -6,13 +6,10 @@ import pytest
 
 from released.surface import facts
 
-AN_OBJECT = " may be of type object"
-
 
 @pytest.mark.parametrize("release", sorted(Path(__file__).parent.glob("*.txt")), ids=lambda path: path.stem)
 def test_no_released_program_breaks(release, server):
     then, now = set(release.read_text().splitlines()), facts(server)
     assert not {fact for fact in then - now if " requires " not in fact}
     subjects = {fact.split(" may be ")[0] for fact in then}
-    subjects -= {fact.removesuffix(AN_OBJECT) for fact in now - then if fact.endswith(AN_OBJECT)}  # a further choice
     assert not {fact for fact in now - then if " requires " in fact and fact.split(" requires ")[0] in subjects}

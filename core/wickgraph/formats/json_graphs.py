@@ -14,7 +14,7 @@ from wickgraph.runtime.weights import read_real_row, read_rows
 from wickgraph.topology.graph import Graph
 from wickgraph.topology.lattices import most_lattice_edges
 
-_OF_A_GRAPH = {"edges", "vertices", "rotation", "positions", "lattice", "shape", "periodic"}
+_OF_A_GRAPH = {"edges", "vertices", "rotation", "positions", "lattice", "cell", "shape", "periodic"}
 _NOT_OF_THE_MODEL = {
     "model",
     "outputs",
@@ -50,9 +50,10 @@ def from_request(document: dict[str, Any], options: Options, notes: list[str]) -
         raise bad_file("JSON", f"{brief(min(unknown))} has no meaning in a graph's file. Remove it.")
     if ignored := sorted(document.keys() & _NOT_OF_THE_MODEL):
         notes.append(f"These were left out, as the command's options give them: {', '.join(ignored)}.")
-    if "lattice" in spec:
-        require_vertices(most_lattice_edges(spec["lattice"], spec["shape"], False) // 2)
-        graph = Graph.lattice(spec.pop("lattice"), **spec)
+    if spec.keys() & {"lattice", "cell"}:
+        cell = spec.pop("lattice" if "lattice" in spec else "cell")
+        require_vertices(most_lattice_edges(cell, spec["shape"], False) // 2)
+        graph = Graph.lattice(cell, **spec)
     elif spec.keys() == {"edges"} and not {"weights", "fields"} & document.keys():
         edges = [from_sequence(f"edges[{number}]", edge, options) for number, edge in enumerate(spec["edges"])]
         return instance_of(weighted(edges, options, notes), None, "JSON", options, notes)

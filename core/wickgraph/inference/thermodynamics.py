@@ -170,7 +170,8 @@ def _quantities(model: Route, rows: Rows, sharpness: float = 1) -> Array:
     exponents = np.frexp(np.abs(floats).max(axis=1, initial=0))[1]
     directions = np.ldexp(floats, -exponents[:, None])
     if originals.dtype == object:
-        directions = np.frompyfunc(Fraction, 1, 1)(originals) / Fraction(2) ** exponents[:, None].astype(object)
+        units = np.array([[Fraction(2) ** exponent] for exponent in exponents.tolist()], object)
+        directions = np.frompyfunc(Fraction, 1, 1)(originals) / units
     (first, *rest), warm = model.rungs(_Thermal(_ACCURACY / sharpness)), rows
     if isinstance(model, HighTemperature):
         if floats.shape[1] == 0:

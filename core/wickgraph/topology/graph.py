@@ -86,7 +86,7 @@ class Graph:
         graph = cls(EdgeSource(lattice.edges), range(len(lattice.positions)))
         if not isinstance(name, str) and lattice.wraps.any():
             graph._recipe = {
-                "lattice": describe_cell(as_cell(name)),
+                "cell": describe_cell(as_cell(name)),
                 "shape": np.array(shape).tolist(),
                 "periodic": np.array(periodic, bool).tolist(),
             }

@@ -131,7 +131,7 @@ class RemoteModel:
                 if error.code not in ("unknown_graph", "damaged_graph"):
                     raise
         reply = call(described := describe(self.graph, labelled=False))
-        self._graph_id = None if "lattice" in described else reply["graph_id"]  # an id does not hold the seams
+        self._graph_id = None if "shape" in described else reply["graph_id"]  # an id does not hold the seams
         return reply
 
     def _request(self, content: Content) -> Content:

@@ -23,8 +23,8 @@ def require(settings: Settings, limit: str, value: float, what: str) -> None:
 
 def admit_spec(settings: Settings, spec: GraphSpec) -> None:
     size = max(0 if part is None else len(part) for part in (spec.edges, spec.vertices))
-    if spec.lattice and spec.shape:
-        size = most_lattice_edges(cell_of(spec.lattice), spec.shape, spec.periodic)
+    if (cell := spec.lattice or spec.cell) and spec.shape:
+        size = most_lattice_edges(cell_of(cell), spec.shape, spec.periodic)
     admit_size(settings, size, "graph:")
 
 

@@ -111,7 +111,8 @@ class GraphSpec(BaseModel):
         None, description="Each vertex's edge indices, counter-clockwise."
     )
     positions: Listed[tuple[float, float]] | None = Field(None, description="A straight-line drawing.")
-    lattice: LatticeOrCell | None = None
+    lattice: LatticeName | None = None
+    cell: CellSpec | None = Field(None, description="In place of lattice.")
     shape: tuple[Count, ...] | None = Field(
         None, description="Rows and columns of unit cells, the order of aztec, or the three sides of hexagon."
     )
@@ -120,14 +121,14 @@ class GraphSpec(BaseModel):
     @model_validator(mode="after")
     def _one_description(self) -> Self:
         listed = any(part is not None for part in (self.edges, self.vertices, self.rotation, self.positions))
-        is_lattice = self.lattice is not None and self.shape is not None and not listed
-        if not is_lattice and (self.edges is None or self.lattice or self.shape or self.periodic):
-            raise ValueError("give either edges, or lattice and shape")
+        is_lattice = (self.lattice is None) != (self.cell is None) and self.shape is not None and not listed
+        if not is_lattice and (self.edges is None or self.lattice or self.cell or self.shape or self.periodic):
+            raise ValueError("give either edges, or lattice and shape, or cell and shape")
         return self
 
     def to_graph(self) -> wg.Graph:
-        if self.lattice is not None and self.shape is not None:
-            return wg.Graph.lattice(cell_of(self.lattice), self.shape, self.periodic)
+        if (cell := self.lattice or self.cell) and self.shape is not None:
+            return wg.Graph.lattice(cell_of(cell), self.shape, self.periodic)
         return wg.Graph(EdgeSource(self.edges), self.vertices, self.rotation, self.positions)
 
 

@@ -117,7 +117,8 @@ class _Patch:
     """The terms that need the propagator only among some edges. Their slopes by the other edges are left out."""
 
     def __init__(self, whole: Expansion, edges: Ints, vertices: list[int]) -> None:
-        self._whole, self._edges, self._ends = whole, edges, (2 * edges[:, None] + [0, 1]).ravel()
+        self._whole, self._edges = whole, edges
+        self._ends: Ints = np.stack([2 * edges, 2 * edges + 1], axis=1).ravel()
         self._propagator = whole.propagator(self._ends)
         self._adjoint = np.zeros(self._propagator.size, np.float32)  # the slopes need few digits
         self._by_bond = np.zeros(len(whole.bonds) // 2)
