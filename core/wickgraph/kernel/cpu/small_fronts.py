@@ -15,7 +15,7 @@ from wickgraph.kernel.cpu.primitives import end_field
 from wickgraph.kernel.cpu.probe_steps import cell_at, finished_probes, store_cells
 from wickgraph.kernel.cpu.vectors import INT64, Vector
 
-_SIZES_BY_EDGES = {1: range(4, 11), 2: range(7, 17), 4: [16]}
+_SIZES_BY_EDGES = {1: range(4, 11), 2: range(7, 13)}
 _CASES_FOR_A_SIZE = 64  # more than a front has edges
 
 
