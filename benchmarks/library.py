@@ -258,6 +258,21 @@ def cold():
     report("Aztec diamond of order 40, exact: s", elapsed)
 
 
+def tolerances():
+    """For 64 Gaussian rows at 32 x 32."""
+    model, rows = wg.Ising(grid(32)), RNG.normal(size=(64, 1984))
+    report("beta", "ms a row", "with tolerance=1e-4", "with the gradient", "with that tolerance and atol=1e-3")
+    for beta in (1, 3, 5):
+        options = [
+            {},
+            {"tolerance": 1e-4},
+            {"outputs": ["grad"]},
+            {"outputs": ["grad"], "tolerance": 1e-4, "atol": 1e-3},
+        ]
+        times = side_by_side({str(each): partial(model.evaluate, rows, beta=beta, **each) for each in options}, 2)
+        report(beta, *(1e3 * elapsed / len(rows) for elapsed in times.values()))
+
+
 def samples():
     report("work", "ms each", "units", "worst units")
     for name, model, scale in [
@@ -323,6 +338,7 @@ if __name__ == "__main__":
                     set_up,
                     scaling,
                     cold,
+                    tolerances,
                     samples,
                     batches,
                     ground_states,
