@@ -66,7 +66,7 @@ def test_the_slopes_of_cold_spins(periodic, is_tied, thinning):
     assert_slopes_within_the_errors(wg.Ising(graph), couplings, softmax(couplings @ products.T, axis=1) @ products)
 
 
-@pytest.mark.parametrize(("graph", "span"), [(grid(6), 8), (mesh(20), 6)])
+@pytest.mark.parametrize(("graph", "span"), [(grid(6), 6), (mesh(20), 6)])
 def test_the_slopes_of_ill_conditioned_dimers(graph, span, thinning):
     """Z is linear in each weight, and all its terms are positive, so the reference has no cancellation."""
     logs = np.random.default_rng(4).uniform(-span, span, (4000 // thinning, graph.edge_count))

@@ -177,5 +177,5 @@ def test_inside_numpyro(x64):
     posterior = jax.nn.softmax(
         np.array([beta * total - 60 * spin_states(grid(3), np.ones(12), beta).log_z for beta in betas])
     )
-    assert chain.get_samples()["beta"].mean() == pytest.approx(posterior @ betas, abs=0.01)
+    assert float(chain.get_samples()["beta"].mean()) == pytest.approx(float(posterior @ betas), abs=0.01)
     assert numpyro.infer.Predictive(program, num_samples=3)(jax.random.key(2))["spins"].shape == (3, 60, 9)
