@@ -54,7 +54,8 @@ def _from_infinite_temperature(graph, couplings, fields, limit):
 
 def methods():
     graph, couplings, fields = instance = _instance(32, 0)
-    model, truth, unit = wg.Ising(graph), _boundary_state(*instance, 16), side_by_side({"": UNIT}, 20)[""]
+    unit = min(seconds(UNIT)[0] for _ in range(200))  # so that a slow moment cannot lengthen the time limits
+    model, truth = wg.Ising(graph), _boundary_state(*instance, 16)
     works = {
         "belief propagation": lambda: fixed_point(graph.edge_indices, couplings, fields).bethe,
         "approximate, uncorrected": lambda: wg.approximate(model, couplings, False, fields=fields).log_z,

@@ -22,6 +22,7 @@ _WORK_OF_A_CHUNK = 1 << 27
 _WORK_OF_A_CALL = 1 << 27  # between two checkpoints
 _WORK_FOR_A_THREAD = 1 << 20
 _WORK_TO_REPAY_PROBES = 1 << 23  # over all rows; a shorter batch is not worth their tables and their compile
+_TURNS_OF_PROBES = 4  # for each thread, so that a batch whose first chunks fail has lost little
 _WORK_TO_SHARE_A_ROW = 1 << 21
 _WORK_TO_FILL_THE_CACHES = 1 << 31  # from here on, rows side by side only take more memory
 _NUMBERS_IN_A_CHUNK = 1 << 17  # so that the reduction's arrays stay in cache
@@ -170,7 +171,9 @@ def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, i
     if work >= _WORK_TO_FILL_THE_CACHES or spare_bytes(network) <= 0:
         return 0, 0
     at_once = min(threads, spare_bytes(network) // schedule_for(network, packing, gradient, 1).footprint)
-    return _chunk_size(network, work, count, threads, packing.lanes) if at_once else 0, at_once
+    turns = min(_TURNS_OF_PROBES, max(count * work // _WORK_TO_REPAY_PROBES, 1))
+    size = _chunk_size(network, work, max(count // turns, threads * packing.lanes), threads, packing.lanes)
+    return size if at_once else 0, at_once
 
 
 def probe_chunk(network: Network, inputs: Array, gradient: bool) -> Probed:
