@@ -9,6 +9,7 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.autodiff.row_function import ByEvaluate, RowFunction
 from wickgraph.benchmark.batches import batch_table
 from wickgraph.combinatorics import blossoms
+from wickgraph.doctor import examination
 from wickgraph.formats.instance import AS_WRITTEN
 from wickgraph.formats.reading import FORMATS
 from wickgraph.formats.shots import SHOT_FORMATS, read_observable_file, read_shot_file, shot_format_of
@@ -21,7 +22,7 @@ from wickgraph.inference.decoding.reading import read_priors, read_shots
 from wickgraph.inference.matchgates.reading import number_legs
 from wickgraph.inference.moments import read_samples
 from wickgraph.kernel import backends
-from wickgraph.kernel.backends import backend_name, device_names
+from wickgraph.kernel.places import backend_name, device_names
 from wickgraph.models.asking import Question
 from wickgraph.models.evidence import DIMERS, SPINS, read_given
 from wickgraph.models.ising.derivatives import spin_derivatives
@@ -85,6 +86,7 @@ __all__ = [
     "describe_cell",
     "detection_likelihood",
     "device_names",
+    "examination",
     "limit_cache",
     "most_lattice_edges",
     "named_fault",

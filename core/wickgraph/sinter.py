@@ -6,7 +6,7 @@ from typing import Any
 import sinter
 
 from wickgraph.inference.decoding.decoder import METHODS, Decoder
-from wickgraph.kernel import backends
+from wickgraph.kernel.places import on_host
 from wickgraph.runtime.arrays import Array
 
 __all__ = ["decoders"]
@@ -17,7 +17,7 @@ class _Compiled(sinter.CompiledDecoder):
         self._decoder = decoder
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:
-        with backends.on_host():  # sinter runs a process on each core, and they cannot all hold a GPU
+        with on_host():  # sinter runs a process on each core, and they cannot all hold a GPU
             return self._decoder.decode_batch(
                 bit_packed_detection_event_data, bit_packed_shots=True, bit_packed_predictions=True
             )

@@ -85,11 +85,11 @@ def test_float32_is_computed_in_float64_unless_unchecked(backend):
         assert jax.jit(partial(model.log_z, checked=False))(couplings[0]) == pytest.approx(expected.log_z[0], rel=1e-5)
 
 
-@pytest.mark.parametrize(("model", "has_products"), [(wg.Ising(grid(20)), False), (wg.Wick([(0, 1)] * 130), True)])
-def test_the_unchecked_sweep_lowers_for_cuda_without_callbacks(model, has_products, x64):
+@pytest.mark.parametrize("model", [wg.Ising(grid(20)), wg.Wick([(0, 1)] * 130)])
+def test_the_unchecked_sweep_lowers_for_cuda_without_callbacks(model, x64):
     function = jax.jit(jax.vmap(jax.value_and_grad(partial(model.log_z, checked=False))))
     text = jax.export.export(function, platforms=["cuda"])(jnp.zeros((4, model.weight_count))).mlir_module()
-    assert "stablehlo.custom_call" not in text and ("stablehlo.dot_general" in text) >= has_products
+    assert "stablehlo.custom_call" not in text and "stablehlo.scatter" not in text
 
 
 def test_an_exported_program_gives_nan_where_it_would_need_the_host(x64):

@@ -7,17 +7,27 @@ from scipy.special import softmax
 import references as ref
 import wickgraph as wg
 from graphs import grid, mesh
-from wickgraph.accuracy.probe_rung import _run_chunk
+from wickgraph.accuracy.chunks import Job, in_chunks
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
+from wickgraph.accuracy.twins import TwinRun
 from wickgraph.kernel import backends
 from wickgraph.kernel.probes import _error_for_a_norm
 from wickgraph.runtime.cache import counters
 
 
+def probed(model, weights, demand):
+    job, rows, runs = Job(model._reduction, demand, None), Rows.of(weights), []
+    in_chunks(
+        job.run, rows, np.arange(len(rows)), (job.chunking(rows)[0] or len(rows), 1), lambda _, run: runs.append(run)
+    )
+    run = TwinRun(*map(np.concatenate, zip(*runs, strict=True)))
+    return run, *job.judged(run)
+
+
 def accepted(model, weights, tolerance=1e-10):
-    run = _run_chunk(model._reduction, Rows.of(weights), Demand(tolerance))
-    return run.logs[:, 0], run.sign, *run.by_probes(Demand(tolerance))
+    run, error, good = probed(model, weights, Demand(tolerance))
+    return run.logs[:, 0], run.sign, error, good
 
 
 def assert_within_the_errors(model, weights, log_z, sign=1):
@@ -48,8 +58,7 @@ def test_tied_couplings_whose_roundings_agree(periodic, thinning):
 
 def assert_slopes_within_the_errors(model, weights, slopes):
     demand = Demand(1e-3, gradient=True, gradient_tolerance=1e-2)
-    run = _run_chunk(model._reduction, Rows.of(weights), demand)
-    good, sizes = run.by_probes(demand)[1], np.abs(slopes).max(axis=1)
+    (run, _, good), sizes = probed(model, weights, demand), np.abs(slopes).max(axis=1)
     wrong_by = np.abs(run.derivatives[:, 0] - slopes).max(axis=1)
     assert 0.02 < good.mean() < 0.99
     assert (wrong_by <= run.derivative_drifts[:, 0] / 8 + 1e-14 * sizes)[good].all()

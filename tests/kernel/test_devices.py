@@ -11,9 +11,9 @@ import pytest
 
 import wickgraph as wg
 from graphs import grid
-from wickgraph.kernel import backends
+from wickgraph.autodiff import checked, first_rungs
+from wickgraph.kernel import places
 from wickgraph.kernel.xla import sweep
-from wickgraph.kernel.xla.program import bytes_per_row
 
 
 def stand_in(gibibytes):
@@ -24,61 +24,66 @@ def stand_in(gibibytes):
 def test_chunks_take_at_most_half_of_the_smallest_device(monkeypatch, gibibytes):
     monkeypatch.setattr(jax, "local_devices", lambda **_: [stand_in(80), stand_in(gibibytes)])
     network, half = wg.Ising(grid(32))._reduction.network, gibibytes * 2**29
+    row_bytes = sweep.Task(True, False, np.dtype(float)).bytes_per_row(network)
     rows, threads = sweep.chunking(network, True, np.dtype(float), 10**6)
-    assert half / 2 < rows * bytes_per_row(network, True, float) <= half == sweep.usable_bytes(None)
-    assert threads == 2
+    assert min(half, 2**33) / 3 < rows * row_bytes <= half and threads == 2
+    assert sweep.rows_in_a_program(None, row_bytes) == half // row_bytes
 
 
 def test_threads_take_turns_on_a_device(monkeypatch):
     class Device:
         platform = "gpu"
 
-    cpu, device, inside, crowds = jax.devices()[0], Device(), set(), []
-    put, sharding = jax.device_put, jax.sharding.SingleDeviceSharding
+    gpu, inside, crowds, turn_on, get = Device(), set(), [], sweep.turn_on, jax.device_get
 
-    def put_slowly(values, _):
+    def get_slowly(values):
         inside.add(threading.get_ident())
         time.sleep(0.02)
         crowds.append(len(inside))
         inside.remove(threading.get_ident())
-        return put(values, cpu)
+        return get(values)
 
-    monkeypatch.setattr(jax, "local_devices", lambda **_: [device])
-    monkeypatch.setattr(jax, "device_put", put_slowly)
-    monkeypatch.setattr(jax.sharding, "SingleDeviceSharding", lambda _: sharding(cpu))
+    monkeypatch.setenv("WICKGRAPH_BACKEND", "jax")
+    monkeypatch.setattr(sweep, "turn_on", lambda _: turn_on(gpu))
+    monkeypatch.setattr(jax, "device_get", get_slowly)
     with ThreadPoolExecutor(6) as pool:
-        doubled = list(
-            pool.map(
-                lambda n: sweep.run_chunk("twice", lambda rows, _: 2 * rows, np.full((1, 1), n * 1.0), 8, 0), range(12)
-            )
-        )
-    assert np.ravel(doubled).tolist() == list(range(0, 24, 2)) and max(crowds) == 1
+        values = list(pool.map(lambda coupling: wg.Ising([(0, 1)]).evaluate([coupling]).log_z[0], range(12)))
+    np.testing.assert_allclose(values, np.log(4 * np.cosh(range(12))))
+    assert crowds == [1] * len(crowds) and len(crowds) >= 12
 
 
-def test_auto_waits_for_enough_work_before_it_compiles_for_a_gpu(monkeypatch):
-    from wickgraph.accuracy import device
-
-    monkeypatch.delenv("WICKGRAPH_BACKEND", raising=False)
-    monkeypatch.setattr(backends, "_has_gpu", lambda: True)
-    monkeypatch.setattr(backends._Process, "cpu_seconds", {})
-    sent, attempt = [], device.run_chunk
-    monkeypatch.setattr(device, "run_chunk", lambda *arguments: sent.append(1) or attempt(*arguments))
-    model, couplings = wg.Ising([(0, 1)]), np.linspace(0, 1, 16)[:, None]
-    model.evaluate(couplings)
-    assert not sent
-    (spent,) = backends._Process.cpu_seconds.values()
-    monkeypatch.setattr(backends, "_COMPILE_SECONDS", 2.5 * spent)
-    for expected in (0, 1):
-        np.testing.assert_allclose(model.evaluate(couplings).log_z, np.log(4 * np.cosh(couplings[:, 0])))
-        assert len(sent) == expected
+@pytest.mark.parametrize("asked", ["auto", "jax"])
+def test_an_array_on_a_device_outside_jit(monkeypatch, x64, asked):
+    monkeypatch.setenv("WICKGRAPH_BACKEND", asked)
+    monkeypatch.setattr(checked, "_is_on_an_accelerator", lambda point: True)
+    with jax.disable_jit():
+        value, gradient = jax.value_and_grad(wg.Ising([(0, 1)]).log_z)(jax.device_put(np.array([0.7])))
+    assert value == pytest.approx(np.log(4 * np.cosh(0.7))) and gradient[0] == pytest.approx(np.tanh(0.7))
 
 
-def test_a_sinter_worker_never_asks_for_the_gpu(monkeypatch):
-    pytest.importorskip("sinter")
-    monkeypatch.setattr(backends, "_has_gpu", lambda: pytest.fail("asked"))
-    monkeypatch.setattr(backends, "_COMPILE_SECONDS", 0)
-    decoder = wg.sinter.decoders()["wickgraph"].compile_decoder_for_dem(dem="error(0.2) D0 L0\nerror(0.1) D0")
-    assert decoder.decode_shots_bit_packed(bit_packed_detection_event_data=np.ones((1, 1), "u1")).tolist() == [[1]]
+def test_a_caller_s_program_takes_twins_only_for_rows_that_need_them(monkeypatch, x64):
+    """At beta 1 the probes are made to fail, as they do on large graphs. At 30 only the host can settle a row."""
+    sweeps, sent, answers, settle = [], [], first_rungs._answers, checked.value_and_gradient
+
+    def counted(model, demand, platform, has_probes, rows):
+        jax.debug.callback(lambda: sweeps.append("probes" if has_probes else "twins"))
+        found = answers(model, demand, platform, has_probes, rows)
+        is_spoilt = has_probes & (rows[:, 0] == -1)
+        return found._replace(value=found.value + is_spoilt, good=found.good & ~is_spoilt)
+
+    monkeypatch.setattr(first_rungs, "_answers", counted)
+    monkeypatch.setattr(checked, "value_and_gradient", lambda *own: sent.append(len(own[1].weights)) or settle(*own))
+    model = wg.Ising([(0, 1), (1, 2), (2, 0)])
+    function = jax.jit(jax.vmap(jax.value_and_grad(lambda beta: model.log_z(-beta * np.ones(3)))))
+    for counts, expected in [((100, 0, 0), (0, 0)), ((97, 2, 1), (0, 3)), ((55, 40, 5), (1, 5)), ((0, 100, 0), (2, 0))]:
+        betas = np.random.default_rng(0).permutation(np.repeat([0.3, 1, 30], counts))
+        sweeps[:], sent[:] = [], []
+        with places.on_device(jax.devices()[0]):
+            values, slopes = jax.block_until_ready(function(betas))
+        jax.effects_barrier()
+        np.testing.assert_allclose(values, betas + np.log(6 + 2 * np.exp(-4 * betas)), rtol=1e-10)
+        np.testing.assert_allclose(slopes, 1 - 4 / (3 * np.exp(4 * betas) + 1), atol=3e-7)
+        assert sweeps.count("probes") == 1 and (sweeps.count("twins"), sum(sent)) == expected
 
 
 def test_without_a_cpu_device_cold_rows_warn_and_do_not_raise(monkeypatch, x64):

@@ -1,16 +1,26 @@
-"""The first rung as one JAX program: the reduction, the sweep, the twins and the chain rule."""
+"""A float64 rung on a device: the model's reduction and its chain rule run there too, before and after the kernel.
 
+They are two small programs of their own, so that the kernel's can serve other graphs and models.
+"""
+
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from wickgraph.accuracy.atoms import AtomMap
 from wickgraph.accuracy.settled import Demand
-from wickgraph.accuracy.twins import TwinRun, measured
+from wickgraph.accuracy.twins import TwinRun, checked_run
+from wickgraph.kernel import places
+from wickgraph.kernel.estimate import Sweep, sector_inputs
 from wickgraph.kernel.xla import program
-from wickgraph.kernel.xla import sweep as xla_sweep
+from wickgraph.kernel.xla.arithmetic import twin_noise
+from wickgraph.kernel.xla.executables import executable, own_settings
+from wickgraph.kernel.xla.sweep import Task, chunk_length, current_device, kernel_for, turn_on
+from wickgraph.runtime import budget
 
 
 def has_subnormals(rows: jax.Array) -> jax.Array:
@@ -21,28 +31,38 @@ def has_subnormals(rows: jax.Array) -> jax.Array:
     return jnp.any((sizes > 0) & (sizes < 2 << precision.nmant), axis=1)
 
 
-def run(model: AtomMap, demand: Demand, rows: Any, noise: jax.Array | None) -> TwinRun:
-    """Without the twins' noise, it has probes."""
-    reduced = model.reduce(jnp, rows)
-    if noise is None:
-        sweep = program.probed_sweep(model.network, reduced.atoms, demand.gradient)
-    else:
-        sweep = program.sweep(model.network, reduced.atoms, demand.gradient, noise)
+def run_from(model: AtomMap, demand: Demand, rows: jax.Array, sweep: Sweep) -> TwinRun:
+    """Take the sweep of these rows' atoms back to their weights."""
     sweep = sweep._replace(spread=jnp.where(has_subnormals(rows), jnp.inf, sweep.spread))
-    derivatives = model.pull_back(rows, reduced, sweep.gradients, 1)[:, :, None] if demand.gradient else None
-    return measured(jnp, reduced, sweep, derivatives, demand)
+    return checked_run(jnp, model, rows, model.reduce(jnp, rows), sweep, demand)
 
 
-def bytes_per_row(model: AtomMap, gradient: bool, dtype: Any) -> int:
-    return program.bytes_per_row(model.network, gradient, dtype) * len(model.network.constants)
+def before_kernel(model: AtomMap, input_count: int, rows: jax.Array) -> jax.Array:
+    inputs = sector_inputs(jnp, model.network, model.reduce(jnp, rows).atoms)
+    return jnp.pad(inputs, [(0, 0), (0, input_count - inputs.shape[1])])
 
 
-def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int | None) -> TwinRun:
-    """Without a seed for the twins, it has probes."""
+def after_kernel(model: AtomMap, demand: Demand, rows: jax.Array, outputs: Any) -> TwinRun:
+    return run_from(model, demand, rows, program.summed(model.network, outputs))
 
-    def function(own: jax.Array, noise: jax.Array) -> TwinRun:
-        return run(model, demand, own, None if seed is None else noise)
 
-    key = model.signature, demand.gradient, demand.width, seed is None
-    row_bytes = bytes_per_row(model, demand.gradient, rows.dtype)
-    return TwinRun(*xla_sweep.run_chunk(key, function, rows, row_bytes, seed or 0))
+def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int | None) -> TwinRun | None:
+    """Without a seed for the twins, it has probes. It gives None if the host had better do the model's part."""
+    task, device = Task(demand.gradient, seed is None, rows.dtype), current_device()
+    length = chunk_length(model.network, task)
+    count, most = len(rows), length // len(model.network.constants)
+    if count > most or (device.platform == "cpu" and isinstance(rows, np.ndarray) and not places.chosen_device()):
+        return None
+    with own_settings():
+        kernel = kernel_for(model.network, task, length, device)
+        padded = rows if count == most else rows[np.arange(most) % count]
+        key = model.signature, task, demand.width, padded.shape, kernel.shape
+        before = executable((*key, "before"), device, partial(before_kernel, model, kernel.shape.input_count), padded)
+        after = executable(
+            (*key, "after"), device, partial(after_kernel, model, demand), padded, kernel.program.out_info
+        )
+        with turn_on(device):
+            budget.checkpoint()
+            padded, noise = jax.device_put((padded, twin_noise(seed or 0, rows.dtype)), device)
+            run = jax.device_get(after(padded, kernel(before(padded), noise)))
+    return TwinRun(*(np.array(values[:count]) for values in run))

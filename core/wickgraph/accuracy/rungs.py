@@ -10,8 +10,8 @@ import numpy as np
 
 from wickgraph.accuracy.ladder import FLOAT_BITS, Gathered, Outcome, Rung, all_good, climb, renumbered
 from wickgraph.accuracy.rows import Rows
-from wickgraph.kernel import backends
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
+from wickgraph.kernel.places import on_host
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import LimitError
@@ -112,9 +112,9 @@ def in_groups(groups: list[Ints], rows: Rows, settle: Callable[[Rows], Outcome])
     """Settle each group of rows by itself, on all cores."""
     found = Gathered(len(rows))
     if len(groups) == 1:
-        with backends.on_host():
+        with on_host():
             return settle(rows)
-    with budget.counting(len(rows), completes=False) as advance, backends.on_host():
+    with budget.counting(len(rows), completes=False) as advance, on_host():
 
         def settle_group(places: Ints) -> Outcome:
             with renumbered(places):

@@ -6,54 +6,55 @@ from functools import partial
 import numpy as np
 
 from wickgraph.accuracy.atoms import AtomMap
+from wickgraph.accuracy.chunks import Job, in_chunks
 from wickgraph.accuracy.curvature import run_in_duals
 from wickgraph.accuracy.ladder import Outcome, Rung, climb
 from wickgraph.accuracy.probe_rung import probe_rung
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.accuracy.sharing import share_with_devices
 from wickgraph.accuracy.twins import LONE_TWIN_MARGIN, MORE_TWINS, TwinRun, measured
 from wickgraph.kernel import backends
 from wickgraph.kernel.estimate import magnification
-from wickgraph.runtime import budget, workers
+from wickgraph.kernel.places import on_host
+from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Ints
 from wickgraph.runtime.budget import Advance
 
 
 @np.errstate(all="ignore")
-def _run_chunk(model: AtomMap, rows: Rows, demand: Demand, parts: int, seed: int) -> TwinRun:
+def _run_in_long_numbers(model: AtomMap, rows: Rows, demand: Demand, parts: int, seed: int) -> TwinRun:
+    """In sums of doubles or in dual numbers, which only the host has."""
     model = model.for_cases(rows.cases)
     if demand.curvature:
         return run_in_duals(model, rows, demand, parts, seed)
-    if parts > 1:
-        atoms, reduced, pull_back, rounding = model.long_atoms(rows, parts)
-        sweep = backends.long_sweep(model.network, atoms, demand.gradient, seed)
-        derivatives = pull_back(sweep.gradients)[:, :, None] if demand.gradient else None
-        return measured(np, reduced, sweep._replace(rounding=sweep.rounding + rounding), derivatives, demand)
-    if model.signature and model.network.edge_count and backends.backend_name() == "jax":
-        from wickgraph.accuracy import device
-
-        return device.run_chunk(model, rows.scaled(), demand, seed)
-    reduced = model.reduce(np, weights := np.asarray(rows.scaled(), rows.dtype))
-    sweep = backends.sweep(model.network, reduced.atoms, demand.gradient, seed, model.lift)
-    derivatives = model.pull_back(weights, reduced, sweep.gradients, 1)[:, :, None] if demand.gradient else None
-    return measured(np, reduced, sweep, derivatives, demand)
+    atoms, reduced, pull_back, rounding = model.long_atoms(rows, parts)
+    sweep = backends.long_sweep(model.network, atoms, demand.gradient, seed)
+    derivatives = pull_back(sweep.gradients)[:, :, None] if demand.gradient else None
+    return measured(np, reduced, sweep._replace(rounding=sweep.rounding + rounding), derivatives, demand)
 
 
 def _run(model: AtomMap, rows: Rows, demand: Demand, parts: int, seed: int, advance: Advance = None) -> TwinRun:
+    job, is_long = Job(model, demand, seed), parts > 1 or demand.curvature
+    run_chunk = partial(_run_in_long_numbers, model, demand=demand, parts=parts, seed=seed) if is_long else job.run
     if (count := len(rows)) == 1 and not advance:
-        return _run_chunk(model, rows, demand, parts, seed)
-    if (parts > 1 or demand.curvature) and model.network.edge_count:
-        size, at_once = backends.long_chunking(model.network, demand.gradient, parts, demand.curvature, count)
-    else:
-        size, at_once = backends.chunking(model.network, demand.gradient, rows.dtype, count)
+        return run_chunk(rows)
+    runs: dict[int, TwinRun] = {}
 
-    def run_chunk(start: int) -> TwinRun:
-        run = _run_chunk(model, rows if size >= count else rows[start : start + size], demand, parts, seed)
+    def keep(places: Ints, run: TwinRun) -> None:
+        runs[places[0]] = run
         if advance:
             advance(run.by_lone_twin(np, demand)[1].sum())
-        return run
 
-    chunks = workers.share_out(run_chunk, range(0, count, size), at_once)
+    if is_long and model.network.edge_count:
+        chunking = backends.long_chunking(model.network, demand.gradient, parts, demand.curvature, count)
+    else:
+        chunking = job.chunking(rows)
+    if is_long:
+        in_chunks(run_chunk, rows, np.arange(count), chunking, keep)
+    else:
+        share_with_devices(job, rows, np.arange(count), chunking, keep)
+    chunks = [runs[first] for first in sorted(runs)]
     return chunks[0] if len(chunks) == 1 else TwinRun(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
@@ -107,8 +108,7 @@ def settle_in_floats(model: AtomMap, rows: Rows, demand: Demand, parts: int, may
 
     With `may_probe` the rung without twins goes first, and only good rows are sure to have an answer.
     """
-    is_on_host = parts > 1 or demand.curvature or backends.is_quicker_on_host(model.network, demand.gradient, len(rows))
-    with backends.on_host(is_on_host):
+    with on_host(parts > 1 or demand.curvature):
         if may_probe and parts == 1 and (first := probe_rung(model, rows, demand)):
             return climb(rows, [first, Rung(partial(_beside_twins, model, demand, parts))], may_fail=True)
         return _beside_twins(model, demand, parts, rows)

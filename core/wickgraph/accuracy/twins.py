@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from wickgraph.accuracy.atoms import Reduced
+from wickgraph.accuracy.atoms import AtomMap, Reduced
 from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.estimate import NOISE_ULPS, Sweep, magnification
 
@@ -44,11 +42,10 @@ class TwinRun(NamedTuple):
         error = _SPREAD_MARGIN * self.spread + self.rounding
         return error, self.is_within(xp, LONE_TWIN_MARGIN, demand, error)
 
-    @np.errstate(all="ignore")
-    def by_probes(self, demand: Demand) -> tuple[Any, Any]:
+    def by_probes(self, xp: Any, demand: Demand) -> tuple[Any, Any]:
         """The same for a sweep without twins, whose spread and derivatives' drifts are bounds."""
         error = self.spread + self.rounding
-        return error, self.is_within(np, 1, demand, error) & np.isfinite(self.logs).all(axis=1)
+        return error, self.is_within(xp, 1, demand, error) & xp.isfinite(self.logs).all(axis=1)
 
 
 def measured(xp: Any, reduced: Reduced, sweep: Sweep, derivatives: Any, demand: Demand) -> TwinRun:
@@ -66,3 +63,9 @@ def measured(xp: Any, reduced: Reduced, sweep: Sweep, derivatives: Any, demand: 
         own, twin = derivatives[..., : demand.width]
         drifts = xp.abs(twin - own).max(axis=2, initial=0) / magnification(sign.dtype)
     return TwinRun(logs, sign, sweep.spread, xp.abs(sweep.drift), rounding, own, drifts)
+
+
+def checked_run(xp: Any, model: AtomMap, weights: Any, reduced: Reduced, sweep: Sweep, demand: Demand) -> TwinRun:
+    """Take a float64 sweep of a model's atoms back to its weights."""
+    derivatives = model.pull_back(weights, reduced, sweep.gradients, 1)[:, :, None] if demand.gradient else None
+    return measured(xp, reduced, sweep, derivatives, demand)

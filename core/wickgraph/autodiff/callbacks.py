@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wickgraph.kernel import backends
+from wickgraph.kernel import places
 from wickgraph.runtime import budget
 
 
@@ -58,7 +58,7 @@ def call_host(work: Callable[..., Any], limits: Limits, shapes: list[Any], *argu
         arrays = (
             np.asarray(each).view(dtype).reshape(shape) for each, (dtype, shape) in zip(words, likes, strict=True)
         )
-        with backends.on_host(), budget.changed(**limits._asdict()):
+        with places.on_host(), budget.changed(**limits._asdict()):
             return [np.ascontiguousarray(each).ravel().view(np.uint32) for each in work(*arrays)]
 
     sizes = [jax.ShapeDtypeStruct((each.size * each.dtype.itemsize // 4,), np.uint32) for each in shapes]
@@ -74,7 +74,7 @@ def map_on_host(work: Callable[..., Any], shape: tuple[int, ...], *arguments: ja
             np.ascontiguousarray(each).ravel().view(dtype).reshape(*each.shape[:-2], width)
             for each, (dtype, width) in zip(words, likes, strict=True)
         )
-        with backends.on_host(), budget.changed(**limits._asdict()):
+        with places.on_host(), budget.changed(**limits._asdict()):
             return work(*arrays)
 
     words = [

@@ -1,11 +1,11 @@
 """A checked function as JAX primitives, for `jit`, `vmap`, `grad`, `jvp`, `hessian`, `scan` and `shard_map`.
 
-On a CPU they call back into the ladder. Elsewhere the first rung runs in the caller's program, and only the rows
-that fail it go to the host. An exported program has no host, so there those rows give NaN.
+On a CPU they call back into the ladder. Elsewhere the first rungs run in the caller's program, and only the rows
+that fail them go to the host. An exported program has no host, so there those rows give NaN.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,24 +17,20 @@ from jax.interpreters import ad, batching, mlir
 from wickgraph.accuracy.device import has_subnormals
 from wickgraph.accuracy.settled import Demand
 from wickgraph.autodiff.callbacks import Limits, call_host, has_host
+from wickgraph.autodiff.first_rungs import Answers, first_rungs
 from wickgraph.autodiff.row_function import Operands, RowFunction, hessian_product, value_and_gradient
 from wickgraph.autodiff.sharding import on_each_device
-from wickgraph.autodiff.unchecked import first_rung
-from wickgraph.kernel import backends
-from wickgraph.kernel.xla.sweep import standard_numerics
+from wickgraph.kernel import places
+from wickgraph.kernel.xla.executables import standard_numerics
+from wickgraph.kernel.xla.tables import table_bytes
 
 _FEW_ROWS = 32  # that fail on a device; if there are more, the whole batch is copied
+_MOST_TABLE_BYTES = 1 << 30  # they are constants of the caller's program, so a larger graph goes to the host
 _UNCHECKED_ERROR = 1e-9  # relative; beyond it, a derivative that only the JAX sweep has is NaN
 
 _value_p = Primitive("wickgraph_checked")  # of the point and the operands; it gives the value and the gradient
 _value_p.multiple_results = True
 _hessian_p = Primitive("wickgraph_hessian_times")  # of the vectors, the point and the operands
-
-
-class _Answers(NamedTuple):
-    value: Any  # [row]
-    gradient: Any  # [row, weight], with no columns unless it is asked for
-    good: Any  # [row]
 
 
 def checked(
@@ -68,13 +64,18 @@ def _from_host(function: RowFunction, gradient: bool, limits: Limits, operands: 
     return call_host(work, limits, shapes, *operands, *([] if wanted is None else [wanted]))
 
 
-def _on_device(function: RowFunction, gradient: bool, platform: str | None, operands: Operands) -> _Answers:
-    """The first rung in float64, or else the JAX sweep's own value where its error is small."""
+def _on_device(
+    function: RowFunction, gradient: bool, platform: str | None, operands: Operands, may_fail: int
+) -> Answers:
+    """The first rungs in float64, or else the JAX sweep's own value where its error is small.
+
+    Up to `may_fail` rows that fail without twins are not worth a sweep with them.
+    """
     weights, beta, cases = operands
     wide = jnp.promote_types(weights.dtype, np.float64)
     point = weights.astype(wide) * beta.astype(wide) if beta.shape[1] else weights.astype(wide)
     if function.on_device is not None and weights.size:
-        value, slopes, good = first_rung(function.on_device, point, Demand(gradient=gradient), platform)
+        value, slopes, good = first_rungs(function.on_device, point, Demand(gradient=gradient), platform, may_fail)
     else:
         value, error = function.unchecked(point, cases)
         slopes, good = (
@@ -84,10 +85,10 @@ def _on_device(function: RowFunction, gradient: bool, platform: str | None, oper
     good &= ~(has_subnormals(weights) | has_subnormals(beta))
     if gradient and beta.shape[1]:  # rounding a huge exponent changes the odds between states
         good &= 2.0**-50 * jnp.abs(point).sum(axis=1) <= Demand().gradient_tolerance
-    return _Answers(value.astype(jnp.finfo(weights.dtype).dtype), slopes.astype(weights.dtype), good)
+    return Answers(value.astype(jnp.finfo(weights.dtype).dtype), slopes.astype(weights.dtype), good)
 
 
-def _mended(function: RowFunction, gradient: bool, limits: Limits, operands: Operands, first: _Answers) -> Any:
+def _mended(function: RowFunction, gradient: bool, limits: Limits, operands: Operands, first: Answers) -> Any:
     """The device's answers, with the host's in place of those that are not good.
 
     A program's shapes are fixed, so it has one branch for no such rows, one that sends a few, and one that sends all.
@@ -109,6 +110,12 @@ def _mended(function: RowFunction, gradient: bool, limits: Limits, operands: Ope
     return lax.switch(branch, [lambda: (first.value, first.gradient), few, all_rows])
 
 
+def _starts_on_device(function: RowFunction, platform: str | None) -> bool:
+    if function.on_device is None or (platform == "cpu" and not places.uses_jax()):
+        return False
+    return table_bytes(function.on_device.network) <= _MOST_TABLE_BYTES
+
+
 def _value_program(
     platform: str | None,
     can_call_host: bool,
@@ -120,19 +127,15 @@ def _value_program(
 ) -> Any:
     """What the primitive compiles to."""
     batch, operands = parts[0].shape[:-1], Operands(*(lax.collapse(part[None], 0, part.ndim) for part in parts))
-    starts_on_device = (
-        function.on_device is not None and parts[0].size and (platform != "cpu" or backends.backend_name() == "jax")
-    )
     if not can_call_host:
-        first = _on_device(function, gradient, platform, operands)
+        first = _on_device(function, gradient, platform, operands, may_fail=0)
         value, slopes = (
             jnp.where(first.good, first.value, jnp.nan),
             jnp.where(first.good[:, None], first.gradient, jnp.nan),
         )
-    elif starts_on_device:
-        value, slopes = _mended(
-            function, gradient, limits, operands, _on_device(function, gradient, platform, operands)
-        )
+    elif parts[0].size and _starts_on_device(function, platform):
+        first = _on_device(function, gradient, platform, operands, may_fail=_FEW_ROWS)
+        value, slopes = _mended(function, gradient, limits, operands, first)
     else:
         value, slopes = _from_host(function, gradient, limits, operands)
     return [value.reshape(batch), slopes.reshape(*batch, slopes.shape[-1])]
@@ -144,11 +147,21 @@ def _value_lowering(platform: str | None, context: Any, *arguments: Any, **optio
         return mlir.lower_fun(program)(context, *arguments, **options)
 
 
+def _is_on_an_accelerator(point: Any) -> bool:
+    return isinstance(point, jax.Array) and any(device.platform != "cpu" for device in point.devices())
+
+
 def _concrete(point: Any, *operands: Any, function: RowFunction, gradient: bool, limits: Limits) -> Any:
-    if isinstance(point, jax.Array) and any(device.platform != "cpu" for device in point.devices()):
-        return _compiled(point, *operands, function=function, gradient=gradient, limits=limits)
-    with backends.on_host():
-        return list(map(jnp.asarray, value_and_gradient(function, Operands(*map(np.asarray, operands)), gradient)))
+    """Outside `jit` nobody has asked for a compile, so the rows of one device take the road of `evaluate`."""
+    device = None
+    if _is_on_an_accelerator(point):
+        if places.uses_jax() or len(point.devices()) > 1:
+            with jax.disable_jit(False):  # or `_compiled` would come straight back here
+                return _compiled(point, *operands, function=function, gradient=gradient, limits=limits)
+        (device,) = point.devices()
+    with places.on_host(device is None):
+        outputs = value_and_gradient(function, Operands(*map(np.asarray, operands)), gradient)
+    return [jnp.asarray(output, device=device) for output in outputs]
 
 
 def _is_sound(value: jax.Array, error: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """The JAX sweep alone, in the caller's program.
 
 It is a primitive so that `vmap` can put its batch on the last axis, where a device wants it. On concrete arrays it
-calls the back end that `evaluate` uses.
+calls the back end that `evaluate` would use for one row.
 """
 
 import functools
@@ -16,33 +16,24 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from wickgraph.accuracy import device
 from wickgraph.accuracy.reduction import Reduction
-from wickgraph.accuracy.settled import Demand
 from wickgraph.autodiff.sharding import on_each_device
 from wickgraph.kernel import backends
 from wickgraph.kernel.estimate import Sweep
 from wickgraph.kernel.network import Lift, Network
 from wickgraph.kernel.xla import program
-from wickgraph.kernel.xla.sweep import standard_numerics, usable_bytes
+from wickgraph.kernel.xla.arithmetic import Arithmetic, twin_noise
+from wickgraph.kernel.xla.executables import standard_numerics
+from wickgraph.kernel.xla.sweep import rows_in_a_program
+from wickgraph.kernel.xla.tables import bytes_per_row
 
 
-def _in_chunks(function: Callable[[jax.Array], Any], rows: jax.Array, row_bytes: int, platform: str | None) -> Any:
-    chunks = -(-len(rows) // max(usable_bytes(platform) // row_bytes, 1))
+def in_chunks(function: Callable[[jax.Array], Any], rows: jax.Array, most_rows: int) -> Any:
+    chunks = -(-len(rows) // most_rows)
     if chunks <= 1:
         return function(rows)
-    padded = jnp.pad(rows, ((0, -len(rows) % chunks), (0, 0)), mode="wrap").reshape(chunks, -1, rows.shape[1])
+    padded = jnp.concatenate([rows, rows[: -len(rows) % chunks]]).reshape(chunks, -1, *rows.shape[1:])
     return jax.tree.map(lambda values: lax.collapse(values, 0, 2)[: len(rows)], lax.map(function, padded))
-
-
-def first_rung(reduction: Reduction, rows: jax.Array, demand: Demand, platform: str | None) -> tuple[Any, Any, Any]:
-    """ln|Z|, its gradient, and which rows are good."""
-
-    def settle(rows: jax.Array) -> tuple[Any, Any, Any]:
-        run = device.run(reduction, demand, rows, jnp.asarray(program.twin_noise(0, rows.dtype)))
-        return run.logs[:, 0], run.derivatives.reshape(len(rows), -1), run.by_lone_twin(jnp, demand)[1]
-
-    return _in_chunks(settle, rows, device.bytes_per_row(reduction, demand.gradient, rows.dtype), platform)  # type: ignore[no-any-return]
 
 
 def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
@@ -53,16 +44,13 @@ def _outputs(xp: Any, sweep: Sweep) -> list[Any]:
 def _traced(
     platform: str | None, atoms: jax.Array, *, network: Network, gradient: bool, twins: bool, lift: Lift | None
 ) -> Any:
-    noise = jnp.asarray(program.twin_noise(0, atoms.dtype)) if twins else None
-    row_bytes = (
-        program.bytes_per_row(network, gradient, atoms.dtype) * len(network.constants) if network.edge_count else 1
-    )
+    arithmetic = Arithmetic(platform == "cpu", jnp.asarray(twin_noise(0, atoms.dtype)) if twins else None)
+    row_bytes = bytes_per_row(network, gradient, False, 1 + twins, atoms.dtype) * len(network.constants)
     with standard_numerics():
-        return _in_chunks(
-            lambda chunk: _outputs(jnp, program.sweep(network, chunk, gradient, noise, lift)),
+        return in_chunks(
+            lambda chunk: _outputs(jnp, program.sweep(network, chunk, gradient, arithmetic, lift)),
             atoms,
-            row_bytes,
-            platform,
+            rows_in_a_program(platform, row_bytes),
         )
 
 
@@ -80,8 +68,7 @@ def _concrete(atoms: jax.Array, **options: Any) -> list[jax.Array]:
     if len(atoms) == 0:
         return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
     wide = np.asarray(atoms, np.result_type(atoms.dtype, np.float64))
-    is_on_host = backends.is_quicker_on_host(options["network"], options["gradient"], len(wide))
-    with np.errstate(all="ignore"), backends.on_host(is_on_host):
+    with np.errstate(all="ignore"):
         outputs = _outputs(np, backends.sweep(options["network"], wide, options["gradient"], lift=options["lift"]))
         outputs[2] = outputs[2] * (jnp.finfo(atoms.dtype).eps / np.finfo(float).eps)  # the atoms' own rounding
         return [jnp.asarray(output.astype(shape.dtype)) for output, shape in zip(outputs, shapes, strict=True)]
@@ -97,7 +84,7 @@ def _batched(arguments: Any, axes: Any, **options: Any) -> tuple[list[jax.Array]
 
 
 def _second_order(primals: Any, tangents: Any, **options: Any) -> Any:
-    """Only derivatives of the gradient come here, and they differentiate the two sweeps themselves."""
+    """Only derivatives of the gradient come here, and they differentiate the two sweeps themselves, in a GPU's form."""
     return jax.jvp(functools.partial(_compiled, None, **options), primals, (ad.instantiate_zeros(tangents[0]),))
 
 
@@ -125,7 +112,7 @@ def log_pfaffian(network: Network, twins: bool, atoms: jax.Array) -> tuple[jax.A
 
 @log_pfaffian.defjvp
 def _first_order(network: Network, twins: bool, primals: Any, tangents: Any) -> Any:
-    """d ln Z = gradient . d atoms, with the gradient from the reverse sweep in `elimination.adjoints`."""
+    """d ln Z = gradient . d atoms, with the gradient from the reverse sweep in `kernel.xla.reverse`."""
     log_abs, sign, error, gradient = _sweep_p.bind(primals[0], network=network, gradient=True, twins=twins, lift=None)
     change = (gradient * tangents[0]).sum(axis=1)
     turn = 1j * sign * change.imag.astype(sign.dtype) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)

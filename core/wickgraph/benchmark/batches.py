@@ -8,9 +8,10 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
+from wickgraph.accuracy.trials import prepare_devices
 from wickgraph.benchmark.klu import klu_library, refactoring
-from wickgraph.kernel.backends import backend_name
 from wickgraph.kernel.network import wick_network
+from wickgraph.kernel.places import backend_name
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs
@@ -75,6 +76,8 @@ def _line(graph: Graph, beta: float, rows: int, rounds: int) -> dict[str, Any]:
         "dimers": lambda: dimers.evaluate(positive),
         "one row": lambda: ising.evaluate(couplings[0]),
     }
+    for name in ("value", "gradient", "dimers"):
+        prepare_devices(works[name])
     for_klu = couplings[: max(rows // _SHARE_FOR_KLU, 4 * core_count())]
     if klu_library():
         works["KLU"], log_pfaffian = refactoring(*_matrices(graph, for_klu))

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.kernel.backends import backend_name
 from wickgraph.kernel.duals import DualArray
 from wickgraph.kernel.exact.numbers import elementwise
+from wickgraph.kernel.places import uses_jax
 
 
 def tanh_and_log_cosh(xp: Any, values: Any) -> tuple[Any, Any]:
@@ -16,7 +16,7 @@ def tanh_and_log_cosh(xp: Any, values: Any) -> tuple[Any, Any]:
         return DualArray(tanh, np.exp(-2 * log_cosh) * values.tangent), DualArray(log_cosh, tanh * values.tangent)
     if values.dtype == object:
         return elementwise("tanh", values), elementwise("log", elementwise("cosh", values))
-    if xp is np and values.dtype == np.float64 and backend_name() == "numba":
+    if xp is np and values.dtype == np.float64 and not uses_jax():
         from wickgraph.kernel.cpu import sweep
 
         return sweep.tanh_and_log_cosh(values)

@@ -47,7 +47,7 @@ def _chains(plan: Plan, most_edges: Callable[[Ints], Ints | int]) -> tuple[Ints,
     return merge[order], edges[order], ends[order]
 
 
-def _positions_in_merges(plan: Plan) -> Array:
+def positions_in_merges(plan: Plan) -> Array:
     """For each slot of the plan: the two ends of each shared edge come first, and the rest in their next order."""
     shift = np.append(2 * plan.shared - plan.starts[plan.vertex_count : -1], 0)[plan.parent]
     positions = plan.next_slot + np.repeat(shift.astype(np.int32), plan.sizes)
@@ -61,7 +61,7 @@ def chain_fronts(plan: Plan, most_edges: Callable[[Ints], Ints | int]) -> Fronts
     count = plan.vertex_count
     merge, edges, rest = _chains(plan, most_edges)
     if len(merge) == len(plan.shared):
-        return Fronts(edges, plan.sizes, plan.parent, plan.side, _positions_in_merges(plan))
+        return Fronts(edges, plan.sizes, plan.parent, plan.side, positions_in_merges(plan))
     first_front = starts_of(np.bincount(merge, minlength=len(plan.shared)))
     is_planned = np.r_[np.ones(count, bool), np.diff(merge, append=-1) != 0]
     parent, side = np.arange(len(is_planned)) - count + 1, np.zeros(len(is_planned), np.int64)
@@ -69,7 +69,7 @@ def chain_fronts(plan: Plan, most_edges: Callable[[Ints], Ints | int]) -> Fronts
     sizes = np.r_[plan.sizes[:count], rest]
     slot_is_planned, position = np.repeat(is_planned, sizes), np.empty(sizes.sum(), np.int32)
     position[slot_is_planned], position[~slot_is_planned] = (
-        _positions_in_merges(plan),
+        positions_in_merges(plan),
         enumerate_runs(sizes[~is_planned])[1],
     )
     return Fronts(edges, sizes, parent, side, position)

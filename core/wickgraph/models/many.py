@@ -18,6 +18,7 @@ from wickgraph.accuracy.twin_rung import judged_by_twins
 from wickgraph.accuracy.twins import TwinRun, measured
 from wickgraph.kernel import backends
 from wickgraph.kernel.network import Network
+from wickgraph.kernel.places import on_host
 from wickgraph.models.asking import Accuracy
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.dimer.reduction import DimerReduction, dimer_reduction
@@ -156,7 +157,7 @@ def settle_together(
             members += filter(None, [_member(number, *arguments)])
     settle = partial(_settle, Demand(tolerance, "grad" in asked))
     try:
-        with backends.on_host():
+        with on_host():
             for found in workers.share_out(settle, list(_groups(members)), workers.worker_count()):
                 results |= found
     except LimitError as error:

@@ -21,7 +21,7 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, DEFAULT_TOLERANCE, Demand, Settled
 from wickgraph.autodiff.framework import Framework
 from wickgraph.autodiff.row_function import ByEvaluate, LogZFunction, Operands, RowFunction
-from wickgraph.kernel.backends import backend_name
+from wickgraph.kernel.places import uses_jax
 from wickgraph.models.asking import Accuracy, Question, has_gradient, read_outputs
 from wickgraph.models.beyond.choice import PFAFFIAN, Family, choose, is_automatic, known_embedding
 from wickgraph.models.labelled import by_edge
@@ -374,7 +374,7 @@ class Model(ABC):
         """A batch that JAX holds in float64 stays on its device, if the first rung runs there."""
         jax = _loaded_jax()
         is_resident = jax and isinstance(weights, jax.Array) and not isinstance(weights, jax.core.Tracer)
-        if is_resident and asked <= _FROM_THE_FIRST_RUNG and self._reduction.signature and backend_name() == "jax":
+        if is_resident and asked <= _FROM_THE_FIRST_RUNG and self._reduction.signature and uses_jax():
             from wickgraph.accuracy.device import has_subnormals
 
             is_batch = weights.dtype == np.float64 and weights.shape[1:] == (self.weight_count,) and len(weights) > 1

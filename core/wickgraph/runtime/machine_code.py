@@ -5,28 +5,23 @@ second to load Numba, does not notice a change in another source file, and has n
 """
 
 import contextlib
-import functools
-import hashlib
 import importlib
 import math
 import os
 import sys
-import tempfile
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from llvmlite import binding as llvm
 
-from wickgraph.runtime import budget, workers
+from wickgraph.runtime import budget, disk_cache, workers
 from wickgraph.runtime.cache import counters
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.stoppable import stoppable
 from wickgraph.runtime.workers import ForkSafeLock
 
 _SYMBOL = "wickgraph_sweep"
-_DIGEST_BYTES = 32
 _SOURCES_IN_A_HELPER = 3
 _C_LIBRARY = ("memset", "memcpy", "memmove", "fma")
 
@@ -46,51 +41,15 @@ _loaded: dict[Source, tuple[Callable[..., int], Any]] = {}
 _lock = ForkSafeLock()
 
 
-@functools.cache
-def host_features() -> str:
-    with contextlib.suppress(RuntimeError):
-        return str(llvm.get_host_cpu_features().flatten())
-    return ""
-
-
 def _target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(llvm.get_host_cpu_name(), host_features(), opt=3, jit=True)
-
-
-@functools.cache
-def _fingerprint(files: tuple[str, ...]) -> str:
-    package = Path(__file__).parents[1]
-    sources = [path.read_bytes() for pattern in files for path in sorted(package.glob(pattern))]
-    host = (llvm.get_process_triple(), llvm.get_host_cpu_name(), host_features())
-    return hashlib.sha256(repr((sources, host, version("numba"), version("llvmlite"))).encode()).hexdigest()[:16]
+    return target.create_target_machine(llvm.get_host_cpu_name(), disk_cache.host_features(), opt=3, jit=True)
 
 
 def path_for(source: Source) -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "wickgraph"
-    return Path(os.environ.get("WICKGRAPH_CACHE_DIR") or default) / _fingerprint(source.files) / source.name
-
-
-def _checksum(path: Path, code: bytes) -> bytes:
-    return hashlib.sha256(f"{path.parent.name}/{path.name}".encode() + code).digest()
-
-
-def _read(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
-        content = path.read_bytes()
-        if _checksum(path, content[_DIGEST_BYTES:]) == content[:_DIGEST_BYTES]:
-            return content[_DIGEST_BYTES:]
-    return None
-
-
-def _write(path: Path, code: bytes) -> None:
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            (Path(scratch) / path.name).write_bytes(_checksum(path, code) + code)
-            os.replace(Path(scratch) / path.name, path)
+    return disk_cache.folder() / disk_cache.fingerprint(source.files) / source.name
 
 
 def _object_code(function: Any) -> bytes:
@@ -145,7 +104,7 @@ def _load(sources: list[Source]) -> list[tuple[int, Any]]:
     if os.environ.get("NUMBA_BOUNDSCHECK") == "1" and os.environ.get("NUMBA_DISABLE_JIT", "0") == "0":
         checked = [_compiled(*source[:3]) for source in sources]  # Numba reports the faults
         return [(function.address, function) for function in checked]
-    codes = {source: _read(path_for(source)) for source in sources}
+    codes = {source: disk_cache.read(path_for(source)) for source in sources}
     if missing := [source for source in sources if codes[source] is None]:
         counters["compiles"] += len(missing)
         _announce(missing)
@@ -155,7 +114,7 @@ def _load(sources: list[Source]) -> list[tuple[int, Any]]:
             for group, found in zip(groups, workers.share_out(_in_a_helper, groups, helpers), strict=True):
                 codes.update(zip(group, found, strict=True))
         for source in missing:
-            _write(path_for(source), codes[source] or b"")
+            disk_cache.write(path_for(source), codes[source] or b"")
     return [_linked(code or b"") for code in codes.values()]
 
 
@@ -176,14 +135,14 @@ def function_of(source: Source, companions: Sequence[Source] = ()) -> Callable[.
 
 def compile_ahead(sources: Sequence[Source]) -> list[str]:
     """Put them all on the disk, with every core. Returns the names of those that were not there."""
-    missing = [source for source in sources if _read(path_for(source)) is None]
+    missing = [source for source in sources if disk_cache.read(path_for(source)) is None]
     groups = [missing[start : start + _SOURCES_IN_A_HELPER] for start in range(0, len(missing), _SOURCES_IN_A_HELPER)]
     with budget.counting(len(missing)) as advance:
 
         def compile_group(group: list[Source]) -> None:
             for source, code in zip(group, _in_a_helper(group), strict=True):
-                _write(path := path_for(source), code)
-                if _read(path) is None:
+                disk_cache.write(path := path_for(source), code)
+                if disk_cache.read(path) is None:
                     message = f"{path.parents[1]} cannot be written. Set WICKGRAPH_CACHE_DIR to a folder that can."
                     raise WickgraphError("storage_failed", message)
             if advance:

@@ -9,14 +9,14 @@ from contextlib import suppress
 def _run(argv: list[str] | None) -> int:
     """It imports the library itself, so that Ctrl-C is also quiet while that loads."""
     from wickgraph import WickgraphError
-    from wickgraph_service.cli import bench, decode, precompile, running, serve, without_graphs
+    from wickgraph_service.cli import bench, decode, doctor, precompile, running, serve, without_graphs
     from wickgraph_service.cli.arguments import parser
     from wickgraph_service.cli.commands import COMMANDS
 
     arguments = parser().parse_args(argv)
     try:
         if arguments.command not in COMMANDS:
-            others = {"bench": bench, "compile": precompile, "decode": decode, "serve": serve}
+            others = {"bench": bench, "compile": precompile, "decode": decode, "doctor": doctor, "serve": serve}
             others.get(arguments.command, without_graphs).run(arguments)
             return 0
         return running.run(COMMANDS[arguments.command], arguments)

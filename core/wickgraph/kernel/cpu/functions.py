@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from wickgraph.kernel.cpu.numbers import COMPLEX, PLAIN, REAL, NumberType, Packing
 from wickgraph.kernel.cpu.residues import RESIDUE
-from wickgraph.runtime.machine_code import Source, function_of, host_features
+from wickgraph.runtime.disk_cache import host_features
+from wickgraph.runtime.machine_code import Source, function_of
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 SWEEP = ctypes.CFUNCTYPE(_COUNT, _POINTER, _COUNT, *[_POINTER] * 6, *[_COUNT] * 4, *[_POINTER] * 3)

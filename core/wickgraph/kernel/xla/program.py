@@ -7,152 +7,138 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from wickgraph.kernel.estimate import Pivots, Sweep, combine, noise_factors, sector_inputs, without_edges
+from wickgraph.kernel.estimate import LINEAR_RANGE, Pivots, Sweep, combine, sector_inputs, vanished_pivot, without_edges
 from wickgraph.kernel.network import Lift, Network
-from wickgraph.kernel.probes import LARGEST_PIVOT, PROBE_COUNT, Probed, bounded, weight_of_a_front
-from wickgraph.kernel.xla.elimination import NOISE_PERIOD, Factors, Noise, adjoints, contract
-from wickgraph.kernel.xla.levels import ENTRIES_AT, ONE_CELL, Level, levels_of
-from wickgraph.kernel.xla.pivots import summarise
-from wickgraph.kernel.xla.probe_steps import Kept, carry_probes, solve_probes
-from wickgraph.runtime.arrays import Array, enumerate_runs
+from wickgraph.kernel.probes import LARGEST_PIVOT, PROBE_COUNT, Probed, bounded
+from wickgraph.kernel.xla.arithmetic import Arithmetic
+from wickgraph.kernel.xla.doubts import back_substitute, longest_rows
+from wickgraph.kernel.xla.forward import factorise
+from wickgraph.kernel.xla.reverse import invert
+from wickgraph.kernel.xla.steps import for_all_rows, gather, or_stand_in
+from wickgraph.kernel.xla.tables import Schedule, Tables, layout_of
 
 
-def twin_noise(seed: int, dtype: Any) -> Array:
-    return np.asarray(noise_factors(2 * NOISE_PERIOD, seed)[..., None], np.finfo(dtype).dtype)
+def _entries(tables: Tables, inputs: jax.Array, twins: int) -> jax.Array:
+    """[entry, twin, row], of which the first is 0."""
+    signs = for_all_rows(tables.signs, inputs)
+    entries = gather(inputs, tables.factors) * signs * gather(inputs, tables.partners)
+    return jnp.broadcast_to(entries, (len(entries), twins, entries.shape[2]))
 
 
-def bytes_per_row(network: Network, gradient: bool, dtype: Any) -> int:
-    """With its twin, in one sector, on the high side."""
-    levels = levels_of(network)
-    cells = levels.forward_cells + 3 * levels.largest_cells + gradient * (levels.kept_cells + levels.reverse_cells)
-    return 2 * (cells + 4 * network.atom_count) * int(np.dtype(dtype).itemsize)
+def _summary(tables: Tables, entries: jax.Array, factors: jax.Array) -> Pivots:
+    is_real, is_used_later = (mask[:, None] > 0 for mask in (tables.edges.is_real, tables.edges.is_used_later))
+    pivots = or_stand_in(gather(factors, tables.edges.pivot_at))
+    own, twin = jnp.where(is_real, pivots[:, 0], 1), jnp.where(is_real, pivots[:, -1], 1)
+    size, ratio = jnp.abs(own), twin / own
+    logs, departure = jnp.log(size), jnp.abs(ratio - 1)
+    vanished = own == vanished_pivot(own.dtype)
+    sign = (own / size).prod(axis=0) if jnp.iscomplexobj(own) else 1 - 2 * ((own < 0).sum(axis=0) % 2)
+    return Pivots(
+        logs.sum(axis=0),
+        sign.astype(own.dtype),
+        4 * float(np.finfo(own.dtype).eps) * jnp.abs(logs).sum(axis=0),
+        ratio.prod(axis=0) - 1,
+        jnp.where((departure > LINEAR_RANGE) & is_used_later, jnp.inf, departure).sum(axis=0),
+        (jnp.abs(gather(entries, tables.edges.bond)[:, 0]) / size).sum(axis=0),
+        jnp.where(vanished & is_used_later, jnp.inf, vanished).sum(axis=0),
+    )
 
 
-def _gather(cells: jax.Array, addresses: Any) -> jax.Array:
-    return cells.at[addresses].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _through_entries(tables: Tables, inputs: jax.Array, of_uses: jax.Array, is_a_bound: bool = False) -> jax.Array:
+    """Apply the chain rule to [use, atom, twin, row]. Gives [row, twin, atom]."""
+    assert tables.uses is not None
+    terms = of_uses * (gather(inputs, tables.uses.partner) * for_all_rows(tables.uses.sign, inputs))
+    return (jnp.abs(terms) if is_a_bound else terms).sum(axis=0).T
 
 
-def _written(heap: jax.Array, matrices: jax.Array, at: int) -> jax.Array:
-    return lax.dynamic_update_slice_in_dim(heap, lax.collapse(matrices, 0, 3), at, 0) if matrices.size else heap
+def _slopes(schedule: Schedule, inputs: jax.Array, factors: jax.Array, arithmetic: Arithmetic) -> Any:
+    """Give the heap of adjoints, and [row, twin, atom]."""
+    tables = schedule.tables
+    assert tables.uses is not None
+    adjoints = invert(schedule.lookups.adjoint_addresses, schedule.passes[1], factors, arithmetic)
+    return adjoints, _through_entries(tables, inputs, gather(adjoints, tables.uses.adjoint_at))
 
 
-def _forward(heap: jax.Array, level: Level, noise: Noise, gradient: bool) -> tuple[jax.Array, Factors]:
-    (rows, columns, child), ends = jnp.asarray(level.ends), 2 * level.bonds.shape[1]
-    is_upper = np.triu(np.ones((rows.shape[1],) * 2, bool), 1)
-    addresses = jnp.where((child[:, :, None] == child[:, None]) & is_upper, rows[:, :, None] + columns[:, None], 0)
-    top, rest = _gather(heap, addresses[:, :ends]), _gather(heap, addresses[:, ends:, ends:])
-    remainders, factors = contract(top, rest, _gather(heap, level.bonds), noise, gradient)
-    return _written(heap, remainders, level.remainders_at), factors
+def sweep_sectors(schedule: Schedule, rows: jax.Array, arithmetic: Arithmetic) -> tuple[Pivots, jax.Array]:
+    """For [row and sector, input]. The gradients are [row, itself or twin, atom], if the schedule has them."""
+    tables, inputs, twins = schedule.tables, rows.T[:, None], 1 if arithmetic.noise is None else 2
+    entries = _entries(tables, inputs, twins)
+    factors = factorise(schedule.lookups.forward, schedule.passes[0], entries, arithmetic, has_probes=False)
+    pivots = _summary(tables, entries, factors)
+    if tables.uses is None:
+        return pivots, jnp.zeros((len(rows), twins, 0), rows.dtype)
+    factors, pivots = lax.optimization_barrier((factors, pivots))
+    return pivots, _slopes(schedule, inputs, factors, arithmetic)[1]
 
 
-def _reverse(heap: jax.Array, level: Level, factors: Factors, noise: Noise) -> tuple[jax.Array, jax.Array]:
-    """Returns the adjoints of the level's entries too."""
-    rows, columns = jnp.asarray(level.in_parent)
-    addresses = jnp.where((rows[:, :, None] > 0) & (rows[:, None] > 0), rows[:, :, None] + columns[:, None], 0)
-    heap = _written(heap, adjoints(factors, _gather(heap, addresses), noise), level.adjoints_at)
-    return lax.optimization_barrier((heap, _gather(heap, level.adjoints_at + level.entry_cells)))  # type: ignore[no-any-return]
+def _probes_at(heap: jax.Array, addresses: jax.Array, stride: int) -> list[jax.Array]:
+    return [gather(heap, addresses + stride * probe) for probe in range(PROBE_COUNT)]
 
 
-def _by_atom(network: Network, inputs: jax.Array, entry_adjoints: jax.Array) -> jax.Array:
-    """[atom, use, twin, row]: the terms of the chain rule."""
-    atom, entry, partner = network.uses()
-    uses = np.bincount(atom, minlength=network.atom_count)
-    tables = np.zeros((3, network.atom_count, uses.max(initial=0)), np.int32)
-    tables[:, atom, enumerate_runs(uses)[1]] = levels_of(network).adjoint_of_entry[entry], partner, network.signs[entry]
-    terms = _gather(entry_adjoints, tables[0]) * _gather(inputs, tables[1])
-    return jnp.where(tables[2, ..., None, None] == 0, 0, terms * tables[2, ..., None, None].astype(terms.dtype))
+def _cross_product(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
+    return [first[n - 1] * second[n] - first[n] * second[n - 1] for n in range(PROBE_COUNT)]
 
 
-def _loaded_heap(network: Network, inputs: jax.Array, lanes: tuple[int, int]) -> jax.Array:
-    entries = _gather(inputs, network.factors[0]) * _gather(inputs, network.factors[1])
-    first_cells = jnp.broadcast_to(np.arange(ENTRIES_AT, dtype=inputs.dtype)[:, None, None], (ENTRIES_AT, 1, lanes[1]))
-    entries = jnp.concatenate([first_cells, entries * network.signs.astype(inputs.dtype)[:, None, None]])
-    padding = [(0, levels_of(network).forward_cells - len(entries)), (0, 0), (0, 0)]
-    return jnp.pad(jnp.broadcast_to(entries, (len(entries), *lanes)), padding)
-
-
-def _pivots_by_edge(network: Network, by_level: list[jax.Array]) -> jax.Array:
-    """[row itself or twin, row, edge]."""
-    pivots = jnp.concatenate([lax.collapse(each, 0, 2) for each in by_level])
-    return _gather(pivots, levels_of(network).pivot_of_edge).transpose(1, 2, 0)
-
-
-def _probed_gradients(network: Network, inputs: jax.Array, kept: list[tuple[Factors, Kept]]) -> jax.Array:
+def _probed_gradients(schedule: Schedule, inputs: jax.Array, factors: jax.Array, arithmetic: Arithmetic) -> jax.Array:
     """[row, slope or area, atom]."""
-    levels, rng, by_level = levels_of(network), np.random.default_rng(1), []
-    heap = jnp.zeros((levels.reverse_cells, *inputs.shape[1:]))
-    probes = jnp.zeros((levels.solved_cells, PROBE_COUNT, *inputs.shape[1:]))
-    for level, (factors, own) in zip(levels.levels[::-1], kept[::-1], strict=True):
-        (count, size), cells = level.probe_sources.shape, level.entry_cells
-        heap, entry_adjoints = _reverse(heap, level, factors, None)
-        adjoint = heap[level.adjoints_at :][: count * size**2].reshape(count, size, size, *heap.shape[1:])
-        weight = weight_of_a_front(network.plan, size, level.bonds.shape[1])
-        noise = weight * rng.standard_normal((count, size, PROBE_COUNT))
-        solved = lax.collapse(solve_probes(factors, own, adjoint, _gather(probes, level.solved_sources), noise), 0, 2)
-        probes = lax.dynamic_update_slice_in_dim(probes, solved, level.solved_at, 0)
-        x, y = _gather(solved, cells // size), _gather(solved, cells // size**2 * size + cells % size)
-        doubts = jnp.abs(jnp.roll(x, 1, 1) * y - x * jnp.roll(y, 1, 1)).sum(axis=1)
-        heap, probes, doubts = lax.optimization_barrier((heap, probes, doubts))
-        by_level.append((entry_adjoints, doubts))
-    entry_adjoints, doubts = (jnp.concatenate(each) for each in zip(*by_level[::-1], strict=True))
-    slopes, doubts = _by_atom(network, inputs, entry_adjoints), jnp.abs(_by_atom(network, inputs, doubts))
-    return jnp.concatenate([slopes.sum(axis=1), doubts.sum(axis=1)], axis=1).transpose(2, 1, 0)
+    tables = schedule.tables
+    assert tables.uses is not None
+    adjoints, slopes = _slopes(schedule, inputs, factors, arithmetic)
+    norms = longest_rows(schedule.passes[2], schedule.lookups.adjoint_addresses, adjoints, arithmetic)
+    factors, norms, slopes = lax.optimization_barrier((factors, norms, slopes))  # the probes take the adjoints' room
+    heap = back_substitute(schedule.lookups.slot_at, schedule.passes[3], factors, norms, arithmetic)
+    first, second = _probes_at(heap, tables.uses.first_probes_at, 1), _probes_at(heap, tables.uses.second_probes_at, 1)
+    areas = sum(map(jnp.abs, _cross_product(first, second)), jnp.zeros(()))
+    return jnp.concatenate([slopes, _through_entries(tables, inputs, areas, is_a_bound=True)], axis=1)
 
 
-def probe_sectors(network: Network, rows: jax.Array, gradient: bool) -> Probed:
+def probe_sectors(schedule: Schedule, rows: jax.Array, arithmetic: Arithmetic) -> Probed:
     """For real [row and sector, input], without twins."""
-    levels, rng, by_level, kept = levels_of(network), np.random.default_rng(0), [], []
-    heap = _loaded_heap(network, inputs := rows.T[:, None], (1, len(rows)))
-    probes, summary = (jnp.zeros((*cells, PROBE_COUNT + 1, 1, len(rows))) for cells in ([levels.probe_cells], []))
-    for level in levels.levels:
-        heap, factors = _forward(heap, level, None, True)
-        is_edge = (level.bonds != ONE_CELL).repeat(2, axis=1)[..., None]  # and not padding
-        normals = rng.standard_normal((*is_edge.shape[:2], PROBE_COUNT)) * is_edge
-        remaining, added, own = carry_probes(factors, _gather(probes, level.probe_sources), normals)
-        if remaining.size:
-            probes = lax.dynamic_update_slice_in_dim(probes, lax.collapse(remaining, 0, 2), level.probes_at, 0)
-        later = factors.pivots, [(factors._replace(panel=None), own)] * gradient
-        heap, probes, summary, later = lax.optimization_barrier((heap, probes, summary + added, later))
-        by_level.append(later[0])
-        kept += later[1]
-    pivots = _pivots_by_edge(network, by_level)
-    product = summarise(jnp, network, rows, pivots)
-    is_usable = (product.vanished == 0) & (jnp.abs(pivots[0]) <= LARGEST_PIVOT).all(axis=1)
-    gradients = _probed_gradients(network, inputs, kept) if gradient else jnp.zeros((len(rows), 2, 0))
-    return Probed(*product[:3], summary[:-1, 0].T, jnp.where(is_usable, summary[-1, 0], jnp.inf), gradients)
+    tables, inputs = schedule.tables, rows.T[:, None]
+    entries = _entries(tables, inputs, 1)
+    factors = factorise(schedule.lookups.forward, schedule.passes[0], entries, arithmetic, has_probes=True)
+    product = _summary(tables, entries, factors)
+    is_real = for_all_rows(tables.edges.is_real, factors)
+    x, y = _probes_at(factors, tables.edges.probes_at, 2), _probes_at(factors, tables.edges.probes_at + 1, 2)
+    corner = jnp.stack([(is_real * each).sum(axis=(0, 1)) for each in _cross_product(y, x)], axis=1)
+    size = (is_real * sum(each**2 for each in x + y)).sum(axis=(0, 1))
+    is_usable = (product.vanished == 0) & (jnp.abs(gather(factors, tables.edges.pivot_at)) <= LARGEST_PIVOT).all((0, 1))
+    probed = Probed(*product[:3], corner, jnp.where(is_usable, size, jnp.inf), jnp.zeros((len(rows), 2, 0)))
+    if tables.uses is None:
+        return probed
+    factors, summary = lax.optimization_barrier((factors, probed[:-1]))
+    return Probed._make([*summary, _probed_gradients(schedule, inputs, factors, arithmetic)])
 
 
-def probed_sweep(network: Network, atoms: jax.Array, gradient: bool) -> Sweep:
-    """As `backends.probed_sweep`."""
-    return bounded(jnp, network, probe_sectors(network, sector_inputs(jnp, network, atoms), gradient))
+def _built_in(network: Network, gradient: bool, has_probes: bool, arithmetic: Arithmetic) -> Schedule:
+    """Give a schedule as constants of the program that is being traced."""
+    schedule = layout_of(network, gradient, has_probes).tightly(arithmetic.costs)
+    return jax.tree.map(jnp.asarray, schedule)  # type: ignore[no-any-return]
 
 
-def sweep_sectors(network: Network, rows: jax.Array, gradient: bool, noise: Noise) -> tuple[Pivots, jax.Array]:
-    """For [row and sector, input]. The gradients are [row itself or twin, row, atom]."""
-    levels, inputs = levels_of(network), rows.T[:, None]
-    lanes = (1 if noise is None else 2, len(rows))
-    heap = _loaded_heap(network, inputs, lanes)
-    kept = []
-    for level in levels.levels:
-        heap, factors = _forward(heap, level, noise, gradient)
-        heap, factors = lax.optimization_barrier((heap, factors._replace(panel=None)))
-        kept.append(factors)
-    pivots = _pivots_by_edge(network, [each.pivots for each in kept])
-    gradients = jnp.zeros((0, *lanes), rows.dtype)
-    if gradient:
-        heap, by_level = jnp.zeros((levels.reverse_cells, *lanes), rows.dtype), []
-        for level, factors in zip(levels.levels[::-1], kept[::-1], strict=True):
-            heap, entry_adjoints = _reverse(heap, level, factors, noise)
-            by_level.append(entry_adjoints)
-        gradients = _by_atom(network, inputs, jnp.concatenate(by_level[::-1])).sum(axis=1)
-    return summarise(jnp, network, rows, pivots), gradients.transpose(1, 2, 0)
+def summed(network: Network, outputs: Any, lift: Lift | None = None) -> Sweep:
+    """Add up the sectors in what `probe_sectors` or `sweep_sectors` has given, leaving out any padding."""
+    if isinstance(outputs, Probed):
+        return bounded(jnp, network, outputs._replace(gradients=outputs.gradients[..., : network.atom_count]))
+    pivots, by_row = outputs
+    gradients = by_row[..., : network.atom_count].swapaxes(0, 1)
+    return combine(jnp, network, pivots, lift(jnp, gradients) if lift else gradients)
 
 
-def sweep(network: Network, atoms: jax.Array, gradient: bool, noise: Noise, lift: Lift | None = None) -> Sweep:
-    """As `backends.sweep`."""
+def probed_sweep(network: Network, atoms: jax.Array, gradient: bool, arithmetic: Arithmetic) -> Sweep:
+    """As `backends.probed_sweep`, inside a larger program."""
+    schedule = _built_in(network, gradient, True, arithmetic)
+    return summed(network, probe_sectors(schedule, sector_inputs(jnp, network, atoms), arithmetic))
+
+
+def sweep(
+    network: Network, atoms: jax.Array, gradient: bool, arithmetic: Arithmetic, lift: Lift | None = None
+) -> Sweep:
+    """As `backends.sweep`, inside a larger program."""
     inputs = sector_inputs(jnp, network, atoms)
     if network.edge_count == 0:
         pivots, gradients = without_edges(jnp, inputs, network.atom_count * gradient)
+        outputs = pivots, gradients.swapaxes(0, 1)
     else:
-        pivots, gradients = sweep_sectors(network, inputs, gradient, noise)
-    return combine(jnp, network, pivots, lift(jnp, gradients) if lift and gradient else gradients)
+        outputs = sweep_sectors(_built_in(network, gradient, False, arithmetic), inputs, arithmetic)
+    return summed(network, outputs, lift if gradient else None)

@@ -1,117 +1,166 @@
-"""The JAX back end on concrete arrays: chunks sized by a device's memory, and a compiled program for each shape."""
+"""The JAX back end on concrete arrays. On each device, a graph has one length of chunk, and so one program."""
 
 import functools
+import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from wickgraph.kernel import places
 from wickgraph.kernel.estimate import Pivots
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.probes import Probed
-from wickgraph.kernel.xla.program import bytes_per_row, probe_sectors, sweep_sectors, twin_noise
+from wickgraph.kernel.xla import shapes
+from wickgraph.kernel.xla.arithmetic import Arithmetic, twin_noise
+from wickgraph.kernel.xla.executables import built_once, executable, own_settings, path_for
+from wickgraph.kernel.xla.program import probe_sectors, sweep_sectors
+from wickgraph.kernel.xla.tables import Schedule, Shape, bytes_per_row, layout_of
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, DType
-from wickgraph.runtime.cache import Cache, counters
+from wickgraph.runtime.cache import topologies
 
-_BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
-_FEWEST_ROWS = 16  # shorter batches are padded, where that is cheap, so that they share a program
-_FEWEST_ROWS_TO_PROBE = 256  # rows that fail need a second program, so fewer go straight to that
-_CHEAP_BYTES = 1 << 28
-_SMALL_DEVICE_BYTES = 8 << 30  # for one that does not say, or is not here
+_CPU_ROWS = 64  # enough to hide the fixed cost of XLA's loops
+_CPU_ROWS_WITH_TWINS = 16  # these often come a few at a time
+_CPU_BYTES = 1 << 28
+_MOST_GPU_ROWS = 4096
+_GPU_BYTES = 12 << 30  # a short batch is padded to a whole chunk, so that should not take long
+_SMALL_DEVICE_BYTES = 12 << 30  # for one that does not say, or is not here
 _MOST_BYTES = 32 << 30  # larger chunks gain nothing
-_programs = Cache(256 * 4096)  # each entry counts about 4096
 _turns: dict[Any, threading.Lock] = {}
 
 
-@contextmanager
-def standard_numerics() -> Iterator[None]:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+class Task(NamedTuple):
+    """What a program computes."""
+
+    gradient: bool
+    has_probes: bool  # or else twins
+    dtype: DType
+
+    def bytes_per_row(self, network: Network) -> int:
+        """In one sector."""
+        return bytes_per_row(network, self.gradient, self.has_probes, 1 if self.has_probes else 2, self.dtype)
+
+    def function(self, is_for_cpu: bool) -> Callable[[Schedule, jax.Array, jax.Array], Any]:
+        """Of a schedule, [row and sector, input], and the twins' noise. All its results go row by row."""
+
+        def sweep(schedule: Schedule, inputs: jax.Array, noise: jax.Array) -> Any:
+            if self.has_probes:
+                return probe_sectors(schedule, inputs, Arithmetic(is_for_cpu))
+            return sweep_sectors(schedule, inputs, Arithmetic(is_for_cpu, noise))
+
+        return sweep
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A compiled program, with one network's tables on its device."""
+
+    program: Any
+    schedule: Schedule
+    shape: Shape
+    nbytes: int
+
+    def __call__(self, inputs: Any, noise: Any) -> Any:
+        return self.program(self.schedule, inputs, noise)
 
 
 def _bytes_for_a_chunk(device: Any) -> int:
     """Half of what JAX may take on the device. The rest is for the caller's own arrays and program."""
     if device.platform == "cpu":
-        return _CHEAP_BYTES
+        return _CPU_BYTES
     return min(int((device.memory_stats() or {}).get("bytes_limit", _SMALL_DEVICE_BYTES)) // 2, _MOST_BYTES)
 
 
-def usable_bytes(platform: str | None) -> int:
+def rows_in_a_program(platform: str | None, row_bytes: int) -> int:
     """For one chunk in a caller's program, which is lowered for the CPU, or with None for any other platform."""
+    row_bytes = max(row_bytes, 1)
     if platform == "cpu":
-        return _CHEAP_BYTES
+        return max(_CPU_BYTES // row_bytes, 1)
     others = [device for device in jax.local_devices() if device.platform != "cpu"]
-    return min(map(_bytes_for_a_chunk, others), default=_SMALL_DEVICE_BYTES // 2)
+    return max(min(map(_bytes_for_a_chunk, others), default=_SMALL_DEVICE_BYTES // 2) // row_bytes, 1)
+
+
+def _devices() -> list[Any]:
+    chosen = places.chosen_device()
+    return places.jax_devices() if chosen is None else [chosen]
+
+
+def current_device() -> Any:
+    devices = _devices()
+    return devices[workers.worker_number() % len(devices)]
+
+
+def chunk_length(network: Network, task: Task) -> int:
+    """In rows and sectors. It is a power of two, and does not depend on the batch."""
+    devices = _devices()
+    row_bytes = math.ceil(shapes.HEAP_ROOM * task.bytes_per_row(network))
+    room, most = min(_GPU_BYTES, *map(_bytes_for_a_chunk, devices)), _MOST_GPU_ROWS
+    if devices[0].platform == "cpu":
+        room = min(room, budget.current().memory_bytes // workers.core_count())
+        most = _CPU_ROWS if task.has_probes else _CPU_ROWS_WITH_TWINS
+    return 1 << max(min(most, room // row_bytes), 1).bit_length() - 1
+
+
+def _chunking(network: Network, task: Task) -> tuple[int, int]:
+    devices = _devices()
+    threads = workers.worker_count(len(devices))
+    return chunk_length(network, task), threads if devices[0].platform == "cpu" else min(threads, len(devices))
 
 
 def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tuple[int, int]:
-    devices, row = jax.local_devices(), bytes_per_row(network, gradient, dtype)
-    threads, room = workers.worker_count(len(devices)), min(map(_bytes_for_a_chunk, devices))
-    if devices[0].platform == "cpu":
-        room = min(room, budget.current().memory_bytes // threads)
-    else:
-        threads = min(threads, len(devices))
-    sectors = len(network.constants)
-    most = 1 << max(room // (row * sectors), 1).bit_length() - 1
-    rows_for_a_device = -(-count // (sectors * len(devices)))
-    return min(most, max(1 << (rows_for_a_device - 1).bit_length(), _FEWEST_ROWS)) * sectors, threads
-
-
-def run_chunk(
-    key: Hashable, function: Callable[[jax.Array, jax.Array], Any], rows: Any, row_bytes: int, seed: int
-) -> Any:
-    """`function` of the rows and the twins' noise, on this thread's device. Its results go row by row.
-
-    A caller may be tracing, or may have set any precision. Neither must reach the cached programs.
-    """
-    devices, count = jax.local_devices(), len(rows)
-    device, length = devices[workers.worker_number() % len(devices)], 1 << (count - 1).bit_length()
-    length = (
-        max(length, _FEWEST_ROWS)
-        if _FEWEST_ROWS * row_bytes <= min(_CHEAP_BYTES, budget.current().memory_bytes)
-        else length
-    )
-    if device.platform == "cpu":
-        budget.require_memory(length * row_bytes, "One sweep over this graph")
-
-    def compile_program() -> Any:
-        counters["compiles"] += 1
-        shapes = ((length, *rows.shape[1:]), rows.dtype), (noise.shape, noise.dtype)
-        place = jax.sharding.SingleDeviceSharding(device)
-        return jax.jit(function).lower(*(jax.ShapeDtypeStruct(*each, sharding=place) for each in shapes)).compile()
-
-    with jax.core.eval_context(), jax.enable_x64(True), standard_numerics(), jax.disable_jit(False):
-        noise = twin_noise(seed, rows.dtype)
-        program = _programs.get((key, length, rows.shape[1:], rows.dtype, device), compile_program)
-        # A chunk may fill its share of the device, so the threads of a server take turns.
-        with nullcontext() if device.platform == "cpu" else _turns.setdefault(device, threading.Lock()):
-            budget.checkpoint()
-            padded = rows if length == count else rows[np.arange(length) % count]
-            results = jax.device_get(program(*jax.device_put((padded, noise), device)))
-    return jax.tree.map(lambda values: np.array(values[:count]), results)
-
-
-def _by_row(network: Network, gradient: bool, inputs: jax.Array, noise: jax.Array) -> tuple[Pivots, jax.Array]:
-    pivots, gradients = sweep_sectors(network, inputs, gradient, noise)
-    return pivots, jnp.swapaxes(gradients, 0, 1)
-
-
-def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
-    budget.require_memory(_BYTES_PER_ENTRY * len(network.signs), "One sweep over this graph")
-    function, row_bytes = functools.partial(_by_row, network, gradient), bytes_per_row(network, gradient, inputs.dtype)
-    pivots, gradients = run_chunk((network.digest, gradient), function, inputs, row_bytes, seed)
-    return pivots, gradients.swapaxes(0, 1)
+    return _chunking(network, Task(gradient, False, dtype))
 
 
 def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
-    return chunking(network, gradient, np.dtype(float), count) if count >= _FEWEST_ROWS_TO_PROBE else (0, 0)
+    return _chunking(network, Task(gradient, True, np.dtype(float)))
+
+
+def kernel_for(network: Network, task: Task, length: int, device: Any) -> Kernel:
+    is_for_cpu = device.platform == "cpu"
+    layout = functools.partial(layout_of, network, task.gradient, task.has_probes)
+
+    def build() -> Kernel:
+        folder = path_for(device, ("shapes", task, length))
+        shape, schedule = shapes.shape_and_schedule(folder, layout(), Arithmetic(is_for_cpu).costs)
+        inputs, noise = jax.ShapeDtypeStruct((length, shape.input_count), task.dtype), twin_noise(0, task.dtype)
+        program = executable((task, length, shape), device, task.function(is_for_cpu), schedule, inputs, noise)
+        shapes.remember(folder, shape)
+        nbytes = sum(table.nbytes for table in jax.tree.leaves(schedule))
+        return Kernel(program, jax.device_put(schedule, device), shape, nbytes)
+
+    if is_for_cpu:
+        budget.require_memory(length * task.bytes_per_row(network), "One sweep over this graph")
+    return built_once(topologies, (Kernel, network.digest, network.constants.shape[1], task, length, device), build)
+
+
+def turn_on(device: Any) -> AbstractContextManager[Any]:
+    """A chunk may fill its share of a device, so the threads of a server take turns."""
+    return nullcontext() if device.platform == "cpu" else _turns.setdefault(device, threading.Lock())
+
+
+def _run(network: Network, task: Task, inputs: Array, seed: int) -> Any:
+    device, length = current_device(), chunk_length(network, task)
+    with own_settings():
+        kernel = kernel_for(network, task, length, device)
+        padded = np.pad(
+            inputs[np.arange(length) % len(inputs)], [(0, 0), (0, kernel.shape.input_count - inputs.shape[1])]
+        )
+        with turn_on(device):
+            budget.checkpoint()
+            results = jax.device_get(kernel(*jax.device_put((padded, twin_noise(seed, inputs.dtype)), device)))
+    return jax.tree.map(lambda values: np.array(values[: len(inputs)]), results)
+
+
+def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
+    pivots, gradients = _run(network, Task(gradient, False, inputs.dtype), inputs, seed)
+    return pivots, gradients[..., : network.atom_count].swapaxes(0, 1)
 
 
 def probe_chunk(network: Network, inputs: Array, gradient: bool) -> Probed:
-    key, row_bytes = (network.digest, "probes", gradient), bytes_per_row(network, gradient, inputs.dtype)
-    return Probed(*run_chunk(key, lambda rows, _: probe_sectors(network, rows, gradient), inputs, row_bytes, 0))
+    probed: Probed = _run(network, Task(gradient, True, inputs.dtype), inputs, 0)
+    return probed._replace(gradients=probed.gradients[..., : network.atom_count])

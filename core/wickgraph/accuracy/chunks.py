@@ -1,0 +1,72 @@
+"""A float64 sweep of a batch, chunk by chunk: the reduction, the kernel with its check, and the chain rule."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wickgraph.accuracy.atoms import AtomMap
+from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import Demand
+from wickgraph.accuracy.twins import TwinRun, checked_run
+from wickgraph.kernel import backends
+from wickgraph.kernel.places import uses_jax
+from wickgraph.runtime import workers
+from wickgraph.runtime.arrays import Ints
+
+Keep = Callable[[Ints, TwinRun], None]
+"""Takes the answers for the rows at some places of a batch. It is called from any thread."""
+
+
+class Job(NamedTuple):
+    """It runs wherever `kernel.places` says."""
+
+    model: AtomMap
+    demand: Demand
+    seed: int | None  # of the twins' noise. Without one, it has probes
+
+    def chunking(self, rows: Rows) -> tuple[int, int]:
+        """Say how many rows should go in a chunk, and how many chunks may run at once. Probes may give zeros."""
+        if self.seed is None:
+            return backends.probe_chunking(self.model.network, self.demand.gradient, len(rows))
+        return backends.chunking(self.model.network, self.demand.gradient, rows.dtype, len(rows))
+
+    @np.errstate(all="ignore")
+    def run(self, rows: Rows) -> TwinRun:
+        """Sweep one chunk."""
+        model, weights, gradient = self.model.for_cases(rows.cases), rows.scaled(), self.demand.gradient
+        if model.signature and model.network.edge_count and uses_jax():
+            from wickgraph.accuracy import device
+
+            if (run := device.run_chunk(model, weights, self.demand, self.seed)) is not None:
+                return run
+        reduced = model.reduce(np, weights := np.asarray(weights, rows.dtype))
+        if self.seed is None:
+            sweep = backends.probed_sweep(model.network, reduced.atoms, gradient)
+        else:
+            sweep = backends.sweep(model.network, reduced.atoms, gradient, self.seed, model.lift)
+        return checked_run(np, model, weights, reduced, sweep, self.demand)
+
+    @np.errstate(all="ignore")
+    def judged(self, run: TwinRun) -> tuple[Any, Any]:
+        """Give each row's error, and say whether it is good."""
+        return run.by_probes(np, self.demand) if self.seed is None else run.by_lone_twin(np, self.demand)
+
+
+def rows_at(rows: Rows, places: Ints) -> Rows:
+    """For rising places. Neighbours are not copied."""
+    if len(places) == len(rows):
+        return rows
+    is_a_run = places[-1] - places[0] == len(places) - 1
+    return rows[int(places[0]) : int(places[-1]) + 1] if is_a_run else rows[places]
+
+
+def in_chunks(run: Callable[[Rows], TwinRun], rows: Rows, places: Ints, chunking: tuple[int, int], keep: Keep) -> None:
+    """Sweep the rows at these places."""
+    size, at_once = chunking
+
+    def run_chunk(start: int) -> None:
+        own = places[start : start + size]
+        keep(own, run(rows_at(rows, own)))
+
+    workers.share_out(run_chunk, range(0, len(places), size), at_once)

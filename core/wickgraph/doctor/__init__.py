@@ -1,0 +1,1 @@
+"""Checking each back end and device of this machine against known answers."""
