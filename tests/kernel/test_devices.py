@@ -26,7 +26,7 @@ def test_chunks_take_at_most_half_of_the_smallest_device(monkeypatch, gibibytes)
     network, half = wg.Ising(grid(32))._reduction.network, gibibytes * 2**29
     row_bytes = sweep.Task(True, False, np.dtype(float)).bytes_per_row(network)
     rows, threads = sweep.chunking(network, True, np.dtype(float), 10**6)
-    assert min(half, 2**33) / 3 < rows * row_bytes <= half and threads == 2
+    assert min(half, 2**33) / 4 < rows * row_bytes <= half and threads == 2
     assert sweep.rows_in_a_program(None, row_bytes) == half // row_bytes
 
 

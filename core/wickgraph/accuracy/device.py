@@ -56,7 +56,7 @@ def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int | None) -> Tw
     with own_settings():
         kernel = kernel_for(model.network, task, length, device)
         padded = rows if count == most else rows[np.arange(most) % count]
-        key = model.signature, task, demand.width, padded.shape, kernel.shape
+        key = model.signature, model.network.digest, task, demand.width, padded.shape, kernel.shape
         before = executable((*key, "before"), device, partial(before_kernel, model, kernel.shape.input_count), padded)
         after = executable(
             (*key, "after"), device, partial(after_kernel, model, demand), padded, kernel.program.out_info

@@ -106,7 +106,8 @@ class Blocks:
         """Give the cells of the entries between two ends, from their ranks. The lower rank comes first."""
         edge = first >> 1
         position, _ = self.pattern.find(self.pattern.front_of_edge[edge], second)
-        return np.where(second >> 1 == edge, self.pivot_at[edge], self.origin[edge] + 2 * position + (first & 1))
+        in_rows: Ints = self.origin[edge] + 2 * position + (first & 1)
+        return np.where(second >> 1 == edge, self.pivot_at[edge], in_rows)
 
     def entry_addresses(self) -> Ints:
         first, second = self.pattern.rank[self.pattern.entry_slots()]

@@ -15,13 +15,17 @@ from wickgraph.kernel.xla.phases import Costs, Phase
 from wickgraph.kernel.xla.tables import Layout, Schedule, Shape
 from wickgraph.runtime import disk_cache
 
-# Four in five random meshes of 1,000 points fit the shape of another.
-HEAP_ROOM = 1.12
+# With this much room, most random meshes of one size fit each other's shapes.
+_HEAP_ROOM = 1.12
 _STEP_ROOM = 1.05
 _WIDTH_ROOM = 1.15
 _TERM_ROOM = 1.25
 _TABLE_ROOM = 1.5
-_MOST_WASTE = 1.5  # against the cost and the memory of a graph's own shape
+
+# Against a graph's own shape.
+_MOST_WASTED_WORK = 1.5
+_MOST_WASTED_MEMORY = 1.3
+MOST_PADDED_MEMORY = _HEAP_ROOM * _MOST_WASTED_MEMORY
 
 # All very small graphs then have one shape.
 _LEAST_PHASE = Phase(steps=10, items=16, width=64, terms=8)
@@ -54,13 +58,13 @@ def _roomy_phases(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
 def roomy_shape(layout: Layout, costs: Costs) -> Shape:
     least = layout.least_shape(costs)
     return Shape(
-        input_count=_more(least.input_count, HEAP_ROOM, _LEAST_INPUTS),
+        input_count=_more(least.input_count, _HEAP_ROOM, _LEAST_INPUTS),
         tables=tuple(
-            (*(max(uses, _LEAST_USES) for uses in sides[:-1]), _more(sides[-1], HEAP_ROOM, _LEAST_LINES))
+            (*(max(uses, _LEAST_USES) for uses in sides[:-1]), _more(sides[-1], _HEAP_ROOM, _LEAST_LINES))
             for sides in least.tables
         ),
         lookups=tuple((_more(length, _TABLE_ROOM, _LEAST_ADDRESSES),) for (length,) in least.lookups),
-        cell_counts=tuple(_more(count, HEAP_ROOM, _LEAST_CELLS) for count in least.cell_counts),
+        cell_counts=tuple(_more(count, _HEAP_ROOM, _LEAST_CELLS) for count in least.cell_counts),
         passes=tuple(map(_roomy_phases, least.passes)),
     )
 
@@ -87,8 +91,9 @@ def remember(folder: Path, shape: Shape) -> None:
 def shape_and_schedule(folder: Path, layout: Layout, costs: Costs) -> tuple[Shape, Schedule]:
     own = roomy_shape(layout, costs)
     for shape in sorted(_known_shapes(folder), key=lambda shape: (shape.cost(costs), shape)):
-        waste = max(shape.cost(costs) / own.cost(costs), sum(shape.cell_counts) / sum(own.cell_counts))
-        if waste <= _MOST_WASTE and (schedule := layout.in_shape(shape)):
+        is_quick = shape.cost(costs) <= _MOST_WASTED_WORK * own.cost(costs)
+        is_small = sum(shape.cell_counts) <= _MOST_WASTED_MEMORY * sum(own.cell_counts)
+        if is_quick and is_small and (schedule := layout.in_shape(shape)):
             return shape, schedule
     schedule = layout.in_shape(own)
     assert schedule is not None

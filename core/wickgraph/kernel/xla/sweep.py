@@ -28,7 +28,7 @@ _CPU_ROWS = 64  # enough to hide the fixed cost of XLA's loops
 _CPU_ROWS_WITH_TWINS = 16  # these often come a few at a time
 _CPU_BYTES = 1 << 28
 _MOST_GPU_ROWS = 4096
-_GPU_BYTES = 12 << 30  # a short batch is padded to a whole chunk, so that should not take long
+_GPU_BYTES = 14 << 30  # a short batch is padded to a whole chunk, so that should not take long
 _SMALL_DEVICE_BYTES = 12 << 30  # for one that does not say, or is not here
 _MOST_BYTES = 32 << 30  # larger chunks gain nothing
 _turns: dict[Any, threading.Lock] = {}
@@ -98,7 +98,7 @@ def current_device() -> Any:
 def chunk_length(network: Network, task: Task) -> int:
     """In rows and sectors. It is a power of two, and does not depend on the batch."""
     devices = _devices()
-    row_bytes = math.ceil(shapes.HEAP_ROOM * task.bytes_per_row(network))
+    row_bytes = math.ceil(shapes.MOST_PADDED_MEMORY * task.bytes_per_row(network))
     room, most = min(_GPU_BYTES, *map(_bytes_for_a_chunk, devices)), _MOST_GPU_ROWS
     if devices[0].platform == "cpu":
         room = min(room, budget.current().memory_bytes // workers.core_count())
