@@ -1,4 +1,4 @@
-"""The first rung for a large real batch: float64 without twins, checked by `kernel.probes`."""
+"""The first rung for a real batch: float64 without twins, checked by `kernel.probes`."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A plan's merges as chains of fronts, and the equations by which both float sweeps contract a front's edges.
+"""A plan's merges as chains of fronts, and the equations by which the float sweeps contract a front's edges.
 
 This is multifrontal elimination. A front is a skew matrix F over edge ends. Its first two ends are those of the edge
 to contract, with the rows x and y. Integrating them out multiplies Z by the pivot and leaves the Schur complement S:
