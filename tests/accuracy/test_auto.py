@@ -194,6 +194,40 @@ def test_a_caller_may_change_its_rows_while_the_device_is_checked(monkeypatch, g
     assert not places.is_dropped(gpu)
 
 
+def test_a_device_whose_rows_fail_their_check_sits_out_without_a_warning(monkeypatch, gpu):
+    slow_host(monkeypatch, 0.01)
+    on_the_device(monkeypatch, lambda run: run._replace(spread=run.spread + 1e-3))
+    built()
+    assert rows_on_the_device() == 0 and not places.is_dropped(gpu)
+
+
+SQUARE, TORUS = (wg.Graph.lattice("square", (4, 4), periodic=periodic) for periodic in (False, True))
+RING = [(0, 1), (1, 2), (2, 0)]
+OTHER_WORK = {
+    "a cold torus": lambda rows: wg.Ising(TORUS).evaluate(rows[:, :32], ["grad", "twisted"], beta=1.5).twisted,
+    "dimers": lambda rows: wg.Dimer(SQUARE).evaluate(np.exp(3 * rows[:, :24]), ["grad"]).log_z,
+    "signed weights": lambda rows: wg.Wick(SQUARE).evaluate(rows[:, :52], ["grad"]).log_z,
+    "no weights": lambda rows: wg.Wick([(0, 1)]).evaluate(rows[:, :0]).log_z,
+    "fields": lambda rows: wg.Ising(RING).evaluate(rows[:, :3], ["marginals"], fields=rows[:, 3:6]).marginals,
+    "tables": lambda rows: wg.Tables(RING).evaluate(np.exp(rows[:, :12]) * np.tile([1, 0, 0, 1], 3), ["grad"]).grad,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OTHER_WORK)
+def test_a_sound_device_passes_with_any_model(monkeypatch, gpu, name):
+    rows = np.random.default_rng(1).normal(size=(200, 52))
+    with places.on_host():
+        expected = OTHER_WORK[name](rows)
+    trials.prepare_devices(lambda: OTHER_WORK[name](rows))
+    slow_host(monkeypatch)
+    monkeypatch.setattr(trials, "updated", lambda _, measured: measured)
+    before = counters["rows_on_devices"]
+    for _ in ("the host is found to be slow", "the device helps"):
+        np.testing.assert_allclose(OTHER_WORK[name](rows), expected, rtol=1e-7, atol=1e-7)
+    assert not places.is_dropped(gpu) and counters["rows_on_devices"] > before
+
+
 def test_a_platform_that_cannot_start_is_a_warning(monkeypatch):
     monkeypatch.setattr(places, "_gpus", lambda: failing(wg.WickgraphError("missing_device", "No driver."))(0))
     with pytest.warns(UserWarning, match="No driver"):

@@ -83,7 +83,7 @@ class _Batch:
                     self.is_all_taken.wait(_POLL_SECONDS)
         except places.NotCompiledError:  # its program has left the cache
             self.trial.paces.pop(device, None)
-            self.trial.seconds_to_go = 0
+            self.trial.build_later()
         except WickgraphError:  # such as a limit, which the host meets too
             pass
         except Exception as error:

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -25,6 +26,7 @@ from wickgraph.runtime.isolation import isolated
 _SECONDS_BEFORE_A_BUILD = 1.0  # of the host's predicted time for a job, over all its batches
 _MOST_ROWS_TO_COMPARE = 256
 _MOST_WEIGHTS_TO_COMPARE = 1 << 20
+_LEAST_GOOD_SHARE = 0.25
 _RISE = 1.25
 
 
@@ -47,6 +49,9 @@ class Trial:
     paces: dict[Any, Pace] = field(default_factory=dict)  # of the devices that have passed
     seconds_to_go: float = field(default_factory=lambda: _SECONDS_BEFORE_A_BUILD)  # until the next build
     is_building: bool = False
+
+    def build_later(self) -> None:
+        self.seconds_to_go = 4 * _SECONDS_BEFORE_A_BUILD
 
     def pace_that_earns(self, device: Any, rows_left: int) -> Pace | None:
         """Give a device's pace, if it would finish a chunk before the host had finished all that is left."""
@@ -85,25 +90,28 @@ def drop_after(device: Any, error: Exception) -> None:
 
 def give_notices() -> None:
     """Warn of dropped devices from a caller's thread, where its filters and handlers apply."""
-    while _Process.notices:
-        try:
-            notice = _Process.notices.popleft()
-        except IndexError:  # another thread was quicker
-            return
-        warnings.warn(notice, stacklevel=2)
+    with suppress(IndexError):  # another thread may be quicker
+        while _Process.notices:
+            warnings.warn(_Process.notices.popleft(), stacklevel=2)
 
 
 @np.errstate(all="ignore")
 def _agree(job: Job, expected: TwinRun, found: TwinRun) -> bool:
-    """Rows that are good on both sides must be within their errors, and those must be a fair share of the host's."""
-    (expected_error, is_expected), (error, good) = job.judged(expected), job.judged(found)
+    """Of the host's good rows, most must have a value, and those that are good on both sides must be near enough."""
+    expected_error, is_expected = job.judged(expected)
+    error, good = job.judged(found)
     is_near = np.abs(found.logs - expected.logs).max(axis=1) <= error + expected_error
     is_near &= np.abs(found.sign - expected.sign) <= error + expected_error
     margin = 1 if job.seed is None else LONE_TWIN_MARGIN
     rounding = 2.0**-40 * np.abs(expected.derivatives).max(axis=2, initial=0)  # of the chain rule, which no drift shows
     allowed = margin * (found.derivative_drifts + expected.derivative_drifts) + rounding
     is_near &= (np.abs(found.derivatives - expected.derivatives).max(axis=2, initial=0) <= allowed).all(axis=1)
-    return bool(is_near[good & is_expected].all() and 4 * (good & is_expected).sum() >= is_expected.sum())
+    has_value = np.isfinite(found.logs).all(axis=1) & np.isfinite(found.derivatives).all(axis=(1, 2))
+    return bool(is_near[good & is_expected].all() and has_value[is_expected].mean() > 0.5)
+
+
+def _can_be_judged(job: Job, run: TwinRun) -> bool:
+    return bool(job.judged(run)[1].mean() >= _LEAST_GOOD_SHARE)
 
 
 def _try_device(job: Job, sample: Rows, expected: TwinRun, trial: Trial, device: Any) -> None:
@@ -117,19 +125,19 @@ def _try_device(job: Job, sample: Rows, expected: TwinRun, trial: Trial, device:
         start = time.perf_counter()
         found = job.run(chunk)
         pace = Pace(size, time.perf_counter() - start)
-    if _agree(job, TwinRun(*(values[copies] for values in expected)), found):
-        trial.paces[device] = pace
-    else:
+    if not _agree(job, TwinRun(*(values[copies] for values in expected)), found):
         drop(device, "disagreed with the CPU")
+    elif _can_be_judged(job, found):
+        trial.paces[device] = pace
+    else:  # rows that only just pass on one side may fail on the other
+        trial.build_later()
 
 
 def _build(job: Job, sample: Rows, trial: Trial, devices: list[Any]) -> None:
     with places.on_host():
         expected = job.run(sample)
-    # Rows that only just pass may fail on the other side, so it takes others to judge a device.
-    if job.judged(expected)[1].mean() < 0.5:
-        trial.seconds_to_go = 4 * _SECONDS_BEFORE_A_BUILD
-        return
+    if not _can_be_judged(job, expected):
+        return trial.build_later()
     for device in devices:
         try:
             _try_device(job, sample, expected, trial, device)
@@ -141,8 +149,8 @@ def _build(job: Job, sample: Rows, trial: Trial, devices: list[Any]) -> None:
 
 def _copy_of_some(rows: Rows) -> Rows:
     """The caller may change its arrays once it has its answer."""
-    most = min(_MOST_ROWS_TO_COMPARE, max(_MOST_WEIGHTS_TO_COMPARE // rows.weights.floats.shape[1], 2))
-    some = rows[np.linspace(0, len(rows) - 1, min(most, max(len(rows), 2))).astype(np.int64)]
+    count = min(len(rows), _MOST_ROWS_TO_COMPARE, _MOST_WEIGHTS_TO_COMPARE // max(rows.weights.floats.shape[1], 1))
+    some = rows[np.linspace(0, len(rows) - 1, max(count, 2)).astype(np.int64)]  # one row would not be a batch
     return replace(Rows.of(np.array(some.scaled())), cases=None if some.cases is None else np.array(some.cases))
 
 

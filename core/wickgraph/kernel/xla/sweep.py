@@ -147,9 +147,8 @@ def _run(network: Network, task: Task, inputs: Array, seed: int) -> Any:
     device, length = current_device(), chunk_length(network, task)
     with own_settings():
         kernel = kernel_for(network, task, length, device)
-        padded = np.pad(
-            inputs[np.arange(length) % len(inputs)], [(0, 0), (0, kernel.shape.input_count - inputs.shape[1])]
-        )
+        whole_chunk = inputs[np.arange(length) % len(inputs)]
+        padded = np.pad(whole_chunk, [(0, 0), (0, kernel.shape.input_count - inputs.shape[1])])
         with turn_on(device):
             budget.checkpoint()
             results = jax.device_get(kernel(*jax.device_put((padded, twin_noise(seed, inputs.dtype)), device)))
