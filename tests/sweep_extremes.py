@@ -20,10 +20,10 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.handles import surface_embedding
 from wickgraph.combinatorics.small_cuts import bags_at_small_cuts
-from wickgraph.models.beyond.choice import by_contraction
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.models.ising.correlations import Correlation, settle_pairs
+from wickgraph.routes.choice import by_contraction
 
 BITS = 1500  # of the references; then nothing above 1e-300 is lost
 ROWS = 4

@@ -26,4 +26,5 @@ def test_no_files_import_each_other():
         module: {name if name in files else name.rpartition(".")[0] for name in imports_of(path)} & files.keys()
         for module, path in files.items()
     }
-    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(files) > 200
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index("wickgraph.kernel.network") < order.index("wickgraph.models.wick")

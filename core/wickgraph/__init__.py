@@ -3,21 +3,21 @@
 import importlib
 from typing import Any
 
+from wickgraph.decoding.decoder import Decoder
+from wickgraph.decoding.learning import DecoderFit
 from wickgraph.formats.instance import Instance
 from wickgraph.formats.reading import read
 from wickgraph.formats.weight_rows import read_weights
 from wickgraph.inference.approximation.nearest import Approximation, approximate
 from wickgraph.inference.bounds.enclosure import Bound, bound
-from wickgraph.inference.decoding.decoder import Decoder
-from wickgraph.inference.decoding.learning import DecoderFit
 from wickgraph.inference.density import DensityOfStates, density_of_states
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
-from wickgraph.inference.infinite.bulk import Bulk, bulk
-from wickgraph.inference.infinite.critical import critical_temperature
-from wickgraph.inference.matchgates.contraction import Matchgate, contract
 from wickgraph.inference.samples import sample
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
+from wickgraph.infinite.bulk import Bulk, bulk
+from wickgraph.infinite.critical import critical_temperature
+from wickgraph.matchgates.contraction import Matchgate, contract
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.distribution import Distribution
 from wickgraph.models.ice import Ice

@@ -9,27 +9,29 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.autodiff.row_function import ByEvaluate, RowFunction
 from wickgraph.benchmark.batches import batch_table
 from wickgraph.combinatorics import blossoms
+from wickgraph.decoding.decoder import METHODS as DECODING_METHODS
+from wickgraph.decoding.decoder import Decoder
+from wickgraph.decoding.engine import Engine as DecodingEngine
+from wickgraph.decoding.error_model import text_of_dem
+from wickgraph.decoding.reading import read_priors, read_shots
 from wickgraph.doctor import examination
 from wickgraph.formats.instance import AS_WRITTEN
 from wickgraph.formats.reading import FORMATS
 from wickgraph.formats.shots import SHOT_FORMATS, read_observable_file, read_shot_file, shot_format_of
 from wickgraph.inference.bounds import metropolis
-from wickgraph.inference.decoding.decoder import METHODS as DECODING_METHODS
-from wickgraph.inference.decoding.decoder import Decoder
-from wickgraph.inference.decoding.engine import Engine as DecodingEngine
-from wickgraph.inference.decoding.error_model import text_of_dem
-from wickgraph.inference.decoding.reading import read_priors, read_shots
-from wickgraph.inference.matchgates.reading import number_legs
 from wickgraph.inference.moments import read_samples
+from wickgraph.inputs.numbers import read_numbers, read_real_row, read_rows, require_unmasked
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.kernel import backends
 from wickgraph.kernel.places import backend_name, device_names
+from wickgraph.matchgates.reading import number_legs
 from wickgraph.models.asking import Question
 from wickgraph.models.evidence import DIMERS, SPINS, read_given
 from wickgraph.models.ising.derivatives import spin_derivatives
 from wickgraph.models.ising.products import read_products
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.models.labelled import by_edge, by_vertex, warn_of_unused_weights
-from wickgraph.models.lowest.states import Lowest
+from wickgraph.models.lowest import Lowest
 from wickgraph.models.many import named_fault, settle_together, weights_for_each
 from wickgraph.models.model import register_with_jax
 from wickgraph.models.registry import MODELS
@@ -37,8 +39,6 @@ from wickgraph.runtime.arrays import Array, as_array
 from wickgraph.runtime.budget import changed, checkpoint, counting, require_memory, return_free_memory
 from wickgraph.runtime.cache import counters, topologies
 from wickgraph.runtime.errors import brief
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
-from wickgraph.runtime.weights import read_numbers, read_real_row, read_rows, require_unmasked
 from wickgraph.topology import bisection, left_right_loops, walks
 from wickgraph.topology.cells import CELL_NAMES, as_cell, describe_cell
 from wickgraph.topology.drawing import positions_for

@@ -5,7 +5,7 @@ from typing import Any
 
 import sinter
 
-from wickgraph.inference.decoding.decoder import METHODS, Decoder
+from wickgraph.decoding.decoder import METHODS, Decoder
 from wickgraph.kernel.places import on_host
 from wickgraph.runtime.arrays import Array
 

@@ -6,12 +6,12 @@ import torch
 
 from wickgraph.autodiff.row_function import Operands
 from wickgraph.autodiff.torch_functions import Torch
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike
 from wickgraph.models.asking import Question
-from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.models.distribution import Distribution
 from wickgraph.models.model import Model
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, PairsLike
 
 __all__ = ["approximate_log_z", "distribution", "log_z"]
 

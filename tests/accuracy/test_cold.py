@@ -12,8 +12,8 @@ import wickgraph as wg
 from graphs import grid, mesh, random_surface
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
+from wickgraph.inputs.numbers import read_numbers
 from wickgraph.models.ising.twists import seams_of
-from wickgraph.runtime.weights import read_numbers
 
 
 @pytest.mark.parametrize(("parts", "bits"), [(2, 60), (4, 160), (8, 360)])

@@ -15,10 +15,10 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.accuracy.twins import TwinRun
 from wickgraph.combinatorics.small_cuts import TINY, bags_at_small_cuts
-from wickgraph.models.beyond.choice import by_contraction
 from wickgraph.models.dimer import reduction
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.ising.beyond import Spins
+from wickgraph.routes.choice import by_contraction
 
 
 def across_cuts(family, graph):

@@ -12,9 +12,8 @@ import wickgraph as wg
 from graphs import grid, random_surface
 from wickgraph.combinatorics import proved_joins
 from wickgraph.combinatorics.joins import odd_vertices
-from wickgraph.models.ising import stand_ins
+from wickgraph.models.ising import cooling, stand_ins, unsatisfied
 from wickgraph.models.ising.twists import seams_of
-from wickgraph.models.lowest import cooling, unsatisfied
 from wickgraph.topology.graph import embedding_of
 
 DRAWS = {

@@ -7,7 +7,7 @@ from scipy.stats import chisquare
 import references as ref
 import wickgraph as wg
 from graphs import random_surface
-from wickgraph.models.sampling.hot import HeatBath
+from wickgraph.models.ising.hot_samples import HeatBath
 from wickgraph.topology.graph import embedding_of
 
 

@@ -10,7 +10,7 @@ import references as ref
 import wickgraph as wg
 from graphs import aztec_diamond, grid, mesh, random_multigraph, random_surface
 from wickgraph.combinatorics import matching
-from wickgraph.models.sampling import subgraphs
+from wickgraph.routes import subgraphs
 
 
 def matchings_of(graph):

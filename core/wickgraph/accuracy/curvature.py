@@ -18,12 +18,12 @@ from wickgraph.accuracy.atoms import AtomMap, as_doubles
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.accuracy.twins import TwinRun, measured
+from wickgraph.inputs.numbers import as_floats
 from wickgraph.kernel import backends
 from wickgraph.kernel.duals import DualArray, tangent_of, value_of
 from wickgraph.kernel.estimate import DualSweep, scatter_of
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import as_floats
 
 
 def _as_balls(doubles: Array) -> Any:

@@ -12,12 +12,12 @@ from wickgraph.accuracy.ladder import Outcome, none_good
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import BITS_IN_THIS_PROCESS, Quantity, bits_short
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
+from wickgraph.inputs.numbers import as_rationals
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.stoppable import stoppable
-from wickgraph.runtime.weights import as_rationals
 
 _EXACT_AFTER_BITS = 2048  # balls that still cannot tell Z from zero will probably never do so
 _TIGHTEST_IN_DOUBLES = 2.0**-48  # the long rungs round their results to float64 more than once

@@ -22,8 +22,12 @@ __all__ = ["Reduced", "Reduction"]
 class Reduction(AtomMap, Route):
     """A subclass gives `network` and `reduce`, and `pull_back` unless its atoms are its weights."""
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def own_rungs(self, quantity: Quantity) -> list[Rung]:
+        """Give the rungs through this very network, for rows that it already suits."""
         return [*float_rungs(self, quantity), ball_rung(self, quantity)]
+
+    def rungs(self, quantity: Quantity) -> list[Rung]:
+        return self.own_rungs(quantity)
 
     def share_in_doubt(self, gradient: Array) -> Any:
         """[row], or one for all: the most that an entry of the gradient moves if each state's weight doubles or not."""

@@ -11,10 +11,10 @@ from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung
 from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.inputs.numbers import as_floats
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import as_floats
 
 
 class Route(ABC):

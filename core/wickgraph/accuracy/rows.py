@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from wickgraph.inputs.numbers import Weights
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.runtime.arrays import Array, Ints, runs_of
-from wickgraph.runtime.weights import Weights
 
 
 @dataclass(frozen=True)

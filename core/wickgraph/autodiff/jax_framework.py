@@ -13,7 +13,7 @@ from wickgraph.autodiff.checked import checked
 from wickgraph.autodiff.framework import FAILED, Framework, StateWork, require_width, states_on_host
 from wickgraph.autodiff.row_function import Operands, RowFunction
 from wickgraph.autodiff.sharding import on_each_device
-from wickgraph.runtime.weights import require_unmasked
+from wickgraph.inputs.numbers import require_unmasked
 
 
 class _Jax(Framework):

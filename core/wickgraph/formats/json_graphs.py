@@ -9,8 +9,8 @@ from wickgraph.formats.edges import instance_of
 from wickgraph.formats.expansion import require_vertices
 from wickgraph.formats.instance import Instance, Options, bad_file
 from wickgraph.formats.python_text import from_sequence, label_of, labelled
+from wickgraph.inputs.numbers import read_real_row, read_rows
 from wickgraph.runtime.errors import brief
-from wickgraph.runtime.weights import read_real_row, read_rows
 from wickgraph.topology.graph import Graph
 from wickgraph.topology.lattices import most_lattice_edges
 

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wickgraph.inputs.numbers import Weights, as_rationals, read_numbers, read_real_row, read_rows
+from wickgraph.inputs.types import FieldsLike, GivenLike, WeightsLike
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.modular import coefficients_modulo, from_residues, power, primes_for
-from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ising.conditioned import part_of
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.polynomial import SpinPolynomial
 from wickgraph.models.labelled import by_vertex
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
-from wickgraph.runtime.weights import Weights, as_rationals, read_numbers, read_real_row, read_rows
 
 MOST_LEVELS = 1 << 18
 

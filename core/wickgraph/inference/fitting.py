@@ -14,7 +14,7 @@ from wickgraph.inference import moments as data
 from wickgraph.inference.information import covariance_of_statistics, standard_errors_from
 from wickgraph.inference.likelihood import MOMENT_GOAL, Likelihood, Problem
 from wickgraph.inference.missing import Completion
-from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.inputs.types import GivenLike, NumbersLike
 from wickgraph.models.dimer.matching_states import on_all_edges
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.dimer.reduction import no_matching
@@ -22,10 +22,10 @@ from wickgraph.models.evidence import DIMERS, SPINS
 from wickgraph.models.ising.conditioned import Part, part_of
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.states import posed
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.inputs import GivenLike, NumbersLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.graph import vertex_numbers

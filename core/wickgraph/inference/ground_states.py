@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.inputs.types import FieldsLike, GivenLike, WeightsLike
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.states import posed
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 

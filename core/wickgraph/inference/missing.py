@@ -14,10 +14,10 @@ from scipy.sparse import csr_array
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
-from wickgraph.models.beyond.choice import Family, for_piece
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.dimer.matching_states import allowed_edges
 from wickgraph.models.ising.beyond import Spins
+from wickgraph.routes.choice import Family, for_piece
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, runs_of, stable_order
 from wickgraph.runtime.errors import WickgraphError

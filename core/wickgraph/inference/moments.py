@@ -8,12 +8,12 @@ from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import lsqr
 
 from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
+from wickgraph.inputs.numbers import read_real_row, read_rows
 from wickgraph.models.evidence import SPINS, Coding
 from wickgraph.models.labelled import by_edge
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.weights import read_real_row, read_rows
 from wickgraph.topology.embedding import components
 from wickgraph.topology.graph import Graph
 

@@ -18,22 +18,22 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import Quantity, bits_short
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand
 from wickgraph.accuracy.twin_rung import settle_in_floats
+from wickgraph.inputs.numbers import as_floats, read_numbers
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
-from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.models.ising.conditioned import Part, in_parts
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.models.ising.stand_ins import StandIn
 from wickgraph.models.states import posed
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
-from wickgraph.runtime.weights import as_floats, read_numbers
 
 _ACCURACY = 1e-7
 _NUMBERS_AT_ONCE = 1 << 20

@@ -9,7 +9,7 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, GRADIENT_TOLERANCE, Demand
-from wickgraph.models.beyond.choice import PFAFFIAN
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.errors import WickgraphError, brief
 
 OUTPUTS = ("log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp")

@@ -14,9 +14,9 @@ import numpy as np
 
 from wickgraph.autodiff.framework import Framework
 from wickgraph.autodiff.row_function import Operands
+from wickgraph.inputs.types import NumbersLike, PairsLike
 from wickgraph.models.asking import Question
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import NumbersLike, PairsLike
 
 if TYPE_CHECKING:
     import jax

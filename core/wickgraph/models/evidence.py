@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from wickgraph.accuracy.ladder import renumbered
+from wickgraph.inputs.numbers import read_numbers
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.weights import read_numbers
 from wickgraph.topology.graph import Graph, vertex_numbers
 
 T = TypeVar("T")

@@ -15,10 +15,10 @@ from wickgraph.accuracy.atoms import is_exact
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
-from wickgraph.models.beyond.choice import Family
-from wickgraph.models.beyond.factors import Factors, ends_at_vertices
 from wickgraph.models.dimer.reduction import NothingAllowed
 from wickgraph.models.model import Model
+from wickgraph.routes.choice import Family
+from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.topology.embedding import Embedding

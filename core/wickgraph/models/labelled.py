@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from wickgraph.inputs.numbers import read_numbers
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.weights import read_numbers
 from wickgraph.topology.graph import Graph, attributes_of, vertex_numbers
 
 Pairs = list[tuple[Any, Any]]

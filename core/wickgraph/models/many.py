@@ -16,6 +16,7 @@ from wickgraph.accuracy.atoms import Reduced
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand
 from wickgraph.accuracy.twin_rung import judged_by_twins
 from wickgraph.accuracy.twins import TwinRun, measured
+from wickgraph.inputs.types import WeightsLike
 from wickgraph.kernel import backends
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.places import on_host
@@ -28,7 +29,6 @@ from wickgraph.models.model import Model, Result
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, starts_of
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.inputs import WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.topology.embedding import Embedding, components
 from wickgraph.topology.left_right import plane_angles

@@ -21,16 +21,16 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, DEFAULT_TOLERANCE, Demand, Settled
 from wickgraph.autodiff.framework import Framework
 from wickgraph.autodiff.row_function import ByEvaluate, LogZFunction, Operands, RowFunction
+from wickgraph.inputs.numbers import Weights, read_numbers, read_rows
+from wickgraph.inputs.types import NumbersLike, WeightsLike
 from wickgraph.kernel.places import uses_jax
 from wickgraph.models.asking import Accuracy, Question, has_gradient, read_outputs
-from wickgraph.models.beyond.choice import PFAFFIAN, Family, choose, is_automatic, known_embedding
 from wickgraph.models.labelled import by_edge
+from wickgraph.routes.choice import PFAFFIAN, Family, choose, is_automatic, known_embedding
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import NumbersLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
-from wickgraph.runtime.weights import Weights, read_numbers, read_rows
 from wickgraph.topology.graph import Graph, GraphLike, as_graph
 
 if TYPE_CHECKING:  # JAX takes a second to load, so only the functions that need it import it

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from wickgraph.autodiff.framework import Framework, require_width
+from wickgraph.inputs.numbers import read_rows, require_floats
 from wickgraph.models.evidence import Coding, read_given
 from wickgraph.models.labelled import by_vertex
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import read_rows, require_floats
 from wickgraph.topology.graph import Graph, vertex_numbers
 
 NO_COLUMNS = np.zeros(0)

@@ -12,7 +12,7 @@ from wickgraph.autodiff.row_function import Operands
 from wickgraph.models.asking import Question
 from wickgraph.models.distribution import Distribution, register_distribution
 from wickgraph.models.evidence import Coding
-from wickgraph.models.lowest.states import Lowest
+from wickgraph.models.lowest import Lowest
 from wickgraph.models.model import Model, register_with_jax
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError

@@ -27,7 +27,7 @@ class WickReduction(Reduction):
     def atom_rounding(self, rows: Array) -> Rounding:
         return Rounding.NONE
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def own_rungs(self, quantity: Quantity) -> list[Rung]:
         first_bits = 128 + 10 * int(self.embedding.vertex_count**0.5)
         return [*float_rungs(self, quantity), ball_rung(self, quantity, lambda _: first_bits)]
 

@@ -10,11 +10,11 @@ from wickgraph.accuracy.atoms import is_exact
 from wickgraph.accuracy.ladder import Rung
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.rungs import Quantity
-from wickgraph.models.beyond.choice import Family
-from wickgraph.models.beyond.factors import Factors
 from wickgraph.models.dimer.beyond import with_matching_rules
 from wickgraph.models.dimer.reduction import DimerReduction, binary_scale, dimer_reduction, rungs_around_own_matching
 from wickgraph.models.model import Model
+from wickgraph.routes.choice import Family
+from wickgraph.routes.factors import Factors
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of

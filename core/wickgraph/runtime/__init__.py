@@ -1,1 +1,1 @@
-"""What every layer may use: errors, limits, the cache, threads, and the reading of numbers."""
+"""What every layer may use: errors, limits, the cache, threads and helper processes."""

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from wickgraph.inputs.numbers import read_numbers
+from wickgraph.inputs.types import NumbersLike
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.inputs import NumbersLike
-from wickgraph.runtime.weights import read_numbers
 
 _HEIGHT = 3**0.5 / 2
 _CORNER = 1 / (2 + 2**0.5)

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from wickgraph.inputs.types import EdgesLike, NumbersLike
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError, brief
-from wickgraph.runtime.inputs import EdgesLike, NumbersLike
 from wickgraph.topology import validation
 from wickgraph.topology.cells import CellLike, as_cell, describe_cell
 from wickgraph.topology.embedding import Embedding

@@ -7,6 +7,8 @@ import numpy as np
 
 from wickgraph.inference.approximation.corrections import Correction, correction
 from wickgraph.inference.approximation.spins import as_wick_model, spin_correction
+from wickgraph.inputs.numbers import Weights, read_real_row
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.models.ising.beliefs import fixed_point
 from wickgraph.models.ising.free_spins import FreeSpins, one_row
 from wickgraph.models.ising.model import Ising
@@ -19,10 +21,8 @@ from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.models.wick import Wick
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
-from wickgraph.runtime.weights import Weights, read_real_row
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import Graph, GraphLike, embedding_of
 

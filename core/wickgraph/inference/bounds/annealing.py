@@ -16,7 +16,7 @@ from scipy.special import logsumexp, softmax
 from wickgraph.accuracy.rows import Rows
 from wickgraph.inference.bounds.metropolis import CHAINS, CHANGE, LOG_WEIGHT, LOOPS, SIGN, Chains, sweep_chains
 from wickgraph.inference.bounds.planar_parts import Part, Target
-from wickgraph.models.sampling.spins import sample_spins
+from wickgraph.models.ising.samples import sample_spins
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, stable_order, starts_of
 

@@ -10,11 +10,11 @@ from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.inference.bounds.annealing import Estimate
 from wickgraph.inference.bounds.planar_parts import Target
 from wickgraph.inference.bounds.search import Search
+from wickgraph.inputs.types import FieldsLike, GivenLike, WeightsLike
 from wickgraph.models.ising.free_spins import one_row
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.graph import GraphLike, as_graph

@@ -8,8 +8,8 @@ from scipy.sparse import csgraph
 from wickgraph.accuracy.route import Route
 from wickgraph.combinatorics.minimum_cuts import minimum_cut
 from wickgraph.inference.bounds.planar_parts import Solvable, Target
-from wickgraph.models.beyond.contraction import Contraction
 from wickgraph.models.ising.beyond import Spins
+from wickgraph.routes.contraction import Contraction
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.topology.embedding import adjacency, components

@@ -19,9 +19,9 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.combinatorics.small_cuts import TINY, Bag
 from wickgraph.kernel.exact.numbers import Numbers
-from wickgraph.models.beyond.choice import CutSum, Family, for_piece
-from wickgraph.models.beyond.factors import Factors, ends_at_vertices
 from wickgraph.models.dimer.reduction import dimer_reduction
+from wickgraph.routes.choice import CutSum, Family, for_piece
+from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding

@@ -13,20 +13,21 @@ from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.autodiff.framework import Framework
+from wickgraph.inputs.numbers import Weights
 from wickgraph.models.asking import Question
-from wickgraph.models.beyond.choice import PFAFFIAN, choose, is_automatic, known_embedding
 from wickgraph.models.dimer.beyond import Dimers
+from wickgraph.models.dimer.ground_states import heaviest_matchings
 from wickgraph.models.dimer.reduction import dimer_reduction
+from wickgraph.models.dimer.samples import draw_matchings
 from wickgraph.models.distribution import Distribution, evidence_of
 from wickgraph.models.evidence import DIMERS, by_pattern, common_length, given_rows, read_given
 from wickgraph.models.labelled import warn_of_unused_weights
-from wickgraph.models.lowest.states import Lowest, heaviest_matchings
+from wickgraph.models.lowest import Lowest
 from wickgraph.models.operands import NO_COLUMNS, given_operands
-from wickgraph.models.sampling.matchings import draw_matchings
 from wickgraph.models.states import StateModel
+from wickgraph.routes.choice import PFAFFIAN, choose, is_automatic, known_embedding
 from wickgraph.runtime.arrays import Array, Ints, stable_order, starts_of
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import Weights
 from wickgraph.topology.graph import Graph, GraphLike, embedding_of, with_edges
 
 T = TypeVar("T")

@@ -10,15 +10,15 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
+from wickgraph.inputs.types import GivenLike, NumbersLike, WeightsLike
 from wickgraph.models.asking import OUTPUTS, Accuracy, read_outputs
-from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.models.dimer.marginals import dimer_marginals
 from wickgraph.models.dimer.matching_states import MatchingStates, on_all_edges
 from wickgraph.models.distribution import Distribution
 from wickgraph.models.model import Result
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import GivenLike, NumbersLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 from wickgraph.topology.graph import GraphLike
 

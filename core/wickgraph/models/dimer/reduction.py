@@ -21,12 +21,12 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung, float_rungs, rerouted_rungs
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.matching import Heaviest, heaviest_matching, perfect_matching
+from wickgraph.inputs.numbers import Weights
 from wickgraph.kernel.duals import value_of
 from wickgraph.kernel.network import ONE, Network, edge_network
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import Embedding
 
 _NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
@@ -77,7 +77,10 @@ def rungs_around_own_matching(
 
     def own_rungs(rows: Rows) -> list[Rung]:
         own = rerouted(rows.weights.floats[0]) or route
-        return [*float_rungs(own, quantity)[own is route :], ball_rung(own, quantity, lambda _: 192)]
+        in_float64, *longer = float_rungs(own, quantity)
+        rungs = [*longer, ball_rung(own, quantity, lambda _: 192)]
+        has_failed_in_float64 = own is route
+        return rungs if has_failed_in_float64 else [in_float64, *rungs]
 
     return rerouted_rungs(route, quantity, own_rungs)
 

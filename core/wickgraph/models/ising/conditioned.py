@@ -12,17 +12,17 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from wickgraph.accuracy.rows import Rows
+from wickgraph.inputs.numbers import Weights
 from wickgraph.models.asking import Question
-from wickgraph.models.beyond.choice import PFAFFIAN, Way, choose, known_embedding
 from wickgraph.models.evidence import by_pattern
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.models.ising.reductions import HighTemperature, Pinned
+from wickgraph.routes.choice import PFAFFIAN, Way, choose, known_embedding
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import LimitError, WickgraphError
-from wickgraph.runtime.weights import Weights
-from wickgraph.topology.embedding import Embedding
+from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.graph import Graph, embedding_of
 from wickgraph.topology.planarity import plane_embedding
 from wickgraph.topology.surgery import round_last_vertex
@@ -155,3 +155,14 @@ def in_parts(graph: Graph, question: Question, rows: Rows, work: Callable[[Part]
     if not question.has_evidence:
         return work(part_of(graph, question, rows))
     return by_pattern(rows.cases != 0, len(rows), lambda _, places: work(part_of(graph, question, rows, places)))
+
+
+def spins_from_products(embedding: Embedding, products: Array, root_spins: Array, count: int) -> Array:
+    """Go from the products s s' on the edges back to [state, vertex], for the first `count` vertices.
+
+    A further vertex is the apex, which is held at +1.
+    """
+    forest, spins = spanning_forest(embedding.vertex_count, embedding.edges), root_spins.astype(np.int8)
+    for vertex in forest.order[forest.parent[forest.order] >= 0].tolist():
+        spins[:, vertex] = spins[:, forest.parent[vertex]] * products[:, forest.parent_edge[vertex]]
+    return spins if embedding.vertex_count == count else spins[:, :count] * spins[:, count:]

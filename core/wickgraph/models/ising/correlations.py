@@ -20,6 +20,7 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import DOUBLES, Quantity, ball_rung, bits_short, float_rung, in_groups
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
 from wickgraph.accuracy.twin_rung import settle_in_floats
+from wickgraph.inputs.numbers import Weights
 from wickgraph.kernel.duals import tangent_of, value_of
 from wickgraph.kernel.exact.modular import primes_for
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
@@ -28,7 +29,6 @@ from wickgraph.models.ising.paths import OnPaths, has_odd_component, is_all_pair
 from wickgraph.models.ising.polynomial import vanish_identically
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import Weights
 
 _COLD = 0.7  # above this typical |K|, domain walls cancel less than the high-temperature expansion
 _BITS_OF_A_ZERO_TEST = 140

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from wickgraph.accuracy.rows import Rows
+from wickgraph.inputs.numbers import read_numbers, read_rows, require_floats
 from wickgraph.models.asking import Question
 from wickgraph.models.evidence import SPINS, common_length, given_rows
 from wickgraph.models.ising.model import Ising
@@ -14,7 +15,6 @@ from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
-from wickgraph.runtime.weights import read_numbers, read_rows, require_floats
 from wickgraph.topology.graph import Graph, vertex_numbers
 
 

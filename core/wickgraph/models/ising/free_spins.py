@@ -8,9 +8,9 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.models.asking import Question
-from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.models.evidence import SPINS, given_rows
 from wickgraph.models.states import StateModel
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.graph import Graph

@@ -11,10 +11,10 @@ import numpy as np
 from wickgraph.accuracy.ladder import FLOAT_BITS, Outcome, Rung, none_good
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.inputs.numbers import as_floats
 from wickgraph.models.ising.stand_ins import FIRST_WHOLE_BETA, LEAST_COOLING, StandIn, decimated, telling_beta, warmer
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import as_floats
 from wickgraph.topology.embedding import Embedding
 
 _FEWEST_EDGES_TO_WARM = 50

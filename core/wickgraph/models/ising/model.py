@@ -7,16 +7,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.models.asking import OUTPUTS, Accuracy, read_outputs
-from wickgraph.models.beyond.choice import PFAFFIAN
 from wickgraph.models.distribution import Distribution
 from wickgraph.models.ising.conditioned import Part, in_parts
 from wickgraph.models.ising.evaluation import evaluate_part
 from wickgraph.models.ising.products import read_products
 from wickgraph.models.ising.spin_states import SpinStates
 from wickgraph.models.model import Estimate, Result, is_checked
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.runtime.isolation import isolated
 
 if TYPE_CHECKING:

@@ -12,12 +12,12 @@ import numpy as np
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, Demand
-from wickgraph.models.beyond.choice import by_contraction, cheapest_allowed, choose
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.models.ising.conditioned import Conditioned, Part
 from wickgraph.models.ising.correlations import Correlation, settle_pairs
 from wickgraph.models.ising.many_pairs import pair_correlations
 from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.routes.choice import by_contraction, cheapest_allowed, choose
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, enumerate_runs
 from wickgraph.runtime.budget import require_memory
 from wickgraph.runtime.errors import WickgraphError

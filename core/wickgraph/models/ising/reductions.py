@@ -251,7 +251,7 @@ class DomainWalls(_SpinSum):
         loss = typical_coupling(row.scaled()[0]) * (1.7 * self.embedding.vertex_count**0.5 + 2) * (1 + self.genus)
         return 96 + int(min(2048, loss))
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def own_rungs(self, quantity: Quantity) -> list[Rung]:
         return [*float_rungs(self, quantity, self._lost_bits), ball_rung(self, quantity, self.first_bits)]
 
     def atoms_alone(self, xp: Any, rows: Any) -> Any:

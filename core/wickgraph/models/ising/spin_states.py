@@ -10,25 +10,26 @@ import numpy as np
 from wickgraph.accuracy.rows import Rows
 from wickgraph.autodiff.framework import Framework
 from wickgraph.autodiff.row_function import RowFunction
+from wickgraph.inputs.numbers import read_numbers, require_floats
 from wickgraph.models.asking import Question
-from wickgraph.models.beyond.choice import PFAFFIAN, is_automatic
 from wickgraph.models.distribution import Distribution, evidence_of
 from wickgraph.models.evidence import SPINS, common_length, given_rows
 from wickgraph.models.ising.conditioned import Conditioned, Part, in_parts, part_of
 from wickgraph.models.ising.differentiable import means_beside, means_of_products
+from wickgraph.models.ising.ground_states import lowest_spins
 from wickgraph.models.ising.host import ProductFunction, SpinLogZ, with_evidence
 from wickgraph.models.ising.products import in_model, read_products, single_spins
 from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.ising.samples import draw_spins
 from wickgraph.models.ising.twists import seams_of
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE, WickEstimate
-from wickgraph.models.lowest.states import Lowest, lowest_spins
+from wickgraph.models.lowest import Lowest
 from wickgraph.models.model import Estimate
 from wickgraph.models.operands import NO_COLUMNS, field_operands, given_operands, read_fields
-from wickgraph.models.sampling.spins import draw_spins
 from wickgraph.models.states import StateModel, joined
+from wickgraph.routes.choice import PFAFFIAN, is_automatic
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import read_numbers, require_floats
 from wickgraph.topology.graph import embedding_of
 
 

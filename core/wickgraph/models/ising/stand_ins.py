@@ -17,8 +17,8 @@ from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
 from wickgraph.combinatorics.handles import surface_embedding
+from wickgraph.inputs.numbers import Weights
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs
-from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import Embedding, components, lightest_forest
 
 LARGEST_CHANCE = 1e-11

@@ -8,12 +8,12 @@ import numpy as np
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
+from wickgraph.inputs.numbers import Weights
 from wickgraph.models.ising.frozen import may_have_stand_in
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.model import Result
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.weights import Weights
 from wickgraph.topology.graph import Graph, possible_wraps
 
 _COLDEST_TOGETHER = 10_000  # |K|

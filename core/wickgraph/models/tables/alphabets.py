@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wickgraph.accuracy.settled import Demand, Settled
-from wickgraph.models.beyond.factors import ends_at_vertices
+from wickgraph.inputs.numbers import Weights, as_rationals, read_numbers
+from wickgraph.routes.factors import ends_at_vertices
 from wickgraph.runtime.arrays import Array, starts_of
 from wickgraph.runtime.budget import checkpoint, require_memory
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.weights import Weights, as_rationals, read_numbers
 from wickgraph.topology.graph import Graph
 
 _WORTH_A_PIVOT = 1e-9  # of an entry's terms

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from wickgraph.inputs.numbers import Weights, read_numbers, read_rows, require_floats
+from wickgraph.inputs.types import NumbersLike
 from wickgraph.models.tables import vertex_tables
 from wickgraph.runtime.arrays import Array, as_array
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.inputs import NumbersLike
-from wickgraph.runtime.weights import Weights, read_numbers, read_rows, require_floats
 from wickgraph.topology.graph import GraphLike, as_graph
 
 __all__ = ["apply", "arrow_edge_tables", "arrow_gauge", "compose", "flip_gauge", "ice_gauge", "invert"]

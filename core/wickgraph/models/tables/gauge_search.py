@@ -12,13 +12,13 @@ import numpy as np
 from scipy.sparse import coo_array, vstack
 
 from wickgraph.combinatorics.integer_programs import solve_integer_program
+from wickgraph.inputs.numbers import Weights
 from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.beliefs import Folded
 from wickgraph.models.tables.hidden_gauge import candidates
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import components
 from wickgraph.topology.graph import Graph, embedding_of, has_chosen_drawing
 from wickgraph.topology.planarity import has_other_drawings

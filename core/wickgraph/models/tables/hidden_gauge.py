@@ -16,11 +16,11 @@ from itertools import permutations
 
 import numpy as np
 
+from wickgraph.inputs.numbers import Weights
 from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.beliefs import Folded, at_ends, unit
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.budget import checkpoint
-from wickgraph.runtime.weights import Weights
 from wickgraph.topology.embedding import Embedding, spanning_forest
 
 _SKEW = np.array([[0.0, 1], [-1, 0]])

@@ -15,9 +15,9 @@ from wickgraph.accuracy.route import DirectSum, Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.autodiff.row_function import LogZFunction, RowFunction
+from wickgraph.inputs.numbers import Weights, require_floats
+from wickgraph.inputs.types import NumbersLike
 from wickgraph.models.asking import Accuracy, has_gradient, read_outputs
-from wickgraph.models.beyond.choice import Family, by_contraction, cheapest_allowed
-from wickgraph.models.beyond.factors import Factors, ends_at_vertices
 from wickgraph.models.dimer.reduction import NothingAllowed
 from wickgraph.models.model import Estimate, Model, Result
 from wickgraph.models.tables import vertex_tables
@@ -26,12 +26,12 @@ from wickgraph.models.tables.gauge import read_gauge, read_matrices, require_ske
 from wickgraph.models.tables.gauge_search import Miss, attempts, near_rows, refusal
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.models.tables.settling import as_complex, settle_under
+from wickgraph.routes.choice import Family, by_contraction, cheapest_allowed
+from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, brief
-from wickgraph.runtime.inputs import NumbersLike
 from wickgraph.runtime.isolation import isolated
-from wickgraph.runtime.weights import Weights, require_floats
 from wickgraph.topology.graph import GraphLike, embedding_of
 
 if TYPE_CHECKING:

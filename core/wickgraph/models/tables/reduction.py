@@ -10,11 +10,11 @@ import numpy as np
 
 from wickgraph.accuracy.atoms import is_exact
 from wickgraph.accuracy.reduction import Reduced, Reduction
+from wickgraph.inputs.numbers import Weights, as_rationals
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
 from wickgraph.models.tables import vertex_tables
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import Weights, as_rationals
 from wickgraph.topology.embedding import Embedding
 
 T = TypeVar("T")

@@ -14,10 +14,10 @@ from scipy.sparse.linalg import splu
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
+from wickgraph.inputs.numbers import Weights
 from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import Weights
 
 _MARGIN = 8  # on the pairs, whose signs are not those of the propagator
 _PROBES = 3

@@ -9,11 +9,11 @@ from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import ball_rung
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand, Settled
+from wickgraph.inputs.numbers import Weights, as_rationals
 from wickgraph.models.tables.gauge_search import Miss, broken_rule
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.models.tables.residuals import effect_of
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.weights import Weights, as_rationals
 
 
 def as_complex(weights: Weights) -> Weights:

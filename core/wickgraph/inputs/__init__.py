@@ -1,0 +1,1 @@
+"""Numbers as callers give them, and names for what the public functions accept."""

@@ -1,1 +1,0 @@
-"""Exact ways to Z beyond one Pfaffian, and the choice among them."""

@@ -1,0 +1,81 @@
+"""The ground states of a batch of Ising rows."""
+
+import numpy as np
+
+from wickgraph.combinatorics.minimum_cuts import minimum_cut
+from wickgraph.models.ising.beyond import Spins
+from wickgraph.models.ising.conditioned import Conditioned, Part, spins_from_products
+from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.ising.unsatisfied import lowest_products
+from wickgraph.models.lowest import Lowest, energy_of, rounding_of
+from wickgraph.routes.choice import PFAFFIAN, by_contraction, cheapest_allowed
+from wickgraph.routes.contraction import Contraction
+from wickgraph.routes.states import best_states
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import LimitError
+from wickgraph.topology.embedding import components
+
+_QUICK_CONTRACTION = 1  # seconds for a row; the integer program of a surface may take far longer
+
+
+def _by_minimum_cut(model: Conditioned, couplings: Array) -> tuple[Array, float] | None:
+    """None unless flipping some spins makes all couplings among the free ones ferromagnetic."""
+    count, edges = model.free_count, model.edges
+    is_inner = (edges < count).all(axis=1) & (edges[:, 0] != edges[:, 1]) & (couplings != 0)
+    crossed = edges[is_inner] + count * (couplings[is_inner, None] < 0) * [0, 1]  # a spin's opposite is a vertex too
+    sides = components(2 * count, np.r_[crossed, (crossed + count) % max(2 * count, 1)])[1].reshape(2, -1)
+    if (sides[0] == sides[1]).any():
+        return None
+    flips = np.append(np.where(sides[0] < sides[1], 1, -1), 1)
+    aligned, is_used = couplings * flips[edges].prod(axis=1), (edges[:, 0] != edges[:, 1]) & (couplings != 0)
+    ends = edges + ((edges == count) & (aligned[:, None] < 0))  # a negative field pulls toward the sink
+    is_up, error = minimum_cut(count + 2, ends[is_used], np.abs(couplings[is_used]), count, count + 1)
+    return np.where(is_up[:count], flips[:-1], -flips[:-1]).astype(np.int8), 2 * error
+
+
+def _lowest_cases(model: Conditioned, method: str, cases: Array) -> tuple[Array, float]:
+    """For couplings [case, weight] that differ only by seams: the free spins of each case, and the error."""
+    may_cut = (method != PFAFFIAN or model.free_count < model.graph.vertex_count) and not model.is_planar
+    if may_cut and all(cuts := [_by_minimum_cut(model, couplings) for couplings in cases]):
+        return np.array([cut[0] for cut in cuts if cut]), max(cut[1] for cut in cuts if cut)
+    if method != PFAFFIAN and not model.is_planar:
+        way = by_contraction(Spins(model.fixed_spins), model.vertex_count, model.edges, 1, True)
+        way = cheapest_allowed([way], 1) if way.seconds < _QUICK_CONTRACTION else model.way(method, 1, True, False)
+    else:
+        way = model.way(method)
+    if isinstance(way.route, Contraction):
+        bits, errors = best_states(way.route, cases)
+        return 1 - 2 * bits, float(errors.max())
+    assert isinstance(way.route, HighTemperature)
+    if (embedding := way.route.embedding).genus > budget.current().max_genus:
+        raise LimitError(
+            "genus_limit",
+            f"given: a ground state needs a surface of genus {embedding.genus} to join these spins, and the limit is "
+            f"{budget.current().max_genus}. Fix fewer separate spins"
+            + ', or use method="auto" (--method auto).'
+            * (method == PFAFFIAN),
+        )
+    products, errors = map(np.array, zip(*lowest_products(way.route, cases), strict=True))
+    roots = np.ones((len(products), embedding.vertex_count))
+    return spins_from_products(embedding, products, roots, model.free_count), float(errors.max())
+
+
+def lowest_spins(part: Part, method: str, seams: Array) -> Lowest:
+    """`seams` is [case, edge]: which couplings each case negates."""
+    model, count = part.model, len(part.rows)
+    signs = np.where(np.pad(seams, ((0, 0), (0, len(model.edges) - seams.shape[1]))), -1, 1)
+    states, energies = np.ones((count, len(seams), model.free_count + 1), np.int8), np.zeros((count, len(seams)))
+    errors = np.zeros(count)
+    with budget.counting(count) as advance:
+        for number in range(count):
+            row = part.rows[np.array([number])]
+            cases = row.weights.floats * np.sign(row.betas) * signs
+            if method != PFAFFIAN:
+                energy_of(np.abs(cases[0]))
+            states[number, :, :-1], error = _lowest_cases(model, method, cases)
+            energies[number] = list(map(energy_of, cases * states[number][:, model.edges].prod(axis=2)))
+            errors[number] = error + 2 * rounding_of(row)
+            if advance:
+                advance(1)
+    return Lowest(model.spins_of_graph(states[..., :-1], part.spin_signs[:, None, :-1]), energies, errors)

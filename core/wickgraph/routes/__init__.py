@@ -1,0 +1,1 @@
+"""Exact ways to Z beyond one Pfaffian, the choice among them, and how each way draws states."""

@@ -1,0 +1,113 @@
+"""Even subgraphs of a network whose terms are all positive.
+
+A sample is a function of one uniform number for each edge. It climbs the ladder with those until none of its
+decisions is in doubt, so it does not depend on the precision in which it was drawn.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rungs import Quantity, float_rung, in_groups
+from wickgraph.kernel import backends
+from wickgraph.kernel.exact.numbers import Numbers
+from wickgraph.routes.descent import draw_in_balls
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array, Ints
+
+_FIRST_BLOCK = 4  # samples, which show what rung the rest need
+_NUMBERS_IN_A_BLOCK = 1 << 21
+MOST_SAMPLES_IN_LANES = 64  # of each row; more share their forward sweep
+_HARMLESS_ROUNDING = 1e-8  # of any state's exponent
+
+
+class _Subgraph(Quantity):
+    """A row's case is its uniform numbers, and its answer a mask of the edges. Past float64, they share weights."""
+
+    sensitivity = 0.5
+
+    def __init__(self) -> None:
+        self._too_short: set[int] = set()  # the rungs that settled none of a block
+
+    @np.errstate(all="ignore")
+    def in_floats(self, route: Reduction, rows: Rows, parts: int) -> Outcome:
+        if parts in self._too_short:
+            return none_good(rows)
+        row = replace(rows, cases=None)
+        is_rounded = not route.is_polynomial and np.any(row.rounding() > _HARMLESS_ROUNDING)
+        atoms = (route.long_atoms_in_balls if is_rounded else route.long_atoms)(row, parts).atoms
+        present, doubts = backends.draw(route.network, atoms, rows.cases)
+        if doubts.all() and len(rows) >= _FIRST_BLOCK:
+            self._too_short.add(parts)
+        return Outcome(present, ~doubts)
+
+    def in_balls(self, route: Reduction, row: Rows, numbers: Numbers) -> tuple[Array, int]:
+        atoms = route.reduce(np, row.scaled_in(numbers)).atoms[0]
+        return draw_in_balls(route.network, atoms, row.cases, numbers), 0
+
+    def balls_held(self, route: Reduction, row: Rows) -> int:
+        return 8 * len(route.network.signs) * len(route.network.constants)
+
+
+def _rungs(route: Reduction) -> list[Rung]:
+    """The route already suits its weights. Samples in balls go together, since they share the forward sweep."""
+    *floats, balls = route.own_rungs(_Subgraph())
+    return [*floats, balls._replace(is_slow=False)]
+
+
+def draw_subgraphs(route: Reduction, row: Rows, count: int, rng: np.random.Generator) -> Array:
+    """[sample, edge of the network]: whether the edge is in the subgraph."""
+    edges, rungs = route.network.edge_count, _rungs(route)
+    present, start, size = np.zeros((count, edges), bool), 0, _FIRST_BLOCK
+    with budget.counting(count) as advance:
+        while start < count and edges:
+            uniforms = rng.random((min(size, count - start), edges))
+            present[start : start + size] = climb(replace(row, cases=uniforms), rungs, company=count).answers
+            start, size = start + size, max(_FIRST_BLOCK, _NUMBERS_IN_A_BLOCK // edges)
+            if advance:
+                advance(len(uniforms))
+    return present
+
+
+def draw_for_each_row(route: Reduction, rows: Rows, count: int, rngs: Sequence[np.random.Generator]) -> Array:
+    """[row, sample, edge of the network], with different rows side by side in the lanes."""
+    edges = route.network.edge_count
+    present = np.zeros((len(rows), count, edges), bool)
+
+    def row_by_row(samples: Rows) -> Outcome:
+        def settle(own: Rows) -> Outcome:
+            return climb(own.shared(), _rungs(route)[1:], company=len(rows))
+
+        return in_groups(samples.groups(samples.betas), samples, settle)
+
+    for start in range(0, len(rows) * bool(edges * count), size := max(1, _NUMBERS_IN_A_BLOCK // (edges * count + 1))):
+        uniforms = np.concatenate([rng.random((count, edges)) for rng in rngs[start : start + size]])
+        places = start + np.arange(len(uniforms)) // count
+        with renumbered(places):
+            found = climb(replace(rows[places], cases=uniforms), [float_rung(route, _Subgraph()), Rung(row_by_row)])
+        present[start : start + size] = found.answers.reshape(-1, count, edges)
+    return present
+
+
+def draw_batch(
+    shape: tuple[int, int, int], in_lanes: Array, together: Callable[[Ints], Array], alone: Callable[[int], Array]
+) -> Array:
+    """Draw some rows side by side, and each of the others by its own route. Gives [row, sample, spin or edge].
+
+    Only the weights may decide `in_lanes`, or the samples would be biased.
+    """
+    if shape[0] == 1 and not in_lanes[0]:
+        return alone(0)[None]
+    states = np.empty(shape, np.int8)
+    with budget.counting(shape[0]) as advance:
+        groups = [np.flatnonzero(in_lanes), *np.flatnonzero(~in_lanes)[:, None]]
+        for places in filter(len, groups):
+            with renumbered(places.repeat(1 if in_lanes[places[0]] else max(shape[1], 1))):
+                states[places] = together(places) if in_lanes[places[0]] else alone(int(places[0]))
+            if advance:
+                advance(len(places))
+    return states
