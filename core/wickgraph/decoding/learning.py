@@ -60,43 +60,97 @@ def _shared_out(odd_chance: float, before: Array) -> Array:
     return np.asarray(np.where(is_likely, 1 - folded, folded))
 
 
+def _alike_errors(model: ErrorModel) -> tuple[list[list[int]], list[int]]:
+    """Group the uncertain errors by the detectors that they flip. Those that flip none come apart from the groups."""
+    by_detectors = defaultdict(list)
+    for error, effect in enumerate(model.effects()):
+        if 0 < model.probabilities[error] < 1:
+            by_detectors[effect.detectors].append(error)
+    unseen = by_detectors.pop((), [])
+    return list(by_detectors.values()), unseen
+
+
+def _first_guess(probabilities: Array, groups: list[list[int]]) -> Array:
+    """Give the chance that an odd number of each group's errors happen, kept away from 0, 1/2 and 1."""
+    folded = np.clip([-np.expm1(_strengths(probabilities[group]).sum()) / 2 for group in groups], 1e-6, 0.45)
+    is_likely = [np.sum(probabilities[group] > 0.5) % 2 for group in groups]
+    return np.asarray(np.where(is_likely, 1 - folded, folded))
+
+
+def _as_detected(model: ErrorModel, errors: list[int], probabilities: Array) -> ErrorModel:
+    """Keep only these errors, with other probabilities and without observables."""
+    pieces = model.pieces()
+    kept = [[piece._replace(observables=frozenset()) for piece in pieces[error]] for error in errors]
+    return ErrorModel.of_pieces(list(zip(probabilities, kept, strict=True)), model.detector_count, 0)
+
+
+class _Likelihood:
+    """Of the shots, as a function of the probabilities of an engine's first errors. Its other errors are certain."""
+
+    def __init__(self, engine: Engine, shots: Array, error_count: int) -> None:
+        self.engine = engine
+        self.error_count = error_count
+        self.distinct, place_of_shot = distinct_rows(shots)
+        self.shares = np.bincount(place_of_shot) / len(shots)
+        require_possible(engine.posterior(self.distinct, None, None)[0][place_of_shot] > -np.inf)
+
+    def _posteriors(self, probabilities: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Chunk by chunk: each distinct shot's share, its log-likelihood, and its errors' posterior chances."""
+        priors = np.r_[probabilities, np.ones(self.error_count - len(probabilities))][None]
+        size = max(1, _CELLS_AT_ONCE // (self.error_count + 1))
+        for start in range(0, len(self.distinct), size):
+            chunk = slice(start, start + size)
+            logs, chances = self.engine.posterior(self.distinct[chunk], priors, MARGINAL_TOLERANCE)
+            yield self.shares[chunk], logs, chances[:, : len(probabilities)]
+
+    def loss(self, angles: Array) -> tuple[float, Array]:
+        """Give minus the mean log-likelihood, and its gradient."""
+        p = _probabilities(angles)
+        likelihood, posterior = 0.0, np.zeros(len(angles))
+        for shares, logs, chances in self._posteriors(p):
+            likelihood += shares @ logs
+            posterior += shares @ chances
+        return -float(likelihood), (p - posterior) * np.sin(2 * angles) / (p * (1 - p))
+
+    def information(self, p: Array) -> Array:
+        """Give the mean outer product of the shots' scores, which estimates Fisher's information."""
+        information = np.zeros((len(p), len(p)))
+        for shares, _, chances in self._posteriors(p):
+            scores = (chances - p) / (p * (1 - p))
+            information += (scores.T * shares) @ scores
+        return information
+
+
 def fitted(model: ErrorModel, shots: Array, engine_for: Callable[[ErrorModel], Engine]) -> tuple[Array, DecoderFit]:
     """The detections see one error for each set of detectors, and no observables."""
-    old, pieces, kinds = model.probabilities, model.pieces(), defaultdict(list)
-    for error, effect in enumerate(model.effects()):
-        if 0 < old[error] < 1:
-            kinds[effect.detectors].append(error)
-    unseen, groups, certain = kinds.pop((), []), list(kinds.values()), np.flatnonzero(old == 1).tolist()
-    folded = np.clip([-np.expm1(_strengths(old[group]).sum()) / 2 for group in groups], 1e-6, 0.45)
-    start = np.where([np.sum(old[group] > 0.5) % 2 for group in groups], 1 - folded, folded)
-    errors = zip([*start, *old[certain]], [*(group[0] for group in groups), *certain], strict=True)
-    seen = [(p, [piece._replace(observables=frozenset()) for piece in pieces[error]]) for p, error in errors]
-    engine, (distinct, number) = engine_for(ErrorModel.of_pieces(seen, model.detector_count, 0)), distinct_rows(shots)
-    shares, size = np.bincount(number) / len(shots), max(1, _CELLS_AT_ONCE // (len(seen) + 1))
-    require_possible(engine.posterior(distinct, None, None)[0][number] > -np.inf)
+    old = model.probabilities
+    groups, unseen = _alike_errors(model)
+    leaders = [group[0] for group in groups]
+    certain = np.flatnonzero(old == 1).tolist()
+    start = _first_guess(old, groups)
+    detected = _as_detected(model, leaders + certain, np.r_[start, old[certain]])
+    likelihood = _Likelihood(engine_for(detected), shots, len(leaders) + len(certain))
 
-    def posteriors(p: Array) -> Iterator[tuple[Array, Array, Array]]:
-        for at in range(0, len(distinct), size):
-            logs, chances = engine.posterior(distinct[at : at + size], np.r_[p, old[certain]][None], MARGINAL_TOLERANCE)
-            yield shares[at : at + size], logs, chances[:, : len(p)]
-
-    def loss(angles: Array) -> tuple[float, Array]:
-        p, likelihood, seen = _probabilities(angles), 0.0, np.zeros(len(angles))
-        for weights, logs, chances in posteriors(p):
-            likelihood, seen = likelihood + weights @ logs, seen + weights @ chances
-        return -float(likelihood), (p - seen) * np.sin(2 * angles) / (p * (1 - p))
-
-    goal, new, spreads = _GOAL * 2 / math.sqrt(len(shots)), old.copy(), np.where((old > 0) & (old < 1), np.inf, 0)
+    goal = _GOAL * 2 / math.sqrt(len(shots))
+    has_standard_errors = len(groups) <= _MOST_FOR_ERRORS
+    standard_errors = np.where((old > 0) & (old < 1), np.inf, 0)
     with budget.counting(1):
-        best = minimise(loss, starting_at(loss, np.arcsin(np.sqrt(start))), math.inf, math.inf, goal, 1e-15)
-        p, has_errors = _probabilities(best.point), len(groups) <= _MOST_FOR_ERRORS
-        if has_errors and groups:
-            scores = ((weights, (chances - p) / (p * (1 - p))) for weights, _, chances in posteriors(p))
-            information = sum((each.T * weights) @ each for weights, each in scores)
-            spreads[[group[0] for group in groups]] = standard_errors_from(np.asarray(information), len(shots))
-    for group, chance in zip(groups, p, strict=True):
+        first = starting_at(likelihood.loss, np.arcsin(np.sqrt(start)))
+        best = minimise(likelihood.loss, first, math.inf, math.inf, goal, 1e-15)
+        odd_chances = _probabilities(best.point)
+        if has_standard_errors and groups:
+            standard_errors[leaders] = standard_errors_from(likelihood.information(odd_chances), len(shots))
+
+    new = old.copy()
+    for group, chance in zip(groups, odd_chances, strict=True):
         new[group] = _shared_out(chance, old[group])
-    alike = [group for group in groups if len(group) > 1] + [unseen] * bool(unseen)
-    spreads[[group[0] for group in alike]] = np.inf
-    converged = bool(np.abs(best.gradient).max(initial=0) <= 10 * goal)
-    return new, DecoderFit(-best.value, converged, spreads if has_errors else None, alike)
+    indistinguishable = [group for group in groups if len(group) > 1]
+    if unseen:
+        indistinguishable.append(unseen)
+    standard_errors[[group[0] for group in indistinguishable]] = np.inf
+    return new, DecoderFit(
+        log_likelihood=-best.value,
+        converged=bool(np.abs(best.gradient).max(initial=0) <= 10 * goal),
+        standard_errors=standard_errors if has_standard_errors else None,
+        indistinguishable=indistinguishable,
+    )

@@ -104,47 +104,68 @@ def _table(values: Any, number: int, degree: int) -> Array:
     return table.ravel()
 
 
+def _nearness_for(tensor: Any) -> float:
+    is_single = str(getattr(tensor, "dtype", "")).endswith(("32", "complex64"))
+    return _NEAR_IN_SINGLE if is_single else _NEAR
+
+
+class _Nearest(NamedTuple):
+    """The matchgates that agree with some tables in their largest entry, and in those two flips away from it."""
+
+    references: Ints  # [table]: the state of that entry
+    scales: Array  # [table]: its value
+    matrices: Array  # [table, leg, leg], skew
+    misfits: Array  # [table, flips], relative to the scale
+
+
+def _nearest_matchgates(tables: Array, degree: int) -> _Nearest:
+    references = np.abs(tables).argmax(axis=1)
+    by_flips = np.take_along_axis(tables, np.arange(2**degree) ^ references[:, None], axis=1)
+    scales = by_flips[:, :1]
+    of_zero_tables = np.eye(1, 2**degree, dtype=tables.dtype).repeat(len(tables), axis=0)
+    relative = np.divide(by_flips, scales, out=of_zero_tables, where=scales != 0)
+    pairs = relative[:, vertex_tables.pair_states(degree)]
+    upper = np.zeros((len(tables), degree, degree), tables.dtype)
+    upper[:, *np.triu_indices(degree, 1)] = pairs
+    misfits = np.abs(relative - vertex_tables.wick_table(np, degree, pairs))
+    return _Nearest(references, scales[:, 0], upper - upper.swapaxes(1, 2), misfits)
+
+
+def _not_matchgates(identities: dict[int, str]) -> WickgraphError:
+    """`identities` holds, for each tensor at fault, one that it breaks."""
+    tensors = sorted(identities)
+    sentences = [f"tensors[{each}] is not a matchgate: {identities[each]}." for each in tensors[:_MOST_DESCRIBED]]
+    if others := tensors[_MOST_DESCRIBED:]:
+        sentences.append(f"Nor are the tensors {brief(others, 400)}.")
+    message = f"{' '.join(sentences)} Correct them, or list their legs counter-clockwise."
+    return WickgraphError("not_matchgate", message, tensors=tensors, identities=[identities[each] for each in tensors])
+
+
 def read_network(tensors: Any, legs: Any) -> Read:
     if isinstance(tensors, str) or not isinstance(tensors, Iterable):
         raise _refusal(f"tensors: got {brief(tensors)}. Give a list of arrays.")
-    names, numbered = number_legs(legs, len(tensors := list(tensors)))
-    holders, degrees = _holders(names, numbered), np.array(list(map(len, numbered)))
-    tables = [_table(each, number, len(numbered[number])) for number, each in enumerate(tensors)]
-    kind, gates = complex if any(map(np.iscomplexobj, tables)) else float, dict[int, Gaussian]()
-    nears = [
-        _NEAR_IN_SINGLE if str(getattr(each, "dtype", "")).endswith(("32", "complex64")) else _NEAR for each in tensors
-    ]
-    worst, faults = np.zeros(len(tables)), {}
+    tensors = list(tensors)
+    names, legs_of = number_legs(legs, len(tensors))
+    holders = _holders(names, legs_of)
+    degrees = np.array([len(own) for own in legs_of])
+    tables = [_table(tensor, number, len(legs_of[number])) for number, tensor in enumerate(tensors)]
+    dtype = complex if any(map(np.iscomplexobj, tables)) else float
+
+    gates, broken_identities = {}, {}
+    worst_misfits = np.zeros(len(tables))
     for degree in np.unique(degrees).tolist():
         budget.checkpoint()
         members = np.flatnonzero(degrees == degree).tolist()
-        own, bits = np.array([tables[each] for each in members], kind), vertex_tables.state_bits(degree).astype(bool)
-        references = np.abs(own).argmax(axis=1)
-        around = np.take_along_axis(own, np.arange(2**degree) ^ references[:, None], axis=1)
-        scales, matrices = around[:, 0], np.zeros((len(own), degree, degree), kind)
-        around = np.divide(
-            around,
-            scales[:, None],
-            out=np.eye(1, 2**degree, dtype=kind).repeat(len(own), 0),
-            where=scales[:, None] != 0,
-        )
-        matrices[:, *np.triu_indices(degree, 1)] = pairs = around[:, vertex_tables.pair_states(degree)]
-        misfits = np.abs(around - vertex_tables.wick_table(np, degree, pairs))
-        worst[members] = misfits.max(axis=1)
-        for place, tensor in enumerate(members):
-            gates[tensor] = Gaussian(
-                numbered[tensor], bits[references[place]].copy(), matrices[place] - matrices[place].T, 0.0, 1.0
-            )
-            gates[tensor].times(scales[place].item())
-            if worst[tensor] > nears[tensor]:
-                faults[tensor] = _failed_identity(own[place], int(references[place]), misfits[place], nears[tensor])
-    if faults := dict(sorted(faults.items())):
-        described = [f"tensors[{tensor}] is not a matchgate: {why}." for tensor, why in faults.items()]
-        rest = f" Nor are the tensors {brief(list(faults)[_MOST_DESCRIBED:], 400)}." * (len(faults) > _MOST_DESCRIBED)
-        raise WickgraphError(
-            "not_matchgate",
-            f"{' '.join(described[:_MOST_DESCRIBED])}{rest} Correct them, or list their legs counter-clockwise.",
-            tensors=list(faults),
-            identities=list(faults.values()),
-        )
-    return Read([gates[each] for each in range(len(tables))], worst, names, holders)
+        stacked = np.array([tables[tensor] for tensor in members], dtype)
+        nearest = _nearest_matchgates(stacked, degree)
+        worst_misfits[members] = nearest.misfits.max(axis=1)
+        bits = vertex_tables.state_bits(degree).astype(bool)
+        for tensor, table, reference, scale, matrix, misfits in zip(members, stacked, *nearest, strict=True):
+            gates[tensor] = Gaussian(legs_of[tensor], bits[reference].copy(), matrix.copy(), 0.0, 1.0)
+            gates[tensor].times(scale.item())
+            near = _nearness_for(tensors[tensor])
+            if worst_misfits[tensor] > near:
+                broken_identities[tensor] = _failed_identity(table, int(reference), misfits, near)
+    if broken_identities:
+        raise _not_matchgates(broken_identities)
+    return Read([gates[tensor] for tensor in range(len(tables))], worst_misfits, names, holders)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wickgraph.accuracy.atoms import Reduced
+from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand
 from wickgraph.accuracy.twin_rung import judged_by_twins
 from wickgraph.accuracy.twins import TwinRun, measured
@@ -78,7 +79,7 @@ def _graph_of_edges(network: Network, counts: Ints) -> Ints:
     return np.asarray(graph_of_component[component[vertex_of_end[::2]]])
 
 
-def _reduction_of(members: list[_Member]) -> HighTemperature | DimerReduction | None:
+def _reduction_of(members: list[_Member]) -> Reduction | None:
     """None if one of them is not planar, or has no perfect matching."""
     model, starts = members[0].model, starts_of(np.array([each.model.graph.vertex_count for each in members])).tolist()
     edges = np.concatenate(
@@ -93,38 +94,67 @@ def _reduction_of(members: list[_Member]) -> HighTemperature | DimerReduction | 
     return reduction if isinstance(reduction, DimerReduction) else None
 
 
+class _Union(NamedTuple):
+    """The members' weights as one row of the reduction of all their graphs together."""
+
+    row: Array
+    reduced: Reduced
+    logs: Array  # [graph, term] of each graph's own prefactor
+    chain_factors: Array  # [graph, 1]: the derivative of its part of the row by its own weights
+
+
+def _union_of_spins(reduction: Reduction, members: list[_Member], edge_counts: Ints, vertex_counts: Ints) -> _Union:
+    row = np.concatenate([each.row for each in members])[None]
+    reduced = reduction.reduce(np, row)
+    logs = np.c_[_by_graph(reduced.logs[0, :-1], edge_counts), vertex_counts * math.log(2)]
+    return _Union(row, reduced, logs, np.array([[each.beta] for each in members]))
+
+
+def _union_of_dimers(reduction: Reduction, members: list[_Member], edge_counts: Ints, vertex_counts: Ints) -> _Union:
+    """Each graph's largest weight is brought near 1, so that the reduction takes little more out."""
+    row, starts = np.concatenate([each.row for each in members]), starts_of(edge_counts)[:-1]
+    if reduction.is_polynomial:
+        exponents = np.round(np.maximum.reduceat(np.log2(np.abs(row) + 1e-300), starts))
+        chain_factors, log_scales = np.exp2(-exponents), exponents * math.log(2)
+        row = row * chain_factors.repeat(edge_counts)
+    else:
+        chain_factors, log_scales = (
+            np.array([each.beta for each in members]),
+            np.round(np.maximum.reduceat(row, starts)),
+        )
+        row = row - log_scales.repeat(edge_counts)
+    reduced = reduction.reduce(np, row[None])
+    log_of_a_vertex = log_scales / 2 + reduced.logs.sum() / vertex_counts.sum()
+    return _Union(row[None], reduced, (vertex_counts * log_of_a_vertex)[:, None], chain_factors[:, None])
+
+
 @np.errstate(all="ignore")
 def _settle(demand: Demand, members: list[_Member]) -> dict[int, Result]:
     """The results of those that are good, by their numbers."""
     if len(members) < _FEWEST_TOGETHER:
         return {}
-    if (reduction := _reduction_of(members)) is None:
-        return _settle(demand, members[: len(members) // 2]) | _settle(demand, members[len(members) // 2 :])
-    counts, sizes = np.array([(len(each.row), each.model.graph.vertex_count) for each in members]).T
-    row, factors = np.concatenate([each.row for each in members])[None], np.array([[each.beta] for each in members])
-    if isinstance(reduction, HighTemperature):
-        reduced = reduction.reduce(np, row)
-        logs = np.c_[_by_graph(reduced.logs[0, :-1], counts), sizes * math.log(2)]
-    else:  # each graph's largest weight is brought near 1, so that the reduction takes nothing more out
-        sizes_of_weights = np.log2(np.abs(row) + 1e-300) if reduction.is_polynomial else row
-        scales = np.round(np.maximum.reduceat(sizes_of_weights[0], starts_of(counts)[:-1]))
-        if reduction.is_polynomial:
-            factors, scales = np.exp2(-scales)[:, None], scales * math.log(2)
-        reduced = reduction.reduce(
-            np, row := row * factors.repeat(counts) if reduction.is_polynomial else row - scales.repeat(counts)
-        )
-        logs = (sizes * (scales / 2 + reduced.logs.sum() / sizes.sum()))[:, None]
-    graph_of_edges = _graph_of_edges(reduction.network, counts)
+    reduction = _reduction_of(members)
+    if reduction is None:
+        half = len(members) // 2
+        return _settle(demand, members[:half]) | _settle(demand, members[half:])
+    edge_counts = np.array([len(each.row) for each in members])
+    vertex_counts = np.array([each.model.graph.vertex_count for each in members])
+    unite = _union_of_spins if isinstance(members[0].model, Ising) else _union_of_dimers
+    union = unite(reduction, members, edge_counts, vertex_counts)
+    graph_of_edges = _graph_of_edges(reduction.network, edge_counts)
 
     def run_of(places: Ints | None, seed: int) -> TwinRun:
-        sweep = backends.sweep_groups(reduction.network, reduced.atoms[0], demand.gradient, seed, graph_of_edges)
-        by_edge = reduction.pull_back(row, reduced, sweep.gradients[:, None], 1) if demand.gradient else None
-        derivatives = None if by_edge is None else (_by_graph(by_edge[:, 0], counts) * factors)[:, :, None]
-        run = measured(np, Reduced(None, logs), sweep, derivatives, demand)
+        sweep = backends.sweep_groups(reduction.network, union.reduced.atoms[0], demand.gradient, seed, graph_of_edges)
+        derivatives = None
+        if demand.gradient:
+            by_edge = reduction.pull_back(union.row, union.reduced, sweep.gradients[:, None], 1)[:, 0]
+            derivatives = (_by_graph(by_edge, edge_counts) * union.chain_factors)[:, :, None]
+        run = measured(np, Reduced(None, union.logs), sweep, derivatives, demand)
         return run if places is None else TwinRun(*(values[places] for values in run))
 
     settled, good = judged_by_twins(run_of, demand, 1, None)
-    signs, results = np.rint(np.nan_to_num(settled.sign)).astype(np.int64), {}
+    signs = np.rint(np.nan_to_num(settled.sign)).astype(np.int64)
+    results = {}
     for place in np.flatnonzero(good).tolist():
         own, member = slice(place, place + 1), members[place]
         gradient = settled.derivatives[place, :, : len(member.row)] if demand.gradient else None

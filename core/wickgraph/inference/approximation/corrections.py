@@ -142,23 +142,32 @@ class _Patch:
     def _add_adjoints(self, cells: Ints, adjoints: Array) -> None:
         np.add.at(self._adjoint, cells.ravel(), adjoints.astype(np.float32).ravel())
 
+    def _pair_operators(self, vertices: Ints, signs: Ints) -> tuple[Array, Array]:
+        """[state of both, pair]: the product of the two operators, for the first one's even states and its odd ones."""
+        first, second = self._operators(vertices[0]), self._operators(vertices[1])
+        is_odd = np.bitwise_count(np.arange(len(first)))[:, None] % 2 == 1
+        even = (first * ~is_odd)[:, None] * second
+        odd = (first * is_odd * signs)[:, None] * second
+        return even.reshape(-1, len(signs)), odd.reshape(-1, len(signs))
+
     def add_pairs(self, pairs: list[_Pair]) -> Array:
         """What each adds to ln Z. They must be alike in their degrees and the length of their strings."""
         budget.checkpoint()
-        around, vertices = self._whole.around, np.array([pair[:2] for pair in pairs]).T
+        around = self._whole.around
+        vertices = np.array([(pair.first, pair.second) for pair in pairs]).T
+        own_ends = np.array([around[pair.first] + around[pair.second] for pair in pairs])
         strings = np.array([pair.string for pair in pairs], np.int64).reshape(len(pairs), -1)
-        own = np.array([around[pair.first] + around[pair.second] for pair in pairs])
-        cells = self._cells(np.c_[own, np.stack([strings, strings ^ 1], axis=2).reshape(len(pairs), -1)])
-        local, size, (first, second) = self._propagator.take(cells), own.shape[1], map(self._operators, vertices)
-        is_odd = np.bitwise_count(np.arange(len(first)))[:, None] & 1 == 1
-        signs = np.array([pair.sign for pair in pairs])
-        products = [
-            (each[:, None] * second).reshape(-1, len(pairs)) for each in (first * ~is_odd, first * is_odd * signs)
-        ]
-        even = polynomial_means(products[0], local[:size, :size])
-        odd = means_with_a_string(products[1], local, self._whole.bonds[strings.T])
+        crossed_ends = np.stack([strings, strings ^ 1], axis=2).reshape(len(pairs), -1)
+        cells = self._cells(np.c_[own_ends, crossed_ends])
+        propagator, size = self._propagator.take(cells), own_ends.shape[1]
+
+        even_operators, odd_operators = self._pair_operators(vertices, np.array([pair.sign for pair in pairs]))
+        even = polynomial_means(even_operators, propagator[:size, :size])
+        odd = means_with_a_string(odd_operators, propagator, self._whole.bonds[strings.T])
         singles = self._singles[vertices]
         z = 1 + singles.sum(axis=0) + even.values + odd.values
+
+        # The slopes of ln z - ln(1 + the first single) - ln(1 + the second), which is what a pair adds.
         odd.adjoints[:size, :size] += even.adjoints
         self._add_adjoints(cells, odd.adjoints / z)
         np.add.at(self._by_bond, strings.T >> 1, odd.by_bond / z)

@@ -27,6 +27,7 @@ from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding
 
 _BAG_SECONDS = 3e-4
+_WIDEST_RANGE_FOR_SLOPES = 10  # of ln weights
 _ONE = -1  # the place of the weight 1
 
 Sweep = Callable[[int, Ints, Array], tuple[Any, Array]]
@@ -124,6 +125,29 @@ class _Piece:
         return z, slopes
 
 
+class _SweptInFloats:
+    """It takes a piece's weights in balls, and keeps the error of each ln Z that it has given."""
+
+    def __init__(self, numbers: Numbers, demand: Demand) -> None:
+        self.numbers = numbers
+        tolerance = max(min(demand.tolerance / 16, 1e-12 if demand.gradient else 1), 1e-14)
+        self.demand = Demand(tolerance, demand.gradient, gradient_tolerance=1e-9)
+        self.errors: list[float] = []
+
+    def sweep(self, count: int, edges: Ints, weights: Array) -> tuple[Any, Array]:
+        kept = np.flatnonzero([weight != 0 for weight in weights])  # the others are cases without a matching
+        logs = np.array([float(weight.log()) for weight in weights[kept]])
+        route = self.numbers.aside(for_piece, Dimers(logarithmic=True), count, edges[kept]).route
+        settled = self.numbers.aside(route.settle, Rows.of(logs), self.demand)
+        largest_of_a_matching = np.sort(np.abs(logs))[::-1][: count // 2].sum()
+        self.errors.append(settled.error[0] + 2.0**-53 * largest_of_a_matching)
+        z = flint.arb(settled.log_z[0]).exp() if settled.sign[0] else flint.arb(0)
+        derivatives = 0 * weights
+        if self.demand.gradient:
+            derivatives[kept] = self.numbers.array(settled.gradient[0]) * z / weights[kept]
+        return z, derivatives
+
+
 class _DimersAcrossCuts(CutSum):
     def __init__(self, edges: Ints, bags: list[Bag], logarithmic: bool) -> None:
         self.count, self.is_polynomial, is_odd = len(edges), not logarithmic, [False] * len(bags)
@@ -166,39 +190,37 @@ class _DimersAcrossCuts(CutSum):
         z, derivatives = self._summed(row, numbers, gradient, swept)
         return [z], derivatives
 
+    def _is_within_reach(self, rows: Array) -> bool:
+        if np.iscomplexobj(rows):
+            return False
+        return bool((rows > 0).all() if self.is_polynomial else (np.abs(rows) < 1e15).all())
+
+    def _has_sound_gradient(self, rows: Array, error: float, demand: Demand) -> bool:
+        """A swept piece's gradient by ln w is right to a share of 1 whatever w is, so a tiny w magnifies its error."""
+        has_tiny_weights = self.is_polynomial and np.ptp(np.log(rows)) > _WIDEST_RANGE_FOR_SLOPES
+        return error <= demand.gradient_tolerance and not has_tiny_weights
+
     def sum_floats(self, rows: Array, demand: Demand) -> Outcome:
         """For positive weights, whose errors only add up. Large pieces are swept in floats; the rest is in balls."""
-        errors, numbers = list[float](), Numbers(128)
-        if np.iscomplexobj(rows) or not ((rows > 0) if self.is_polynomial else (np.abs(rows) < 1e15)).all():
+        if not self._is_within_reach(rows):
             return none_good(rows)
-        tolerance = max(min(demand.tolerance / 16, 1e-12 if demand.gradient else 1), 1e-14)
-
-        def swept(count: int, edges: Ints, weights: Array) -> tuple[Any, Array]:
-            kept = np.flatnonzero([weight != 0 for weight in weights])  # the others are cases without a matching
-            logs = np.array([[float(weight.log()) for weight in weights[kept]]])
-            route = numbers.aside(for_piece, Dimers(logarithmic=True), count, edges[kept]).route
-            own_demand = Demand(tolerance, demand.gradient, gradient_tolerance=1e-9)
-            settled = numbers.aside(route.settle, Rows.of(logs), own_demand)
-            errors.append(settled.error[0] + 2.0**-53 * np.sort(np.abs(logs[0]))[::-1][: count // 2].sum())
-            z, derivatives = flint.arb(settled.log_z[0]).exp() if settled.sign[0] else flint.arb(0), 0 * weights
-            if demand.gradient:
-                derivatives[kept] = numbers.array(settled.gradient[0]) * z / weights[kept]
-            return z, derivatives
+        numbers = Numbers(128)
+        pieces = _SweptInFloats(numbers, demand)
 
         def summed() -> tuple[float, Array, float] | None:
-            z, derivatives = self._summed(numbers.array(rows[0]), numbers, demand.gradient, swept)
+            z, derivatives = self._summed(numbers.array(rows[0]), numbers, demand.gradient, pieces.sweep)
             if not z > 0:
                 return None
-            log_z, gradient = float(z.log()), np.array([[float(each / z) for each in derivatives]])
-            return log_z, gradient, math.fsum([*errors, float(z.log().rad()), math.ulp(log_z)])
+            log_z = float(z.log())
+            gradient = np.array([float(each / z) for each in derivatives])
+            return log_z, gradient, math.fsum([*pieces.errors, float(z.log().rad()), math.ulp(log_z)])
 
         if (found := numbers.compute(summed)) is None:
             return none_good(rows)
         log_z, gradient, error = found
         good = error <= demand.allowed_error(log_z) and np.isfinite(gradient).all()
-        if demand.gradient and errors:  # a piece's gradient by ln w is right to a share of 1, whatever w is
-            good &= error <= demand.gradient_tolerance and not (self.is_polynomial and np.ptp(np.log(rows)) > 10)
-        settled = Settled.of(
-            "float64", np.array([log_z]), np.ones(1), np.array([error]), gradient[:, None][:, : demand.order]
-        )
+        if demand.gradient and pieces.errors:
+            good &= self._has_sound_gradient(rows, error, demand)
+        derivatives = gradient[None, None][:, : demand.order]
+        settled = Settled.of("float64", np.array([log_z]), np.ones(1), np.array([error]), derivatives)
         return Outcome(settled, np.array([good]))

@@ -86,45 +86,53 @@ class Correlation(Quantity):
         error = errors[:, 0] * (np.abs(directions).sum(axis=1) * _largest(slopes) + np.abs(along)) + errors[:, 1]
         return along[:, None] * slopes + differences[:, 1], error
 
-    @np.errstate(all="ignore")
-    def in_floats(self, route: OnPaths, rows: Rows, parts: int) -> Outcome:
-        masks, _ = self._paths(route, rows)
+    def _demand_of_p(self, route: OnPaths) -> Demand:
+        """It gets four fifths of the error that is allowed, and Q the rest."""
         relative = self.relative_error(route)
-        demand = Demand(
+        return Demand(
             0.8 * relative,
-            self.order > 0,
+            gradient=self.order > 0,
             curvature=self.order > 1,
             gradient_tolerance=relative / 10,
             curvature_tolerance=relative / 10,
             log_scale=-math.inf,
         )
 
-        groups = rows.groups(
-            np.hstack(np.broadcast_arrays(rows.betas, rows.directions)) if self.order > 1 else rows.betas
-        )
-        firsts, group_of = (
-            np.array([places[0] for places in groups]),
-            np.arange(len(groups)).repeat(list(map(len, groups))),
-        )
+    def _denominators(self, route: OnPaths, rows: Rows, masks: Array, parts: int) -> Outcome:
+        """Give Q for each row. Neighbours that differ only in their spins share one sweep."""
+        key = np.hstack(np.broadcast_arrays(rows.betas, rows.directions)) if self.order > 1 else rows.betas
+        groups = rows.groups(key)
+        firsts = np.array([places[0] for places in groups])
+        group_of_row = np.arange(len(groups)).repeat([len(places) for places in groups])
         # Q's derivatives may well be 0. They count only beside those of P.
-        plain_demand = replace(demand, tolerance=0.2 * relative, gradient_scale=1, curvature_tolerance=math.inf)
-        q, is_q_good = settle_in_floats(
-            route, replace(rows[firsts], cases=np.zeros_like(masks[firsts])), plain_demand, parts
-        )
+        tolerance = 0.2 * self.relative_error(route)
+        demand = replace(self._demand_of_p(route), tolerance=tolerance, gradient_scale=1, curvature_tolerance=math.inf)
+        without_paths = replace(rows[firsts], cases=np.zeros_like(masks[firsts]))
+        q, good = settle_in_floats(route, without_paths, demand, parts)
+        return Outcome(q[group_of_row], good[group_of_row])
+
+    @np.errstate(all="ignore")
+    def in_floats(self, route: OnPaths, rows: Rows, parts: int) -> Outcome:
+        masks, _ = self._paths(route, rows)
+        q, is_q_good = self._denominators(route, rows, masks, parts)
         if not is_q_good.any():
             return none_good(rows)
+        demand = self._demand_of_p(route)
         if self.scale:
             demand = replace(demand, log_scale=q.log_z[is_q_good].min() + math.log(self.scale), gradient_scale=1)
-        p, good = settle_in_floats(route, replace(rows, cases=masks), demand, parts)
+        p, is_p_good = settle_in_floats(route, replace(rows, cases=masks), demand, parts)
 
-        values = route.signs(masks) * p.sign * np.exp(np.minimum(p.log_z - q.log_z[group_of], 0))
-        factors, errors = self._over_value(p, q[group_of], rows)
+        values = route.signs(masks) * p.sign * np.exp(np.minimum(p.log_z - q.log_z, 0))
+        factors, errors = self._over_value(p, q, rows)
         answers = values[:, None] * factors
-        good &= is_q_good[group_of] & np.isfinite(answers).all(axis=1)
+        good = is_p_good & is_q_good & np.isfinite(answers).all(axis=1)
+        relative = self.relative_error(route)
         if self.order:
             errors = np.abs(values) * (errors + p.error * _largest(factors)) + math.ulp(0) * _largest(factors)
             good &= errors <= relative * np.maximum(_largest(answers), self.scale) + NEGLIGIBLE
-        return Outcome(answers, good & (parts > 1 or rows.rounding() <= relative))
+        if parts == 1:  # the longer rungs do not round beta x J
+            good &= rows.rounding() <= relative
+        return Outcome(answers, good)
 
     def in_balls(self, route: OnPaths, row: Rows, numbers: Numbers) -> tuple[Array, int]:
         (mask, _), weights = self._paths(route, row), weights_in(numbers, row)
@@ -221,31 +229,44 @@ def _hot_walls(
     ]
 
 
+def _tie_breakers(model: HighTemperature, has_ties: bool) -> list[Array]:
+    """Where tied couplings make a pivot vanish, another path of the same length mostly avoids that."""
+    edges = model.embedding.edges
+    height = edges.mean(axis=1) / model.embedding.vertex_count
+    if not has_ties:
+        return [height]
+    return [height, -height, height**2, np.random.default_rng(0).random(len(edges))]
+
+
+def _long_rungs(route: OnPaths, quantity: Correlation) -> list[Rung]:
+    """Each precision is tried plainly and then dithered. Exact zeros are looked for after the first."""
+    rungs = []
+    for parts in DOUBLES:
+        plain = float_rung(route, quantity, parts)
+        rungs.append(plain)
+        if parts == DOUBLES[0]:
+            rungs.append(Rung(partial(quantity.by_residues, route), fewest_rows=plain.fewest_rows))
+        rungs.append(plain._replace(attempt=partial(quantity.dithered, route, parts)))
+    return rungs
+
+
 @np.errstate(all="ignore")
 def _own_rungs(model: HighTemperature, quantity: Correlation, rows: Rows) -> list[Rung]:
     """For pairs that share their couplings. The shortest path carries the largest term of a correlation."""
-    edges, couplings, (lengths, is_zero) = model.embedding.edges, np.abs(rows.scaled()[0]), edge_lengths(rows)
-    inner = model.walls_for(rows) if _is_cold(rows)[0] or model.apart else model
-
-    # Where tied couplings make a pivot vanish, another path of the same length mostly avoids that.
-    height = edges.mean(axis=1) / model.embedding.vertex_count
-    preferences = [height, -height, height**2, np.random.default_rng(0).random(len(edges))]
+    couplings = np.abs(rows.scaled()[0])
     has_ties = len(np.unique(couplings)) < len(couplings)
-    routes = [
-        OnPaths(inner, lengths + 1e-4 * np.fmin(lengths, 1) * each) for each in preferences[: 4 if has_ties else 1]
-    ]
+    lengths, is_zero = edge_lengths(rows)
+    uses_walls = _is_cold(rows)[0] or model.apart
+    inner = model.walls_for(rows) if uses_walls else model
+    routes = [OnPaths(inner, lengths + 1e-4 * np.fmin(lengths, 1) * each) for each in _tie_breakers(model, has_ties)]
     route = routes[-1]
 
     rungs = [Rung(partial(quantity.across_zeros, route, is_zero))] if is_zero.any() else []
     rungs += [float_rung(each, quantity) for each in routes]
-    if inner is model and len(edges) >= _FEWEST_EDGES_FOR_HOT_WALLS:  # a long hot path loses more than walls do
+    if not uses_walls and len(lengths) >= _FEWEST_EDGES_FOR_HOT_WALLS:  # a long hot path loses more than walls do
         rungs += _hot_walls(model, quantity, route, lengths, has_ties)
-    for parts in DOUBLES:
-        rungs.append(plain := float_rung(route, quantity, parts))
-        if parts == DOUBLES[0]:
-            rungs.append(Rung(partial(quantity.by_residues, route), fewest_rows=plain.fewest_rows))
-        rungs.append(plain._replace(attempt=partial(quantity.dithered, route, parts)))
-    return [*rungs, ball_rung(route, quantity, route.walls.first_bits if route.walls else lambda _: 192)]
+    first_bits = route.walls.first_bits if route.walls else lambda _: 192
+    return [*rungs, *_long_rungs(route, quantity), ball_rung(route, quantity, first_bits)]
 
 
 def settle_pairs(model: HighTemperature, quantity: Correlation, rows: Rows) -> Array:

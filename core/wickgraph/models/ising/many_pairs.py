@@ -5,6 +5,7 @@ further spin adds one edge to a minor that is already there. What this leaves op
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 
@@ -104,33 +105,61 @@ def _settle_by_stand_in(model: HighTemperature, quantity: Correlation, rows: Row
     return Outcome(values * found.signs[pairs].prod(axis=1, keepdims=True), good)
 
 
+def _row_by_row(
+    model: HighTemperature, quantity: Correlation, rows: Rows, pairs: Ints
+) -> Iterator[tuple[int, Outcome]]:
+    """Try all the pairs of a row at once, if it has a stand-in or there are enough of them to share its inverse."""
+    edge_count, fewest = max(len(model.embedding.edges), 1), math.inf
+    if pairs.shape[1] == 2:
+        fewest = max(max(model.embedding.vertex_count, 1) / 2, _FEWEST_CELLS_TOGETHER / edge_count)
+    rungs = [
+        Rung(partial(_settle_by_stand_in, model, quantity)),
+        Rung(lambda own: _settle_together(model, quantity, own, fewest), fewest_rows=fewest),
+    ]
+    can_share_the_inverse = len(pairs) >= fewest and edge_count > 1
+    is_worth_trying = may_have_stand_in(model.embedding, rows) | can_share_the_inverse
+    for row in np.flatnonzero(is_worth_trying & (len(pairs) > 0)).tolist():
+        with renumbered(np.full(len(pairs), row)):
+            outcome = climb(replace(rows[np.array([row])], cases=pairs), rungs, may_fail=True)
+        yield row, outcome
+
+
+def _pair_by_pair(
+    model: HighTemperature, quantity: Correlation, rows: Rows, pairs: Ints, is_open: Array
+) -> Iterator[tuple[Ints, Ints, Array]]:
+    """Give each open entry of [row, pair] a sweep of its own. It yields rows, pairs and their values, in chunks."""
+    edge_count, places = max(len(model.embedding.edges), 1), np.flatnonzero(is_open)
+    if len(places) == 0:
+        return
+    keeps_rows_apart = (
+        len(pairs) * edge_count >= _CELLS_OF_A_ROW_ALONE
+    )  # their weights are then not copied for each pair
+    at_once = max(_CELLS_AT_ONCE // edge_count, 1)
+    for block in runs_of(places, places // len(pairs)) if keeps_rows_apart else [places]:
+        for chunk in np.array_split(block, math.ceil(len(block) / at_once)):
+            row_of, pair_of = np.divmod(chunk, len(pairs))
+            own = replace(rows[row_of[:1] if keeps_rows_apart else row_of], cases=pairs[pair_of])
+            with renumbered(row_of):
+                values = settle_pairs(model, quantity, own)[:, 0]
+            yield row_of, pair_of, values
+
+
 def pair_correlations(model: HighTemperature, rows: Rows, pairs: Ints, tolerance: float, atol: float) -> Array:
     """[row, pair]. The error is at most `atol`, or relative to the value `tolerance` times the number of spins."""
-    count, edge_count = max(model.embedding.vertex_count, 1), max(len(model.embedding.edges), 1)
-    distinct, number = distinct_pairs(pairs) if pairs.shape[1] == 2 else (pairs, np.arange(len(pairs)))
-    values, is_open = np.zeros((len(rows), len(distinct))), np.ones((len(rows), len(distinct)), bool)
-    quantity = Correlation(tolerance=tolerance, scale=atol / min(tolerance * count, 1))
-    fewest = max(count / 2, _FEWEST_CELLS_TOGETHER / edge_count) if pairs.shape[1] == 2 else math.inf
-    at_once = max(_CELLS_AT_ONCE // edge_count, 1)
-    is_alone = len(distinct) * edge_count >= _CELLS_OF_A_ROW_ALONE  # such a row's weights are not copied for each pair
+    distinct, place_of_pair = distinct_pairs(pairs) if pairs.shape[1] == 2 else (pairs, np.arange(len(pairs)))
+    relative_error = min(tolerance * max(model.embedding.vertex_count, 1), 1)
+    quantity = Correlation(tolerance=tolerance, scale=atol / relative_error)
+    values = np.zeros((len(rows), len(distinct)))
+    is_open = np.ones(values.shape, bool)
     with budget.counting(values.size) as advance:
-        rungs = [Rung(lambda own: _settle_by_stand_in(model, quantity, own))]
-        rungs.append(Rung(lambda own: _settle_together(model, quantity, own, fewest), fewest_rows=fewest))
-        is_special = may_have_stand_in(model.embedding, rows) | (len(distinct) >= fewest and edge_count > 1)
-        for row in np.flatnonzero(is_special & (len(distinct) > 0)):
-            with renumbered(np.full(len(distinct), row)):
-                answers, good = climb(replace(rows[np.array([row])], cases=distinct), rungs, may_fail=True)
+        for row, (answers, good) in _row_by_row(model, quantity, rows, distinct):
             if good.any():
-                values[row], is_open[row] = answers[:, 0], ~good
+                values[row] = answers[:, 0]
+                is_open[row] = ~good
             if advance:
                 advance(good.sum())
-        places = np.flatnonzero(is_open)
-        for block in runs_of(places, places // len(distinct) * is_alone) if len(places) else ():
-            for part in np.array_split(block, -(-len(block) // at_once)):
-                row_of, pair_of = np.divmod(part, len(distinct))
-                with renumbered(row_of):
-                    own = replace(rows[row_of[:1] if is_alone else row_of], cases=distinct[pair_of])
-                    values[row_of, pair_of] = settle_pairs(model, quantity, own)[:, 0]
-                if advance:
-                    advance(len(part))
-    return values[:, number]
+        for row_of, pair_of, found in _pair_by_pair(model, quantity, rows, distinct, is_open):
+            values[row_of, pair_of] = found
+            if advance:
+                advance(len(found))
+    return values[:, place_of_pair]

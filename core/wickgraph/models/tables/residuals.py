@@ -66,29 +66,47 @@ def _propagated(reduction: TableReduction, rows: Array, sources: Array) -> Array
     return responses
 
 
+def _weighted_sum(sizes: Array, weights: Array, axis: int | tuple[int, ...]) -> Array:
+    """A size of 0 counts for nothing, even beside an infinite weight."""
+    return np.asarray(np.where(sizes > 0, sizes * weights, 0).sum(axis=axis))
+
+
+def _at_an_end(residuals: Array, surroundings: Array, degree: int, place: int) -> tuple[Array, Array]:
+    """From the sizes [row, vertex, state] of both, give two arrays [row, vertex] for the end at this place.
+
+    The first is how much the odd residuals put into that end. The second is the largest surrounding of its pairs.
+    """
+    bits = vertex_tables.state_bits(degree)
+    with_the_end = np.flatnonzero(bits[:, place] == 1)
+    without_it = with_the_end ^ (1 << (degree - 1 - place))
+    pairs = with_the_end[bits[with_the_end].sum(axis=1) == 2]
+    source = _weighted_sum(residuals[..., with_the_end], surroundings[..., without_it], axis=2)
+    return source, surroundings[..., pairs].max(axis=2, initial=0)
+
+
 @np.errstate(all="ignore")
 def effect_of(residuals: Array, reduction: TableReduction, weights: Weights) -> Effect:
     """`residuals` holds their sizes, [row, weight]. No Z may be 0."""
     rows = weights.floats
     lifted = _ByAtoms(reduction).settle(Rows(weights), Demand(1e-6, gradient=True)).gradient
-    first_order, largest = np.zeros((2, len(rows)))
+    first_order, largest_surrounding = np.zeros((2, len(rows)))
     sources, reach, inverse_empty = np.zeros((3, len(rows), len(reduction.embedding.ends)))
     tables = zip(reduction.blocks, reduction.gauged(np, rows), reduction.surroundings(np, rows, lifted), strict=True)
-    for block, table, outside in tables:
-        own, outside, empty = residuals[:, block.columns], np.abs(outside), np.abs(table[..., 0])
-        first_order += np.where(own > 0, own * outside, 0).sum(axis=(1, 2))
-        largest = np.fmax(largest, outside.max(axis=(1, 2)))
-        states, bits = np.arange(2**block.degree), vertex_tables.state_bits(block.degree)
+    for block, table, signed_surroundings in tables:
+        own = residuals[:, block.columns]
+        surroundings = np.abs(signed_surroundings)
+        empty_state = np.abs(table[..., 0])
+        first_order += _weighted_sum(own, surroundings, axis=(1, 2))
+        largest_surrounding = np.fmax(largest_surrounding, surroundings.max(axis=(1, 2)))
         for place, ends in enumerate(block.ends.T):
-            holding = states[bits[:, place] == 1]
-            less_this_end = outside[..., holding ^ 1 << block.degree - 1 - place]
-            sources[:, ends] = np.where(own[..., holding] > 0, own[..., holding] * less_this_end, 0).sum(axis=2)
-            reach[:, ends] = outside[..., holding[bits[holding].sum(axis=1) == 2]].max(axis=2, initial=0) * empty
-            inverse_empty[:, ends] = 1 / empty
+            sources[:, ends], of_pairs = _at_an_end(own, surroundings, block.degree, place)
+            reach[:, ends] = of_pairs * empty_state
+            inverse_empty[:, ends] = 1 / empty_state
+
     responses = _propagated(reduction, rows, sources)
     # A factorisation in floats cannot see a propagator that is large because Z cancels. The surroundings can.
-    nearby = np.where(sources > 0, sources * np.sqrt(reach), 0).sum(axis=1) ** 2
-    second_order = _MARGIN * (np.where(sources > 0, sources * responses, 0).sum(axis=1) + nearby)
+    nearby = _weighted_sum(sources, np.sqrt(reach), axis=1) ** 2
+    second_order = _MARGIN * (_weighted_sum(sources, responses, axis=1) + nearby)
     on_log_z = 1.5 * first_order + second_order
-    on_gradient = (responses * inverse_empty).max(axis=1, initial=0) / largest
+    on_gradient = (responses * inverse_empty).max(axis=1, initial=0) / largest_surrounding
     return Effect(*(np.where(np.isnan(each), np.inf, each) for each in (on_log_z, on_gradient)))
