@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import wickgraph as wg
-from wickgraph.runtime import inputs
+from wickgraph.inputs import types as inputs
 from wickgraph.topology import graph
 from wickgraph_service import client
 

@@ -79,7 +79,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The modules that need an extra load when they are first used."""
+    """What takes time to load is loaded when it is first used."""
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version("wickgraph")
     if name not in ("sinter", "torch"):
         raise AttributeError(f"module 'wickgraph' has no attribute {name!r}")
     return importlib.import_module(f"wickgraph.{name}")

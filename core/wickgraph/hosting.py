@@ -20,6 +20,7 @@ from wickgraph.formats.reading import FORMATS
 from wickgraph.formats.shots import SHOT_FORMATS, read_observable_file, read_shot_file, shot_format_of
 from wickgraph.inference.bounds import metropolis
 from wickgraph.inference.moments import read_samples
+from wickgraph.inference.samples import sample_type
 from wickgraph.inputs.numbers import read_numbers, read_real_row, read_rows, require_unmasked
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.kernel import backends
@@ -38,7 +39,7 @@ from wickgraph.models.registry import MODELS
 from wickgraph.runtime.arrays import Array, as_array
 from wickgraph.runtime.budget import changed, checkpoint, counting, require_memory, return_free_memory
 from wickgraph.runtime.cache import counters, topologies
-from wickgraph.runtime.errors import brief
+from wickgraph.runtime.errors import brief, in_row
 from wickgraph.topology import bisection, left_right_loops, walks
 from wickgraph.topology.cells import CELL_NAMES, as_cell, describe_cell
 from wickgraph.topology.drawing import positions_for
@@ -87,6 +88,7 @@ __all__ = [
     "detection_likelihood",
     "device_names",
     "examination",
+    "in_row",
     "limit_cache",
     "most_lattice_edges",
     "named_fault",
@@ -106,6 +108,7 @@ __all__ = [
     "require_memory",
     "require_unmasked",
     "return_free_memory",
+    "sample_type",
     "settle_together",
     "shot_format_of",
     "spin_derivatives",

@@ -5,7 +5,6 @@ are arrays, or records such as `Rows` and `Settled` that are indexed by row as a
 """
 
 import math
-import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
@@ -15,12 +14,10 @@ import numpy as np
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.cache import counters
-from wickgraph.runtime.errors import LimitError
+from wickgraph.runtime.errors import UNSETTLED, LimitError, cause_of, in_row, row_error
 
 FLOAT_BITS = 53
 ROW_SECONDS = 600  # for a row on a slow rung, unless the caller sets a time limit
-
-_ROW_PREFIX = re.compile(r"^Row \d+ could not be settled\. ")
 
 
 class Outcome(NamedTuple):
@@ -45,15 +42,6 @@ def all_good(answers: Any) -> Outcome:
     return Outcome(answers, np.ones(len(answers), bool))
 
 
-def cause_of(error: Exception) -> str:
-    """An error's message without the number of its row."""
-    return _ROW_PREFIX.sub("", str(error))
-
-
-def _unsettled(code: str, cause: str, row: int, open_rows: Ints) -> LimitError:
-    return LimitError(code, f"Row {row} could not be settled. {cause}", row=int(row), rows=open_rows.tolist())
-
-
 @contextmanager
 def renumbered(places: Ints) -> Iterator[None]:
     """Make an error about row r of a part of a batch name row `places[r]`."""
@@ -63,7 +51,7 @@ def renumbered(places: Ints) -> Iterator[None]:
         if "row" not in error.details:
             raise
         open_rows = np.unique(places[error.details["rows"]])
-        raise _unsettled(error.code, cause_of(error), places[error.details["row"]], open_rows) from None
+        raise in_row(error, places[error.details["row"]], rows=open_rows.tolist()) from None
 
 
 class Gathered:
@@ -99,7 +87,7 @@ def climb(rows: Any, rungs: Iterable[Rung], may_fail: bool = False, company: int
             limits.progress((told := settled) / count)
 
     def failure(code: str, cause: str, row: int) -> LimitError:
-        return _unsettled(code, cause, row, np.flatnonzero(~found.good))
+        return row_error(LimitError, code, UNSETTLED, row, cause, rows=np.flatnonzero(~found.good).tolist())
 
     def attempt(rung: Rung, places: Ints) -> None:
         changes: dict[str, Any] = {}

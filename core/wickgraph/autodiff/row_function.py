@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import cause_of
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, Demand, Settled
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
-from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.errors import WickgraphError, cause_of
 from wickgraph.runtime.isolation import isolated
 
 _ABOUT_ALL_ROWS = (

@@ -16,7 +16,7 @@ from wickgraph.models.evidence import common_length
 from wickgraph.models.ising.beliefs import log_2cosh
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import LimitError, WickgraphError, brief
+from wickgraph.runtime.errors import UNSETTLED, LimitError, WickgraphError, brief, row_error
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.cells import Cell, CellLike, as_cell
@@ -133,6 +133,6 @@ def bulk(cell: CellLike, weights: NumbersLike = 1.0, model: str = "ising", beta:
         local = (log_2cosh(rows) - math.log(2)).sum(axis=1) / len(cell.sites) + math.log(2)
         log_z, grad, error = log_z + local, (grad + np.tanh(rows) / len(cell.sites)) * betas, error + 2.0**-50 * local
     for row in np.flatnonzero(~(error <= DEFAULT_TOLERANCE * np.maximum(1, np.abs(log_z))))[:1].tolist():
-        message = f"Row {row} could not be settled. Its integral has an error of {error[row]:.0e}. Use a large torus."
-        raise LimitError("precision_limit", message, row=row, rows=[row])
+        cause = f"Its integral has an error of {error[row]:.0e}. Use a large torus."
+        raise row_error(LimitError, "precision_limit", UNSETTLED, row, cause, rows=[row])
     return Bulk(log_z, grad, error)

@@ -41,7 +41,7 @@ class Weights(NamedTuple):
         return Weights(floats, originals if originals.dtype == object and not np.iscomplexobj(floats) else floats)
 
 
-def _number(value: Any, place: str) -> Any:
+def _number(value: Any, name: str, index: Any) -> Any:
     if isinstance(value, str):
         # FLINT reads integers of any length, which Python refuses to do.
         if ratio := _RATIO.fullmatch(value):
@@ -55,7 +55,7 @@ def _number(value: Any, place: str) -> Any:
         return Fraction(value) if value.is_finite() else float("nan")
     elif isinstance(value, numbers.Complex):
         return value.item() if isinstance(value, np.generic) else value
-    raise WickgraphError("invalid_weights", f'{place}: {brief(value)} is not a number. Write 2, 0.5 or "1/3".')
+    raise _refusal("invalid_weights", name, index, f': {brief(value)} is not a number. Write 2, 0.5 or "1/3".')
 
 
 def _bytes_when_read(value: Any) -> int:
@@ -80,6 +80,12 @@ def as_floats(values: Array) -> Array:
 
 def _place(name: str, index: Any) -> str:
     return name + "".join(f"[{part}]" for part in index)
+
+
+def _refusal(code: str, name: str, index: Any, fault: str) -> WickgraphError:
+    """About the number at this index of an argument."""
+    details = {"row": int(index[0])} if name == "weights" and len(index) == 2 else {}
+    return WickgraphError(code, _place(name, index) + fault, **details)
 
 
 def _from_torch(tensor: Any) -> Array:
@@ -125,13 +131,13 @@ def read_numbers(values: Any, name: str) -> Weights:
         for count, (index, value) in enumerate(np.ndenumerate(originals)):
             if count % _NUMBERS_AT_ONCE == 0:
                 checkpoint()
-            originals[index] = _number(value, _place(name, index))
+            originals[index] = _number(value, name, index)
         floats = as_floats(originals)
         is_rational = [isinstance(value, numbers.Rational) for value in originals.flat]
         finite = np.isfinite(floats) | np.array(is_rational, bool).reshape(floats.shape)
     if not finite.all():
         index = tuple(np.argwhere(~finite)[0])
-        raise WickgraphError("not_finite", f"{_place(name, index)} is {floats[index]}. Give finite numbers.")
+        raise _refusal("not_finite", name, index, f" is {floats[index]}. Give finite numbers.")
     return Weights(floats, originals)
 
 
@@ -139,7 +145,7 @@ def require_floats(numbers: Weights, name: str) -> Weights:
     """For numbers that have to be used as floats."""
     if not (finite := np.isfinite(numbers.floats)).all():
         index = np.argwhere(~finite)[0]
-        raise WickgraphError("overflow", f"{_place(name, index)} is beyond the range of float64. Scale it down.")
+        raise _refusal("overflow", name, index, " is beyond the range of float64. Scale it down.")
     return numbers
 
 
@@ -173,6 +179,11 @@ def read_real_row(values: Any, count: int, layout: str, name: str = "weights") -
         raise WickgraphError("invalid_weights", f"{name}: give a single row of real numbers within float64's range.")
     row: Array = rows[0]
     return row
+
+
+def require_count(name: str, value: Any) -> None:
+    if not isinstance(value, int | np.integer) or value < 0:
+        raise WickgraphError("invalid_count", f"{name}: got {brief(value)}. Give a whole number of 0 or more.")
 
 
 def as_rationals(row: Array) -> Array:

@@ -28,7 +28,7 @@ from wickgraph.models.asking import Accuracy, Question, has_gradient, read_outpu
 from wickgraph.models.labelled import by_edge
 from wickgraph.routes.choice import PFAFFIAN, Family, choose, is_automatic, known_embedding
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.errors import IN_ROW, WickgraphError, row_error
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.graph import Graph, GraphLike, as_graph
@@ -100,7 +100,7 @@ class Estimate(NamedTuple):
 def _within_range(values: Array, name: str, remedy: str) -> Array:
     if not np.isfinite(values).all():
         row = int(np.argmin(np.isfinite(values).all(axis=1)))
-        raise WickgraphError("overflow", f"Row {row}: {name} is beyond the range of float64. {remedy}", row=row)
+        raise row_error(WickgraphError, "overflow", IN_ROW, row, f"{name} is beyond the range of float64. {remedy}")
     return values
 
 

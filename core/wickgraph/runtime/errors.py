@@ -1,6 +1,8 @@
 """The errors that the library raises on purpose."""
 
-from typing import Any
+from typing import Any, TypeVar
+
+Error = TypeVar("Error", bound="WickgraphError")
 
 
 class WickgraphError(ValueError):
@@ -54,3 +56,31 @@ def brief(value: object, width: int = 40) -> str:
     """A value's repr, cut short for use in a message."""
     text = repr(value)
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+UNSETTLED, IN_ROW, IN_WEIGHTS = "Row {} could not be settled. ", "Row {}: ", "weights[{}]"
+"""How the message of an error about one row begins. The row itself is its detail `row`."""
+
+
+def row_error(kind: type[Error], code: str, heading: str, row: int, cause: str, **details: Any) -> Error:
+    return kind(code, heading.format(int(row)) + cause, **details, row=int(row))
+
+
+def _heading_and_cause(error: WickgraphError) -> tuple[str, str]:
+    for heading in (UNSETTLED, IN_ROW, IN_WEIGHTS) if "row" in error.details else ():
+        if str(error).startswith(beginning := heading.format(error.details["row"])):
+            return heading, str(error).removeprefix(beginning)
+    return "", str(error)
+
+
+def cause_of(error: WickgraphError) -> str:
+    """Give an error's message without the sentence or the words that name its row."""
+    heading, cause = _heading_and_cause(error)
+    return str(error) if heading == IN_WEIGHTS else cause
+
+
+def in_row(error: Error, row: int, **details: Any) -> Error:
+    """Make the same error about another row, as when a part of a batch has raised it."""
+    heading, cause = _heading_and_cause(error)
+    others = {name: value for name, value in (error.details | details).items() if name != "row"}
+    return row_error(type(error), error.code, heading, row, cause, **others)

@@ -33,6 +33,8 @@ def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first line is a header")
     reading.add_argument("--format", choices=FORMATS, metavar="NAME", help=f"if in doubt: {', '.join(FORMATS)}")
     reading.add_argument("--weight-attribute", metavar="NAME", help="the edge attribute or column to use, or none")
+    about = "the file's numbers are those of the energy H = +sum J s s' + sum h s"
+    reading.add_argument("--negate", action="store_true", help=about)
     reading.add_argument("--evidence", metavar="FILE", help="for a UAI model: the states of observed variables")
     output = parser.add_argument_group("output")
     style = output.add_mutually_exclusive_group()

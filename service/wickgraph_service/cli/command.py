@@ -145,6 +145,7 @@ def model_fields(arguments: Namespace, instance: wg.Instance) -> Content:
     weights: Any = plain_numbers(instance.weights)
     if arguments.weights is not None:
         rows = wg.read_weights(arguments.weights)
+        rows = -rows if arguments.negate else rows
         weights = rows if rows.dtype == float else [plain_numbers(row) for row in rows.tolist()]
     elif arguments.model == instance.model:
         pass

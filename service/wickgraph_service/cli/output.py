@@ -30,7 +30,7 @@ def what_was_read(instances: list[wg.Instance], arguments: Namespace) -> str:
     )
     convention = first.convention if arguments.model in ("ising", first.model) else "weights as written"
     if getattr(arguments, "weights", None):
-        convention = f"weights from {arguments.weights}, as written"
+        convention = f"weights from {arguments.weights}, {'negated' if arguments.negate else 'as written'}"
     elif first.weights is None and arguments.model in ("ising", "dimer") and arguments.command != "fit":
         convention += "; the file has none, so all are 1"
     fields = f", {sum(map(bool, first.fields))} fields" if first.fields else ""

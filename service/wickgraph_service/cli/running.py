@@ -4,13 +4,14 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import orjson
 
 import wickgraph as wg
-from wickgraph.hosting import describe
+from wickgraph.hosting import AS_WRITTEN, describe
 from wickgraph_service.cli import output, plots
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
 from wickgraph_service.cli.command import Command
@@ -19,6 +20,7 @@ from wickgraph_service.operations.evaluate_many import ManyRequest
 from wickgraph_service.wire.json_text import Content, describe_instance, to_json, validate
 
 _NOT_ABOUT_ONE_GRAPH = {"unreachable", "unauthorized", "bad_reply", "invalid_file", "invalid_temperature"}
+_NEGATED = "weights negated: the Ising weight is exp(-beta (sum J s s' + sum h s))"
 _GRAPHS_AT_ONCE = 1000
 _SECONDS_TO_FINISH = 0.5  # for a search, after its own limit
 
@@ -90,6 +92,22 @@ def _read(arguments: Namespace) -> list[wg.Instance]:
         ) from None
 
 
+def _negated(arguments: Namespace, instance: wg.Instance) -> wg.Instance:
+    if arguments.model != "ising" or arguments.command == "fit":
+        raise wg.WickgraphError("invalid_request", "--negate is for an Ising model's own couplings. Leave it out.")
+    if instance.convention != AS_WRITTEN:
+        message = f"--negate: a {instance.format} file has a convention of its own, which is applied. Leave it out."
+        raise wg.WickgraphError("invalid_request", message)
+    return replace(
+        instance,
+        weights=[-weight for weight in instance.weights or [1] * instance.graph.edge_count],
+        fields=None if instance.fields is None else [-field for field in instance.fields],
+        log_offset=-instance.log_offset,
+        convention=_NEGATED,
+        notes=instance.notes if instance.weights else ["The file has no weights, so each J is 1.", *instance.notes],
+    )
+
+
 def _take_as_tables(arguments: Namespace) -> None:
     """For a file that holds tables and no Ising model."""
     is_heated = (getattr(arguments, "beta", None) or getattr(arguments, "temperature", None) or [1]) != [1]
@@ -134,6 +152,8 @@ def _answer(
 
 def run(command: Command, arguments: Namespace) -> int:
     instances, connection, replies, failures = _read(arguments), None, list[Content](), 0
+    if arguments.negate:
+        instances = [_negated(arguments, instance) for instance in instances]
     if instances[0].model == "tables":
         _take_as_tables(arguments)
     if arguments.url:

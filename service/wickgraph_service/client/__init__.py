@@ -19,6 +19,7 @@ from wickgraph.hosting import (
     named_fault,
     number_legs,
     read_numbers,
+    sample_type,
     weights_for_each,
 )
 from wickgraph_service.client.connection import Connection, error_of
@@ -161,6 +162,9 @@ def _add_operation(operation: Operation) -> None:
             arguments |= (
                 {"weights": arguments.pop("tables")} if {"tables", "weights"} & arguments.keys() == {"tables"} else {}
             )
+        if model is not None and "dtype" in arguments:  # of samples, which travel as whole numbers
+            dtype = sample_type(arguments.pop("dtype"), has_spins=model._name == "ising")
+            return call(connection, arguments | {"model": model}).astype(dtype)
         if "cell" in arguments:
             caller, cell = Caller(wg.Graph([])), describe_cell(as_cell(arguments.pop("cell")))
             reply = connection.post_json(route, plain(arguments) | {"cell": cell})
@@ -171,7 +175,8 @@ def _add_operation(operation: Operation) -> None:
                 plain(in_order(caller.graph, "ising", arguments)) | {"graph": describe(caller.graph, labelled=False)},
             )
         else:
-            reply, caller = model._post(route, model._request(arguments))
+            own = model._constants if "edge_tables" in operation.request.model_fields else {}
+            reply, caller = model._post(route, model._request(own | arguments))
         return _result(operation, reply, caller)
 
     if operation.function is not None:

@@ -24,6 +24,7 @@ class ApproximateRequest(GraphRequest):
     beta: float | None = None
     given: Given = None
     edge_tables: SkipValidation[list[Matrix]] | None = None
+    gauge: SkipValidation[list[list[Matrix]]] | None = None
     corrections: bool = True
 
 
@@ -48,10 +49,12 @@ def _cost(request: ApproximateRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: ApproximateRequest, graph: wg.Graph) -> Content:
-    options = request.present("tables", "weights", "corrections", "edge_tables", "fields", "beta")
-    reply = content_of(
-        wg.approximate(wg.Ising(graph) if request.model == "ising" else graph, **options, **given_of(request, graph))
-    )
+    options = request.present("tables", "weights", "corrections", "fields", "beta") | given_of(request, graph)
+    of_tables = request.present("edge_tables", "gauge")
+    if request.model == "ising" and of_tables:
+        raise wg.WickgraphError("invalid_request", f"{min(of_tables)} is for tables. Leave it out for spins.")
+    model = wg.Ising(graph) if request.model == "ising" else wg.Tables(graph, **of_tables)
+    reply = content_of(wg.approximate(model, **options))
     for name in ("weights", "gauge") * np.iscomplexobj(reply["gauge"]):
         reply[name], reply[f"{name}_imag"] = reply[name].real, reply[name].imag
     return reply | {"rotation": graph.rotation}

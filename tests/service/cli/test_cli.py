@@ -215,3 +215,36 @@ def test_twisted_ground_states_and_atol(run, tmp_path):
     loose, strict = (run("eval", path, "--grad", "--json", *more)["grad"] for more in (["--atol", "1e-3"], []))
     np.testing.assert_allclose(loose, strict, atol=1e-3)
     assert "atol" in run("eval", path, "--atol", "-1", status=1).err
+
+
+def test_negate_reads_an_energy(run, tmp_path):
+    (tmp_path / "model.txt").write_text("0 1 1\n1 2 2\n2 0 0.5\n0 0 0.3\n")
+    (tmp_path / "bare.txt").write_text("0 1\n1 2\n2 0\n")
+    (tmp_path / "rows.csv").write_text("1,2,0.5\n")
+    spins = 1 - 2 * (np.arange(8)[:, None] >> np.arange(3) & 1)
+    products = spins * np.roll(spins, -1, axis=1)
+    energies = products @ [1, 2, 0.5] + 0.3 * spins[:, 0]
+    found = run("eval", tmp_path / "model.txt", "--negate", "--json")["log_z"]
+    assert found == pytest.approx([np.log(np.exp(-energies).sum())])
+    assert run("ground-state", tmp_path / "model.txt", "--negate", "--json")["energy"] == pytest.approx(energies.min())
+    for options, couplings in [([], [1, 1, 1]), (["--weights", tmp_path / "rows.csv"], [1, 2, 0.5])]:
+        found = run("eval", tmp_path / "bare.txt", "--negate", "--json", *options)["log_z"]
+        assert found == pytest.approx([np.log(np.exp(-products @ couplings).sum())])
+    assert "--negate" in run("eval", tmp_path / "bare.txt", "--negate", "--model", "dimer", status=1).err
+    (tmp_path / "model.uai").write_text("MARKOV 2 2 2 1 2 0 1 4 1 2 3 4")
+    assert "convention of its own" in run("eval", tmp_path / "model.uai", "--negate", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("bad_row", "options", "place"),
+    [
+        ("1e-310,1e-310", ["--model", "dimer", "--grad"], "Row 150: grad"),
+        ("1,1e999", ["--model", "ising"], "weights[150][1]"),
+    ],
+)
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_an_error_names_its_row_among_all_the_pieces(run, tmp_path, server, bad_row, options, place, is_remote):
+    (tmp_path / "two.txt").write_text("0 1\n2 3\n")
+    (tmp_path / "rows.csv").write_text("\n".join(["1,2"] * 150 + [bad_row] + ["1,2"] * 49))
+    options = [*options, "--weights", tmp_path / "rows.csv", *["--url", server.url] * is_remote]
+    assert place in run("eval", tmp_path / "two.txt", *options, status=1).err

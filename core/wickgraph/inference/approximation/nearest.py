@@ -162,7 +162,7 @@ def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) ->
 @isolated
 @np.errstate(all="ignore")
 def approximate(
-    graph: GraphLike | Ising,
+    graph: GraphLike | Ising | Tables,
     tables: WeightsLike | None = None,
     corrections: bool = True,
     *,
@@ -175,10 +175,10 @@ def approximate(
     """Estimate ln|Z| of a planar model that is not a Pfaffian: spins in any fields, or any real edge-binary tables.
 
     Args:
-        graph: An `Ising` model, or the graph of the tables.
+        graph: An `Ising` or `Tables` model, or the graph of the tables.
         tables: [edge] couplings for an Ising model, or one row of `Tables`.
         corrections: Whether to correct to second order in the model's distance from Wick form.
-        edge_tables: [edge, 2, 2], if the tables have them.
+        edge_tables: [edge, 2, 2], if the tables of a bare graph have them.
         weights: Another name for `tables`.
         fields, beta, given: For an Ising model, one row of each, as in `Ising.evaluate`.
 
@@ -192,11 +192,13 @@ def approximate(
     if (tables is None) == (weights is None) and not (tables is None and isinstance(graph, Ising)):
         raise WickgraphError("invalid_weights", "Give the model's numbers once, as tables or as weights.")
     numbers = weights if tables is None else tables
-    if not isinstance(graph, Ising):
-        if isinstance(graph, Model) or any(each is not None for each in (fields, beta, given)):
-            message = "approximate takes an Ising model with its fields, beta and evidence, or a graph with tables."
-            raise WickgraphError("unsupported_model", message)
-        return _of_tables(Tables(graph, edge_tables), numbers, corrections)
-    if edge_tables is not None:
-        raise WickgraphError("invalid_request", "edge_tables go with a graph and tables. Leave them out for spins.")
-    return _of_spins(graph.graph, *one_row(graph, "approximate", numbers, beta, fields, given), corrections)
+    if isinstance(graph, Model) and edge_tables is not None:
+        raise WickgraphError("invalid_request", "edge_tables go with a bare graph. Leave them out beside a model.")
+    model = graph if isinstance(graph, Model) else Tables(graph, edge_tables)
+    if isinstance(model, Ising):
+        return _of_spins(model.graph, *one_row(model, "approximate", numbers, beta, fields, given), corrections)
+    has_spin_arguments = any(each is not None for each in (fields, beta, given))
+    if not isinstance(model, Tables) or model.alphabet != 2 or has_spin_arguments:
+        message = "approximate takes an Ising model with its fields, beta and evidence, or edge-binary tables."
+        raise WickgraphError("unsupported_model", message)
+    return _of_tables(model, numbers, corrections)

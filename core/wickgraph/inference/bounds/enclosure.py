@@ -10,14 +10,17 @@ from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.inference.bounds.annealing import Estimate
 from wickgraph.inference.bounds.planar_parts import Target
 from wickgraph.inference.bounds.search import Search
+from wickgraph.inputs.numbers import require_count
 from wickgraph.inputs.types import FieldsLike, GivenLike, WeightsLike
 from wickgraph.models.ising.free_spins import one_row
 from wickgraph.models.ising.model import Ising
+from wickgraph.models.model import Model
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
-from wickgraph.topology.graph import GraphLike, as_graph
+from wickgraph.topology.graph import GraphLike
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Bound(Tabular):
 
 @isolated
 def bound(
-    graph: GraphLike,
+    graph: GraphLike | Ising,
     weights: WeightsLike,
     fields: FieldsLike | None = None,
     *,
@@ -75,7 +78,7 @@ def bound(
     """Enclose and estimate ln Z of an Ising model on any graph, with any fields.
 
     Args:
-        graph: The graph, which need not be planar.
+        graph: An `Ising` model, or its graph. It need not be planar.
         weights: [edge] couplings.
         fields: [vertex].
         beta: The inverse temperature.
@@ -92,7 +95,12 @@ def bound(
     >>> print(f"{found.lower:.4f} {found.upper:.4f}")
     3.5271 3.5271
     """
-    model, pins = one_row(Ising(graph := as_graph(graph)), "bound", weights, beta, fields, given)
+    if isinstance(graph, Model) and not isinstance(graph, Ising):
+        raise WickgraphError("unsupported_model", f"bound is for Ising models, not {type(graph).__name__}.")
+    ising = graph if isinstance(graph, Ising) else Ising(graph)
+    graph = ising.graph
+    model, pins = one_row(ising, "bound", weights, beta, fields, given)
+    require_count("count", count)
     target = Target.of(graph.edge_indices, model.couplings, model.fields)
     with budget.counting(time_limit) as advance:
         search = Search(target, model.constant, time_limit, seed, advance)

@@ -19,7 +19,7 @@ from wickgraph.inputs.numbers import Weights, as_rationals, read_numbers
 from wickgraph.routes.factors import ends_at_vertices
 from wickgraph.runtime.arrays import Array, starts_of
 from wickgraph.runtime.budget import checkpoint, require_memory
-from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.errors import IN_ROW, WickgraphError, brief, row_error
 from wickgraph.topology.graph import Graph
 
 _WORTH_A_PIVOT = 1e-9  # of an entry's terms
@@ -168,11 +168,9 @@ def settle_row(
 ) -> Settled:
     def finished(binary: _Binary, settled: Settled) -> Settled:
         if demand.gradient and not all(split.keeps_gradient for split in binary.splits.values()):
-            raise WickgraphError(
-                "unsupported_output",
-                f"Row {number}: the gradient by these tables needs more than two directions on an edge. Ask for it "
-                'with method="auto".',
-            )
+            cause = "the gradient by these tables needs more than two directions on an edge."
+            advice = 'Ask for it with method="auto".'
+            raise row_error(WickgraphError, "unsupported_output", IN_ROW, number, f"{cause} {advice}")
         if demand.gradient:
             return replace(settled, derivatives=binary.pulled_back(settled.gradient[0])[:, None])
         return replace(

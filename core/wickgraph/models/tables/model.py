@@ -30,7 +30,7 @@ from wickgraph.routes.choice import Family, by_contraction, cheapest_allowed
 from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.errors import IN_ROW, WickgraphError, brief, row_error
 from wickgraph.runtime.isolation import isolated
 from wickgraph.topology.graph import GraphLike, embedding_of
 
@@ -189,10 +189,8 @@ class Tables(Model):
         read_outputs(asked, _OUTPUTS)
         result = super()._evaluate(route, rows, asked, accuracy, vectors)
         if "grad_z" in asked and (result.sign == 0).any():
-            raise WickgraphError(
-                "unsupported_output",
-                f"Row {np.argmax(result.sign == 0)}: tables have no grad_z where Z = 0. Use the wick or dimer model.",
-            )
+            cause = "tables have no grad_z where Z = 0. Use the wick or dimer model."
+            raise row_error(WickgraphError, "unsupported_output", IN_ROW, int(np.argmax(result.sign == 0)), cause)
         return result
 
     def _search(self, rows: Weights, demand: Demand, number: int) -> tuple[Outcome, TableReduction | None]:

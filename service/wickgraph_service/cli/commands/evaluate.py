@@ -1,6 +1,5 @@
 """wickgraph eval."""
 
-import re
 import warnings
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import wickgraph as wg
+from wickgraph.hosting import in_row
 from wickgraph_service.cli import plots
 from wickgraph_service.cli.command import (
     Command,
@@ -102,13 +102,6 @@ def _with_offset(arguments: Namespace, instance: wg.Instance, betas: Any, reply:
     return reply
 
 
-def _renumbered(error: wg.WickgraphError, first_row: int) -> wg.WickgraphError:
-    message = re.sub(
-        r"(?<=^Row )\d+|(?<=^weights\[)\d+(?=\][\[:])", lambda row: str(int(row[0]) + first_row), str(error)
-    )
-    return wg.WickgraphError(error.code, message)
-
-
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     """A sweep goes in pieces, so that its finished rows can be printed if it is stopped."""
     model, betas = model_fields(arguments, instance), betas_of(arguments)
@@ -129,7 +122,10 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
         try:
             piece = _run_piece(arguments, instance, run, own, own_betas)
         except wg.WickgraphError as error:
-            raise _renumbered(error, start * (temperatures if is_product else 1)) from None
+            if "row" not in error.details:
+                raise
+            first_row = start * temperatures if is_product else start
+            raise in_row(error, first_row + error.details["row"]) from None
         if arguments.product:
             piece["row"] = (start * is_product + np.arange(len(piece["log_z"])) // temperatures).tolist()
         reply = {
