@@ -3,7 +3,9 @@ import os
 
 import pytest
 
+import wickgraph as wg
 from processes import run_python
+from wickgraph.runtime import workers
 from wickgraph.runtime.workers import cpu_quota
 
 QUOTAS = {
@@ -35,3 +37,15 @@ print(len(wg.Ising(wg.Graph.lattice("square", (20, 20))).evaluate(np.ones((500, 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_one_allowed_core_starts_no_thread():
     assert run_python(ONE_CORE, WICKGRAPH_BACKEND="numba") == ["500"]
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_chunks_are_counted_in_order_and_can_be_stopped(threads):
+    chunks, told = workers.chunks_of(range(10), 4), []
+    with wg.limits(progress=told.append):
+        assert workers.map_chunks(sum, chunks, threads) == [6, 22, 17]
+        assert told == sorted(told) and len(set(told)) == 3 and told[-1] == 1
+        workers.map_chunks(len, chunks, threads, done_by=lambda count: count / 2)
+        assert told[-1] == 0.5
+    with wg.limits(seconds=-1), pytest.raises(wg.LimitError):
+        workers.map_chunks(sum, chunks, threads)

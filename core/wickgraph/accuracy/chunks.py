@@ -64,9 +64,4 @@ def rows_at(rows: Rows, places: Ints) -> Rows:
 def in_chunks(run: Callable[[Rows], TwinRun], rows: Rows, places: Ints, chunking: tuple[int, int], keep: Keep) -> None:
     """Sweep the rows at these places."""
     size, at_once = chunking
-
-    def run_chunk(start: int) -> None:
-        own = places[start : start + size]
-        keep(own, run(rows_at(rows, own)))
-
-    workers.share_out(run_chunk, range(0, len(places), size), at_once)
+    workers.share_out(lambda own: keep(own, run(rows_at(rows, own))), workers.chunks_of(places, size), at_once)

@@ -13,8 +13,8 @@ from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.inputs.numbers import as_floats
 from wickgraph.kernel.exact.numbers import Numbers
-from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime import budget, workers
+from wickgraph.runtime.arrays import Array, Ints
 
 
 class Route(ABC):
@@ -74,17 +74,17 @@ class DirectSum(Route):
         is_held |= (np.asarray(rows.weights.originals) == 0).astype(bool) | (rows.betas == 0)
         places = np.flatnonzero(np.broadcast_to((is_held & np.isfinite(weights)).all(axis=1), len(rows)))
         weights = np.broadcast_to(weights, (len(rows), weights.shape[1]))
-        with budget.counting(len(rows), completes=False) as advance:
-            for start in range(0, len(places), self.rows_at_once):
-                chunk = places[start : start + self.rows_at_once]
-                if demand.curvature:
-                    directions = np.broadcast_to(as_floats(np.asarray(rows.directions)), weights.shape)
-                    outcome = self.sum_with_curvature(weights[chunk], directions[chunk], demand)
-                else:
-                    outcome = self.sum_floats(weights[chunk], demand)
-                found.add(chunk, outcome)
-                if advance:
-                    advance(outcome.good.sum())
+
+        def settle_chunk(chunk: Ints) -> float:
+            if demand.curvature:
+                directions = np.broadcast_to(as_floats(np.asarray(rows.directions)), weights.shape)
+                outcome = self.sum_with_curvature(weights[chunk], directions[chunk], demand)
+            else:
+                outcome = self.sum_floats(weights[chunk], demand)
+            found.add(chunk, outcome)
+            return float(outcome.good.sum() * len(places) / len(rows))  # the other rows stay open
+
+        workers.map_chunks(settle_chunk, workers.chunks_of(places, self.rows_at_once), done_by=float)
         return Outcome(found.answers, found.good)
 
     def rungs(self, quantity: Quantity) -> list[Rung]:

@@ -114,19 +114,15 @@ def in_groups(groups: list[Ints], rows: Rows, settle: Callable[[Rows], Outcome])
     if len(groups) == 1:
         with on_host():
             return settle(rows)
-    with budget.counting(len(rows), completes=False) as advance, on_host():
 
-        def settle_group(places: Ints) -> Outcome:
-            with renumbered(places):
-                outcome = settle(rows[places])
-            if advance:
-                advance(outcome.good.sum())
-            return outcome
+    def settle_group(places: Ints) -> Outcome:
+        with renumbered(places):
+            return settle(rows[places])
 
-        for places, outcome in zip(
-            groups, workers.share_out(settle_group, groups, workers.worker_count()), strict=True
-        ):
-            found.add(places, outcome)
+    with on_host():
+        outcomes = workers.map_chunks(settle_group, groups, workers.worker_count(), lambda own: own.good.sum())
+    for places, outcome in zip(groups, outcomes, strict=True):
+        found.add(places, outcome)
     return Outcome(found.answers, found.good)
 
 

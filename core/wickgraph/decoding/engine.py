@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wickgraph.runtime import budget, workers
+from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 
@@ -63,13 +63,10 @@ def in_batches(
     if priors is None or len(priors) == 1:
         shots, number = distinct_rows(shots)
     size = max(1, min(size, max(-(-len(shots) // workers.worker_count()), _FEWEST_TO_SHARE)))
-    with budget.counting(len(shots)) as advance:
 
-        def batch(start: int) -> Array:
-            answers = work(shots[start : start + size], rows_at(priors, slice(start, start + size)))
-            if advance:
-                advance(len(answers))
-            return answers
+    def batch(places: range) -> Array:
+        own = slice(places.start, places.stop)
+        return work(shots[own], rows_at(priors, own))
 
-        batches = workers.share_out(batch, range(0, len(shots), size), workers.worker_count())
+    batches = workers.map_chunks(batch, workers.chunks_of(range(len(shots)), size), workers.worker_count())
     return np.asarray(np.concatenate([np.zeros((0, width)), *batches])[number])

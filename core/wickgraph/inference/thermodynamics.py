@@ -29,8 +29,8 @@ from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
 from wickgraph.models.ising.stand_ins import StandIn
 from wickgraph.models.states import posed
 from wickgraph.routes.choice import PFAFFIAN
-from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime import budget, workers
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
@@ -193,14 +193,14 @@ def _at_temperatures(method: str, betas: Array, part: Part) -> Array:
     size = max(1, _NUMBERS_AT_ONCE // (len(betas) * len(part.model.edges) + 1))
     if len(rows) == 1:
         return _quantities(route, Rows(rows.weights, betas[:, None]))[None] if len(betas) else values
-    with budget.counting(len(rows)) as advance:
-        for start in range(0, len(rows) * bool(len(betas)), size):
-            places = np.arange(start, min(start + size, len(rows))).repeat(len(betas))
-            with renumbered(places):
-                own = Rows(rows[places].weights, np.resize(betas, (len(places), 1)))
-                values[start : start + size] = _quantities(route, own).reshape(-1, len(betas), 4)
-            if advance:
-                advance(len(places) / len(betas))
+
+    def fill(chunk: Ints) -> None:
+        places = chunk.repeat(len(betas))
+        with renumbered(places):
+            own = Rows(rows[places].weights, np.resize(betas, (len(places), 1)))
+            values[chunk] = _quantities(route, own).reshape(-1, len(betas), 4)
+
+    workers.map_chunks(fill, workers.chunks_of(np.arange(len(rows) if len(betas) else 0), size))
     return values
 
 

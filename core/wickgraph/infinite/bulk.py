@@ -14,7 +14,7 @@ from wickgraph.inputs.numbers import read_numbers, read_rows, require_floats
 from wickgraph.inputs.types import NumbersLike
 from wickgraph.models.evidence import common_length
 from wickgraph.models.ising.beliefs import log_2cosh
-from wickgraph.runtime import budget
+from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import UNSETTLED, LimitError, WickgraphError, brief, row_error
 from wickgraph.runtime.isolation import isolated
@@ -124,11 +124,11 @@ def bulk(cell: CellLike, weights: NumbersLike = 1.0, model: str = "ising", beta:
         return Bulk(log_z, grad, error)
     places = np.flatnonzero([is_ising or has_matching(pencil, row) for row in rows])
     size = max(1, _NUMBERS_AT_ONCE // ((1 + len(cell.bonds)) * int(np.prod(2 * pencil.degrees + 1))))
-    with budget.counting(len(places)) as advance:
-        for some in (places[start : start + size] for start in range(0, len(places), size)):
-            log_z[some], grad[some], error[some] = _half_means(pencil, rows[some], is_ising)
-            if advance:
-                advance(len(some))
+
+    def fill(some: Ints) -> None:
+        log_z[some], grad[some], error[some] = _half_means(pencil, rows[some], is_ising)
+
+    workers.map_chunks(fill, workers.chunks_of(places, size))
     if is_ising:
         local = (log_2cosh(rows) - math.log(2)).sum(axis=1) / len(cell.sites) + math.log(2)
         log_z, grad, error = log_z + local, (grad + np.tanh(rows) / len(cell.sites)) * betas, error + 2.0**-50 * local

@@ -8,7 +8,7 @@ import numpy as np
 
 from wickgraph.accuracy.ladder import renumbered
 from wickgraph.inputs.numbers import read_numbers
-from wickgraph.runtime import budget
+from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.topology.graph import Graph, vertex_numbers
@@ -119,11 +119,10 @@ def by_pattern(patterns: Array, count: int, work: Callable[[Array, Ints | None],
         groups.setdefault(pattern.tobytes(), []).append(place)
     if len(groups) <= 1:
         return work(np.asarray(patterns.any(axis=0)), None)
-    parts = []
-    with budget.counting(count) as advance:
-        for places in map(np.array, groups.values()):
-            with renumbered(places):
-                parts.append(work(patterns[places[0]], places))
-            if advance:
-                advance(len(places))
+
+    def work_on(places: Ints) -> Any:
+        with renumbered(places):
+            return work(patterns[places[0]], places)
+
+    parts = workers.map_chunks(work_on, [np.array(places) for places in groups.values()])
     return _joined(parts, inverse_permutation(np.concatenate(list(groups.values()))))  # type: ignore[no-any-return]

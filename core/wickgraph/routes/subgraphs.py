@@ -16,7 +16,7 @@ from wickgraph.accuracy.rungs import Quantity, float_rung, in_groups
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.routes.descent import draw_in_balls
-from wickgraph.runtime import budget
+from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 
 _FIRST_BLOCK = 4  # samples, which show what rung the rest need
@@ -103,11 +103,15 @@ def draw_batch(
     if shape[0] == 1 and not in_lanes[0]:
         return alone(0)[None]
     states = np.empty(shape, np.int8)
-    with budget.counting(shape[0]) as advance:
-        groups = [np.flatnonzero(in_lanes), *np.flatnonzero(~in_lanes)[:, None]]
-        for places in filter(len, groups):
-            with renumbered(places.repeat(1 if in_lanes[places[0]] else max(shape[1], 1))):
-                states[places] = together(places) if in_lanes[places[0]] else alone(int(places[0]))
-            if advance:
-                advance(len(places))
+
+    def fill(places: Ints) -> None:
+        if in_lanes[places[0]]:
+            with renumbered(places):
+                states[places] = together(places)
+        else:  # its samples climb as rows of their own
+            with renumbered(places.repeat(max(shape[1], 1))):
+                states[places] = alone(int(places[0]))
+
+    groups = [np.flatnonzero(in_lanes), *np.flatnonzero(~in_lanes)[:, None]]
+    workers.map_chunks(fill, [places for places in groups if len(places)])
     return states

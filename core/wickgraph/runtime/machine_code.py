@@ -136,17 +136,13 @@ def function_of(source: Source, companions: Sequence[Source] = ()) -> Callable[.
 def compile_ahead(sources: Sequence[Source]) -> list[str]:
     """Put them all on the disk, with every core. Returns the names of those that were not there."""
     missing = [source for source in sources if disk_cache.read(path_for(source)) is None]
-    groups = [missing[start : start + _SOURCES_IN_A_HELPER] for start in range(0, len(missing), _SOURCES_IN_A_HELPER)]
-    with budget.counting(len(missing)) as advance:
 
-        def compile_group(group: list[Source]) -> None:
-            for source, code in zip(group, _in_a_helper(group), strict=True):
-                disk_cache.write(path := path_for(source), code)
-                if disk_cache.read(path) is None:
-                    message = f"{path.parents[1]} cannot be written. Set WICKGRAPH_CACHE_DIR to a folder that can."
-                    raise WickgraphError("storage_failed", message)
-            if advance:
-                advance(len(group))
+    def compile_group(group: list[Source]) -> None:
+        for source, code in zip(group, _in_a_helper(group), strict=True):
+            disk_cache.write(path := path_for(source), code)
+            if disk_cache.read(path) is None:
+                message = f"{path.parents[1]} cannot be written. Set WICKGRAPH_CACHE_DIR to a folder that can."
+                raise WickgraphError("storage_failed", message)
 
-        workers.share_out(compile_group, groups, workers.worker_count())
+    workers.map_chunks(compile_group, workers.chunks_of(missing, _SOURCES_IN_A_HELPER), workers.worker_count())
     return [source.name for source in missing]

@@ -11,12 +11,21 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 from wickgraph.runtime import budget
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+
+class _Sliceable(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, part: slice, /) -> Any: ...
+
+
+Chunk = TypeVar("Chunk", bound=_Sliceable)
 
 _worker: contextvars.ContextVar[int | None] = contextvars.ContextVar("wickgraph_worker", default=None)
 
@@ -159,3 +168,29 @@ def share_out(work: Callable[[Item], Output], items: Sequence[Item], threads: in
     if failures:
         raise next((failure for failure in failures if not isinstance(failure, Exception)), failures[0])
     return [outputs[index] for index in range(len(items))]
+
+
+def map_chunks(
+    work: Callable[[Chunk], Output],
+    chunks: Sequence[Chunk],
+    threads: int = 1,
+    done_by: Callable[[Output], float] | None = None,
+) -> list[Output]:
+    """Call `work` on each chunk of a job's items, within the caller's limits and telling it of the progress.
+
+    All of a chunk's items then count as done, unless `done_by` says from its output how many are.
+    """
+    with budget.counting(sum(map(len, chunks)), completes=done_by is None) as advance:
+
+        def counted(chunk: Chunk) -> Output:
+            output = work(chunk)
+            if advance:
+                advance(len(chunk) if done_by is None else done_by(output))
+            return output
+
+        return share_out(counted, chunks, threads)
+
+
+def chunks_of(items: Chunk, size: int) -> list[Chunk]:
+    """Cut an array, a list or a range into pieces of this length. The last may be shorter."""
+    return [items[start : start + size] for start in range(0, len(items), size)]

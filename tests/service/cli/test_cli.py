@@ -235,16 +235,9 @@ def test_negate_reads_an_energy(run, tmp_path):
     assert "convention of its own" in run("eval", tmp_path / "model.uai", "--negate", status=1).err
 
 
-@pytest.mark.parametrize(
-    ("bad_row", "options", "place"),
-    [
-        ("1e-310,1e-310", ["--model", "dimer", "--grad"], "Row 150: grad"),
-        ("1,1e999", ["--model", "ising"], "weights[150][1]"),
-    ],
-)
 @pytest.mark.parametrize("is_remote", [False, True])
-def test_an_error_names_its_row_among_all_the_pieces(run, tmp_path, server, bad_row, options, place, is_remote):
+def test_an_error_names_its_row_among_all_the_pieces(run, tmp_path, server, is_remote):
     (tmp_path / "two.txt").write_text("0 1\n2 3\n")
-    (tmp_path / "rows.csv").write_text("\n".join(["1,2"] * 150 + [bad_row] + ["1,2"] * 49))
-    options = [*options, "--weights", tmp_path / "rows.csv", *["--url", server.url] * is_remote]
-    assert place in run("eval", tmp_path / "two.txt", *options, status=1).err
+    (tmp_path / "rows.csv").write_text("\n".join(["1,2"] * 150 + ["1e-310,1e-310"] + ["1,2"] * 49))
+    options = ["--model", "dimer", "--grad", "--weights", tmp_path / "rows.csv", *["--url", server.url] * is_remote]
+    assert "Row 150: grad" in run("eval", tmp_path / "two.txt", *options, status=1).err

@@ -11,8 +11,8 @@ from wickgraph.models.lowest import Lowest, energy_of, rounding_of
 from wickgraph.routes.choice import PFAFFIAN, by_contraction, cheapest_allowed
 from wickgraph.routes.contraction import Contraction
 from wickgraph.routes.states import best_states
-from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime import budget, workers
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.embedding import components
 
@@ -67,15 +67,15 @@ def lowest_spins(part: Part, method: str, seams: Array) -> Lowest:
     signs = np.where(np.pad(seams, ((0, 0), (0, len(model.edges) - seams.shape[1]))), -1, 1)
     states, energies = np.ones((count, len(seams), model.free_count + 1), np.int8), np.zeros((count, len(seams)))
     errors = np.zeros(count)
-    with budget.counting(count) as advance:
-        for number in range(count):
-            row = part.rows[np.array([number])]
-            cases = row.weights.floats * np.sign(row.betas) * signs
-            if method != PFAFFIAN:
-                energy_of(np.abs(cases[0]))
-            states[number, :, :-1], error = _lowest_cases(model, method, cases)
-            energies[number] = list(map(energy_of, cases * states[number][:, model.edges].prod(axis=2)))
-            errors[number] = error + 2 * rounding_of(row)
-            if advance:
-                advance(1)
+
+    def fill(place: Ints) -> None:
+        row, number = part.rows[place], place[0]
+        cases = row.weights.floats * np.sign(row.betas) * signs
+        if method != PFAFFIAN:
+            energy_of(np.abs(cases[0]))  # it refuses weights that would overflow
+        states[number, :, :-1], error = _lowest_cases(model, method, cases)
+        energies[number] = list(map(energy_of, cases * states[number][:, model.edges].prod(axis=2)))
+        errors[number] = error + 2 * rounding_of(row)
+
+    workers.map_chunks(fill, workers.chunks_of(np.arange(count), 1))
     return Lowest(model.spins_of_graph(states[..., :-1], part.spin_signs[:, None, :-1]), energies, errors)

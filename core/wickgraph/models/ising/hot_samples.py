@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import csr_array
 
-from wickgraph.runtime import budget
+from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding
@@ -99,10 +99,10 @@ def hot_samples(
     bath = HeatBath(embedding, couplings, fixed_spins)
     if (sweeps := bath.sweeps_to_forget()) is None:
         return None
-    spins, size = np.empty((count, embedding.vertex_count), np.int8), max(_SPINS_AT_ONCE // embedding.vertex_count, 1)
-    with budget.counting(count) as advance:
-        for block in (spins[start : start + size] for start in range(0, count, size)):
-            block[:] = bath.samples(len(block), sweeps, rng).T
-            if advance:
-                advance(len(block))
+    spins = np.empty((count, embedding.vertex_count), np.int8)
+
+    def fill(block: Array) -> None:
+        block[:] = bath.samples(len(block), sweeps, rng).T
+
+    workers.map_chunks(fill, workers.chunks_of(spins, max(_SPINS_AT_ONCE // embedding.vertex_count, 1)))
     return spins[:, : embedding.vertex_count - fixed_spins]
