@@ -3,6 +3,7 @@
 from fractions import Fraction
 from itertools import combinations
 
+import jax
 import numpy as np
 import pytest
 
@@ -15,6 +16,8 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.accuracy.twins import TwinRun
 from wickgraph.combinatorics.small_cuts import TINY, bags_at_small_cuts
+from wickgraph.infinite import bulk
+from wickgraph.kernel import backends, places
 from wickgraph.models.dimer import reduction
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.ising.beyond import Spins
@@ -46,11 +49,14 @@ def test_a_dither_that_would_show_in_the_hessian_is_refused(monkeypatch, log_wei
     np.testing.assert_allclose(model.evaluate(row, ["hvp"], vectors=vector).hvp, expected, atol=1e-7)
 
 
-def test_tiny_means_of_spins_across_small_cuts():
+@pytest.mark.parametrize("is_contracted", [False, True], ids=["small cuts", "contraction"])
+def test_tiny_means_of_spins(is_contracted):
     """At this temperature a mean is its coupling, to a relative 1e-11."""
     graph = glued(np.random.default_rng(0), 12, 3, K5, (2, 3))
     couplings = 1e-13 * np.random.default_rng(1).normal(size=graph.edge_count)
-    settled = across_cuts(Spins(), graph)[0].settle(Rows.of(couplings), Demand(gradient=True))
+    contraction = by_contraction(Spins(), graph.vertex_count, graph.edge_indices, 1, True).route
+    route = contraction if is_contracted else across_cuts(Spins(), graph)[0]
+    settled = route.settle(Rows.of(couplings), Demand(gradient=True))
     np.testing.assert_allclose(settled.gradient[0], couplings, atol=1e-7 * np.abs(couplings).max())
 
 
@@ -75,13 +81,49 @@ def test_a_tiny_dimer_weight_does_not_magnify_the_error_of_its_piece(monkeypatch
     np.testing.assert_allclose(found, expected, atol=1e-7 * expected.max())
 
 
+def beside_one_twin(model, weights, demand):
+    job, rows, runs = Job(model._reduction, demand, seed=0), Rows.of(weights), []
+    in_chunks(job.run, rows, np.arange(len(rows)), (job.chunking(rows)[0], 1), lambda _, run: runs.append(run))
+    run = TwinRun(*map(np.concatenate, zip(*runs, strict=True)))
+    return run, *job.judged(run)
+
+
 def test_the_error_that_a_lone_twin_states_holds_for_every_row(thinning):
     """The spread alone is too low for about one of these rows in 300."""
     graph = grid(4)
     weights = np.exp(np.random.default_rng(0).uniform(-25, 25, (20_000 // thinning, graph.edge_count)))
-    job, rows, runs = Job(wg.Dimer(graph)._reduction, Demand(1e-3), seed=0), Rows.of(weights), []
-    in_chunks(job.run, rows, np.arange(len(rows)), (job.chunking(rows)[0], 1), lambda _, run: runs.append(run))
-    run = TwinRun(*map(np.concatenate, zip(*runs, strict=True)))
-    error, good = job.judged(run)
+    run, error, good = beside_one_twin(wg.Dimer(graph), weights, Demand(1e-3))
     wrong_by = np.abs(run.logs[:, 0] - np.log(ref.dimer_z(graph, list(weights.T))))
     assert good.mean() > 0.5 and (wrong_by <= error + 1e-13)[good].all()
+
+
+def test_a_lone_twin_that_lands_near_its_row_does_not_pass_a_wrong_gradient(thinning):
+    """Z is linear in each weight, and all its terms are positive, so the reference has no cancellation."""
+    graph = grid(4)
+    logs = np.random.default_rng(1).uniform(-20, 20, (20_000 // thinning, graph.edge_count))
+    weights, edges = list(np.exp(logs).T), range(graph.edge_count)
+    without = [ref.dimer_z(graph, [each * (edge != out) for edge, each in enumerate(weights)]) for out in edges]
+    chances = 1 - np.array(without).T / ref.dimer_z(graph, weights)[:, None]
+    demand = Demand(1e-3, gradient=True, gradient_tolerance=1e-9)
+    run, _, good = beside_one_twin(wg.Dimer(graph, log_weights=True), logs, demand)
+    assert good.mean() > 0.02 and np.abs(run.derivatives[:, 0] - chances)[good].max() <= 1e-11
+
+
+def test_a_pivot_near_overflow_fails_the_probes(costly_backend):
+    network = wg.Dimer([(0, 1)])._reduction.network
+    spread = backends.probed_sweep(network, np.array([[1e260], [1e280]])).spread
+    assert np.isfinite(spread).tolist() == [True, False]
+
+
+@pytest.mark.slow
+def test_a_device_leaves_subnormal_weights_to_the_host():
+    with places.on_device(jax.devices()[0]):
+        result = wg.Dimer([(0, 1), (0, 1)]).evaluate([3e-308, 1e-308])
+    assert result.log_z[0] == pytest.approx(np.log(4e-308), rel=1e-12)
+
+
+def test_an_integral_with_too_large_an_error_is_refused(monkeypatch):
+    half_means = bulk._half_means
+    monkeypatch.setattr(bulk, "_half_means", lambda *own: (*half_means(*own)[:2], 1e-6))
+    with pytest.raises(wg.LimitError, match="error of 1e-06"):
+        wg.bulk("square", 0.2)
