@@ -30,8 +30,6 @@ def public_objects(with_torch=True):
     named += [(f"wickgraph_service.client.{name}", getattr(client, name)) for name in client.__all__]
     for name, value in named:
         yield name, value
-        if not isinstance(value, type):
-            continue
         own = [each.name for each in definition(value).body if isinstance(each, ast.FunctionDef)]
         for member in (each for each in own if not each.startswith("_")):
             held = vars(value)[member]

@@ -89,6 +89,23 @@ def _half_means(pencil: Pencil, rows: Array, is_ising: bool) -> tuple[Array, Arr
     return logs * share, slopes * share, errors[:, 0] * share + 2.0**-50 * (8 + np.abs(logs) * share)
 
 
+def _without_states(rows: Array) -> tuple[Array, Array, Array]:
+    return np.full(len(rows), -np.inf), np.full(rows.shape, np.nan), np.zeros(len(rows))
+
+
+def _integrals(cell: Cell, pencil: Pencil, rows: Array, is_ising: bool) -> tuple[Array, Array, Array]:
+    """Give `_half_means` of all rows, in chunks. Rows of dimers that allow no matching have none."""
+    log_z, grad, error = _without_states(rows)
+    places = np.flatnonzero([is_ising or has_matching(pencil, row) for row in rows])
+    size = max(1, _NUMBERS_AT_ONCE // ((1 + len(cell.bonds)) * int(np.prod(2 * pencil.degrees + 1))))
+
+    def fill(some: Ints) -> None:
+        log_z[some], grad[some], error[some] = _half_means(pencil, rows[some], is_ising)
+
+    workers.map_chunks(fill, workers.chunks_of(places, size))
+    return log_z, grad, error
+
+
 @isolated
 def bulk(cell: CellLike, weights: NumbersLike = 1.0, model: str = "ising", beta: NumbersLike = 1.0) -> Bulk:
     """Compute ln Z for each site of an infinite lattice, and its gradient, also at critical points.
@@ -119,16 +136,9 @@ def bulk(cell: CellLike, weights: NumbersLike = 1.0, model: str = "ising", beta:
             "invalid_weights", "Dimers take weights that are not negative, and no beta. Give exp(-beta E)."
         )
     pencil = kac_ward(cell) if is_ising else kasteleyn(cell)
-    log_z, grad, error = np.full(count, -np.inf), np.full(rows.shape, np.nan), np.zeros(count)
     if pencil is None:
-        return Bulk(log_z, grad, error)
-    places = np.flatnonzero([is_ising or has_matching(pencil, row) for row in rows])
-    size = max(1, _NUMBERS_AT_ONCE // ((1 + len(cell.bonds)) * int(np.prod(2 * pencil.degrees + 1))))
-
-    def fill(some: Ints) -> None:
-        log_z[some], grad[some], error[some] = _half_means(pencil, rows[some], is_ising)
-
-    workers.map_chunks(fill, workers.chunks_of(places, size))
+        return Bulk(*_without_states(rows))
+    log_z, grad, error = _integrals(cell, pencil, rows, is_ising)
     if is_ising:
         local = (log_2cosh(rows) - math.log(2)).sum(axis=1) / len(cell.sites) + math.log(2)
         log_z, grad, error = log_z + local, (grad + np.tanh(rows) / len(cell.sites)) * betas, error + 2.0**-50 * local

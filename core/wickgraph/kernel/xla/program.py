@@ -14,7 +14,7 @@ from wickgraph.kernel.xla.arithmetic import Arithmetic
 from wickgraph.kernel.xla.doubts import back_substitute, longest_rows
 from wickgraph.kernel.xla.forward import factorise
 from wickgraph.kernel.xla.reverse import invert
-from wickgraph.kernel.xla.steps import for_all_rows, gather, or_stand_in
+from wickgraph.kernel.xla.steps import for_all_rows, gather, is_below, or_stand_in
 from wickgraph.kernel.xla.tables import Schedule, Tables, layout_of
 
 
@@ -71,8 +71,9 @@ def sweep_sectors(schedule: Schedule, rows: jax.Array, arithmetic: Arithmetic) -
     return pivots, _slopes(schedule, inputs, factors, arithmetic)[1]
 
 
-def _probes_at(heap: jax.Array, addresses: jax.Array, stride: int) -> list[jax.Array]:
-    return [gather(heap, addresses + stride * probe) for probe in range(PROBE_COUNT)]
+def _probes_at(heap: jax.Array, addresses: jax.Array, offsets: range) -> list[jax.Array]:
+    """An address of 0 is padding, and gets zeros."""
+    return [gather(heap, addresses + offset * is_below(0, addresses)) for offset in offsets]
 
 
 def _cross_product(first: list[jax.Array], second: list[jax.Array]) -> list[jax.Array]:
@@ -87,7 +88,8 @@ def _probed_gradients(schedule: Schedule, inputs: jax.Array, factors: jax.Array,
     norms = longest_rows(schedule.passes[2], schedule.lookups.adjoint_addresses, adjoints, arithmetic)
     factors, norms, slopes = lax.optimization_barrier((factors, norms, slopes))  # the probes take the adjoints' room
     heap = back_substitute(schedule.lookups.slot_at, schedule.passes[3], factors, norms, arithmetic)
-    first, second = _probes_at(heap, tables.uses.first_probes_at, 1), _probes_at(heap, tables.uses.second_probes_at, 1)
+    first = _probes_at(heap, tables.uses.first_probes_at, range(PROBE_COUNT))
+    second = _probes_at(heap, tables.uses.second_probes_at, range(PROBE_COUNT))
     areas = sum(map(jnp.abs, _cross_product(first, second)), jnp.zeros(()))
     return jnp.concatenate([slopes, _through_entries(tables, inputs, areas, is_a_bound=True)], axis=1)
 
@@ -98,10 +100,10 @@ def probe_sectors(schedule: Schedule, rows: jax.Array, arithmetic: Arithmetic) -
     entries = _entries(tables, inputs, 1)
     factors = factorise(schedule.lookups.forward, schedule.passes[0], entries, arithmetic, has_probes=True)
     product = _summary(tables, entries, factors)
-    is_real = for_all_rows(tables.edges.is_real, factors)
-    x, y = _probes_at(factors, tables.edges.probes_at, 2), _probes_at(factors, tables.edges.probes_at + 1, 2)
-    corner = jnp.stack([(is_real * each).sum(axis=(0, 1)) for each in _cross_product(y, x)], axis=1)
-    size = (is_real * sum(each**2 for each in x + y)).sum(axis=(0, 1))
+    x = _probes_at(factors, tables.edges.probes_at, range(0, 2 * PROBE_COUNT, 2))
+    y = _probes_at(factors, tables.edges.probes_at, range(1, 2 * PROBE_COUNT, 2))
+    corner = jnp.stack([each.sum(axis=(0, 1)) for each in _cross_product(y, x)], axis=1)
+    size = sum((each**2 for each in x + y), jnp.zeros(())).sum(axis=(0, 1))
     is_usable = (product.vanished == 0) & (jnp.abs(gather(factors, tables.edges.pivot_at)) <= LARGEST_PIVOT).all((0, 1))
     probed = Probed(*product[:3], corner, jnp.where(is_usable, size, jnp.inf), jnp.zeros((len(rows), 2, 0)))
     if tables.uses is None:
