@@ -39,7 +39,7 @@ def _answers(model: Reduction, demand: Demand, platform: str | None, has_probes:
 
 
 def first_rungs(model: Reduction, rows: jax.Array, demand: Demand, platform: str | None, may_fail: int) -> Answers:
-    """Give ln|Z| and its gradient. If no more than `may_fail` rows of a chunk fail without twins, they stay open."""
+    """Give ln|Z| and its gradient. If no more than `may_fail` rows fail without twins, they stay open."""
 
     def most_rows(has_probes: bool) -> int:
         row_bytes = Task(demand.gradient, has_probes, rows.dtype).bytes_per_row(model.network)
