@@ -96,12 +96,14 @@ def test_short_work_builds_nothing_until_it_adds_up(monkeypatch):
 
 
 @pytest.mark.parametrize("couplings", [COUPLINGS, COUPLINGS * (1 + 0.2j)], ids=["probes", "twins"])
+@pytest.mark.slow
 def test_a_fast_device_earns_most_of_a_batch(monkeypatch, couplings):
     slow_host(monkeypatch, 0.2)
     built(couplings[:64])
     assert len(couplings) / 2 < rows_on_the_device(couplings) < len(couplings)
 
 
+@pytest.mark.slow
 def test_a_slow_device_earns_nothing_of_a_short_batch_and_little_of_a_long_one(monkeypatch):
     slow_host(monkeypatch, 0.02)
     on_the_device(monkeypatch, lambda run: time.sleep(0.5) or run)
@@ -131,6 +133,7 @@ WRONG_ANSWERS = {
 
 
 @pytest.mark.parametrize("name", [*FAULTS, *WRONG_ANSWERS])
+@pytest.mark.slow
 def test_a_device_that_fails_its_first_rows_is_never_used(monkeypatch, gpu, name):
     on_the_device(monkeypatch, (FAULTS | WRONG_ANSWERS)[name])
     slow_host(monkeypatch, 0.01)
@@ -141,6 +144,7 @@ def test_a_device_that_fails_its_first_rows_is_never_used(monkeypatch, gpu, name
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.slow
 def test_the_host_takes_over_the_chunk_of_a_device_that_fails_later(monkeypatch, gpu, name):
     slow_host(monkeypatch)
     built(COUPLINGS[:64])
@@ -150,6 +154,7 @@ def test_the_host_takes_over_the_chunk_of_a_device_that_fails_later(monkeypatch,
     assert places.is_dropped(gpu)
 
 
+@pytest.mark.slow
 def test_a_device_that_hangs_is_left_behind(monkeypatch):
     slow_host(monkeypatch)
     built(COUPLINGS[:64])
@@ -163,6 +168,7 @@ def test_a_device_that_hangs_is_left_behind(monkeypatch):
         may_go_on.set()
 
 
+@pytest.mark.slow
 def test_a_program_that_has_left_the_cache_is_built_again_in_the_background(monkeypatch, gpu):
     slow_host(monkeypatch)
     built(COUPLINGS[:64])
@@ -172,6 +178,7 @@ def test_a_program_that_has_left_the_cache_is_built_again_in_the_background(monk
     assert rows_on_the_device() > 0 and not places.is_dropped(gpu)
 
 
+@pytest.mark.slow
 def test_the_caller_s_own_faults_and_limits_do_not_drop_a_device(monkeypatch, gpu):
     slow_host(monkeypatch)
     built(COUPLINGS[:64])
@@ -183,6 +190,7 @@ def test_the_caller_s_own_faults_and_limits_do_not_drop_a_device(monkeypatch, gp
     assert not places.is_dropped(gpu)
 
 
+@pytest.mark.slow
 def test_a_caller_may_change_its_rows_while_the_device_is_checked(monkeypatch, gpu):
     couplings, has_changed = COUPLINGS.copy(), threading.Event()
     build = trials._try_device
@@ -194,6 +202,7 @@ def test_a_caller_may_change_its_rows_while_the_device_is_checked(monkeypatch, g
     assert not places.is_dropped(gpu)
 
 
+@pytest.mark.slow
 def test_a_device_whose_rows_fail_their_check_sits_out_without_a_warning(monkeypatch, gpu):
     slow_host(monkeypatch, 0.01)
     on_the_device(monkeypatch, lambda run: run._replace(spread=run.spread + 1e-3))
@@ -251,5 +260,6 @@ print(trials._Process.building.locked())
 """
 
 
+@pytest.mark.slow
 def test_a_process_may_end_during_a_build():
     assert run_python(ENDS_DURING_A_BUILD, WICKGRAPH_BACKEND="auto") == ["True"]

@@ -41,6 +41,7 @@ def test_a_contraction_whose_terms_cancel(phase):
 
 
 @pytest.mark.parametrize("log_weights", [False, True])
+@pytest.mark.slow
 def test_a_dither_that_would_show_in_the_hessian_is_refused(monkeypatch, log_weights):
     model = wg.Dimer(wg.Graph.lattice("square", (8, 8), True), log_weights=log_weights)
     row, vector = np.full(128, float(not log_weights)), np.random.default_rng(0).normal(size=128)

@@ -70,6 +70,7 @@ def test_high_degrees_need_no_tables():
         assert found.corrected and (np.diff(errors) > 0).all() and errors[0] < errors[2] / 20
 
 
+@pytest.mark.slow
 def test_strong_couplings(data):
     (first,), (second,) = (wg.read(data / f"Grids_{number}.uai") for number in (12, 15))
     cases = [(wg.Ising(each.graph), each.weights, each.fields) for each in (first, second)]

@@ -61,6 +61,7 @@ def test_an_array_on_a_device_outside_jit(monkeypatch, x64, asked):
     assert value == pytest.approx(np.log(4 * np.cosh(0.7))) and gradient[0] == pytest.approx(np.tanh(0.7))
 
 
+@pytest.mark.slow
 def test_a_caller_s_program_takes_twins_only_for_rows_that_need_them(monkeypatch, x64):
     """At beta 1 the probes are made to fail, as they do on large graphs. At 30 only the host can settle a row."""
     sweeps, sent, answers, settle = [], [], first_rungs._answers, checked.value_and_gradient

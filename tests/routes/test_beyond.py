@@ -156,6 +156,7 @@ def test_fields_on_every_spin_with_all_outputs():
 
 
 @pytest.mark.parametrize(("name", "log10_z"), [("Grids_12", 303.0859566), ("Grids_15", 291.7326526)])
+@pytest.mark.slow
 def test_the_uai_grids(data, name, log10_z):
     (instance,) = wg.read(data / f"{name}.uai")
     log_z = wg.Ising(instance.graph).evaluate(instance.weights, fields=instance.fields, method="auto").log_z[0]

@@ -69,6 +69,7 @@ def test_public_files_that_eval_must_refuse(run, data):
 
 
 @pytest.mark.parametrize(("name", "log10_z"), [("Grids_12.uai", 303.0859566), ("Grids_15.uai", 291.7326526)])
+@pytest.mark.slow
 def test_bounds_meet_at_the_published_values(run, data, name, log10_z):
     reply = run("bound", data / name, "--json", "--time-limit", 8)
     assert [reply["lower"], reply["upper"]] == pytest.approx([log10_z * np.log(10)] * 2, abs=1e-6)

@@ -33,6 +33,7 @@ def test_every_path_passes_on_both_back_ends(capsys):
         (lambda run: 1 / 0, "division by zero"),
     ],
 )
+@pytest.mark.slow
 def test_a_faulty_device_is_named(monkeypatch, capsys, change, fault):
     run_chunk = device.run_chunk
     monkeypatch.setattr(device, "run_chunk", lambda *arguments: change(run_chunk(*arguments)))
