@@ -35,7 +35,7 @@ def ising_matrix(graph, couplings):
 
 def useful_flops(ising):
     """Of one sweep without padding, counting each skew result once."""
-    plan = ising._reduction.network.plan
+    plan = ising.__host__.solver.reduction.network.plan
     shared, rest = plan.shared, plan.sizes[plan.vertex_count :]
     return float(np.sum(8 * shared**3 / 3 + 4 * shared**2 * rest + 2 * shared * rest**2))
 

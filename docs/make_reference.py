@@ -1,19 +1,22 @@
-"""Writes reference.md from the docstrings. A test fails while that page is stale."""
+"""Writes reference.md from the docstrings, and the table of offers in models.md. A test fails while one is stale."""
 
 import ast
 import inspect
 import re
 import textwrap
-from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
 import wickgraph as wg
 from wickgraph.inputs import types as inputs
+from wickgraph.models.asking import ALWAYS, ARGUMENTS, OPERATIONS, OUTPUTS
+from wickgraph.models.registry import MODELS
+from wickgraph.models.solver import OFFERS
 from wickgraph.topology import graph
 from wickgraph_service import client
 
 PAGE = Path(__file__).with_name("reference.md")
+MODELS_PAGE = PAGE.with_name("models.md")
 HEAD = """# Reference
 
 `python docs/make_reference.py` writes this page from the docstrings. Shapes stand in square brackets, and `...` is any
@@ -30,18 +33,19 @@ def public_objects(with_torch=True):
     named += [(f"wickgraph_service.client.{name}", getattr(client, name)) for name in client.__all__]
     for name, value in named:
         yield name, value
-        own = [each.name for each in definition(value).body if isinstance(each, ast.FunctionDef)]
-        for member in (each for each in own if not each.startswith("_")):
-            held = vars(value)[member]
-            function = (
-                held.fget
-                if isinstance(held, property)
-                else held.func
-                if isinstance(held, cached_property)
-                else getattr(value, member)
-            )
-            if function.__doc__:  # otherwise its base class has said it all
-                yield f"{name}.{member}", function
+        yield from ((f"{name}.{member}", function) for member, function in _members(value))
+
+
+def _members(value):
+    """A class's own methods and properties, and those of its bases that are not public themselves."""
+    for owner in getattr(value, "__mro__", ()):
+        if owner is not value and (owner.__name__ in wg.__all__ or not owner.__module__.startswith("wickgraph.models")):
+            return
+        for member in (each.name for each in definition(owner).body if isinstance(each, ast.FunctionDef)):
+            held = vars(owner)[member]
+            function = held.fget if isinstance(held, property) else getattr(held, "func", getattr(value, member))
+            if not member.startswith("_") and function.__doc__:  # otherwise its base class has said it all
+                yield member, function
 
 
 def definition(value):
@@ -93,5 +97,16 @@ def reference():
     return "\n".join([HEAD, _input_types(), *(_section(*section) for section in sections)])
 
 
+def models_page():
+    """The page as it is, with a fresh table of what each model offers."""
+    rows = [["Offers", *(f"`{model.__name__}`" for model in MODELS.values())], ["---"] * (len(MODELS) + 1)]
+    for name in (*OUTPUTS[len(ALWAYS) :], *ARGUMENTS, *OPERATIONS):
+        shown = f"`{name}=`" if name in ARGUMENTS else f"`{name}()`" if name in OPERATIONS else f"`{name}`"
+        rows.append([shown, *("yes" if name in OFFERS[model] else "" for model in MODELS)])
+    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return re.sub(r"\| Offers \|.*\n(\|.*\n)*", table, MODELS_PAGE.read_text())
+
+
 if __name__ == "__main__":
     PAGE.write_text(reference())
+    MODELS_PAGE.write_text(models_page())

@@ -22,7 +22,7 @@ from wickgraph.combinatorics.handles import surface_embedding
 from wickgraph.combinatorics.small_cuts import bags_at_small_cuts
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.ising.beyond import Spins
-from wickgraph.models.ising.correlations import Correlation, settle_pairs
+from wickgraph.models.ising.correlations import Correlation, SpinRows, settle_pairs
 from wickgraph.routes.choice import by_contraction
 
 BITS = 1500  # of the references; then nothing above 1e-300 is lost
@@ -117,12 +117,14 @@ def correlations(rng):
     pairs = rng.integers(graph.vertex_count, size=(12, 2))  # so many that they reach the long rungs
     for _ in range(2):
         couplings, vector = mixed(rng, graph.edge_count, 2.5), mixed(rng, graph.edge_count, 3)
-        exact, rows = of_spins(graph, couplings), replace(Rows.of(couplings), cases=pairs)
+        exact, rows = of_spins(graph, couplings), SpinRows.of(couplings, spins=pairs)
         labels = [(graph.vertices[a], graph.vertices[b]) for a, b in pairs]
         values = answered(lambda: model.evaluate(couplings, "correlations", pairs=labels).correlations[0])  # noqa: B023
-        slopes = answered(partial(settle_pairs, model._reduction, Correlation(1), rows))
+        slopes = answered(partial(settle_pairs, model.__host__.solver.reduction, Correlation(1), rows))
         bends = answered(
-            partial(settle_pairs, model._reduction, Correlation(2), replace(rows, directions=vector[None]))
+            partial(
+                settle_pairs, model.__host__.solver.reduction, Correlation(2), replace(rows, directions=vector[None])
+            )
         )
         for number, product in enumerate(spins[:, pairs[:3]].prod(axis=2).T):
             yield None if values is None else is_close(values[number], exact.chances @ product, 1e-9, 1e-320)

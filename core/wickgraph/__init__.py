@@ -19,11 +19,12 @@ from wickgraph.infinite.bulk import Bulk, bulk
 from wickgraph.infinite.critical import critical_temperature
 from wickgraph.matchgates.contraction import Matchgate, contract
 from wickgraph.models.dimer.model import Dimer
-from wickgraph.models.distribution import Distribution
+from wickgraph.models.distribution.in_jax import Distribution
 from wickgraph.models.ice import Ice
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.many import evaluate_many
-from wickgraph.models.model import Estimate, Model, Result
+from wickgraph.models.model import Model
+from wickgraph.models.result import Estimate, Result
 from wickgraph.models.tables import gauge
 from wickgraph.models.tables.model import Tables
 from wickgraph.models.wick import Wick

@@ -1,17 +1,20 @@
 """The checked ln|Z| and distributions for PyTorch, with first and second derivatives. It needs the `torch` extra."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
 
-from wickgraph.autodiff.row_function import Operands
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.autodiff.torch_functions import Torch
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike
-from wickgraph.models.asking import Question
-from wickgraph.models.distribution import Distribution
+from wickgraph.models.asking import Accuracy
+from wickgraph.models.distribution import quantities
+from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.models.model import Model
+from wickgraph.models.problem import host_of
+from wickgraph.models.traced import Parts, TracedProblem, pose_traced
 from wickgraph.routes.choice import PFAFFIAN
-from wickgraph.runtime.errors import WickgraphError
 
 __all__ = ["approximate_log_z", "distribution", "log_z"]
 
@@ -20,50 +23,51 @@ _TORCH = Torch()
 
 class _Distribution(torch.distributions.Distribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}
-    support = torch.distributions.constraints.dependent(is_discrete=True, event_dim=1)
+    support = torch.distributions.constraints.independent(torch.distributions.constraints.real, 1)
 
-    def __init__(self, inner: Distribution) -> None:
-        self._inner = inner
-        event = torch.Size([inner._model._coding.count(inner._model.graph)])
-        super().__init__(inner._operands.weights.shape[:-1], event, validate_args=False)
+    def __init__(self, problem: TracedProblem) -> None:
+        self.__problem__ = problem
+        event = torch.Size([problem.host.states.space.axis.count])
+        super().__init__(problem.parts.weights.shape[:-1], event, validate_args=False)
 
     @property
     def log_z(self) -> Any:
-        return self._inner.log_z
+        return self.__problem__.log_z()
 
     @property
     def mean(self) -> Any:
-        return self._inner.mean()
+        return quantities.mean(self.__problem__)
 
     @property
     def variance(self) -> Any:
-        (low, high), mean = self._inner._model._coding.values, self.mean
+        low, high = self.__problem__.host.states.space.values
+        mean = self.mean
         return (high - mean) * (mean - low)
 
     @property
     def mode(self) -> Any:
-        return self._inner.mode()
+        return quantities.mode(self.__problem__)
 
     def correlations(self, pairs: PairsLike) -> Any:
-        return self._inner.correlations(pairs)
+        return quantities.correlations(self.__problem__, pairs)
 
     def log_prob(self, value: Any) -> Any:
-        return self._inner.log_prob(value)
+        return quantities.log_prob(self.__problem__, value)
 
     def sample(self, sample_shape: Any = ()) -> Any:
-        key: Any = True  # PyTorch has one generator for all
-        return self._inner.sample(key, sample_shape)
+        return quantities.sample(self.__problem__, torch.default_generator, sample_shape)
 
     def entropy(self) -> Any:
-        return self._inner.entropy()
+        return quantities.entropy(self.__problem__)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "_Distribution":
-        inner = self._inner
-        operands = [each.expand(*batch_shape, each.shape[-1]) for each in inner._operands]
-        return _Distribution(Distribution._of((_TORCH, inner._model, inner._question), operands))
+        parts = (None if part is None else part.expand(*batch_shape, part.shape[-1]) for part in self.__problem__.parts)
+        return _Distribution(replace(self.__problem__, parts=Parts(*parts)))
 
 
-torch.distributions.register_kl(_Distribution, _Distribution)(lambda first, second: first._inner.kl(second._inner))
+@torch.distributions.register_kl(_Distribution, _Distribution)  # type: ignore[untyped-decorator]
+def _divergence(first: _Distribution, second: _Distribution) -> Any:
+    return quantities.divergence(first.__problem__, second.__problem__)
 
 
 def log_z(
@@ -74,6 +78,8 @@ def log_z(
     *,
     method: str = PFAFFIAN,
     given: GivenLike | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    atol: float = 0.0,
 ) -> torch.Tensor:
     """Compute ln|Z| as accurately as `evaluate` does, for autograd, `torch.func` and `torch.vmap`.
 
@@ -82,7 +88,7 @@ def log_z(
         weights: [..., weight].
         beta: An Ising model's inverse temperature, once or [...]. It may have a gradient.
         fields: An Ising model's, as in `Ising.log_z`. They may have a gradient.
-        method, given: As in the model's `evaluate`.
+        method, given, tolerance, atol: As in the model's `evaluate`.
 
     Returns:
         [...] ln|Z|, which is NaN for a row that cannot be settled.
@@ -93,13 +99,10 @@ def log_z(
     >>> couplings.grad
     tensor([0.4621])
     """
-    own: Any = getattr(model, "_local", model)
-    if hasattr(own, "distribution"):
-        return own._checked_log_z(_TORCH, weights, beta=beta, fields=fields, method=method, given=given)
-    if not (beta is None and fields is None and given is None):
-        raise WickgraphError("unsupported_model", "beta, fields and given are not for this model. Leave them out.")
-    rows = own._rows_in(_TORCH, weights)
-    return _TORCH.checked(own._host(Question(method)), Operands(rows, rows[..., :0], rows[..., :0]))[0]
+    options = {"beta": beta, "fields": fields, "given": given}
+    return pose_traced(
+        _TORCH, host_of(model), weights, method=method, accuracy=Accuracy(tolerance, atol), **options
+    ).log_z()
 
 
 def distribution(
@@ -110,11 +113,13 @@ def distribution(
     *,
     method: str = PFAFFIAN,
     given: GivenLike | None = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    atol: float = 0.0,
 ) -> torch.distributions.Distribution:
     """Make an Ising or dimer model's distribution for PyTorch.
 
     Args:
-        model, weights, beta, fields, method, given: As in `log_z`.
+        model, weights, beta, fields, method, given, tolerance, atol: As in `log_z`.
 
     Returns:
         A distribution with `log_prob`, `sample`, `mean`, `variance`, `mode` and `entropy`, which works with
@@ -124,10 +129,10 @@ def distribution(
     >>> wg.torch.distribution(wg.Ising([(0, 1)]), torch.tensor([0.5]), given={0: 1}).mean
     tensor([1.0000, 0.4621])
     """
-    own: Any = getattr(model, "_local", model)
-    if not hasattr(own, "distribution"):
-        raise WickgraphError("unsupported_model", "Only Ising and dimer models have a distribution. Use log_z.")
-    return _Distribution(own._distribution_in(_TORCH, weights, beta=beta, fields=fields, method=method, given=given))
+    host = host_of(model, "distribution")
+    options = {"beta": beta, "fields": fields, "given": given}
+    problem = pose_traced(_TORCH, host, weights, method=method, accuracy=Accuracy(tolerance, atol), **options)
+    return _Distribution(quantities.as_distribution(problem))
 
 
 def approximate_log_z(
@@ -151,8 +156,5 @@ def approximate_log_z(
     >>> wg.torch.approximate_log_z(wg.Ising([(0, 1)]), torch.ones(1), fields=torch.full([2], 0.5))
     tensor(2.2110)
     """
-    if not hasattr(own := getattr(model, "_local", model), "_approximate_log_z"):
-        raise WickgraphError(
-            "unsupported_model", "approximate_log_z is for Ising models. Use `approximate` for tables."
-        )
-    return own._approximate_log_z(_TORCH, weights, beta=beta, fields=fields, given=given)
+    problem = pose_traced(_TORCH, host_of(model, "approximate_log_z"), weights, beta=beta, fields=fields, given=given)
+    return problem.asking(method=WICK_ESTIMATE).log_z()

@@ -151,7 +151,7 @@ def test_the_aztec_diamond_of_order_40():
 def test_twins_miss_no_cancellation_in_many_rows(graph, span, thinning):
     """Noise of only a few ulps, or noise on factors and not on sums, lets through one wrong row in a few thousand."""
     weights = np.exp(np.random.default_rng(0).uniform(-span, span, (30_000 // thinning, graph.edge_count)))
-    settled, good = wg.Dimer(graph)._reduction.in_floats(Rows.of(weights), Demand())
+    settled, good = wg.Dimer(graph).__host__.solver.reduction.in_floats(Rows.of(weights), Demand())
     assert 0.05 < good.mean() < 0.95
     np.testing.assert_allclose(settled.log_z[good], np.log(ref.dimer_z(graph, list(weights.T)))[good], rtol=1e-10)
 
@@ -163,7 +163,7 @@ def test_twins_miss_no_cancellation_between_sectors(thinning):
     products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
     weights = np.exp(couplings @ products.T)
     rows, demand = Rows.of(couplings), Demand(gradient=True)
-    settled, good = wg.Ising(graph)._reduction.in_floats(rows, demand)
+    settled, good = wg.Ising(graph).__host__.solver.reduction.in_floats(rows, demand)
     assert 0.05 < good.mean() < 0.95
     z = weights.sum(axis=1, keepdims=True)
     np.testing.assert_allclose(settled.log_z[good], np.log(z[good, 0]), rtol=1e-10)

@@ -24,7 +24,9 @@ def test_each_rung_survives_as_much_cancellation_as_it_should(parts, bits):
     z = partial(ref.wick_z, graph)
     root = -z([*weights[:-1], 0]) / ref.derivative(z, weights, -1 % len(weights))
     rows = np.array([[*weights[:-1], root * (1 + Fraction(1, 2**lost))] for lost in (bits - 3, 53 * parts)], object)
-    settled, good = model._reduction.in_floats(Rows(read_numbers(rows, "weights")), Demand(gradient=True), parts)
+    settled, good = model.__host__.solver.reduction.in_floats(
+        Rows(read_numbers(rows, "weights")), Demand(gradient=True), parts
+    )
     assert good.tolist() == [True, False] and settled.precision[0] == f"{53 * parts}-bit"
     assert abs(settled.log_z[0] - ref.log_abs(z(rows[0]))) <= settled.error[0] + 1e-13
     assert settled.gradient[0, 3] == pytest.approx(float(ref.derivative(z, rows[0], 3) / z(rows[0])), rel=1e-7)
@@ -38,7 +40,9 @@ def test_twins_miss_nothing_at_the_edge_of_a_rung(parts, betas):
             rng.choice([-1, 1], graph.edge_count) * rng.uniform(0.8, 1.2, graph.edge_count), rng.uniform(*betas)
         )
         rows = Rows.of(row[:-1], row[-1])
-        settled, (good,) = wg.Ising(graph)._reduction.walls_for(rows).in_floats(rows, Demand(gradient=True), parts)
+        settled, (good,) = (
+            wg.Ising(graph).__host__.solver.reduction.walls_for(rows).in_floats(rows, Demand(gradient=True), parts)
+        )
         log_z, _, probabilities, products = ref.ising_enumeration(graph, row[-1] * row[:-1])
         outcomes.add(good)
         if good:

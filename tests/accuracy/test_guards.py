@@ -83,7 +83,7 @@ def test_a_tiny_dimer_weight_does_not_magnify_the_error_of_its_piece(monkeypatch
 
 
 def beside_one_twin(model, weights, demand):
-    job, rows, runs = Job(model._reduction, demand, seed=0), Rows.of(weights), []
+    job, rows, runs = Job(model.__host__.solver.reduction, demand, seed=0), Rows.of(weights), []
     in_chunks(job.run, rows, np.arange(len(rows)), (job.chunking(rows)[0], 1), lambda _, run: runs.append(run))
     run = TwinRun(*map(np.concatenate, zip(*runs, strict=True)))
     return run, *job.judged(run)
@@ -111,7 +111,7 @@ def test_a_lone_twin_that_lands_near_its_row_does_not_pass_a_wrong_gradient(thin
 
 
 def test_a_pivot_near_overflow_fails_the_probes(costly_backend):
-    network = wg.Dimer([(0, 1)])._reduction.network
+    network = wg.Dimer([(0, 1)]).__host__.solver.reduction.network
     spread = backends.probed_sweep(network, np.array([[1e260], [1e280]])).spread
     assert np.isfinite(spread).tolist() == [True, False]
 

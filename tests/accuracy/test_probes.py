@@ -17,7 +17,7 @@ from wickgraph.runtime.cache import counters
 
 
 def probed(model, weights, demand):
-    job, rows, runs = Job(model._reduction, demand, None), Rows.of(weights), []
+    job, rows, runs = Job(model.__host__.solver.reduction, demand, None), Rows.of(weights), []
     in_chunks(
         job.run, rows, np.arange(len(rows)), (job.chunking(rows)[0] or len(rows), 1), lambda _, run: runs.append(run)
     )
@@ -100,7 +100,7 @@ def test_zeros_and_extremes_are_right_or_refused(costly_backend):
 
 def test_the_probes_measure_the_inverse_s_norm(costly_backend):
     """With tiny pairs, each scale is 1 and the inverse has two entries of size 1 for each edge."""
-    network = wg.Wick(graph := grid(9))._reduction.network
+    network = wg.Wick(graph := grid(9)).__host__.solver.reduction.network
     bound = backends.probed_sweep(network, np.full((2, network.atom_count), 1e-3)).spread
     assert bound / _error_for_a_norm(network.plan) == pytest.approx((2 * graph.edge_count) ** 0.5, rel=0.7)
 
@@ -118,5 +118,5 @@ def test_a_warm_batch_needs_no_twins_and_a_cold_one_hardly_tries_without(monkeyp
     np.testing.assert_allclose(slopes[7], model.evaluate(couplings[7], ["grad"]).grad[0], atol=1e-12)
     monkeypatch.setattr(backends, "probed_sweep", lambda *own: tried.append(len(own[1])) or probe(*own))
     with wg.limits(max_bits=53):
-        model._reduction.in_floats(Rows.of(20 * couplings), Demand())
+        model.__host__.solver.reduction.in_floats(Rows.of(20 * couplings), Demand())
     assert 0 < sum(tried) < len(couplings) / 2

@@ -9,6 +9,7 @@ import wickgraph as wg
 from graphs import grid, random_multigraph, random_surface
 from wickgraph.models.ising import frozen
 from wickgraph.models.ising.conditioned import Conditioned
+from wickgraph.models.problem import pose
 
 
 def check(seed):
@@ -46,8 +47,8 @@ def check(seed):
     drawn = wg.sample(model, couplings, 200, seed=seed, **options)
     np.testing.assert_allclose(drawn[:, edges].prod(axis=2).mean(axis=0), means, atol=0.35)
     assert (beta * (drawn[:, edges].prod(axis=2) @ couplings + drawn @ fields) > float(log_z) - 30).all()
-    question, row = model._pose(couplings, beta, fields, None, "pfaffian")
-    stand_in = frozen.stand_in_for(Conditioned(model.graph, question.field_spins).on_surface, row)
+    problem = pose(model.__host__, couplings, beta=beta, fields=fields)
+    stand_in = frozen.stand_in_for(Conditioned(model.graph, problem.question.field_spins).on_surface, problem.rows)
     return np.nan if stand_in is None else len(set(stand_in.cluster)) / len(stand_in.cluster)
 
 

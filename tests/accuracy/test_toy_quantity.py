@@ -37,7 +37,7 @@ BETAS = np.r_[np.geomspace(0.1, 200, 40), np.full(20, 3000.1)]  # enough cold ro
 
 
 def mean_bonds():
-    return climb(Rows.of(COUPLINGS, BETAS), wg.Ising(GRAPH)._reduction.rungs(MeanBond())).answers.T
+    return climb(Rows.of(COUPLINGS, BETAS), wg.Ising(GRAPH).__host__.solver.reduction.rungs(MeanBond())).answers.T
 
 
 def test_a_batch_takes_every_rung_and_reports_its_progress():

@@ -217,7 +217,7 @@ def test_every_precision_draws_the_same_samples(graph, monkeypatch):
     all_rungs = subgraphs._rungs
     for first in (0, 1, 2, -1):
         monkeypatch.setattr(
-            subgraphs, "_rungs", lambda route, first=first: [all_rungs(route)[first]._replace(fewest_rows=0)]
+            subgraphs, "_rungs", lambda *own, first=first: [all_rungs(*own)[first]._replace(fewest_rows=0)]
         )
         drawn.append(wg.sample(wg.Ising(graph), couplings, 5, seed=1))
     assert (np.array(drawn) == drawn[-1]).all()

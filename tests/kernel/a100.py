@@ -101,7 +101,10 @@ def counts_of(text):
 
 def programs_of_a_rung(model, task):
     """As `device.run_chunk` makes them, and the length of their chunk."""
-    reduction, layout = model._reduction, layout_of(model._reduction.network, True, task.has_probes)
+    reduction, layout = (
+        model.__host__.solver.reduction,
+        layout_of(model.__host__.solver.reduction.network, True, task.has_probes),
+    )
     shape, length = roomy_shape(layout, GPU_COSTS), chunk_length(reduction.network, task)
     rows = jax.ShapeDtypeStruct((length, model.weight_count), task.dtype)
     before = compiled_for_a100(partial(device.before_kernel, reduction, shape.input_count), rows)

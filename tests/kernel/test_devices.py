@@ -23,7 +23,7 @@ def stand_in(gibibytes):
 @pytest.mark.parametrize("gibibytes", [0.5, 6, 60])
 def test_chunks_take_at_most_half_of_the_smallest_device(monkeypatch, gibibytes):
     monkeypatch.setattr(jax, "local_devices", lambda **_: [stand_in(80), stand_in(gibibytes)])
-    network, half = wg.Ising(grid(32))._reduction.network, gibibytes * 2**29
+    network, half = wg.Ising(grid(32)).__host__.solver.reduction.network, gibibytes * 2**29
     row_bytes = sweep.Task(True, False, np.dtype(float)).bytes_per_row(network)
     rows, threads = sweep.chunking(network, True, np.dtype(float), 10**6)
     assert min(half, 2**33) / 4 < rows * row_bytes <= half and threads == 2

@@ -28,7 +28,7 @@ def test_every_item_gets_one_step_that_has_room_for_it(costs):
     rng = np.random.default_rng(0)
     graphs = [*(random_multigraph(rng) for _ in range(8)), random_surface(rng, 2), grid(1, 300), grid(14), mesh(200)]
     for graph in graphs:
-        layout = layout_of(wg.Wick(graph)._reduction.network, True, True)
+        layout = layout_of(wg.Wick(graph).__host__.solver.reduction.network, True, True)
         for shape in (layout.least_shape(costs), roomy_shape(layout, costs)):
             for work, phases in zip(layout.works, shape.passes, strict=True):
                 taken = []
@@ -43,7 +43,7 @@ def test_every_item_gets_one_step_that_has_room_for_it(costs):
 
 @pytest.mark.parametrize("has_probes", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_gpu_s_form_in_many_padded_loops_agrees_with_a_dense_inverse(x64, has_probes):
-    network = wg.Wick(graph := grid(4, 5))._reduction.network
+    network = wg.Wick(graph := grid(4, 5)).__host__.solver.reduction.network
     weights = np.random.default_rng(1).normal(size=(3, network.atom_count)) / 3
     layout = layout_of(network, True, has_probes)
     shape = roomy_shape(layout, MANY_LOOPS)
@@ -68,7 +68,7 @@ def test_a_gpu_s_form_in_many_padded_loops_agrees_with_a_dense_inverse(x64, has_
 @pytest.mark.slow
 def test_both_sweeps_state_about_the_same_errors():
     """Their random numbers differ, so only typical sizes can agree."""
-    network = wg.Ising(grid(10))._reduction.network
+    network = wg.Ising(grid(10)).__host__.solver.reduction.network
     atoms = np.tanh(1.5 * np.random.default_rng(2).normal(size=(64, network.atom_count)))
     for sweep, factor in [(backends.probed_sweep, 1.5), (backends.sweep, 4)]:
         errors = []

@@ -171,13 +171,13 @@ def test_two_residuals_are_summed_exactly(seed):
     graph = wg.Graph.lattice("triangular", (3, 3)) if seed % 2 else grid(3, 4)
     weights, row = hidden_wick_tables(graph, rng, 0.5, hidden=False)
     model, chosen = wg.Tables(graph), rng.choice(graph.vertex_count, 2, replace=False)
-    blocks = model._reduction.blocks
+    blocks = model.__host__.solver.reduction.blocks
     for block in blocks:
         ones = np.bitwise_count(np.arange(2**block.degree))
         columns = block.columns[np.isin(block.vertices, chosen)][:, (ones != 0) & (ones != 2)]
         row[columns] += rng.normal(size=columns.shape)
     singles, pairs, *_ = corrections.Expansion(
-        model._reduction.embedding, blocks, [row[b.columns] for b in blocks]
+        model.__host__.solver.reduction.embedding, blocks, [row[b.columns] for b in blocks]
     ).terms()
     log_z = wg.Wick(graph).evaluate(weights).log_z[0] + singles.sum() + pairs.sum()
     assert log_z == pytest.approx(math.log(abs(summed(graph, row))), abs=1e-9)

@@ -101,7 +101,7 @@ def test_triangulations_large_enough_to_have_their_vertices_split():
         (wg.Ising(graph), partial(ref.ising_log_z, graph)),
         (wg.Dimer(graph), lambda weights: np.log(abs(ref.dimer_z(graph, weights)))),
     ]:
-        assert model._reduction.network.plan.vertex_count > graph.vertex_count
+        assert model.__host__.solver.reduction.network.plan.vertex_count > graph.vertex_count
         result, step = model.evaluate(weights, ["grad"]), 1e-7 * rng.normal(size=graph.edge_count)
         assert result.log_z[0] == pytest.approx(reference(weights), rel=1e-10)
         assert 2 * result.grad[0] @ step == pytest.approx(

@@ -107,7 +107,7 @@ expected = np.linalg.slogdet(ref.h_matrix(graph, weights).toarray())[1] / 2
 np.testing.assert_allclose(wg.Wick(graph).evaluate(weights).log_z, expected, atol=1e-9)
 result = wg.Ising(grid(6)).evaluate(0, fields=0.5, method="auto")
 np.testing.assert_allclose(result.log_z, 36 * np.log(2 * np.cosh(0.5)))
-print(result.method, wg.Wick(graph)._reduction.network.plan.sizes.max() < 150)
+print(result.method, wg.Wick(graph).__host__.solver.reduction.network.plan.sizes.max() < 150)
 """
 
 

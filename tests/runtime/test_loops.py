@@ -43,7 +43,7 @@ def test_both_ways_give_the_same_tables(monkeypatch):
         answers = []
         for fewest in (0, np.inf):
             monkeypatch.setattr(loops, "_FEWEST_ITEMS", fewest)
-            network = wg.Ising(wg.Graph(graph.edges, graph.vertices, graph.rotation))._reduction.network
+            network = wg.Ising(wg.Graph(graph.edges, graph.vertices, graph.rotation)).__host__.solver.reduction.network
             tables = schedule_for(network, packings(REAL)[0], True, 2).tables if graph.edge_count else ()
             answers.append((network.signs, *tables, parts_by_flows(graph.vertex_count, graph.edge_indices, 3)))
         np.testing.assert_equal(*answers)

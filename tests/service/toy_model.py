@@ -1,38 +1,35 @@
 """A model in one file. Run as a script, it is the `wickgraph` command with that model added."""
 
 import sys
-from functools import cached_property
 
 import numpy as np
 
-import wickgraph as wg
-from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.kernel.network import ONE, edge_network
+from wickgraph.models.edges.family import EdgeFamily
+from wickgraph.models.edges.model import EdgeModel
+from wickgraph.models.edges.solver import EdgeSolver
 from wickgraph.models.registry import MODELS
-from wickgraph.topology.graph import embedding_of
+from wickgraph.routes.subgraphs import SubgraphSum
 
 
-class LoopReduction(Reduction):
-    def __init__(self, embedding):
+class EvenSubgraphs(EdgeFamily):
+    def allows(self, degrees):
+        return degrees % 2 == 0
+
+    def on_surface(self, embedding):
         edges = np.arange(len(embedding.edges))
-        self.network = edge_network(embedding, len(edges), edges, np.full_like(edges, ONE))
-
-    def reduce(self, xp, rows):
-        return Reduced(rows)
+        return SubgraphSum(edge_network(embedding, len(edges), edges, np.full_like(edges, ONE)), self.logarithmic)
 
 
-class Loops(wg.Model):
+class LoopSolver(EdgeSolver):
+    name = "loops"
+    family_kind = EvenSubgraphs
+
+
+class Loops(EdgeModel):
     """The sum over even subgraphs of the product of their edges' weights."""
 
-    _layout = "one weight for each edge"
-
-    @property
-    def weight_count(self):
-        return self.graph.edge_count
-
-    @cached_property
-    def _reduction(self):
-        return LoopReduction(embedding_of(self.graph))
+    __solver__ = LoopSolver
 
 
 MODELS["loops"] = Loops

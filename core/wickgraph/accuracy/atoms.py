@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rows import Rows, dither
 from wickgraph.kernel.duals import value_of
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import Lift, Network
@@ -106,8 +106,8 @@ class AtomMap(ABC):
         """
         return derivatives
 
-    def for_cases(self, cases: Any) -> Self:
-        """The map for a part of a batch, if it depends on its rows' `cases`."""
+    def for_rows(self, rows: Rows) -> Self:
+        """Give the map for a part of a batch. Most maps are the same for all rows."""
         return self
 
     def atom_rounding(self, rows: Array) -> Rounding:
@@ -139,7 +139,7 @@ class AtomMap(ABC):
         atoms, is_dithered = np.zeros((*reduced.atoms.shape, parts)), rounding is Rounding.HARMLESS and parts > 1
         atoms[..., 0] = reduced.atoms
         if is_dithered:  # equal weights can make a sector's pivots vanish
-            atoms[..., 1] = reduced.atoms * _DITHER * np.random.default_rng(0).uniform(-1, 1, atoms.shape[1])
+            atoms[..., 1] = reduced.atoms * _DITHER * dither(atoms.shape[1])
         return LongAtoms(
             atoms, reduced, partial(self.pull_back, floats, reduced, z=1), 4 * _DITHER * atoms.shape[1] * is_dithered
         )

@@ -34,7 +34,9 @@ class Job(NamedTuple):
     @np.errstate(all="ignore")
     def run(self, rows: Rows) -> TwinRun:
         """Sweep one chunk."""
-        model, weights, gradient = self.model.for_cases(rows.cases), rows.scaled(), self.demand.gradient
+        model = self.model.for_rows(rows)
+        weights = rows.scaled()
+        gradient = self.demand.gradient
         if model.signature and model.network.edge_count and uses_jax():
             from wickgraph.accuracy import device
 

@@ -12,6 +12,7 @@ from wickgraph.accuracy.ladder import Outcome, none_good
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import BITS_IN_THIS_PROCESS, Quantity, bits_short
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
+from wickgraph.accuracy.summation import Summation
 from wickgraph.inputs.numbers import as_rationals
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
@@ -40,7 +41,7 @@ def bits_short_of_largest(balls: Array, tolerance: float, scale: float = 0) -> i
     return bits_short(widest, (largest * tolerance / 100 + NEGLIGIBLE).lower())
 
 
-def _is_proved_zero(z: Any, route: Any, row: Rows) -> bool:
+def _is_proved_zero(z: Any, route: Summation, row: Rows) -> bool:
     """Z times all the weights' denominators is an integer, so it is zero if it is below one."""
     if z.abs_upper() == 0 or not route.is_polynomial:
         return bool(z.abs_upper() == 0)
@@ -50,20 +51,20 @@ def _is_proved_zero(z: Any, route: Any, row: Rows) -> bool:
 
 
 @dataclass(frozen=True)
-class LogZ(Quantity):
+class LogZ(Quantity[Summation, Rows]):
     demand: Demand
 
     @property
     def ball_cost(self) -> float:  # type: ignore[override]
         return 10 if self.demand.curvature else 1
 
-    def in_floats(self, route: Any, rows: Rows, parts: int) -> Outcome:
+    def in_floats(self, route: Summation, rows: Rows, parts: int) -> Outcome:
         if parts > 1 and self.demand.tolerance <= _TIGHTEST_IN_DOUBLES:
             return none_good(rows)
-        return route.in_floats(rows, self.demand, parts)  # type: ignore[no-any-return]
+        return route.in_floats(rows, self.demand, parts)
 
-    def balls_held(self, route: Any, row: Rows) -> int:
-        return int(route.numbers_held(self.demand.gradient)) * (1 + self.demand.curvature)
+    def balls_held(self, route: Summation, row: Rows) -> int:
+        return route.numbers_held(self.demand.gradient) * (1 + self.demand.curvature)
 
     def _logarithm(self, z: Any, is_complex: bool) -> tuple[float, Any, float, int]:
         """ln|Z|, its sign, its error, and how many more bits the demand needs."""
@@ -97,11 +98,11 @@ class LogZ(Quantity):
         columns = np.array([logs[0]]), np.array([signs[0]], to_float), np.array([max(errors)])
         return Settled.of(f"{numbers.bits}-bit", *columns, derivatives, np.array([logs[1:]])), max(shortfalls)
 
-    def in_balls(self, route: Any, row: Rows, numbers: Numbers) -> tuple[Settled, int]:
+    def in_balls(self, route: Summation, row: Rows, numbers: Numbers) -> tuple[Settled, int]:
         sums, slopes = route.in_numbers(weights_in(numbers, row), numbers, self.demand.gradient)
         return self._rounded(sums, slopes, _is_proved_zero(value_of(sums[0]), route, row), numbers)
 
-    def _in_rationals(self, route: Any, row: Rows) -> Settled:
+    def _in_rationals(self, route: Summation, row: Rows) -> Settled:
         rationals, balls = Numbers(None, is_dual=self.demand.curvature), Numbers(256)
         (z,), slopes = rationals.compute(
             lambda: route.in_numbers(weights_in(rationals, row), rationals, self.demand.gradient)
@@ -118,7 +119,7 @@ class LogZ(Quantity):
         settled.exact[0] = int(exact.p) if exact.q == 1 else Fraction(int(exact.p), int(exact.q))
         return settled
 
-    def _exactly(self, route: Any, row: Rows) -> Settled:
+    def _exactly(self, route: Summation, row: Rows) -> Settled:
         entries, ratios = (
             self.balls_held(route, row),
             (each.as_integer_ratio() for each in row.weights.originals[0].tolist()),
@@ -126,7 +127,7 @@ class LogZ(Quantity):
         bits = entries + sum(numerator.bit_length() + denominator.bit_length() for numerator, denominator in ratios)
         return stoppable(self._in_rationals, route, row, is_long=entries * bits // 16 > BITS_IN_THIS_PROCESS)
 
-    def precisely(self, route: Any, row: Rows, bits: int, patience: float = math.inf) -> Any:
+    def precisely(self, route: Summation, row: Rows, bits: int, patience: float = math.inf) -> Any:
         """Rationals serve `exact`, short weights, and a Z that balls cannot tell from zero."""
         floats, originals = row.weights
         if self.demand.exact:

@@ -6,27 +6,32 @@ import numpy as np
 
 from wickgraph.accuracy.atoms import AtomMap, Reduced
 from wickgraph.accuracy.ladder import Outcome, Rung, none_good
-from wickgraph.accuracy.route import Route
+from wickgraph.accuracy.route import Drawing, Route
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rungs
+from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rungs
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand
 from wickgraph.accuracy.twin_rung import settle_in_floats
 from wickgraph.accuracy.whole_numbers import whole_z
 from wickgraph.kernel.exact.elimination import partition_function
 from wickgraph.kernel.exact.numbers import Numbers
+from wickgraph.kernel.network import edge_network
 from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import no_state
+from wickgraph.topology.embedding import Embedding
 
 __all__ = ["Reduced", "Reduction"]
+
+_NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 
 
 class Reduction(AtomMap, Route):
     """A subclass gives `network` and `reduce`, and `pull_back` unless its atoms are its weights."""
 
-    def own_rungs(self, quantity: Quantity) -> list[Rung]:
+    def own_rungs(self, quantity: AnyQuantity) -> list[Rung]:
         """Give the rungs through this very network, for rows that it already suits."""
         return [*float_rungs(self, quantity), ball_rung(self, quantity)]
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         return self.own_rungs(quantity)
 
     def share_in_doubt(self, gradient: Array) -> Any:
@@ -57,5 +62,29 @@ class Reduction(AtomMap, Route):
             return sums * prefactor, numbers.zeros(0)
         return sums * prefactor, self.pull_back(row[None], reduced, derivatives[None], sums[0])[0] * prefactor
 
+    @property
+    def sweep_size(self) -> int:
+        return self.network.edge_count * len(self.network.constants)
+
     def numbers_held(self, gradient: bool) -> int:
         return len(self.network.signs) * (1 + 4 * gradient)
+
+
+class NothingAllowed(Reduction):
+    """Z = 0 whatever the weights."""
+
+    def __init__(self, is_polynomial: bool = True) -> None:
+        self.is_polynomial = is_polynomial
+        self.network = edge_network(_NO_GRAPH, 0, _NO_GRAPH.ends, _NO_GRAPH.ends)
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return Reduced(rows[:, :0], factors=xp.zeros((len(rows), 1), rows.dtype))
+
+    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
+        return np.zeros(derivatives.shape[:-1] + rows.shape[-1:], rows.dtype)
+
+    def draw(self, rows: Rows, drawing: Drawing) -> Array:
+        raise no_state()
+
+    def likeliest(self, scores: Array) -> tuple[Array, Array]:
+        raise no_state()

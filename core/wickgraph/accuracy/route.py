@@ -1,45 +1,48 @@
 """A way from a model's weights to its Z. It offers the rungs on which any quantity is computed."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 
 from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, climb, none_good
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung
+from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rung
 from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.accuracy.summation import Summation
 from wickgraph.inputs.numbers import as_floats
-from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import lacks
+
+SAMPLE_TOLERANCE = 1e-7  # in total variation
 
 
-class Route(ABC):
-    is_polynomial = True
-    """Whether Z is linear in each weight, so that rational weights give a rational Z."""
+@dataclass(frozen=True)
+class Drawing:
+    """What is asked of the samples of a batch."""
 
-    @property
-    def constants(self) -> Array:
-        """Further numbers in each of which Z is linear."""
-        return np.zeros(0)
+    count: int  # for each row
+    seeds: Sequence[int | None]  # one for each row
+    batched: bool  # whether different rows may lie side by side in the lanes
+    tolerance: float = SAMPLE_TOLERANCE
+
+    def at(self, places: Ints | slice) -> "Drawing":
+        """Give the same for a part of the batch."""
+        return replace(self, seeds=[self.seeds[place] for place in np.arange(len(self.seeds))[places]])
+
+    def generators(self) -> list[np.random.Generator]:
+        return [np.random.default_rng(seed) for seed in self.seeds]
+
+
+class Route(Summation):
+    """It answers for itself: ln Z with its derivatives, and if its terms are states, samples and a likeliest one."""
 
     @abstractmethod
-    def in_floats(self, rows: Rows, demand: Demand, parts: int = 1) -> Outcome:
-        """ln Z and its derivatives in numbers of so many doubles, as `Settled`, and which rows meet the demand."""
-
-    @abstractmethod
-    def in_numbers(self, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
-        """For one row of `numbers`: the route's sums, of which Z is the first, and dZ / d weights."""
-
-    @abstractmethod
-    def numbers_held(self, gradient: bool) -> int:
-        """How many numbers `in_numbers` holds at once."""
-
-    @abstractmethod
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         """From the cheapest to the last, which settles any row that the limits allow."""
 
     def rungs_for_log_z(self, demand: Demand) -> Iterable[Rung]:
@@ -53,6 +56,18 @@ class Route(ABC):
         budget.require_memory(4 * count * width * rows.dtype.itemsize * demand.order, "The gradients of this batch")
         rungs = [ball_rung(self, LogZ(demand))._replace(counter=None)] if demand.exact else self.rungs_for_log_z(demand)
         return climb(rows, rungs).answers  # type: ignore[no-any-return]
+
+    def draw(self, rows: Rows, drawing: Drawing) -> Array:
+        """Draw [row, sample, variable] of 0 and 1. A row whose Z is 0 is refused."""
+        raise lacks("This route", "sample", ["log_z", "grad"])
+
+    def likeliest(self, scores: Array) -> tuple[Array, Array]:
+        """Find [row, variable] the state whose logarithmic weights have the largest sum, and [row] that sum's error."""
+        raise lacks("This route", "ground_state", ["log_z", "grad"])
+
+    def above_reference(self, rows: Rows) -> tuple["Route", Fraction]:
+        """Give the route without the weight of the state that it counts from, if any, and minus that state's energy."""
+        return self, Fraction(0)
 
 
 class DirectSum(Route):
@@ -87,5 +102,5 @@ class DirectSum(Route):
         workers.map_chunks(settle_chunk, workers.chunks_of(places, self.rows_at_once), done_by=float)
         return Outcome(found.answers, found.good)
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         return [float_rung(self, quantity), ball_rung(self, quantity)]

@@ -1,6 +1,8 @@
 """A batch of rows, as every quantity takes it."""
 
+from collections.abc import Sized
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,49 +13,61 @@ from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.runtime.arrays import Array, Ints, runs_of
 
 
+def dither(count: int) -> Array:
+    """Give the fixed numbers between -1 and 1 by which tied weights are moved apart."""
+    return np.random.default_rng(0).uniform(-1, 1, count)
+
+
 @dataclass(frozen=True)
 class Rows:
-    """Each part has an entry for every row on its first axis, or a single entry that all rows share.
+    """Each field has an entry for every row on its first axis, or a single entry that all rows share.
 
     A model sees only the scaled weights, beta x weights, and all derivatives are by those. An Ising model's weights
     are its couplings followed by its fields, which are couplings to one more spin.
+
+    A quantity that asks something more of each row, such as a pair of spins, adds a field in a subclass.
     """
 
     weights: Weights
     beta: Array | None = None  # [row, 1]
     directions: Any = None  # [row, weight]: the vectors that a Hessian is to multiply
-    cases: Any = None  # [row, ...]: what else a quantity asks of each row, such as a pair of spins
 
     @classmethod
-    def of(cls, floats: Array, beta: Any = None, directions: Array | None = None) -> Self:
+    def of(cls, floats: Array, beta: Any = None, directions: Array | None = None, **payload: Any) -> Self:
         """Make rows from one or many rows of floats."""
         rows = np.atleast_2d(floats)
-        return cls(Weights(rows, rows), None if beta is None else np.reshape(beta, (-1, 1)), directions)
+        return cls(Weights(rows, rows), None if beta is None else np.reshape(beta, (-1, 1)), directions, **payload)
+
+    @classmethod
+    def beside(cls, rows: "Rows", **payload: Any) -> Self:
+        """Make rows with the weights, beta and directions of others, and with this class's own fields."""
+        return cls(rows.weights, rows.beta, rows.directions, **payload)
+
+    def _arrays(self) -> dict[str, Any]:
+        """Give all fields that are there, but for the weights."""
+        return {name: part for name, part in vars(self).items() if isinstance(part, Sized) and name != "weights"}
 
     def __len__(self) -> int:
         return self._count
 
     @cached_property
     def _count(self) -> int:
-        for part in (self.weights.floats, self.beta, self.directions, self.cases):
-            if part is not None and len(part) != 1:
-                return len(part)
-        return 1
+        return next((len(part) for part in (self.weights.floats, *self._arrays().values()) if len(part) != 1), 1)
 
     def __getitem__(self, places: Any) -> Self:
         count = len(self)
 
         def taken(part: Any) -> Any:
-            if part is None or len(part) != count:
+            if len(part) != count:
                 return part
-            return (
-                part[places] if isinstance(places, slice) else np.asarray(part)[places]
-            )  # a slice stays on its device
+            if isinstance(places, slice):
+                return part[places]  # it stays on its device
+            return np.asarray(part)[places]
 
         floats, originals = self.weights
         own = taken(floats)
         weights = Weights(own, own if originals is floats else taken(originals))
-        return type(self)(weights, taken(self.beta), taken(self.directions), taken(self.cases))
+        return type(self)(weights, **{name: taken(part) for name, part in self._arrays().items()})
 
     @property
     def betas(self) -> Array:
@@ -97,3 +111,28 @@ class Rows:
         """Rows that all have the same weights and beta, with a single copy of those."""
         first = self[np.zeros(1, np.int64)]
         return replace(self, weights=first.weights, beta=first.beta)
+
+    def times(self, signs: Array) -> Self:
+        """Give the same rows with the weights and directions multiplied by [row or 1, weight] signs."""
+        weights = Weights(*(np.asarray(part) * signs for part in self.weights))
+        return replace(self, weights=weights, directions=None if self.directions is None else self.directions * signs)
+
+    def dithered(self, sizes: Array) -> Self:
+        """Give the same rows with each weight changed exactly, by up to its entry of `sizes`."""
+        floats, originals = self.weights
+        exact: Any = np.frompyfunc(Fraction, 1, 1)
+        return replace(self, weights=Weights(floats, exact(originals) + exact(sizes * dither(floats.shape[1]))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathRows(Rows):
+    """Rows each of which has its atoms changed along a path of its own."""
+
+    paths: Array  # [row, edge] masks
+
+
+@dataclass(frozen=True, kw_only=True)
+class GivenRows(Rows):
+    """Rows that may have evidence."""
+
+    given: Array | None = None  # [row, vertex or edge]

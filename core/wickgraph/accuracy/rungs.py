@@ -4,12 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from wickgraph.accuracy.ladder import FLOAT_BITS, Gathered, Outcome, Rung, all_good, climb, renumbered
 from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.summation import Summation
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.kernel.places import on_host
 from wickgraph.runtime import budget, workers
@@ -27,24 +28,28 @@ _EDGES_FOR_DOUBLES = 400  # over all rows and sectors; fewer are not worth compi
 _COPIES_OF_A_BALL = 3
 
 
-class Quantity(ABC):
+RouteT = TypeVar("RouteT", bound=Summation)
+RowsT = TypeVar("RowsT", bound=Rows)
+
+
+class Quantity(ABC, Generic[RouteT, RowsT]):
     """What to compute from a model's route, and how accurately. The ladder supplies all else."""
 
     ball_cost: float = 1  # of a row in balls, against ln Z
     sensitivity: float = 1  # the share of the bits that a sweep loses which this quantity loses too
 
     @abstractmethod
-    def in_floats(self, route: Any, rows: Rows, parts: int) -> Outcome:
+    def in_floats(self, route: RouteT, rows: RowsT, parts: int) -> Outcome:
         """Answer a batch in numbers of so many doubles."""
 
     @abstractmethod
-    def in_balls(self, route: Any, row: Rows, numbers: Numbers) -> tuple[Any, int]:
+    def in_balls(self, route: RouteT, row: RowsT, numbers: Numbers) -> tuple[Any, int]:
         """Answer a batch of one row, and say how many more bits that needs. It may raise `Undecided`."""
 
-    def balls_held(self, route: Any, row: Rows) -> int:
-        return int(route.numbers_held(True)) * (1 + (row.directions is not None))
+    def balls_held(self, route: RouteT, row: RowsT) -> int:
+        return route.numbers_held(True) * (1 + (row.directions is not None))
 
-    def precisely(self, route: Any, row: Rows, bits: int, patience: float = math.inf) -> Any:
+    def precisely(self, route: RouteT, row: RowsT, bits: int, patience: float = math.inf) -> Any:
         """Answer one row in as many bits as it needs, starting with these. From `patience` on, `Undecided` gets out."""
         limit, balls = budget.current().max_bits, self.balls_held(route, row)
         while True:
@@ -70,6 +75,10 @@ class Quantity(ABC):
             bits += min(short, 4 * bits) + 32
 
 
+AnyQuantity = Quantity[Any, Any]
+"""A quantity of any kind, which has to suit the route that it is given to."""
+
+
 def bits_short(radius: Any, allowed: Any) -> int:
     """How many more bits would bring a ball's radius down to what is allowed."""
     if not (radius.is_finite() and allowed > 0):
@@ -77,24 +86,26 @@ def bits_short(radius: Any, allowed: Any) -> int:
     return 0 if radius <= allowed else math.ceil(min(float((radius / allowed).log()), 1e9) / math.log(2)) + 1
 
 
-def ball_rung(route: Any, quantity: Quantity, first_bits: Callable[[Rows], int] = lambda _: 128) -> Rung:
+def ball_rung(route: Summation, quantity: AnyQuantity, first_bits: Callable[[Rows], int] = lambda _: 128) -> Rung:
     def attempt(row: Rows) -> Outcome:
         return all_good(quantity.precisely(route, row, first_bits(row)))
 
     return Rung(attempt, FLOAT_BITS + 1, "rows_in_high_precision", is_slow=True)
 
 
-def float_rung(route: Any, quantity: Quantity, parts: int = 1) -> Rung:
+def float_rung(route: Summation, quantity: AnyQuantity, parts: int = 1) -> Rung:
     attempt = partial(quantity.in_floats, route, parts=parts)
     if parts == 1:
         return Rung(attempt)
-    edges = route.network.edge_count * len(route.network.constants)
+    edges = route.sweep_size
     return Rung(
         attempt, FLOAT_BITS * parts, "rows_in_high_precision", _EDGES_FOR_DOUBLES / edges if edges else math.inf
     )
 
 
-def float_rungs(route: Any, quantity: Quantity, lost_bits: Callable[[Rows], Array] | None = None) -> list[Rung]:
+def float_rungs(
+    route: Summation, quantity: AnyQuantity, lost_bits: Callable[[Rows], Array] | None = None
+) -> list[Rung]:
     """float64 and the long rungs. With a guess at the bits that it loses, a row skips those that are too short."""
 
     def rung(parts: int) -> Rung:
@@ -108,7 +119,7 @@ def float_rungs(route: Any, quantity: Quantity, lost_bits: Callable[[Rows], Arra
     return [rung(parts) for parts in (1, *DOUBLES)]
 
 
-def in_groups(groups: list[Ints], rows: Rows, settle: Callable[[Rows], Outcome]) -> Outcome:
+def in_groups(groups: list[Ints], rows: RowsT, settle: Callable[[RowsT], Outcome]) -> Outcome:
     """Settle each group of rows by itself, on all cores."""
     found = Gathered(len(rows))
     if len(groups) == 1:
@@ -126,7 +137,9 @@ def in_groups(groups: list[Ints], rows: Rows, settle: Callable[[Rows], Outcome])
     return Outcome(found.answers, found.good)
 
 
-def rerouted_rungs(route: Any, quantity: Quantity, own_rungs: Callable[[Rows], list[Rung]]) -> list[Rung]:
+def rerouted_rungs(
+    route: Summation, edge_count: int, quantity: AnyQuantity, own_rungs: Callable[[Rows], list[Rung]]
+) -> list[Rung]:
     """float64 for the whole batch, and then rungs that are made for a row's weights, of which the last is balls.
 
     Neighbouring rows that differ only in the size of beta share those rungs.
@@ -152,7 +165,7 @@ def rerouted_rungs(route: Any, quantity: Quantity, own_rungs: Callable[[Rows], l
         row = row[np.zeros(1, np.int64)]
         return (last_rungs.get(key_of(row)) or own_rungs(row)[-1]).attempt(row)
 
-    is_large = route.network.edge_count * quantity.ball_cost >= _EDGES_FOR_A_ROUTE
+    is_large = edge_count * quantity.ball_cost >= _EDGES_FOR_A_ROUTE
     return [
         float_rung(route, quantity),
         Rung(in_floats, fewest_rows=0 if is_large else float_rung(route, quantity, 2).fewest_rows),

@@ -22,6 +22,7 @@ class Demand:
     gradient_tolerance: float = GRADIENT_TOLERANCE
     gradient_scale: float = 0.0  # a gradient smaller than this needs only absolute accuracy
     curvature_tolerance: float = GRADIENT_TOLERANCE
+    slopes_at_zero: bool = False  # whether dZ / d weights is needed also where Z = 0
     log_scale: float | None = None  # if given, the tolerance is relative to Z itself, or to exp(this) if that is larger
 
     @property

@@ -17,6 +17,7 @@ import numpy as np
 from wickgraph.accuracy.chunks import Job
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.twins import LONE_TWIN_MARGIN, TwinRun
+from wickgraph.inputs.numbers import Weights
 from wickgraph.kernel import backends, places
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.cache import Cache
@@ -151,7 +152,8 @@ def _copy_of_some(rows: Rows) -> Rows:
     """The caller may change its arrays once it has its answer."""
     count = min(len(rows), _MOST_ROWS_TO_COMPARE, _MOST_WEIGHTS_TO_COMPARE // max(rows.weights.floats.shape[1], 1))
     some = rows[np.linspace(0, len(rows) - 1, max(count, 2)).astype(np.int64)]  # one row would not be a batch
-    return replace(Rows.of(np.array(some.scaled())), cases=None if some.cases is None else np.array(some.cases))
+    scaled = np.array(some.scaled())
+    return replace(some, weights=Weights(scaled, scaled), beta=None)
 
 
 def note_work(job: Job, rows: Rows, trial: Trial) -> None:

@@ -25,7 +25,7 @@ from wickgraph.runtime.budget import Advance
 @np.errstate(all="ignore")
 def _run_in_long_numbers(model: AtomMap, rows: Rows, demand: Demand, parts: int, seed: int) -> TwinRun:
     """In sums of doubles or in dual numbers, which only the host has."""
-    model = model.for_cases(rows.cases)
+    model = model.for_rows(rows)
     if demand.curvature:
         return run_in_duals(model, rows, demand, parts, seed)
     atoms, reduced, pull_back, rounding = model.long_atoms(rows, parts)

@@ -1,8 +1,8 @@
 """Calling the host from a compiled JAX program."""
 
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from wickgraph.autodiff.row_function import in_a_program
 from wickgraph.kernel import places
 from wickgraph.runtime import budget
 
@@ -24,6 +25,16 @@ class Limits(NamedTuple):
     @classmethod
     def current(cls) -> "Limits":
         return cls(*(getattr(budget.current(), name) for name in cls._fields))
+
+
+@contextmanager
+def _called_back(limits: Limits) -> Iterator[None]:
+    token = in_a_program.set(True)
+    try:
+        with places.on_host(), budget.changed(**limits._asdict()):
+            yield
+    finally:
+        in_a_program.reset(token)
 
 
 def has_host(context: Any) -> bool:
@@ -58,7 +69,7 @@ def call_host(work: Callable[..., Any], limits: Limits, shapes: list[Any], *argu
         arrays = (
             np.asarray(each).view(dtype).reshape(shape) for each, (dtype, shape) in zip(words, likes, strict=True)
         )
-        with places.on_host(), budget.changed(**limits._asdict()):
+        with _called_back(limits):
             return [np.ascontiguousarray(each).ravel().view(np.uint32) for each in work(*arrays)]
 
     sizes = [jax.ShapeDtypeStruct((each.size * each.dtype.itemsize // 4,), np.uint32) for each in shapes]
@@ -74,7 +85,7 @@ def map_on_host(work: Callable[..., Any], shape: tuple[int, ...], *arguments: ja
             np.ascontiguousarray(each).ravel().view(dtype).reshape(*each.shape[:-2], width)
             for each, (dtype, width) in zip(words, likes, strict=True)
         )
-        with places.on_host(), budget.changed(**limits._asdict()):
+        with _called_back(limits):
             return work(*arrays)
 
     words = [

@@ -33,15 +33,10 @@ _value_p.multiple_results = True
 _hessian_p = Primitive("wickgraph_hessian_times")  # of the vectors, the point and the operands
 
 
-def checked(
-    function: RowFunction, weights: jax.Array, beta: Any = None, cases: Any = None, gradient: bool = False
-) -> tuple[jax.Array, jax.Array]:
-    """The function of [..., weight], with `beta` and `cases` as in `Operands`, and if asked its gradient."""
-    nothing = weights[..., :0]
-    operands = Operands(weights, nothing if beta is None else beta, nothing if cases is None else cases)
-    point = weights * operands.beta if operands.beta.shape[-1] else weights
+def checked(function: RowFunction, operands: Operands, gradient: bool = False) -> tuple[jax.Array, jax.Array]:
+    """Give the function's value, and if asked its gradient."""
     options = {"function": function, "gradient": gradient, "limits": Limits.current()}
-    return tuple(_value_p.bind(point, *lax.stop_gradient(operands), **options))
+    return tuple(_value_p.bind(operands.point, *lax.stop_gradient(operands), **options))
 
 
 def _shapes(point: Any, *_: Any, gradient: bool, **__: Any) -> list[Any]:
@@ -71,17 +66,16 @@ def _on_device(
 
     Up to `may_fail` rows that fail without twins are not worth a sweep with them.
     """
-    weights, beta, cases = operands
+    weights, beta, _, entry = operands
     wide = jnp.promote_types(weights.dtype, np.float64)
     point = weights.astype(wide) * beta.astype(wide) if beta.shape[1] else weights.astype(wide)
     if function.on_device is not None and weights.size:
-        value, slopes, good = first_rungs(function.on_device, point, Demand(gradient=gradient), platform, may_fail)
+        demand = Demand(function.tolerance, gradient)
+        value, slopes, good = first_rungs(function.on_device, point, demand, platform, may_fail)
     else:
-        value, error = function.unchecked(point, cases)
-        slopes, good = (
-            _unchecked_gradient(function, point, cases) if gradient else point[:, :0],
-            _is_sound(value, error),
-        )
+        value, error = function.unchecked(point, entry)
+        slopes = _unchecked_gradient(function, point, entry) if gradient else point[:, :0]
+        good = _is_sound(value, error)
     good &= ~(has_subnormals(weights) | has_subnormals(beta))
     if gradient and beta.shape[1]:  # rounding a huge exponent changes the odds between states
         good &= 2.0**-50 * jnp.abs(point).sum(axis=1) <= Demand().gradient_tolerance
@@ -170,9 +164,9 @@ def _is_sound(value: jax.Array, error: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _unchecked_gradient(function: RowFunction, point: jax.Array, cases: jax.Array) -> Any:
+def _unchecked_gradient(function: RowFunction, point: jax.Array, entry: jax.Array) -> Any:
     def total(point: jax.Array) -> Any:
-        value, error = function.unchecked(point, cases)
+        value, error = function.unchecked(point, entry)
         return value.sum(), _is_sound(value, error)
 
     gradient, is_sound = jax.grad(total, has_aux=True)(point)
@@ -180,9 +174,9 @@ def _unchecked_gradient(function: RowFunction, point: jax.Array, cases: jax.Arra
 
 
 def _unchecked_product(vectors: Any, point: Any, *operands: Any, function: RowFunction, **_: Any) -> Any:
-    return jax.jvp(lambda point: _unchecked_gradient(function, point, Operands(*operands).cases), (point,), (vectors,))[
-        1
-    ]
+    entry = Operands(*operands).entry
+    _, product = jax.jvp(lambda point: _unchecked_gradient(function, point, entry), (point,), (vectors,))
+    return product
 
 
 def _value_jvp(primals: Any, tangents: Any, *, function: RowFunction, gradient: bool, limits: Limits) -> Any:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.rows import Rows
-from wickgraph.autodiff.row_function import Operands, RowFunction, or_nan
+from wickgraph.autodiff.row_function import CallRows, Operands, RowFunction, or_nan
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
 
-StateWork = Callable[[Rows, list[int]], Array]
+StateWork = Callable[[CallRows, list[int]], Array]
 """From rows, and a seed for each, to states [row, state, spin or edge]."""
 
 FAILED = -128  # in place of a state that could not be found
@@ -42,8 +41,29 @@ class Framework(ABC):
         """The value, and if asked its gradient by the scaled weights. Both can be differentiated."""
 
     @abstractmethod
-    def states(self, work: StateWork, operands: Operands, key: Any, shape: tuple[int, int]) -> Any:
-        """[..., *shape] in the weights' type. Without a key, the seeds mean nothing."""
+    def whole_numbers(self, count: int, like: Any) -> Any:
+        """Give 0, 1, 2, ... on the device of an array."""
+
+    @abstractmethod
+    def random_words(self, key: Any, like: Any) -> Any:
+        """Give [..., 4] numbers below 2^16 for an array [..., column], or without a key none. They make a seed."""
+
+    @abstractmethod
+    def states(self, work: StateWork, operands: Operands, words: Any, shape: tuple[int, int]) -> Any:
+        """Give [..., *shape] in the weights' type."""
+
+    @abstractmethod
+    def constant(self, values: Any) -> Any:
+        """Give the same numbers, without a derivative."""
+
+    @abstractmethod
+    def where_needed(self, is_needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
+        """Choose between two arrays, and do not compute the first if none of it is needed."""
+
+    def with_slopes_of(self, values: Any, formula: Any) -> Any:
+        """Give these values, with the derivatives of a formula that has nearly the same."""
+        formula = self.xp.where(self.xp.isfinite(formula), formula, 0)
+        return self.constant(values) + (formula - self.constant(formula))
 
     def broadcast(self, parts: list[Any]) -> list[Any]:
         """Give arrays the same axes, all but the last."""
@@ -70,20 +90,19 @@ def require_width(shape: Any, count: int, layout: str, name: str = "weights") ->
 
 @isolated
 def states_on_host(work: StateWork, shape: tuple[int, int], may_fail: bool, *arrays: Array) -> Array:
-    """`arrays` are the operands, and [..., 2] words of each seed. Compiled code cannot raise, so it `may_fail`."""
+    """`arrays` are the operands, and the words of each seed. Compiled code cannot raise, so it `may_fail`."""
     *operands, words = arrays
     rows, batch = Operands(*operands).as_rows(), operands[0].shape[:-1]
     seeds = np.zeros(len(rows), np.int64)
     if words.shape[-1]:
-        high, low = words.reshape(-1, 2).astype(np.int64).T
-        seeds = high >> 1 << 32 | low
+        first, second, third, fourth = words.reshape(-1, 4).astype(np.int64).T
+        seeds = (first << 16 | second) >> 1 << 32 | third << 16 | fourth
     if not may_fail:
         return work(rows, seeds.tolist()).reshape(*batch, *shape)
 
-    def numbered(own: Rows) -> list[Array]:
-        places = own.cases[:, 0].astype(np.int64)
-        return [work(rows[places], seeds[places].tolist()).reshape(len(places), -1)]
+    def with_their_seeds(own: CallRows) -> list[Array]:
+        return [work(own, seeds[own.entry].tolist()).reshape(len(own), -1)]
 
     like = np.empty((len(rows), shape[0] * shape[1]), np.float32)
-    (states,) = or_nan(numbered, replace(rows, cases=np.arange(len(rows))[:, None]), [like])
+    (states,) = or_nan(with_their_seeds, replace(rows, entry=np.arange(len(rows))), [like], may_mask=True)
     return np.asarray(np.nan_to_num(states, nan=FAILED).astype(np.int8).reshape(*batch, *shape))

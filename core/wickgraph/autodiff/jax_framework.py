@@ -40,11 +40,29 @@ class _Jax(Framework):
         )
 
     def checked(self, function: RowFunction, operands: Operands, gradient: bool = False) -> tuple[Any, Any]:
-        return checked(function, *operands, gradient=gradient)
+        return checked(function, operands, gradient)
 
-    def states(self, work: StateWork, operands: Operands, key: Any, shape: tuple[int, int]) -> Any:
-        batch = operands.weights.shape[:-1]
-        words = jnp.zeros((*batch, 0), np.uint32) if key is None else jax.random.bits(key, (*batch, 2), np.uint32)
+    def constant(self, values: Any) -> Any:
+        return jax.lax.stop_gradient(values)
+
+    def where_needed(self, is_needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
+        def chosen() -> Any:
+            return jnp.where(is_needed, compute(), otherwise)
+
+        if self.is_traced(is_needed):
+            return jax.lax.cond(is_needed.any(), chosen, lambda: otherwise)
+        return chosen() if is_needed.any() else otherwise
+
+    def whole_numbers(self, count: int, like: Any) -> Any:
+        return jnp.arange(count, dtype=np.int32)
+
+    def random_words(self, key: Any, like: Any) -> Any:
+        if key is None:
+            return jnp.zeros(0, np.uint32)
+        words = jax.random.bits(key, (*like.shape[:-1], 2), np.uint32)
+        return jnp.stack([words >> 16, words & 0xFFFF], axis=-1).reshape(*like.shape[:-1], 4)
+
+    def states(self, work: StateWork, operands: Operands, words: Any, shape: tuple[int, int]) -> Any:
         if not any(map(self.is_traced, (*operands, words))):
             found = states_on_host(work, shape, False, *map(np.asarray, (*operands, words)))
             return self.array(found, operands.weights)

@@ -7,54 +7,87 @@ factors themselves as `Operands`, so that rounding their product costs no accura
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wickgraph.accuracy.reduction import Reduction
-from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.settled import CURVATURE_ALONE, Demand, Settled
+from wickgraph.accuracy.rows import GivenRows
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
-from wickgraph.runtime.errors import WickgraphError, cause_of
+from wickgraph.runtime.errors import WickgraphError, cause_of, lacks
 from wickgraph.runtime.isolation import isolated
 
-_ABOUT_ALL_ROWS = (
-    *("not_planar", "fields_not_planar", "genus_limit", "cost_limit", "edges_limit", "degree_limit"),
-    *("unreachable", "unauthorized", "bad_reply", "overloaded", "not_ready", "invalid_request", "not_found"),
+_ABOUT_THE_GRAPH = ("not_planar", "fields_not_planar", "genus_limit", "cost_limit", "edges_limit", "degree_limit")
+_ABOUT_THE_SERVICE = (
+    "unreachable",
+    "unauthorized",
+    "bad_reply",
+    "overloaded",
+    "not_ready",
+    "invalid_request",
+    "not_found",
 )
+
+in_a_program = ContextVar("in_a_program", default=False)
+"""Whether the host has been called by a compiled program."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CallRows(GivenRows):
+    """The rows with which a framework calls the host. Their evidence has not been checked yet."""
+
+    entry: Ints | None = None  # [row]: for a function with several values, the one that the row is for
 
 
 class Operands(NamedTuple):
-    """Arrays with the same leading axes, which are the batch."""
+    """Arrays with the same leading axes, which are the batch. One that a function does not take has no columns."""
 
     weights: Any  # [..., weight]
-    beta: Any  # [..., 1], or [..., 0] for a model without a temperature
-    cases: Any  # [..., any number] of whole numbers, as in `Rows`
+    beta: Any  # [..., 1]
+    given: Any  # [..., vertex, edge or detector]
+    entry: Any  # [..., 1] whole numbers
 
-    def as_rows(self) -> Rows:
+    @classmethod
+    def of(cls, weights: Any, beta: Any = None, given: Any = None, entry: Any = None) -> "Operands":
+        nothing = weights[..., :0]
+        return cls(weights, *(nothing if part is None else part for part in (beta, given, entry)))
+
+    @property
+    def point(self) -> Any:
+        return self.weights * self.beta if self.beta.shape[-1] else self.weights
+
+    def as_rows(self) -> CallRows:
         count = int(np.prod(self.weights.shape[:-1]))
-        weights, beta, cases = (np.asarray(part).reshape(count, part.shape[-1]) for part in self)
+        weights, beta, given, entry = (np.asarray(part).reshape(count, part.shape[-1]) for part in self)
         wide = np.promote_types(weights.dtype, float)
-        rows = Rows.of(weights.astype(wide, copy=False), beta.astype(wide) if beta.shape[1] else None)
-        return replace(rows, cases=cases.real if cases.shape[1] else None)
+        return CallRows.of(
+            weights.astype(wide, copy=False),
+            beta.astype(wide) if beta.shape[1] else None,
+            given=given.real if given.shape[1] else None,
+            entry=entry[:, 0].astype(np.int64) if entry.shape[1] else None,
+        )
 
 
 class RowFunction(ABC):
     """Its value is real. For complex rows it is the real part of a function whose complex derivative is given."""
 
     has_hessian = True  # for real rows
+    may_mask = False  # whether a weight may be -inf
+    tolerance = DEFAULT_TOLERANCE
 
     @abstractmethod
-    def settle(self, rows: Rows, gradient: bool) -> tuple[Array, Array]:
-        """[row] and [row, weight], the latter with no columns unless asked."""
+    def settle(self, rows: CallRows, gradient: bool) -> tuple[Array, Array]:
+        """Give the values [row] and the gradients [row, weight], the latter with no columns unless asked."""
 
-    @abstractmethod
-    def hessian_times(self, rows: Rows) -> Array:
-        """[row, weight]: each row's Hessian times its direction."""
+    def hessian_times(self, rows: CallRows) -> Array:
+        """Give [row, weight]: each row's Hessian times its direction."""
+        raise lacks("This function", "hvp", ["its value", "grad"], "unsupported_output")
 
-    def unchecked(self, point: Any, cases: Any) -> tuple[Any, Any]:
-        """The value and an estimate of its error in JAX, for the derivatives that have no checked form.
+    def unchecked(self, point: Any, entry: Any) -> tuple[Any, Any]:
+        """Give the value and an estimate of its error in JAX, for the derivatives that have no checked form.
 
         Where the JAX sweep cannot give it, it is NaN, and so are all its derivatives.
         """
@@ -67,74 +100,33 @@ class RowFunction(ABC):
         return None
 
 
-class LogZFunction(RowFunction):
-    def __init__(
-        self, reduction: Reduction, settle: Callable[[Rows, Demand], Settled], estimate: Callable[[Any], Any]
-    ) -> None:
-        self._reduction = reduction
-        self._settle = settle
-        self._estimate = estimate
-        self.has_hessian = reduction.lift is None
-
-    def settle(self, rows: Rows, gradient: bool) -> tuple[Array, Array]:
-        settled = self._settle(rows, Demand(gradient=gradient))
-        settled.derivatives[settled.sign == 0] = np.nan
-        return settled.log_z, settled.gradient
-
-    def hessian_times(self, rows: Rows) -> Array:
-        settled = self._settle(rows, CURVATURE_ALONE)
-        return np.where(settled.sign[:, None] == 0, np.nan, settled.curvature)
-
-    def unchecked(self, point: Any, cases: Any) -> tuple[Any, Any]:
-        estimate = self._estimate(point)
-        return estimate.log_z, estimate.error
-
-    @property
-    def on_device(self) -> Reduction | None:
-        return self._reduction if self._reduction.signature and self._reduction.network.edge_count else None
-
-
-class ByEvaluate(RowFunction):
-    """ln|Z| from a function like a model's `evaluate`, which takes a row's case as `given`. It must need no beta."""
-
-    def __init__(self, evaluate: Callable[..., Any]) -> None:
-        self._evaluate = evaluate
-
-    def _result(self, rows: Rows, outputs: list[str], **options: Any) -> Any:
-        evidence = {} if rows.cases is None else {"given": rows.cases}
-        return self._evaluate(rows.weights.floats, outputs, **evidence, **options)
-
-    def settle(self, rows: Rows, gradient: bool) -> tuple[Array, Array]:
-        result = self._result(rows, ["grad"] * gradient)
-        slopes = result.grad if gradient else np.zeros((len(rows), 0))
-        return result.log_z, slopes if rows.is_complex else slopes.real
-
-    def hessian_times(self, rows: Rows) -> Array:
-        return np.asarray(self._result(rows, ["hvp"], vectors=rows.directions).hvp)
-
-
-def _fill(work: Callable[[Rows], Any], rows: Rows, outputs: list[Array], places: Ints) -> list[str]:
+def _fill(
+    work: Callable[[CallRows], Any], rows: CallRows, outputs: list[Array], places: Ints, fatal: tuple[str, ...]
+) -> list[str]:
     """Halving the batch finds the rows that fail. Returns their reasons."""
     try:
         for output, values in zip(outputs, work(rows if len(places) == len(rows) else rows[places]), strict=True):
             output[places] = values
         return []
     except WickgraphError as error:
-        if error.code in _ABOUT_ALL_ROWS:
+        if error.code in fatal:
             raise
         if len(places) == 1 or error.code in ("time_limit", "cancelled"):
             return [cause_of(error)] * len(places)
-    return [reason for half in np.array_split(places, 2) for reason in _fill(work, rows, outputs, half)]
+    return [reason for half in np.array_split(places, 2) for reason in _fill(work, rows, outputs, half, fatal)]
 
 
-def or_nan(work: Callable[[Rows], Any], rows: Rows, likes: list[Array]) -> list[Array]:
+def or_nan(work: Callable[[CallRows], Any], rows: CallRows, likes: list[Array], may_mask: bool) -> list[Array]:
     """Each output gets the shape and the type of one of `likes`, whose last axis is all that it has for a row."""
     outputs = [np.full((len(rows), like.shape[-1]), np.nan, np.promote_types(like.dtype, float)) for like in likes]
-    is_finite = np.ones(len(rows), bool)
-    for part in (rows.weights.floats, rows.beta, rows.directions):
+    weights = rows.weights.floats
+    is_finite = (np.isfinite(weights) | (weights == -np.inf) if may_mask else np.isfinite(weights)).all(axis=1)
+    for part in (rows.beta, rows.directions):
         is_finite &= part is None or np.isfinite(part).all(axis=1)
+    # A compiled program cannot raise, and only now shows the evidence that decides what graph is left.
+    fatal = _ABOUT_THE_SERVICE if in_a_program.get() else _ABOUT_THE_SERVICE + _ABOUT_THE_GRAPH
     reasons = ["Their weights are not finite."] * int(np.sum(~is_finite))
-    reasons += _fill(work, rows, outputs, np.flatnonzero(is_finite)) if is_finite.any() else []
+    reasons += _fill(work, rows, outputs, np.flatnonzero(is_finite), fatal) if is_finite.any() else []
     if reasons:
         message = f"{len(reasons)} of {len(rows)} rows could not be settled, and give NaN. {reasons[-1]}"
         warnings.warn(message, stacklevel=2)
@@ -147,13 +139,13 @@ def or_nan(work: Callable[[Rows], Any], rows: Rows, likes: list[Array]) -> list[
 
 @isolated
 def value_and_gradient(function: RowFunction, operands: Operands, gradient: bool) -> list[Array]:
-    def work(rows: Rows) -> tuple[Array, Array]:
+    def work(rows: CallRows) -> tuple[Array, Array]:
         values, gradients = function.settle(rows, gradient)
         return values[:, None], gradients
 
     weights = operands.weights
     likes = [np.empty((*weights.shape[:-1], 1), weights.real.dtype), weights[..., : None if gradient else 0]]
-    values, gradients = or_nan(work, operands.as_rows(), likes)
+    values, gradients = or_nan(work, operands.as_rows(), likes, function.may_mask)
     return [values[..., 0], gradients]
 
 
@@ -161,4 +153,4 @@ def value_and_gradient(function: RowFunction, operands: Operands, gradient: bool
 def hessian_product(function: RowFunction, operands: Operands, vectors: Array) -> Array:
     rows = operands.as_rows()
     rows = replace(rows, directions=np.asarray(vectors, float).reshape(rows.weights.floats.shape))
-    return or_nan(lambda part: [function.hessian_times(part)], rows, [vectors])[0]
+    return or_nan(lambda part: [function.hessian_times(part)], rows, [vectors], function.may_mask)[0]

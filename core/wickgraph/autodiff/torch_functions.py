@@ -11,6 +11,8 @@ from wickgraph.autodiff.row_function import Operands, RowFunction, hessian_produ
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 
+_OF_OPERANDS = (None,) * len(Operands._fields)  # they have no derivatives
+
 
 def _array(tensor: torch.Tensor) -> Array:
     """NumPy has no bfloat16, and no lazy conjugate or negative."""
@@ -18,8 +20,9 @@ def _array(tensor: torch.Tensor) -> Array:
     return np.asarray(wide.resolve_conj().resolve_neg().cpu().numpy())
 
 
-def _operands(weights: torch.Tensor, beta: torch.Tensor, cases: torch.Tensor) -> Operands:
-    return Operands(_array(weights), _array(beta), _array(cases))
+def _operands(weights: torch.Tensor, beta: torch.Tensor, given: torch.Tensor, entry: torch.Tensor) -> Operands:
+    whole = _array(entry.double()) if entry.shape[-1] else _array(entry)
+    return Operands(_array(weights), _array(beta), _array(given), whole)
 
 
 def _tensor(array: Any, like: torch.Tensor) -> torch.Tensor:
@@ -61,9 +64,9 @@ class _HessianTimes(_RowWise):
     @staticmethod
     def backward(context: Any, cotangent: torch.Tensor | None) -> Any:
         if cotangent is None:
-            return (None,) * 6
+            return None, None, None, *_OF_OPERANDS
         by_vectors = _HessianTimes.apply(context.function, cotangent, *context.saved_tensors)
-        return None, by_vectors, cotangent * torch.nan, None, None, None
+        return None, by_vectors, cotangent * torch.nan, *_OF_OPERANDS
 
     @staticmethod
     def jvp(context: Any, _: None, of_vectors: torch.Tensor, of_point: torch.Tensor | None, *__: Any) -> torch.Tensor:
@@ -91,7 +94,7 @@ class _Gradient(_RowWise):
 
     @staticmethod
     def backward(context: Any, cotangent: torch.Tensor) -> Any:
-        return None, None, _HessianTimes.apply(context.function, cotangent, *context.saved_tensors), None, None, None
+        return None, None, _HessianTimes.apply(context.function, cotangent, *context.saved_tensors), *_OF_OPERANDS
 
     @staticmethod
     def jvp(context: Any, _: None, __: Any, change: torch.Tensor, *___: Any) -> torch.Tensor:
@@ -116,15 +119,28 @@ class _Value(_RowWise):
     def backward(context: Any, cotangent: torch.Tensor, _: Any) -> Any:
         """PyTorch descends along the conjugate of a complex derivative."""
         gradient = _Gradient.apply(context.function, *context.saved_tensors)
-        return None, None, cotangent[..., None] * gradient.conj(), None, None, None
+        return None, None, cotangent[..., None] * gradient.conj(), *_OF_OPERANDS
 
     @staticmethod
     def jvp(context: Any, _: None, __: None, change: torch.Tensor, *___: Any) -> Any:
         return (_Gradient.apply(context.function, *context.saved_tensors) * change).sum(-1).real, None
 
 
+class _States(_RowWise):
+    """It is a function of PyTorch's only so that `vmap` can reach the host."""
+
+    @staticmethod
+    def forward(work: StateWork, shape: tuple[int, int], words: torch.Tensor, *operands: torch.Tensor) -> torch.Tensor:
+        states = states_on_host(work, shape, False, *_operands(*operands), _array(words))
+        return _tensor(states, operands[0]).to(operands[0].dtype)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: torch.Tensor) -> None:
+        context.mark_non_differentiable(output)
+
+
 def _checked(function: RowFunction, operands: Operands, gradient: bool) -> tuple[torch.Tensor, torch.Tensor]:
-    point = operands.weights * operands.beta if operands.beta.shape[-1] else operands.weights
+    point = operands.point
     constants = [each.detach() for each in operands]
     value, known = _Value.apply(function, gradient or point.requires_grad, point, *constants)
     return value, _Gradient.apply(function, known, point, *constants) if gradient else known
@@ -163,7 +179,23 @@ class Torch(Framework):
     def checked(self, function: RowFunction, operands: Operands, gradient: bool = False) -> tuple[Any, Any]:
         return _checked(function, operands, gradient)
 
-    def states(self, work: StateWork, operands: Operands, key: Any, shape: tuple[int, int]) -> Any:
-        """The seeds come from PyTorch's own generator."""
-        seeds = torch.randint(1 << 32, (*operands.weights.shape[:-1], 2)).numpy() if key else np.zeros((1, 0))
-        return self.array(states_on_host(work, shape, False, *_operands(*operands), seeds), operands.weights)
+    def constant(self, values: Any) -> Any:
+        return values.detach()
+
+    def where_needed(self, is_needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
+        return (
+            torch.where(is_needed, compute(), otherwise) if self.is_traced(is_needed) or is_needed.any() else otherwise
+        )
+
+    def whole_numbers(self, count: int, like: Any) -> Any:
+        return torch.arange(count, device=like.device)
+
+    def random_words(self, key: Any, like: Any) -> Any:
+        """They come from PyTorch's own generator."""
+        if key is None:
+            return like.new_zeros(0)
+        words = torch.randint(1 << 32, (*like.shape[:-1], 2), device="cpu")
+        return torch.stack([words >> 16, words & 0xFFFF], dim=-1).flatten(-2)
+
+    def states(self, work: StateWork, operands: Operands, words: Any, shape: tuple[int, int]) -> Any:
+        return _States.apply(work, shape, words, *(each.detach() for each in operands))

@@ -3,29 +3,25 @@
 import os
 import sys
 import warnings
-from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from wickgraph.autodiff.framework import Framework, require_width
 from wickgraph.autodiff.row_function import Operands
-from wickgraph.decoding import error_model, learning
-from wickgraph.decoding.engine import MARGINAL_TOLERANCE, Engine, require_possible
+from wickgraph.decoding import error_model
+from wickgraph.decoding.engine import MARGINAL_TOLERANCE, require_possible
 from wickgraph.decoding.error_model import ErrorModel
-from wickgraph.decoding.frontier import Frontier
-from wickgraph.decoding.graphlike import Graphlike
+from wickgraph.decoding.hosts import DecodingHost, InThisProcess
 from wickgraph.decoding.learning import DecoderFit
-from wickgraph.decoding.likeliest import likeliest_errors
-from wickgraph.decoding.likelihood import Likelihood, likelihood_and_slopes
-from wickgraph.decoding.passing import Passing
+from wickgraph.decoding.likelihood import Likelihood
 from wickgraph.decoding.reading import read_priors, read_shots, unpacked_shots
 from wickgraph.inputs.types import MatrixLike, NumbersLike
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError, brief
+from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.isolation import isolated
 
 if TYPE_CHECKING:
@@ -33,18 +29,6 @@ if TYPE_CHECKING:
     import stim
 
 METHODS = (PFAFFIAN, "auto", "passing")
-_TYPICAL_CHANCE = 0.01  # for the matchings of an error that only priors bring in
-_SECONDS_OF_A_SWEEP = 2e-5  # a contraction that is this quick needs no search for a surface
-
-
-def _engine(model: ErrorModel, method: str) -> Engine:
-    if method != "auto":
-        return Passing(model) if method == "passing" else Graphlike(model)
-    if (frontier := Frontier(model)).seconds > _SECONDS_OF_A_SWEEP and not model.hyperedges():
-        with suppress(NotPlanarError, LimitError):
-            return Graphlike(model)
-    frontier.require_affordable()
-    return frontier
 
 
 class Decoder:
@@ -79,8 +63,8 @@ class Decoder:
                 "instance from circuit.detector_error_model().",
             )
         self._model = dem if isinstance(dem, ErrorModel) else error_model.from_text(str(dem), method != PFAFFIAN)
-        self._method, self._engine = method, _engine(self._model, method)
-        self._widened: dict[bytes, Engine] = {}
+        self._method = method
+        self.__host__: DecodingHost = InThisProcess(self._model, method)
 
     @classmethod
     def from_check_matrix(
@@ -125,7 +109,7 @@ class Decoder:
     @property
     def method(self) -> str:
         """The way that it decodes: "pfaffian", "contraction" or "passing"."""
-        return self._engine.method
+        return self.__host__.engine_for(None).method
 
     @property
     def is_exact(self) -> bool:
@@ -160,7 +144,7 @@ class Decoder:
             unpacked_shots(shots, self.detector_count) if bit_packed_shots else shots, probabilities
         )
         budget.require_memory(8 * len(own) * self.observable_count, "The predictions for these shots")
-        predictions = self._engine_for(priors).decide(own, priors)
+        predictions = self.__host__.engine_for(priors).decide(own, priors)
         return np.packbits(predictions, axis=1, bitorder="little") if bit_packed_predictions else predictions
 
     @isolated
@@ -179,7 +163,7 @@ class Decoder:
         """
         (own, priors), width = self._read(shots, probabilities), min(self.observable_count, 62)
         budget.require_memory(32 * (len(own) + 1) << width, f"A table for {self.observable_count} observables")
-        return self._engine_for(priors).log_probabilities(own, priors)
+        return self.__host__.engine_for(priors).log_probabilities(own, priors)
 
     @isolated
     def error_marginals(self, shots: NumbersLike, probabilities: NumbersLike | None = None) -> Array:
@@ -195,7 +179,7 @@ class Decoder:
         array([[0.3077, 0.6923]])
         """
         own, priors = self._read(shots, probabilities, by_error=True)
-        logs, marginals = self._engine_for(priors).posterior(own, priors, MARGINAL_TOLERANCE)
+        logs, marginals = self.__host__.engine_for(priors).posterior(own, priors, MARGINAL_TOLERANCE)
         require_possible(logs > -np.inf)
         return marginals
 
@@ -213,7 +197,7 @@ class Decoder:
         [[0, 1, 0]]
         """
         own, priors = self._read(shots, probabilities, by_error=True)
-        return likeliest_errors(self._model, own, self._engine_for(priors).decide(own, priors), priors)
+        return self.__host__.likeliest_errors(own, priors)
 
     def log_likelihood(self, shots: NumbersLike, probabilities: NumbersLike | None = None) -> "jax.Array":
         """Compute ln P(detections) as a JAX function, with its gradient by the probabilities.
@@ -242,7 +226,7 @@ class Decoder:
         rows, events = framework.rows(own, count, "one probability for each error"), framework.array(shots)
         require_width(events.shape, self.detector_count, "a 0 or 1 for each detector", "shots")
         return framework.together(  # type: ignore[no-any-return]
-            lambda priors, cases: framework.checked(self._likelihood, Operands(priors, priors[..., :0], cases))[0],
+            lambda priors, given: framework.checked(self._likelihood, Operands.of(priors, given=given))[0],
             rows,
             events,
         )
@@ -264,7 +248,7 @@ class Decoder:
         """
         if len(own := read_shots(shots, self.detector_count)) == 0:
             raise WickgraphError("invalid_shots", "shots: there are none to learn from. Give at least one.")
-        probabilities, report = self._fitted(own)
+        probabilities, report = self.__host__.fitted(own)
         if not report.converged:
             warnings.warn("The fit stopped short of the most likely probabilities. Fit its result again.", stacklevel=2)
         decoder = type(self)(self._model._replace(probabilities=probabilities), self._method)
@@ -279,30 +263,20 @@ class Decoder:
         return type(self), (self._model, self._method), {"fit_report": self.fit_report}
 
     def _read(self, shots: Any, probabilities: Any, by_error: bool = False) -> tuple[Array, Array | None]:
-        own, errors = read_shots(shots, self.detector_count), len(self._model.probabilities)
-        budget.require_memory(48 * len(own) * errors * by_error, "An answer for each error of these shots")
-        return own, read_priors(probabilities, len(own), errors) if len(own) else None
-
-    def _engine_for(self, priors: Array | None) -> Engine:
-        """Priors may bring in errors that the model has as certain or impossible."""
-        own = self._model.probabilities
-        sure = np.flatnonzero((own == 0) | (own == 1))
-        if priors is None or not len(opened := sure[(priors[:, sure] != own[sure]).any(axis=0)]):
-            return self._engine
-        if (engine := self._widened.get(opened.tobytes())) is None:
-            widened = np.where(np.isin(np.arange(len(own)), opened), np.abs(own - _TYPICAL_CHANCE), own)
-            engine = _engine(self._model._replace(probabilities=widened), self._method)
-            self._widened = {opened.tobytes(): engine}
-        return engine
-
-    def _fitted(self, shots: Array) -> tuple[Array, DecoderFit]:
-        return learning.fitted(self._model, shots, lambda model: _engine(model, self._method))
-
-    def _likelihood_and_slopes(self, shots: Any, probabilities: Any, gradient: bool) -> tuple[Array, Array]:
-        own, priors = self._read(shots, probabilities, gradient)
-        priors = self.probabilities[None] if priors is None else priors
-        return likelihood_and_slopes(self._engine_for(priors), self._model, own, priors, gradient)
+        return _read(self.detector_count, len(self._model.probabilities), shots, probabilities, by_error)
 
     @cached_property
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self._likelihood_and_slopes)
+        return Likelihood(partial(detection_likelihood, self))
+
+
+def _read(detectors: int, errors: int, shots: Any, probabilities: Any, by_error: bool) -> tuple[Array, Array | None]:
+    own = read_shots(shots, detectors)
+    budget.require_memory(48 * len(own) * errors * by_error, "An answer for each error of these shots")
+    return own, read_priors(probabilities, len(own), errors) if len(own) else None
+
+
+def detection_likelihood(decoder: Decoder, shots: Any, probabilities: Any, gradient: bool) -> tuple[Array, Array]:
+    """Compute `Decoder.log_likelihood` and its gradient without JAX."""
+    own, priors = _read(decoder.detector_count, len(decoder.probabilities), shots, probabilities, gradient)
+    return decoder.__host__.likelihood(own, priors, gradient)

@@ -35,13 +35,17 @@ class Engine(ABC):
 
 
 def require_possible(is_possible: Array) -> None:
-    for shot in np.flatnonzero(~is_possible)[:1].tolist():
-        raise WickgraphError(
-            "impossible_shot",
-            f"shots[{shot}]: no errors of this model give these detections. Either a detector fired that no error "
-            "touches, or an odd number fired in a part that has no boundary. Check that shots and model match.",
-            shot=shot,
-        )
+    if not is_possible.all():
+        raise impossible_shot(int(np.argmin(is_possible)))
+
+
+def impossible_shot(shot: int) -> WickgraphError:
+    return WickgraphError(
+        "impossible_shot",
+        f"shots[{shot}]: no errors of this model give these detections. Either a detector fired that no error "
+        "touches, or an odd number fired in a part that has no boundary. Check that shots and model match.",
+        shot=shot,
+    )
 
 
 def rows_at(values: Array | None, places: Ints | slice) -> Array | None:

@@ -4,12 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wickgraph.accuracy.rows import Rows
-from wickgraph.autodiff.row_function import RowFunction
+from wickgraph.autodiff.row_function import CallRows, RowFunction
 from wickgraph.decoding.engine import MARGINAL_TOLERANCE, Engine
 from wickgraph.decoding.error_model import ErrorModel
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import WickgraphError
 
 _ROUNDING = 2.0**-52  # of a marginal
 
@@ -41,16 +39,14 @@ def likelihood_and_slopes(
 
 
 class Likelihood(RowFunction):
-    """A row's case is its shot. `settle` takes shots, priors and whether the gradient is wanted."""
+    """A row's evidence is its shot. `settle` takes shots, priors and whether the gradient is wanted."""
 
     has_hessian = False
 
     def __init__(self, settle: Callable[[Array, Array, bool], tuple[Array, Array]]) -> None:
         self._settle = settle
 
-    def settle(self, rows: Rows, gradient: bool) -> tuple[Array, Array]:
-        priors, shots = rows.weights.floats, np.zeros((len(rows), 0)) if rows.cases is None else rows.cases
+    def settle(self, rows: CallRows, gradient: bool) -> tuple[Array, Array]:
+        priors = rows.weights.floats
+        shots = np.zeros((len(rows), 0)) if rows.given is None else rows.given
         return self._settle(shots, priors[:1] if (priors == priors[0]).all() else priors, gradient)
-
-    def hessian_times(self, rows: Rows) -> Array:
-        raise WickgraphError("unsupported_output", "A decoder's likelihood has only first derivatives.")

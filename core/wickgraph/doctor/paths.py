@@ -72,7 +72,7 @@ def _small_model(periodic: bool = False, phase: complex = 1) -> tuple[Ising, Kno
 
 def _small_rung(gradient: bool, has_twins: bool, periodic: bool = False, phase: complex = 1) -> Path:
     model, known = _small_model(periodic, phase)
-    return _on_a_rung(model._reduction, known, gradient, has_twins)
+    return _on_a_rung(model.__host__.solver.reduction, known, gradient, has_twins)
 
 
 def _under_jit(function: Callable[..., Any], known: Known) -> Path:
@@ -117,9 +117,13 @@ def _large_batch() -> Path:
     """On a device it is whole chunks, so that its time is the one that `auto` would measure."""
     model = Dimer(Graph.lattice("square", (LARGE_SIDE, LARGE_SIDE)), log_weights=True)
     many = Rows.of(np.zeros((1, model.weight_count)), beta=np.ones(_FEWEST_LARGE_ROWS * 16))
-    count = max(math.prod(Job(model._reduction, Demand(gradient=True), None).chunking(many)), _FEWEST_LARGE_ROWS)
+    count = max(
+        math.prod(Job(model.__host__.solver.reduction, Demand(gradient=True), None).chunking(many)), _FEWEST_LARGE_ROWS
+    )
     logs = np.random.default_rng(0).uniform(-0.05, 0.05, (count, 2))
-    return _on_a_rung(model._reduction, dimers_on_a_square(model.graph, LARGE_SIDE, logs), True, has_twins=False)
+    return _on_a_rung(
+        model.__host__.solver.reduction, dimers_on_a_square(model.graph, LARGE_SIDE, logs), True, has_twins=False
+    )
 
 
 LARGE_BATCH = f"{LARGE_SIDE} x {LARGE_SIDE} with gradients"

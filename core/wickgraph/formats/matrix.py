@@ -6,7 +6,7 @@ from typing import Any
 
 from wickgraph.formats.edges import Edge, instance_of, numbered_vertices, require_count
 from wickgraph.formats.instance import Instance, Options, bad_file
-from wickgraph.formats.text import Row, Table, content_lines, read_table
+from wickgraph.formats.text import Row, Table, content_lines, read_table, stoppably
 
 MARKET = re.compile(r"""\A\s*+.{0,9}%MatrixMarket(.*)""", re.IGNORECASE)
 
@@ -15,20 +15,20 @@ def from_entries(
     entries: list[Edge], vertices: Sequence[Any], name: str, options: Options, notes: list[str]
 ) -> Instance:
     """A symmetric or triangular matrix. Each pair of vertices is one edge, and an entry of 0 is none."""
-    entries = [entry for entry in entries if entry.weight != 0]
-    value_at = {(entry.first, entry.second): entry.weight for entry in entries}
+    entries = [entry for entry in stoppably(entries) if entry.weight != 0]
+    value_at = {(entry.first, entry.second): entry.weight for entry in stoppably(entries)}
     if len(value_at) < len(entries):
         raise bad_file(name, "an entry is given twice. Add the two up.")
     if any((b, a) in value_at for a, b in value_at if a != b):
-        for entry in entries:
+        for entry in stoppably(entries):
             if value_at.get((entry.second, entry.first), 0) != entry.weight:
                 raise bad_file(
                     entry.place,
                     f"the entry {entry.first}, {entry.second} differs from its mirror image. Make the matrix "
                     "symmetric, or give one triangle.",
                 )
-        first_of_pair = {frozenset(entry[1:3]): entry for entry in entries[::-1]}
-        entries = [entry for entry in entries if first_of_pair[frozenset(entry[1:3])] is entry]
+        first_of_pair = {frozenset(entry[1:3]): entry for entry in stoppably(entries[::-1])}
+        entries = [entry for entry in stoppably(entries) if first_of_pair[frozenset(entry[1:3])] is entry]
         notes.append("The matrix is symmetric, and each pair of vertices counts once.")
     return instance_of(entries, list(vertices), name, options, notes, has_field_lines=True)
 
@@ -46,7 +46,7 @@ def square_part(table: Table) -> tuple[list[Hashable], list[Row]] | None:
         is_labelled = labels == head.cells and len(rows) > 3
     if labels is None or not is_labelled:
         labels, rows = list(map(str, range(len(table.rows)))), table.rows
-    if any(len(row.cells) != len(rows) or not all(map(table.is_number, row.cells)) for row in rows):
+    if any(len(row.cells) != len(rows) or not all(map(table.is_number, row.cells)) for row in stoppably(rows, 1)):
         return None
     return [label if table.whole(label) is None else table.whole(label) for label in labels], rows
 
@@ -57,7 +57,7 @@ def read_matrix_table(table: Table, options: Options, notes: list[str]) -> Insta
     vertices, rows = square
     entries = [
         Edge(row.line, first, second, table.number(row.line, cell))
-        for first, row in zip(vertices, rows, strict=True)
+        for first, row in zip(vertices, stoppably(rows, 1), strict=True)
         for second, cell in zip(vertices, row.cells, strict=True)
         if cell != "0"
     ]
@@ -92,7 +92,7 @@ def read_matrix_market(text: str, options: Options, notes: list[str]) -> list[In
     )
     width, entries = 2 * is_sparse + (kind[2] != "pattern"), []
     places = ((row, column) for column in vertices for row in vertices[(column - 1) * is_half :])
-    for number, cells in rows:
+    for number, cells in stoppably(rows):
         if len(cells) != width:
             raise bad_file(number, f"expected {width} values, got {len(cells)}. Correct the line.")
         first, second = map(table.whole, cells[:2]) if is_sparse else next(places)

@@ -5,13 +5,15 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from wickgraph.formats.instance import bad_file
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.errors import brief
+
+T = TypeVar("T")
 
 _LINES_AT_ONCE = 4096
 _MOST_LINES_IN_A_CELL = 20
@@ -36,6 +38,14 @@ _REAL = re.compile(
 )
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,])[0-9]{3}(\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
 _SPACED = re.compile("(?<=[0-9])[ \u00a0\u202f'](?=[0-9]{3}\\b)")
+
+
+def stoppably(items: Iterable[T], every: int = _LINES_AT_ONCE) -> Iterator[T]:
+    """Go through a file's parts, and look at the caller's limits after every so many."""
+    for number, item in enumerate(items):
+        if number % every == 0:
+            checkpoint()
+        yield item
 
 
 def characters_of(data: bytes, notes: list[str]) -> str:
@@ -190,7 +200,7 @@ def _has_decimal_commas(rows: list[Row], delimiter: str | None) -> bool:
     """Cells such as 0,5 or 1.25 settle it. 1,234 alone does so only between semicolons."""
     votes: Counter[bool] = Counter()
     unclear = None
-    for row in rows:
+    for row in stoppably(rows, 64):
         for cell in row.cells:
             if "," in cell or "." in cell:
                 readings = [parse_number(cell, comma) for comma in (False, True)]

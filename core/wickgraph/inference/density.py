@@ -4,20 +4,24 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from functools import singledispatch
+from typing import NamedTuple
 
 import numpy as np
 
-from wickgraph.inputs.numbers import Weights, as_rationals, read_numbers, read_real_row, read_rows
+from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import Demand
+from wickgraph.inputs.numbers import as_rationals, read_numbers
 from wickgraph.inputs.types import FieldsLike, GivenLike, WeightsLike
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.modular import coefficients_modulo, from_residues, power, primes_for
-from wickgraph.models.dimer.model import Dimer
-from wickgraph.models.ising.conditioned import part_of
+from wickgraph.models.dimer.model import Dimer, DimerSolver
+from wickgraph.models.edges.solver import EdgePart
 from wickgraph.models.ising.model import Ising
+from wickgraph.models.ising.part import SpinPart
 from wickgraph.models.ising.polynomial import SpinPolynomial
-from wickgraph.models.labelled import by_vertex
-from wickgraph.routes.choice import PFAFFIAN
+from wickgraph.models.part import Part
+from wickgraph.models.problem import pose_real
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import LimitError, WickgraphError
@@ -50,9 +54,8 @@ class _Polynomial(NamedTuple):
     log_total: float
 
 
-def _exact_row(weights: Weights, layout: str) -> list[Fraction]:
-    read_real_row(weights.floats, weights.floats.shape[1], layout)
-    return list(as_rationals(weights.originals[0]))
+def _exact_row(part: Part) -> list[Fraction]:
+    return list(as_rationals(part.rows.weights.originals[0]))
 
 
 def _in_units(values: list[Fraction]) -> tuple[Array, Fraction]:
@@ -72,15 +75,17 @@ def _require_few(levels: int) -> None:
         )
 
 
-def _of_spins(model: Ising, weights: Any, fields: Any, given: Any) -> _Polynomial:
-    question, rows = model._pose(weights, None, fields, given, PFAFFIAN)
-    values = _exact_row(rows.weights.take(np.zeros(len(rows), np.int64)), model._layout)[: model.weight_count]
-    if fields is not None:
-        exact = read_rows(by_vertex(model.graph, fields), model.graph.vertex_count, "one for each vertex", "fields")
-        values += list(as_rationals(exact.originals[0, list(question.field_spins)]))
-    part = part_of(model.graph, question, rows)
-    (whole, unit), reduction = _in_units(values), part.model.on_surface
-    whole, embedding = whole * part.signs[0].astype(object), reduction.embedding
+@singledispatch
+def _polynomial_of(part: Part) -> _Polynomial | None:
+    """Give None if there are no states."""
+    raise NotImplementedError
+
+
+@_polynomial_of.register
+def _of_spins(part: SpinPart) -> _Polynomial:
+    whole, unit = _in_units(_exact_row(part))
+    reduction = part.model.on_surface
+    embedding = reduction.embedding
     if embedding.genus > budget.current().max_genus:
         raise LimitError("genus_limit", "given: counting needs a handle for each further face. Fix fewer spins.")
     total = int(np.abs(whole).sum())
@@ -91,10 +96,13 @@ def _of_spins(model: Ising, weights: Any, fields: Any, given: Any) -> _Polynomia
     return _Polynomial(spins.at, powers, -total * unit, 2 * unit, part.model.free_count * math.log(2))
 
 
-def _of_dimers(model: Dimer, weights: Any) -> _Polynomial | None:
-    energies = [-value if model.log_weights else value for value in _exact_row(model._read(weights), model._layout)]
-    counter, edges, count = Dimer(model.graph), model.graph.edge_indices, model.graph.vertex_count
-    if (log_total := float(counter.evaluate(np.ones(len(edges))).log_z[0])) == -math.inf:
+@_polynomial_of.register
+def _of_dimers(part: EdgePart) -> _Polynomial | None:
+    energies = [-value if part.solver.log_weights else value for value in _exact_row(part)]
+    graph = part.solver.graph
+    counter = DimerSolver(graph).reduction
+    edges, count = graph.edge_indices, graph.vertex_count
+    if (log_total := float(counter.settle(Rows.of(np.ones(len(edges))), Demand()).log_z[0])) == -math.inf:
         return None
     least = min(energies, default=Fraction(0))
     whole, unit = _in_units([energy - least for energy in energies])
@@ -107,15 +115,9 @@ def _of_dimers(model: Dimer, weights: Any) -> _Polynomial | None:
     def at(points: Ints, prime: int) -> Ints:
         kinds, kind = np.unique((whole % (prime - 1)).astype(np.int64), return_inverse=True)
         atoms = power(points[:, None], kinds, prime)[:, kind]
-        return np.asarray(backends.residues(counter._reduction.network, atoms, np.full(len(points), prime)))
+        return np.asarray(backends.residues(counter.network, atoms, np.full(len(points), prime)))
 
     return _Polynomial(at, range(lowest, lowest + levels), least * (count // 2), unit, log_total)
-
-
-def _of_given_dimers(model: Dimer, weights: Any, given: Any) -> _Polynomial | None:
-    _, rows = model._pose(weights, None, None, given, PFAFFIAN)
-    _exact_row(rows.weights.take(np.zeros(len(rows), np.int64)), model._layout)
-    return model._in_parts(rows, lambda part, own, *_: _of_dimers(part, own.weights.originals))
 
 
 def _coefficients(polynomial: _Polynomial, edge_count: int) -> list[int]:
@@ -155,15 +157,8 @@ def density_of_states(
     >>> levels.energies, levels.counts
     (array([-3.,  1.]), [2, 6])
     """
-    if not isinstance(model, Ising | Dimer) or (fields is not None and isinstance(model, Dimer)):
-        raise WickgraphError(
-            "unsupported_model", "The density of states needs an Ising model, or dimers without fields. Give one."
-        )
-    polynomial = (
-        _of_spins(model, weights, fields, given)
-        if isinstance(model, Ising)
-        else _of_given_dimers(model, weights, given)
-    )
+    problem = pose_real(model, "density_of_states", weights, fields=fields, given=given)
+    polynomial = problem.host.solver.in_parts(problem.question, problem.rows, _polynomial_of)
     if polynomial is None:
         return DensityOfStates(np.zeros(0), [])
     counts = _coefficients(polynomial, model.weight_count)

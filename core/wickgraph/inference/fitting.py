@@ -3,7 +3,8 @@
 import math
 import time
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -12,23 +13,26 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.inference import moments as data
 from wickgraph.inference.information import covariance_of_statistics, standard_errors_from
-from wickgraph.inference.likelihood import MOMENT_GOAL, Likelihood, Problem
-from wickgraph.inference.missing import Completion
+from wickgraph.inference.likelihood import MOMENT_GOAL, Data, Likelihood
+from wickgraph.inference.missing import ByEvidence, Completion
+from wickgraph.inputs.states import read_samples, require_none
 from wickgraph.inputs.types import GivenLike, NumbersLike
-from wickgraph.models.dimer.matching_states import on_all_edges
-from wickgraph.models.dimer.model import Dimer
-from wickgraph.models.dimer.reduction import no_matching
-from wickgraph.models.evidence import DIMERS, SPINS
-from wickgraph.models.ising.conditioned import Part, part_of
-from wickgraph.models.ising.model import Ising
-from wickgraph.models.states import posed
+from wickgraph.models.asking import Accuracy
+from wickgraph.models.dimer.model import DimerSolver
+from wickgraph.models.edges.solver import EdgePart, EdgeSolver
+from wickgraph.models.ising.part import SpinPart
+from wickgraph.models.ising.solver import SpinSolver
+from wickgraph.models.model import Model
+from wickgraph.models.part import Part
+from wickgraph.models.problem import Problem, host_of, pose_real
+from wickgraph.models.solver import Solver
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import WickgraphError, brief, no_state
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
-from wickgraph.topology.graph import vertex_numbers
+from wickgraph.topology.graph import Graph, vertex_numbers
 
 _MOST_WEIGHTS_FOR_ERRORS = 1000  # unless they are asked for; each takes a second derivative
 _NUDGE = 0.05  # of a weight that no sample shows, since 0 is a saddle
@@ -54,7 +58,7 @@ class Fit(Tabular):
     standard_errors: Array | None = None
     field_standard_errors: Array | None = None
 
-    def _columns(self) -> tuple[tuple[int, ...], dict[str, Any]]:
+    def __columns__(self) -> tuple[tuple[int, ...], dict[str, Any]]:
         """A row for each edge, and then for each vertex."""
         values, errors = [self.weights], [self.standard_errors]
         if self.fields is not None:
@@ -73,26 +77,28 @@ class _Options:
     l2: float
     deadline: float
     has_errors: bool | None
+    goal: float
 
 
-def _solve(problem: Problem, options: _Options, count: int, is_inside: bool, resolution: float | None = None) -> Fit:
-    """For `count` samples. Dimers have a `resolution` of their moments."""
-    with budget.counting(-math.log(MOMENT_GOAL)) as advance:
-        likelihood = Likelihood(problem, options.l2, options.deadline, advance)
-        best, converged = likelihood.maximum(is_inside or options.l2 > 0, resolution or 0)
-        weights, errors, demand = best.point * likelihood.scale, None, Demand(gradient=True)
+def _standard_errors(problem: Data, weights: Array, count: int, l2: float) -> Array:
+    whole = covariance_of_statistics(problem.route, weights)
+    observed = problem.completion.information(weights, whole) if problem.completion else whole
+    penalty = l2 * np.eye(len(weights))
+    return standard_errors_from(observed + penalty, count, whole + penalty, None if l2 else problem.gauge)
+
+
+def _solve(problem: Data, options: _Options, count: int, is_inside: bool = False, resolution: float = 0) -> Fit:
+    """Fit `count` samples, or moments that may have been rounded to a `resolution`."""
+    with budget.counting(-math.log(options.goal)) as advance:
+        likelihood = Likelihood(problem, options.l2, options.deadline, advance, options.goal)
+        best, converged = likelihood.maximum(is_inside or options.l2 > 0, resolution)
+        weights = best.point * likelihood.scale
         log_z = problem.route.settle(Rows.of(weights), Demand()).log_z[0]
-        log_likelihood = float(problem.of_data(weights, demand)[0] - log_z)
+        log_likelihood = float(problem.of_data(weights, Demand(gradient=True))[0] - log_z)
+        errors = None
         if count and (len(weights) <= _MOST_WEIGHTS_FOR_ERRORS if options.has_errors is None else options.has_errors):
             with budget.until(options.deadline) if options.has_errors is None else budget.limits():
-                if problem.completion:  # the samples' scores have the information as their covariance
-                    statistics = problem.completion.expected_statistics(weights, demand)
-                    statistics -= statistics.mean(axis=0)
-                    information = statistics.T @ statistics / count
-                else:
-                    information = covariance_of_statistics(problem.route, weights)
-                information += options.l2 * np.eye(len(weights))
-                errors = standard_errors_from(information, count, has_gauge=resolution is not None)
+                errors = _standard_errors(problem, weights, count, options.l2)
     return Fit(weights, log_likelihood, converged, standard_errors=errors)
 
 
@@ -106,7 +112,7 @@ def _with_evidence(states: Array, given: Array | None, free: int) -> Array:
     return np.where(given == free, states, given)
 
 
-def _spin_problem(part: Part, method: str, states: Array | None, moments: Any) -> Problem:
+def _spin_data(part: SpinPart, states: Array | None, moments: Any) -> Data:
     """For the model in which the fields and the given spins have become couplings."""
     model, graph, completion, start = part.model, part.model.graph, None, None
 
@@ -115,7 +121,7 @@ def _spin_problem(part: Part, method: str, states: Array | None, moments: Any) -
         return f"the field of {brief(graph.vertices[model.terms[number, 0]])}" if is_field else f"edge {number}"
 
     if states is None:
-        means = data.read_moments(graph, True, moments, len(model.terms) - graph.edge_count) * part.signs[0]
+        means = data.read_moments(graph, moments, -1, part.question.field_spins) * part.signs[0]
     else:
         spins = np.pad(states[:, model.is_free[:-1]], ((0, 0), (0, 1)), constant_values=1)
         statistics = spins[:, model.edges[:, 0]] * spins[:, model.edges[:, 1]]
@@ -123,12 +129,22 @@ def _spin_problem(part: Part, method: str, states: Array | None, moments: Any) -
         if not spins.all():
             completion = Completion.of_spins(model.edges, spins)
             start = _NUDGE * np.random.default_rng(0).uniform(1, 2, len(means)) * ~statistics.any(axis=0)
-    route = model.way(method, gradient=True).route
-    return Problem(route, means, np.maximum(1 - means**2, 1e-14), name_of, completion, start)
+    route = part.way(1, gradient=True).route
+    return Data(route, means, np.maximum(1 - means**2, 1e-14), name_of, completion, start)
 
 
-def _of_spins(part: Part, method: str, states: Array | None, moments: Any, options: _Options) -> Fit:
-    problem, model, graph, is_inside = _spin_problem(part, method, states, moments), part.model, part.model.graph, False
+@singledispatch
+def _fitted(solver: Solver[Part], problem: Problem, states: Array | None, moments: Any, options: _Options) -> Fit:
+    """Fit either states, in which a missing value is a free one, or a caller's moments."""
+    raise NotImplementedError
+
+
+@_fitted.register
+def _of_spins(solver: SpinSolver, posed: Problem, states: Array | None, moments: Any, options: _Options) -> Fit:
+    part = solver.in_parts(posed.question, posed.rows, lambda part: part)
+    problem = _spin_data(part, states, moments)
+    model, graph = part.model, solver.graph
+    is_inside = False
     if options.l2 == 0 and not problem.completion:
         labels = [label for label, is_free in zip(graph.vertices, model.is_free, strict=False) if is_free]
         labels += ["the fixed spin"] * model.fixed_spins
@@ -147,56 +163,78 @@ def _of_spins(part: Part, method: str, states: Array | None, moments: Any, optio
     return Fit(weights, found.log_likelihood, found.converged, fields, *errors)
 
 
-def _of_dimers(
-    model: Dimer, method: str, states: Array | None, means: Array, resolution: float, options: _Options
-) -> Fit:
-    """For log-weights."""
-    route, completion = model._route(method, 1), None
-    uniform = route.settle(Rows.of(np.zeros(model.weight_count)), Demand(gradient=True))
+def _edge_data(part: EdgePart, states: Array | None, means: Array, l2: float) -> Data:
+    """Give the data for log-weights, with nothing yet for missing values."""
+    route = part.way(1, gradient=True).route
+    uniform = route.settle(Rows.of(np.zeros(part.width)), Demand(gradient=True))
     if uniform.sign[0] == 0:
-        raise no_matching()
-    if states is not None and (states == DIMERS.free).any():
-        completion, means = Completion.of_dimers(model.graph, states), uniform.gradient[0]
+        raise no_state()
+    chances = uniform.gradient[0]
+    if states is not None and (states < 0).any():
+        means = chances
+    elif l2 == 0 and len(unseen := np.flatnonzero((chances > MOMENT_GOAL / 100) & (means == 0))):
+        unseen = unseen if part.is_kept is None else np.flatnonzero(part.is_kept)[unseen]
+        raise data.diverges(f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen)
+    return Data(route, means, np.maximum(means * (1 - means), 1e-4), "edge {}".format)
+
+
+@singledispatch
+def _of_log_weights(
+    solver: EdgeSolver, problem: Data, states: Array | None, options: _Options, resolution: float
+) -> Fit:
+    """Fit the edges that the evidence keeps."""
+    if states is not None and (states < 0).any():
+        problem = problem._replace(completion=ByEvidence(solver, states))
+    return _solve(problem, options, 0 if states is None else len(states), resolution=resolution)
+
+
+@_of_log_weights.register
+def _of_dimers(solver: DimerSolver, problem: Data, states: Array | None, options: _Options, resolution: float) -> Fit:
+    """A factor at a vertex changes no probability, and the moments there must add up to 1."""
+    if states is not None and (states < 0).any():
+        problem = problem._replace(completion=Completion.of_dimers(solver.graph, states))
     else:
-        covering = data.covering_each_vertex(model.graph, means, resolution)
-        if options.l2 == 0 and len(unseen := np.flatnonzero((uniform.gradient[0] > MOMENT_GOAL / 100) & (means == 0))):
-            raise data.diverges(f"edge {unseen[0]} is never matched, so its log-weight has no lower bound", unseen)
-        means = means if options.l2 > 0 else covering
-    problem = Problem(route, means, np.maximum(means * (1 - means), 1e-4), "edge {}".format, completion)
-    return _solve(problem, options, 0 if states is None else len(states), False, resolution)
+        covering = data.covering_each_vertex(solver.graph, problem.means, resolution)
+        problem = problem if options.l2 > 0 else problem._replace(means=covering)
+    problem = problem._replace(gauge=data.incidence_of(solver.graph).T)
+    return _solve(problem, options, 0 if states is None else len(states), resolution=resolution)
 
 
-def _of_given_dimers(model: Dimer, method: str, rows: Rows, states: Any, moments: Any, options: _Options) -> Fit:
-    means = data.read_moments(model.graph, False, moments, 0) if states is None else (states == 1).mean(axis=0)
-    resolution = data.resolution_of(means) if states is None else 0.0
+@_fitted.register
+def _of_edges(solver: EdgeSolver, posed: Problem, states: Array | None, moments: Any, options: _Options) -> Fit:
+    if states is None:
+        means = data.read_moments(solver.graph, moments, 0)
+    else:
+        is_wrong = ~solver.is_state(np, states) & (states >= 0).all(axis=1)
+        require_none(is_wrong, "samples", "is not a perfect matching, or other state of this model. Correct it")
+        means = (states == 1).mean(axis=0)
+    part = solver.natural.in_parts(posed.question, posed.rows, lambda part: part)
+    is_kept = np.ones(solver.weight_count, bool) if part.is_kept is None else part.is_kept
+    own_states = None if states is None else states[:, is_kept]
+    problem = _edge_data(part, own_states, means[is_kept], options.l2)
+    found = _of_log_weights(
+        part.solver, problem, own_states, options, data.resolution_of(means) if states is None else 0.0
+    )
+    logs = part.by_weight(found.weights)
+    weights = logs if solver.log_weights else np.exp(logs)
+    if found.standard_errors is None:
+        return replace(found, weights=weights)
+    errors = part.by_weight(found.standard_errors) * (1 if solver.log_weights else weights)
+    return replace(found, weights=weights, standard_errors=np.where(is_kept, errors, np.inf))
 
-    def fit_part(part: Dimer, _: Rows, is_kept: Array, __: Any) -> Fit:
-        found = _of_dimers(
-            part, method, None if states is None else states[:, is_kept], means[is_kept], resolution, options
-        )
-        weights = on_all_edges(found.weights, is_kept)
-        errors = None if found.standard_errors is None else on_all_edges(found.standard_errors, is_kept)
-        if errors is not None:
-            errors = np.where(is_kept, errors * (1 if model.log_weights else np.exp(weights)), np.inf)
-        weights = weights if model.log_weights else np.exp(weights)
-        return Fit(weights, found.log_likelihood, found.converged, standard_errors=errors)
 
-    return model._in_logarithms._in_parts(rows, fit_part)
-
-
-def _fitted_fields(model: Any, fields: Any) -> Array | None:
-    """[vertex], with 1 for the spins whose field is wanted."""
+def fitted_spins(graph: Graph, fields: Any) -> Ints | None:
+    """Read which spins are to have a field."""
     if isinstance(fields, bool | np.bool_) or fields is None:
-        return np.ones(model.graph.vertex_count) if fields else None
+        return np.arange(graph.vertex_count) if fields else None
     if isinstance(fields, str) or not isinstance(fields, Iterable):
         raise WickgraphError("invalid_data", f"fields: got {brief(fields)}. Give True, or a list of vertices.")
-    labels = fields.tolist() if hasattr(fields, "tolist") else list(fields)
-    return 1.0 * np.isin(np.arange(model.graph.vertex_count), vertex_numbers(model.graph, labels, "fields"))
+    return vertex_numbers(graph, fields.tolist() if hasattr(fields, "tolist") else list(fields), "fields")
 
 
 @isolated
 def fit(
-    model: Ising | Dimer,
+    model: Model,
     samples: NumbersLike | None = None,
     *,
     moments: NumbersLike | None = None,
@@ -206,13 +244,16 @@ def fit(
     given: GivenLike | None = None,
     method: str | None = None,
     standard_errors: bool | None = None,
+    tolerance: float = 10 * MOMENT_GOAL,
+    atol: float = 0.0,
 ) -> Fit:
     """Find the weights of maximum likelihood.
 
     Args:
         model: An Ising or dimer model.
-        samples: [sample, vertex] spins of +-1, or for dimers [sample, edge] of 0 or 1. A value that is masked, None or
-            missing in a DataFrame is summed over, which assumes that it is missing at random.
+        samples: [sample, vertex] spins of +-1, or for dimers [sample, edge] of 0 or 1. Columns may have labels, and
+            one called "count" says how often each row was seen. Spins may be coded as 0 and 1. A value that is
+            masked, None or NaN is summed over, which assumes that it is missing at random.
         moments: In place of samples, [edge]: each edge's mean s s', or its chance of being matched. The means of the
             spins that have a field follow, in the order of the vertices.
         l2: The penalty is l2 / 2 times the sum of the squared couplings and fields, or log-weights.
@@ -221,6 +262,7 @@ def fit(
         given: Spins or dimers that were held fixed in all samples.
         method: As in `evaluate`. By default it is "auto" with fields, and "pfaffian" without.
         standard_errors: Whether to compute them, which needs samples. By default it is done for up to 1,000 weights.
+        tolerance, atol: The fit has converged once no moment misses the data's by more than the larger of these.
 
     Returns:
         The weights and their likelihood.
@@ -228,17 +270,19 @@ def fit(
     >>> wg.fit(wg.Ising([(0, 1), (1, 2)]), moments=np.tanh([0.5, -1])).weights
     array([ 0.5, -1. ])
     """
-    options = _Options(l2, time.monotonic() + time_limit, standard_errors)
-    marks = _fitted_fields(model, fields) if hasattr(model, "graph") else None
-    method = method or (PFAFFIAN if marks is None else "auto")
-    question, rows = posed(model, "fit", 0, None, marks, given, method, False)
+    goal = Accuracy(tolerance, atol).allowed_error(0) / 10
+    options = _Options(l2, time.monotonic() + time_limit, standard_errors, goal)
+    solver = host_of(model, "fit").states
+    spins = fitted_spins(solver.graph, fields)
+    marks = None if spins is None else 1.0 * np.isin(np.arange(solver.graph.vertex_count), spins)
+    problem = pose_real(
+        model, "fit", 0, fields=marks, given=given, method=method or (PFAFFIAN if spins is None else "auto")
+    )
     if not 0 <= l2 < math.inf:
         raise WickgraphError("invalid_data", f"l2: got {brief(l2)}. Give a finite number of 0 or more.")
     if (samples is None) == (moments is None) or (samples is None and standard_errors):
         raise WickgraphError("invalid_data", "Give either samples or moments. Standard errors need samples.")
-    coding, states = SPINS if isinstance(model, Ising) else DIMERS, None
+    states = None
     if samples is not None:
-        states = _with_evidence(data.read_samples(model.graph, coding, samples), rows.cases, coding.free)
-    if isinstance(model, Ising):
-        return _of_spins(part_of(model.graph, question, rows), method, states, moments, options)
-    return _of_given_dimers(model, method, rows, states, moments, options)
+        states = _with_evidence(read_samples(solver.space, samples), problem.rows.given, solver.space.free)
+    return _fitted(solver, problem, states, moments, options)

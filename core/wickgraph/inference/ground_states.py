@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from wickgraph.inputs.types import FieldsLike, GivenLike, WeightsLike
-from wickgraph.models.dimer.model import Dimer
-from wickgraph.models.ising.model import Ising
-from wickgraph.models.states import posed
+from wickgraph.models.asking import OUTPUTS, Accuracy
+from wickgraph.models.model import Model
+from wickgraph.models.problem import pose_real
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.errors import UNSETTLED, LimitError, row_error
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 
@@ -34,13 +35,19 @@ class GroundState(Tabular):
     twisted: Array | None = None
     twisted_states: Array | None = None
 
-    def _columns(self) -> tuple[tuple[int, ...], dict[str, Any]]:
+    def __columns__(self) -> tuple[tuple[int, ...], dict[str, Any]]:
         return np.shape(self.energy), vars(self)
+
+
+def _require_within(errors: Array, allowed: Array) -> None:
+    for row in np.flatnonzero(errors > allowed)[:1]:
+        cause = f"Its energy is proved only to {errors[row]:.1e}. Allow that as atol, or give whole weights."
+        raise row_error(LimitError, "precision_limit", UNSETTLED, row, cause)
 
 
 @isolated
 def ground_state(
-    model: Ising | Dimer,
+    model: Model,
     weights: WeightsLike | None = None,
     *,
     fields: FieldsLike | None = None,
@@ -48,6 +55,8 @@ def ground_state(
     given: GivenLike | None = None,
     method: str = PFAFFIAN,
     batched: bool = False,
+    tolerance: float | None = None,
+    atol: float | None = None,
 ) -> GroundState:
     """Find a most probable state. Off the plane, real couplings may take exponential time.
 
@@ -60,6 +69,8 @@ def ground_state(
         method: With "auto", dimers and ferromagnets are solved on any graph and with any fields, and other Ising
             models if they are narrow or nearly planar.
         batched: Whether weights, fields and evidence may have many rows.
+        tolerance, atol: With either, a state is refused whose `error` is above both `tolerance` x max(1, |energy|)
+            and `atol`. By default any error is only reported.
 
     Returns:
         The state, its energy, and how far from the lowest that can be.
@@ -67,8 +78,13 @@ def ground_state(
     >>> wg.ground_state(wg.Ising([(0, 1), (1, 2), (2, 0)]), [-3, -2, -1]).energy
     -4.0
     """
-    question, rows = posed(model, "ground_state", weights, None, fields, given, method, batched)
-    states, energies, errors = model._lowest(question, rows, twisted)
+    problem = pose_real(model, "ground_state", weights, batched, fields=fields, given=given, method=method)
+    if twisted:
+        problem.host.solver.require("twisted", OUTPUTS)
+    Accuracy(1 if tolerance is None else tolerance, atol or 0)  # it refuses bad ones
+    states, energies, errors = problem.lowest(twisted)
+    if tolerance is not None or atol is not None:
+        _require_within(errors, np.maximum((tolerance or 0) * np.maximum(1, np.abs(energies[:, 0])), atol or 0))
     if batched:
         return GroundState(states[:, 0], energies[:, 0], errors, *((energies, states) if twisted else ()))
     twists = (energies[0], states[0]) if twisted else ()

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand
 from wickgraph.inference import moments as data
 from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
-from wickgraph.inference.missing import Completion
+from wickgraph.inference.missing import ByEvidence, Completion
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.budget import Advance
 
@@ -24,13 +24,16 @@ _REACH = 25.0  # no data in float64 call for a coupling or log-weight this large
 _RUNAWAY = 2.0  # a step this long that hardly changes the moments is on its way to infinity
 
 
-class Problem(NamedTuple):
+class Data(NamedTuple):
+    """What a fit needs of a model and its samples or moments."""
+
     route: Route  # to ln Z by the natural weights
     means: Array  # of the data's statistics; with missing values, of those that are known
     variances: Array  # rough ones, above 0
     name_of: Callable[[int], str]  # a weight
-    completion: Completion | None = None
+    completion: Completion | ByEvidence | None = None
     start: Array | None = None
+    gauge: Any = None  # sparse [direction, weight], along which the weights change no probability by design
 
     def of_data(self, weights: Array, demand: Demand) -> tuple[float, Array]:
         """The mean over the samples of ln of their weights, and its gradient."""
@@ -57,20 +60,23 @@ def _near(objective: Objective, centre: Best) -> Objective:
 class Likelihood:
     """Each coordinate is measured in its own standard deviations, which evens out the curvature."""
 
-    def __init__(self, problem: Problem, l2: float, deadline: float, advance: Advance) -> None:
-        self.advance, self.least_mismatch, self.calls_without_gain = advance, 1.0, 0
+    def __init__(self, problem: Data, l2: float, deadline: float, advance: Advance, goal: float) -> None:
+        self.problem = problem
+        self.l2 = l2
+        self.deadline = deadline
+        self.advance = advance
+        self.goal = goal  # for the moments' mismatch, of which ten times still counts as converged
+        self.least_mismatch = 1.0
+        self.calls_without_gain = 0
         self.demand = Demand(gradient=True)
-        self.problem, self.l2, self.deadline = problem, l2, deadline
         self.scale = 1 / np.sqrt(problem.variances + l2)
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         weights = point * self.scale
-        result, (total, means) = (
-            self.problem.route.settle(Rows.of(weights), self.demand),
-            self.problem.of_data(weights, self.demand),
-        )
+        result = self.problem.route.settle(Rows.of(weights), self.demand)
+        total, means = self.problem.of_data(weights, self.demand)
         gradient = result.gradient[0] - means + self.l2 * weights
-        self._note(float(np.abs(gradient).max(initial=MOMENT_GOAL)))
+        self._note(float(np.abs(gradient).max(initial=self.goal)))
         return float(result.log_z[0] - total + self.l2 * (weights @ weights) / 2), gradient * self.scale
 
     def _note(self, mismatch: float) -> None:
@@ -79,10 +85,10 @@ class Likelihood:
             if self.advance:
                 self.advance(math.log(self.least_mismatch / mismatch))
             self.least_mismatch, self.calls_without_gain = mismatch, 0
-        elif MOMENT_GOAL < mismatch < GRADIENT_TOLERANCE:
+        elif self.goal < mismatch < GRADIENT_TOLERANCE:
             self.calls_without_gain += 1
         if self.calls_without_gain == _CALLS_OF_A_STALL:
-            self.demand = replace(self.demand, gradient_scale=1, gradient_tolerance=MOMENT_GOAL)
+            self.demand = replace(self.demand, gradient_scale=1, gradient_tolerance=self.goal)
 
     def rough(self, goal: float) -> Best:
         start = starting_at(self, 0 * self.scale if self.problem.start is None else self.problem.start / self.scale)
@@ -107,14 +113,14 @@ class Likelihood:
         is_moving = np.abs(best.point - rough.point) * self.scale > _RUNAWAY
         if is_out.any() or not is_moving.any() or is_inside:
             return np.flatnonzero(is_out)
-        further = self.polished(best, MOMENT_GOAL / 1e5)
+        further = self.polished(best, min(self.goal, MOMENT_GOAL) / 1e5)
         return np.flatnonzero(is_moving & (np.abs(further.point - best.point) * self.scale > _RUNAWAY / 2))
 
     def maximum(self, is_inside: bool, resolution: float) -> tuple[Best, bool]:
         """And whether it converged. `is_inside` says that finite weights are known to exist."""
-        best = self.polished(rough := self.rough(1e-5), MOMENT_GOAL / 2)
+        best = self.polished(rough := self.rough(max(1e-5, self.goal)), self.goal / 2)
         runaways = self.runaways(rough, best, is_inside) if self.l2 == 0 else np.zeros(0)
-        converged = self.mismatch(best) <= 10 * MOMENT_GOAL and len(runaways) == 0
+        converged = self.mismatch(best) <= 10 * self.goal and len(runaways) == 0
         if not converged and resolution and time.monotonic() < self.deadline and (near := self.within(resolution)):
             return near, True
         if len(runaways):

@@ -11,14 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.route import Route
-from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.settled import Demand
+from wickgraph.inference.information import ROUGH_CURVATURE
+from wickgraph.models.asking import Question
 from wickgraph.models.dimer.beyond import Dimers
-from wickgraph.models.dimer.matching_states import allowed_edges
+from wickgraph.models.dimer.model import allowed_edges
+from wickgraph.models.edges.solver import EdgeSolver
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.routes.choice import Family, for_piece
-from wickgraph.runtime import budget
+from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, runs_of, stable_order
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import components
@@ -27,6 +31,8 @@ from wickgraph.topology.left_right import plane_angles
 
 _FEWEST_EDGES_OFF_THE_PLANE = 9
 _BYTES_FOR_A_TERM = 1500
+_SAMPLES_FOR_SCORES = 50  # for each weight; standard errors are then within about 2% of the other estimate
+_NUMBERS_AT_ONCE = 1 << 20
 
 
 class _Group(NamedTuple):
@@ -48,7 +54,7 @@ def _renumbered(edges: Ints) -> tuple[int, Ints]:
     return len(vertices), numbers.reshape(-1, 2)
 
 
-def _groups(family: Family, edges: Ints) -> list[_Group]:
+def _groups(family: Family[Reduction], edges: Ints) -> list[_Group]:
     count, edges = _renumbered(edges)
     piece = components(count, edges)[1][edges[:, 0]]
     order, is_planar, by_shape = stable_order(piece), np.ones(len(edges), bool), defaultdict(list)
@@ -69,12 +75,26 @@ class Completion:
     `known` is [sample, weight], with 0 where a statistic is open. Each open one is `sign` times that of an edge.
     """
 
-    def __init__(self, family: Family, known: Array, places: Ints, signs: Array, ends: Ints, offset: float) -> None:
+    def __init__(
+        self,
+        family: Family[Reduction],
+        known: Array,
+        places: Ints,
+        signs: Array,
+        links: tuple[Ints, Ints],
+        offset: float,
+    ) -> None:
+        """`links` has the edges of all pieces, and which of them each open statistic is."""
         budget.require_memory(_BYTES_FOR_A_TERM * len(signs), "The missing values of these samples")
-        edges, edge = distinct_pairs(ends) if isinstance(family, Spins) else (ends, np.arange(len(ends)))
-        self._known, self._places, self._signs, self._edge, self._offset = known, places, signs, edge, offset
+        edges, edge = links
+        self._known = known
+        self._places = places
+        self._signs = signs
+        self._edge = edge
+        self._offset = offset
         self._to_edges = csr_array((signs * 1.0, (edge, places[1])), (len(edges), known.shape[1]))
-        self._groups, self._total = _groups(family, edges) if len(edges) else [], known.sum(axis=0)
+        self._groups = _groups(family, edges) if len(edges) else []
+        self._total = known.sum(axis=0)
 
     @classmethod
     def of_spins(cls, terms: Ints, spins: Array) -> "Completion":
@@ -86,7 +106,9 @@ class Completion:
         piece = components(count, ends[is_open.all(axis=1)])[1][np.where(is_open[:, 0], *ends.T)]
         apexes, used = len(np.unique(piece[~is_open.all(axis=1)])), len(np.unique(ends[is_open]))
         offset = (np.count_nonzero(spins == 0) - used - apexes) * math.log(2)
-        return cls(Spins(), known, places, signs, np.where(is_open, ends, count + piece[:, None]), offset)
+        return cls(
+            Spins(), known, places, signs, distinct_pairs(np.where(is_open, ends, count + piece[:, None])), offset
+        )
 
     @classmethod
     def of_dimers(cls, graph: Graph, states: Array) -> "Completion":
@@ -98,7 +120,14 @@ class Completion:
         if not is_touched.all():
             raise _no_completion(f"samples[{is_touched.all(axis=1).argmin()}]")
         ends = places[0][:, None] * graph.vertex_count + graph.edge_indices[places[1]]
-        return cls(Dimers(logarithmic=True), (states == 1).view(np.int8), places, np.ones(len(ends)), ends, 0)
+        return cls(
+            Dimers(logarithmic=True),
+            (states == 1).view(np.int8),
+            places,
+            np.ones(len(ends)),
+            (ends, np.arange(len(ends))),
+            0,
+        )
 
     def _on_edges(self, weights: Array, demand: Demand) -> tuple[float, Array]:
         own, log_z, means = self._to_edges @ weights, self._offset, np.zeros(self._to_edges.shape[0])
@@ -112,16 +141,62 @@ class Completion:
     def mean(self, weights: Array, demand: Demand) -> tuple[float, Array]:
         """Over the samples, with its gradient."""
         log_z, means = self._on_edges(weights, demand)
-        return (log_z + self._total @ weights) / len(self._known), (means @ self._to_edges + self._total) / len(
-            self._known
-        )
+        count = len(self._known)
+        return (log_z + self._total @ weights) / count, (means @ self._to_edges + self._total) / count
 
-    def expected_statistics(self, weights: Array, demand: Demand) -> Array:
-        """[sample, weight], given what each sample shows."""
-        statistics = self._known.astype(float)
-        statistics[tuple(self._places)] = self._signs * self._on_edges(weights, demand)[1][self._edge]
-        return statistics
+    def information(self, weights: Array, whole: Array) -> Array:
+        """Give the information in a sample, from that in one without gaps.
+
+        With many samples for each weight it is the covariance of their scores, which takes one sweep. With few that
+        is far off, or singular. It is then the whole information less what the gaps hide, at a sweep for each weight.
+        """
+        if len(self._known) < _SAMPLES_FOR_SCORES * len(weights):
+            return whole - self._hidden_information(weights)
+        scores = self._known.astype(float)
+        scores[tuple(self._places)] = self._signs * self._on_edges(weights, Demand(gradient=True))[1][self._edge]
+        scores -= scores.mean(axis=0)
+        return np.asarray(scores.T @ scores / len(scores))
+
+    def _hidden_information(self, weights: Array) -> Array:
+        """Give the Hessian of `mean`: the covariance of the statistics given a sample, in the mean over the samples."""
+        own = self._to_edges @ weights
+        hessian = np.zeros((len(weights), len(weights)))
+        for route, edges in self._groups:
+            for chunk in workers.chunks_of(
+                np.unique(self._to_edges[edges.ravel()].indices), max(1, _NUMBERS_AT_ONCE // edges.size)
+            ):
+                directions = self._to_edges[edges.ravel()][:, chunk].toarray().T.reshape(-1, edges.shape[1])
+                is_moved = directions.any(axis=1)
+                rows = Rows.of(np.tile(own[edges], (len(chunk), 1))[is_moved], directions=directions[is_moved])
+                directions[is_moved] = route.settle(rows, ROUGH_CURVATURE).curvature
+                hessian[chunk] += directions.reshape(len(chunk), -1) @ self._to_edges[edges.ravel()]
+        return np.asarray((hessian + hessian.T) / 2 / len(self._known))
+
+
+class ByEvidence:
+    """The same for any model on edges, with each distinct sample as the evidence of a row."""
+
+    def __init__(self, solver: EdgeSolver, states: Array) -> None:
+        self._solver = solver
+        self._states, counts = np.unique(states, axis=0, return_counts=True)
+        self._shares = counts / len(states)
+
+    def _settled(self, weights: Array, demand: Demand, direction: Array | None = None) -> tuple[float, Array]:
+        rows = GivenRows.of(weights, directions=direction, given=self._states)
+        logs, slopes = self._solver.in_parts(Question("auto", (), True), rows, lambda part: part.derivatives(demand))
+        if (logs == -math.inf).any():
+            raise _no_completion("samples: one")
+        return float(self._shares @ logs), self._shares @ slopes
+
+    def mean(self, weights: Array, demand: Demand) -> tuple[float, Array]:
+        return self._settled(weights, demand)
+
+    def information(self, weights: Array, whole: Array) -> Array:
+        hidden = [self._settled(weights, ROUGH_CURVATURE, each[None])[1] for each in np.eye(len(weights))]
+        return np.asarray(whole - np.array(hidden))
 
 
 def _no_completion(place: str) -> WickgraphError:
-    return WickgraphError("invalid_data", f"{place} agrees with no perfect matching. Correct it, or mask more of it.")
+    return WickgraphError(
+        "invalid_data", f"{place} agrees with no perfect matching or other state. Correct it, or mask more of it."
+    )

@@ -1,6 +1,6 @@
 """The edge moments of a caller's data, and whether finite weights can match them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,14 @@ from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import lsqr
 
 from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
-from wickgraph.inputs.numbers import read_real_row, read_rows
-from wickgraph.models.evidence import SPINS, Coding
-from wickgraph.models.labelled import by_edge
+from wickgraph.inputs.labels import Axis, Vertices, as_text, in_order
+from wickgraph.inputs.numbers import read_real_row
+from wickgraph.inputs.states import require_none
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.topology.embedding import components
-from wickgraph.topology.graph import Graph
+from wickgraph.topology.graph import Graph, edges_of
 
 _ROUNDING_OF_A_STEP = 1e-15
 _DISTANCES_AT_ONCE = 1 << 20
@@ -30,62 +30,43 @@ def diverges(cause: str, edges: Any) -> WickgraphError:
     )
 
 
-def _first_bad(is_bad: Array, name: str, complaint: str) -> None:
-    if is_bad.any():
-        place = "".join(f"[{index}]" for index in np.argwhere(is_bad)[0])
-        raise WickgraphError("invalid_data", f"{name}{place} {complaint}.")
-
-
-def _incidence(graph: Graph) -> csr_array:
+def incidence_of(graph: Graph) -> csr_array:
     ends = np.arange(2 * graph.edge_count)
     return csr_array(
         (np.ones(len(ends)), (ends >> 1, graph.edge_indices.ravel())), (graph.edge_count, graph.vertex_count)
     )
 
 
-def read_moments(graph: Graph, is_ising: bool, moments: Any, field_count: int) -> Array:
-    layout = "one mean for each edge" + ", and then one for each spin with a field" * bool(field_count)
-    means = read_real_row(
-        moments if field_count else by_edge(graph, moments), graph.edge_count + field_count, layout, "moments"
-    )
-    lowest = -1 if is_ising else 0
-    _first_bad((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
+class Terms(Axis):
+    """The edges, which are named by their pairs of vertices here, and then the spins that have a field."""
+
+    item = "edge"
+
+    def __init__(self, graph: Graph, field_spins: tuple[int, ...]) -> None:
+        self._edges = edges_of(graph)
+        self._spins = Vertices(list(map(graph.vertices.__getitem__, field_spins)))
+        self.count = self._edges.count + self._spins.count
+
+    def find(self, labels: Sequence[Any]) -> list[int | None]:
+        edges = self._edges.find([None if as_text(label).isdecimal() else label for label in labels])
+        spins = [None if spin is None else self._edges.count + spin for spin in self._spins.find(labels)]
+        return [edge if spin is None else spin for edge, spin in zip(edges, spins, strict=True)]
+
+    def label(self, place: int) -> Any:
+        return self._edges.label(place) if place < self._edges.count else self._spins.label(place - self._edges.count)
+
+    def unknown(self, label: Any, name: str) -> WickgraphError:
+        message = f"{name}: {brief(label)} is no edge, and no spin with a field. Use pairs of vertices, and vertices."
+        return WickgraphError("invalid_data", message)
+
+
+def read_moments(graph: Graph, moments: Any, lowest: int, field_spins: tuple[int, ...] = ()) -> Array:
+    """Read the mean of each edge's statistic, and then of each spin that has a field."""
+    layout = "one mean for each edge" + ", and then one for each spin with a field" * bool(field_spins)
+    ordered = in_order(Terms(graph, field_spins) if field_spins else edges_of(graph), moments, "moments")
+    means = read_real_row(ordered, graph.edge_count + len(field_spins), layout, "moments")
+    require_none((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
     return np.asarray(means.clip(lowest, 1))
-
-
-def _unmasked(samples: Any, filler: int) -> tuple[Any, Any]:
-    """The samples with `filler` for what is missing, and a mask of that. None and pandas' missing values count."""
-    if hasattr(samples, "isna"):
-        samples = np.ma.array(samples.fillna(filler).to_numpy(float), mask=samples.isna().to_numpy())
-    if isinstance(samples, list) and any(isinstance(row, list) and None in row for row in samples):
-        mask = [[each is None for each in row] if isinstance(row, list) else False for row in samples]
-        return [
-            [filler if each is None else each for each in row] if isinstance(row, list) else row for row in samples
-        ], mask
-    if isinstance(samples, list | tuple) and samples and all(map(np.ma.isMA, samples)):
-        samples = np.ma.stack(samples)
-    return (
-        (np.ma.filled(samples.astype(float), filler), np.ma.getmaskarray(samples))
-        if np.ma.isMA(samples)
-        else (samples, False)
-    )
-
-
-def read_samples(graph: Graph, coding: Coding, samples: Any) -> Array:
-    """[sample, vertex or edge] int8, in which a missing value is a free one."""
-    if coding is SPINS and hasattr(samples, "columns") and set(samples.columns) == set(graph.vertices):
-        samples = samples[graph.vertices]
-    samples, is_missing = _unmasked(samples, coding.values[1])
-    states = read_rows(samples, coding.count(graph), f"one value for each {coding.item.split()[0]}", "samples").floats
-    if len(states) == 0:
-        raise WickgraphError("invalid_data", "samples is empty. Give at least one.")
-    complaint = "is not allowed. Give {} or {}, or mask a missing value".format(*coding.values)
-    _first_bad(~np.isin(states, coding.values), "samples", complaint)
-    states = np.where(is_missing, coding.free, states.real).astype(np.int8)
-    if coding is not SPINS:
-        is_wrong = (states @ _incidence(graph) != 1).any(axis=1) & (states != coding.free).all(axis=1)
-        _first_bad(is_wrong, "samples", "is not a perfect matching. Cover each vertex once")
-    return states
 
 
 def require_inside_cut_polytope(labels: list[Any], edges: Ints, means: Array, name_of: Callable[[int], str]) -> bool:
@@ -137,7 +118,7 @@ def resolution_of(means: Array) -> float:
 
 def covering_each_vertex(graph: Graph, means: Array, resolution: float) -> Array:
     """The nearest moments that add up to 1 at each vertex. Without that the likelihood has no maximum."""
-    incidence = _incidence(graph)
+    incidence = incidence_of(graph)
     errors = 1 - means @ incidence
     if (is_off := np.abs(errors) > np.maximum(1e-3, resolution * incidence.sum(axis=0))).any():
         raise WickgraphError(

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from wickgraph.accuracy.route import SAMPLE_TOLERANCE, Drawing
 from wickgraph.inputs.numbers import require_count
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
-from wickgraph.models.dimer.model import Dimer
-from wickgraph.models.ising.model import Ising
-from wickgraph.models.states import posed
+from wickgraph.models.asking import Accuracy
+from wickgraph.models.model import Model
+from wickgraph.models.problem import pose_real
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, DType
@@ -43,7 +44,7 @@ def _seeds(seed: Any, rows: int, batched: bool) -> list[Any]:
 
 @isolated
 def sample(
-    model: Ising | Dimer,
+    model: Model,
     weights: WeightsLike | None = None,
     count: int = 1,
     *,
@@ -54,6 +55,8 @@ def sample(
     method: str = PFAFFIAN,
     batched: bool = False,
     dtype: DTypeLike = "int8",
+    tolerance: float = SAMPLE_TOLERANCE,
+    atol: float = 0.0,
 ) -> Array:
     """Draw exact, independent samples.
 
@@ -68,6 +71,7 @@ def sample(
         method: With "auto", a model that is not a Pfaffian is drawn with handles or by contraction.
         batched: Whether weights, beta, fields and evidence may have many rows. The result then has an axis for those.
         dtype: The type of the result. Sums of products of int8 overflow, so ask for float before taking `s.T @ s`.
+        tolerance, atol: Rounding moves a sample's distribution by at most the larger of these, in total variation.
 
     Returns:
         [count, vertex] spins of +-1, or for dimers [count, edge] of 0 or 1.
@@ -75,12 +79,17 @@ def sample(
     >>> wg.sample(wg.Dimer([(0, 1), (1, 2), (2, 3)]), count=2).tolist()  # a path has one perfect matching
     [[1, 0, 1], [1, 0, 1]]
     """
-    question, rows = posed(model, "sample", weights, beta, fields, given, method, batched)
+    problem = pose_real(model, "sample", weights, batched, beta=beta, fields=fields, given=given, method=method)
+    space, graph, rows = problem.host.states.space, problem.graph, len(problem.rows)
     require_count("count", count)
-    wanted = sample_type(dtype, has_spins=isinstance(model, Ising))
-    seeds, total = _seeds(seed, len(rows), batched), count * len(rows)
-    budget.require_memory(16 * total * (model.graph.edge_count + model.graph.vertex_count), f"{total} samples")
-    if len(rows) == 0:
-        return np.zeros((0, count, model._coding.count(model.graph)), wanted)
-    states = model._draw(question, rows, count, seeds, batched).astype(wanted, copy=False)
+    wanted = sample_type(dtype, space.has_spins)
+    distance = Accuracy(tolerance, atol).allowed_error(0)
+    if distance < (least := graph.edge_count * 2.0**-53):
+        message = f"tolerance: random numbers of 53 bits allow no less than {least:.1e} here. Give that or more."
+        raise WickgraphError("invalid_tolerance", message)
+    drawing = Drawing(count, _seeds(seed, rows, batched), batched, distance)
+    budget.require_memory(16 * count * rows * (graph.edge_count + graph.vertex_count), f"{count * rows} samples")
+    if rows == 0:
+        return np.zeros((0, count, space.axis.count), wanted)
+    states = problem.draw(drawing).astype(wanted, copy=False)
     return states if batched else np.asarray(states[0])

@@ -8,26 +8,25 @@ import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
-from wickgraph.accuracy.route import DirectSum, Route
+from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import Quantity, bits_short
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand
-from wickgraph.accuracy.twin_rung import settle_in_floats
 from wickgraph.inputs.numbers import as_floats, read_numbers
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
-from wickgraph.models.ising.conditioned import Part, in_parts
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
 from wickgraph.models.ising.model import Ising
-from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
+from wickgraph.models.ising.part import SpinPart
+from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.ising.solver import SpinSolver
 from wickgraph.models.ising.stand_ins import StandIn
-from wickgraph.models.states import posed
+from wickgraph.models.problem import pose_real
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
@@ -62,18 +61,15 @@ class Thermodynamics(Tabular):
     specific_heat: Array
 
 
-def _above_reference(route: Route, rows: Rows) -> tuple[Any, Fraction]:
-    """Domain walls leave out the state that they are counted from. Also gives minus that state's energy."""
-    if not isinstance(route, DomainWalls) or (rows.weights.originals != rows.weights.originals[0]).any():
-        return route, Fraction(0)
-    terms, counts = np.unique(rows.weights.originals[0] * route.reference, return_counts=True)
-    return route.above_reference(), sum(
-        (Fraction(term) * count for term, count in zip(terms.tolist(), counts.tolist(), strict=True)), Fraction(0)
-    )
+@dataclass(frozen=True, kw_only=True)
+class _ThermalRows(Rows):
+    """A row's direction is J / 2^exponent, since the Hessian times J itself could leave the range of float64."""
+
+    exponent: Ints  # [row]
 
 
-class _Thermal(Quantity):
-    """An answer is ln Z, the energy, the entropy and the specific heat. A row's direction is J / 2^its case."""
+class _Thermal(Quantity[Route, _ThermalRows]):
+    """An answer is ln Z, the energy, the entropy and the specific heat."""
 
     ball_cost = 10
 
@@ -81,15 +77,14 @@ class _Thermal(Quantity):
         self._accuracy = accuracy
 
     @np.errstate(all="ignore")
-    def in_floats(self, route: Route, rows: Rows, parts: int) -> Outcome:
-        relative, reference = _above_reference(route, rows)
-        if not isinstance(route, DirectSum):
-            settled, good = settle_in_floats(relative, rows, _DEMAND, parts)
-        elif (outcome := route.in_floats(rows, _DEMAND)).good.any():
-            settled, good = outcome
-        else:
+    def in_floats(self, route: Route, rows: _ThermalRows, parts: int) -> Outcome:
+        relative, reference = route.above_reference(rows)
+        settled, good = relative.in_floats(rows, _DEMAND, parts)
+        if not good.any():
             return none_good(rows)
-        direction, betas, exponent = as_floats(rows.directions)[..., None], rows.betas[:, 0], rows.cases
+        direction = as_floats(rows.directions)[..., None]
+        betas = rows.betas[:, 0]
+        exponent = rows.exponent
         slope, bend = (settled.derivatives @ direction)[..., 0].T
         slope_error, bend_error = (
             (settled.derivative_errors + NEGLIGIBLE) * np.abs(direction).sum(axis=1)
@@ -111,13 +106,11 @@ class _Thermal(Quantity):
         good &= (np.isfinite(values) & (errors <= self._accuracy * (np.abs(values) + _FLOOR))).all(axis=0)
         return Outcome(np.transpose(values), good & (parts > 1 or rows.rounding() <= _ACCURACY / 10))
 
-    def in_balls(self, route: Route, row: Rows, numbers: Numbers) -> tuple[Array, int]:
-        relative, reference = _above_reference(route, row)
-        couplings, beta, ground = (
-            numbers.array(row.weights.originals[0]),
-            numbers.number(row.betas[0, 0]),
-            numbers.number(reference),
-        )
+    def in_balls(self, route: Route, row: _ThermalRows, numbers: Numbers) -> tuple[Array, int]:
+        relative, reference = route.above_reference(row)
+        couplings = numbers.array(row.weights.originals[0])
+        beta = numbers.number(row.betas[0, 0])
+        ground = numbers.number(reference)
         (z,), slopes = relative.in_numbers(np.frompyfunc(Dual, 2, 1)(couplings * beta, couplings), numbers, True)
         if not value_of(z) > 0:
             raise Undecided
@@ -136,10 +129,10 @@ class _Thermal(Quantity):
         )
 
 
-def _from_warmer(model: HighTemperature, found: StandIn, beta: float) -> Outcome:
+def _from_warmer(model: HighTemperature, found: StandIn[HighTemperature], beta: float) -> Outcome:
     """The energy's variance times exp(beta x gap) falls to a limit, of which two temperatures show how near it is."""
     warm = found.row.betas[0, 0]
-    half, (log_z, energy, entropy, heat) = _quantities(
+    half, (log_z, energy, entropy, heat) = _of_pfaffian(
         model, replace(found.row, beta=np.array([[warm / 2], [warm]])), 2
     )
     decay = np.exp(-found.gap * abs(warm) / 2)
@@ -151,19 +144,17 @@ def _from_warmer(model: HighTemperature, found: StandIn, beta: float) -> Outcome
 
 @np.errstate(all="ignore")
 def _by_stand_in(model: HighTemperature, row: Rows) -> Outcome:
-    if (found := stand_in_for(model, replace(row, directions=None, cases=None))) is None:
+    if (found := stand_in_for(model, Rows(row.weights, row.beta))) is None:
         return none_good(row)
     if found.gap:
         return _from_warmer(model, found, row.betas[0, 0])
-    values = _quantities(found.model, found.row, 2) + np.array([found.offset, -found.offset, 0, 0])
+    values = _of_pfaffian(found.model, found.row, 2) + np.array([found.offset, -found.offset, 0, 0])
     effect = found.chance * (2 * np.abs(row.scaled()).sum() + 1) ** 2 if found.chance else 0
     good = (effect <= _ACCURACY / 100 * (np.abs(values) + _FLOOR)).all(axis=1)
     return Outcome(values / [1, row.betas[0, 0], 1, 1], good)
 
 
-@np.errstate(all="ignore")
-def _quantities(model: Route, rows: Rows, sharpness: float = 1) -> Array:
-    """[row, quantity]."""
+def _along_couplings(rows: Rows) -> _ThermalRows:
     floats, originals = rows.weights
     if not np.isfinite(np.abs(floats).sum(axis=1)).all():
         raise WickgraphError("overflow", "The energy is beyond the range of float64. Scale the weights down.")
@@ -172,33 +163,49 @@ def _quantities(model: Route, rows: Rows, sharpness: float = 1) -> Array:
     if originals.dtype == object:
         units = np.array([[Fraction(2) ** exponent] for exponent in exponents.tolist()], object)
         directions = np.frompyfunc(Fraction, 1, 1)(originals) / units
-    (first, *rest), warm = model.rungs(_Thermal(_ACCURACY / sharpness)), rows
-    if isinstance(model, HighTemperature):
-        if floats.shape[1] == 0:
-            entropy = (model.embedding.vertex_count - model.fixed_spins) * math.log(2)
-            return np.tile([entropy, 0, entropy, 0], (len(rows), 1))
-        suits, warm = partial(may_have_stand_in, model.embedding), warmed(model.embedding, rows)
-        rest = [Rung(partial(_by_stand_in, model), suits=suits, is_slow=True), *rest]
-    values = climb(replace(warm, directions=directions, cases=exponents), [first, *rest]).answers
-    values[:, 0] -= (rows.betas - warm.betas)[:, 0] * values[:, 1]
+    return _ThermalRows(rows.weights, rows.beta, directions, exponent=exponents)
+
+
+def _within_range(values: Array) -> Array:
     if not np.isfinite(values).all():
         raise WickgraphError("overflow", "ln Z or the energy is beyond the range of float64. Scale the weights down.")
     return np.asarray(values + 0.0)
 
 
-def _at_temperatures(method: str, betas: Array, part: Part) -> Array:
+@np.errstate(all="ignore")
+def _of_any_route(route: Route, rows: Rows) -> Array:
+    """Give [row, quantity]."""
+    return _within_range(climb(_along_couplings(rows), route.rungs(_Thermal(_ACCURACY))).answers)
+
+
+@np.errstate(all="ignore")
+def _of_pfaffian(model: HighTemperature, rows: Rows, sharpness: float = 1) -> Array:
+    """Give the same, with the ways round a very cold sweep."""
+    if rows.weights.floats.shape[1] == 0:
+        entropy = (model.embedding.vertex_count - model.fixed_spins) * math.log(2)
+        return np.tile([entropy, 0, entropy, 0], (len(rows), 1))
+    warm = warmed(model.embedding, _along_couplings(rows))
+    first, *rest = model.rungs(_Thermal(_ACCURACY / sharpness))
+    stand_in = Rung(partial(_by_stand_in, model), suits=partial(may_have_stand_in, model.embedding), is_slow=True)
+    values = climb(warm, [first, stand_in, *rest]).answers
+    values[:, 0] -= (rows.betas - warm.betas)[:, 0] * values[:, 1]
+    return _within_range(values)
+
+
+def _at_temperatures(betas: Array, part: SpinPart) -> Array:
     """[row, temperature, quantity]. The temperatures of one row are neighbours, so that they share a ground state."""
     rows, values = part.rows, np.zeros((len(part.rows), len(betas), 4))
-    route = part.model.way(method, values.size // 4, gradient=True, may_split=False).route
+    way = part.model.way(part.question.method, values.size // 4, gradient=True, may_split=False)
+    quantities = partial(_of_pfaffian, way.pfaffian) if way.pfaffian else partial(_of_any_route, way.route)
     size = max(1, _NUMBERS_AT_ONCE // (len(betas) * len(part.model.edges) + 1))
     if len(rows) == 1:
-        return _quantities(route, Rows(rows.weights, betas[:, None]))[None] if len(betas) else values
+        return quantities(Rows(rows.weights, betas[:, None]))[None] if len(betas) else values
 
     def fill(chunk: Ints) -> None:
         places = chunk.repeat(len(betas))
         with renumbered(places):
             own = Rows(rows[places].weights, np.resize(betas, (len(places), 1)))
-            values[chunk] = _quantities(route, own).reshape(-1, len(betas), 4)
+            values[chunk] = quantities(own).reshape(-1, len(betas), 4)
 
     workers.map_chunks(fill, workers.chunks_of(np.arange(len(rows) if len(betas) else 0), size))
     return values
@@ -239,9 +246,8 @@ def thermodynamics(
         raise WickgraphError("invalid_temperature", "Give either beta or temperatures.")
     name = "temperatures" if beta is None else "beta"
     numbers = read_numbers(temperatures if beta is None else beta, name).floats.ravel()
-    if not isinstance(model, Ising):
-        raise WickgraphError("unsupported_model", f"thermodynamics is for Ising models, not {type(model).__name__}.")
-    question, rows = posed(model, "thermodynamics", weights, None, fields, given, method, batched)
+    problem = pose_real(model, "thermodynamics", weights, batched, fields=fields, given=given, method=method)
+    rows = problem.rows
     with np.errstate(all="ignore"):
         betas = 1 / numbers if beta is None else numbers
         scaled = betas * np.abs(rows.weights.floats).max(initial=0)
@@ -250,5 +256,6 @@ def thermodynamics(
             "invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state."
         )
     budget.require_memory(64 * len(rows) * len(betas), "This batch")
-    values = np.moveaxis(in_parts(model.graph, question, rows, partial(_at_temperatures, method, betas)), -1, 0)
+    by_row = SpinSolver(problem.graph).in_parts(problem.question, rows, partial(_at_temperatures, betas))
+    values = np.moveaxis(by_row, -1, 0)
     return Thermodynamics(np.tile(betas, (len(rows), 1)), *values) if batched else Thermodynamics(betas, *values[:, 0])

@@ -10,9 +10,8 @@ import numpy as np
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.infinite.bloch import Pencil, has_matching, kac_ward, kasteleyn, polynomial, support_of
 from wickgraph.infinite.integration import Integrand, mean_over_phases
-from wickgraph.inputs.numbers import read_numbers, read_rows, require_floats
+from wickgraph.inputs.numbers import common_length, read_numbers, read_rows, require_floats
 from wickgraph.inputs.types import NumbersLike
-from wickgraph.models.evidence import common_length
 from wickgraph.models.ising.beliefs import log_2cosh
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints

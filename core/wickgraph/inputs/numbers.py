@@ -1,5 +1,6 @@
 """Reading a caller's weights without losing a digit, or saying what is wrong with them."""
 
+import math
 import numbers
 import re
 import sys
@@ -20,6 +21,7 @@ _DECIMAL = re.compile(r"\s*[-+]?([0-9]{1,999}+\.?[0-9]{0,999}+|\.[0-9]{1,999})([
 _EXPONENT = re.compile(r"[eE][-+]?([0-9]{1,4})")
 _BYTES_PER_NUMBER = 200
 _NUMBERS_AT_ONCE = 1024
+MASKED_TYPES = frozenset([np.ma.MaskedArray, type(np.ma.masked)])
 
 
 class Weights(NamedTuple):
@@ -29,16 +31,18 @@ class Weights(NamedTuple):
     def take(self, rows: Any) -> "Weights":
         return Weights(np.asarray(self.floats)[rows], np.asarray(self.originals)[rows])
 
-    def extended(self, columns: Array) -> "Weights":
-        """These rows with further columns of floats. Either side may be a single row for all."""
-        if columns.shape[1] == 0:
+    def extended(self, columns: "Weights") -> "Weights":
+        """Give these rows with further columns. Either side may be a single row for all."""
+        if columns.floats.shape[1] == 0:
             return self
-        count = len(columns) if len(self.floats) == 1 else len(self.floats)
-        floats, originals = (
-            np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in (np.asarray(own), columns)])
-            for own in self
-        )
-        return Weights(floats, originals if originals.dtype == object and not np.iscomplexobj(floats) else floats)
+        count = len(columns.floats) if len(self.floats) == 1 else len(self.floats)
+
+        def joined(*parts: Array) -> Array:
+            return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in parts])
+
+        floats = joined(self.floats, columns.floats)
+        is_exact = object in (self.originals.dtype, columns.originals.dtype) and not np.iscomplexobj(floats)
+        return Weights(floats, joined(self.originals, columns.originals) if is_exact else floats)
 
 
 def _number(value: Any, name: str, index: Any) -> Any:
@@ -48,6 +52,8 @@ def _number(value: Any, name: str, index: Any) -> Any:
             return Fraction(int(flint.fmpz(ratio[1])), int(flint.fmpz(ratio[2] or "1")))
         if _DECIMAL.fullmatch(value):
             return Fraction(value)
+        if value.strip().lower() in ("-inf", "-infinity"):
+            return -np.inf
         if value.rstrip(") ").endswith("j"):
             with suppress(ValueError):
                 return complex(value)
@@ -78,17 +84,17 @@ def as_floats(values: Array) -> Array:
     return np.array(list(map(_rounded, values.flat))).reshape(values.shape) if values.dtype == object else values
 
 
-def _place(name: str, index: Any) -> str:
+def place_in(name: str, index: Any) -> str:
     return name + "".join(f"[{part}]" for part in index)
 
 
 def _refusal(code: str, name: str, index: Any, fault: str) -> WickgraphError:
     """About the number at this index of an argument."""
     details = {"row": int(index[0])} if name == "weights" and len(index) == 2 else {}
-    return WickgraphError(code, _place(name, index) + fault, **details)
+    return WickgraphError(code, place_in(name, index) + fault, **details)
 
 
-def _from_torch(tensor: Any) -> Array:
+def from_torch(tensor: Any) -> Array:
     """NumPy has no bfloat16, and no lazy conjugate or negative."""
     tensor = tensor.detach().resolve_conj().resolve_neg().cpu()
     return np.asarray((tensor.double() if tensor.is_floating_point() else tensor).numpy())
@@ -98,29 +104,33 @@ def require_unmasked(values: Any, name: str) -> None:
     """NumPy's conversions drop a mask, and would use the values that it hides."""
     if type(values) in (float, int, np.ndarray):
         return
-    rows = values if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)) else None
+    rows = values if isinstance(values, list | tuple) and MASKED_TYPES & set(map(type, values)) else None
     mask = np.ma.getmask(values) if rows is None else np.array([np.ma.is_masked(row) for row in rows])
     if np.any(mask):
         raise WickgraphError(
             "masked_values",
-            f"{_place(name, np.argwhere(mask)[0])} is masked, and missing values are not read. Fill it in, or leave "
+            f"{place_in(name, np.argwhere(mask)[0])} is masked, and missing values are not read. Fill it in, or leave "
             "out its row.",
         )
 
 
-def read_numbers(values: Any, name: str) -> Weights:
-    """An array of any shape."""
-    require_unmasked(values, name)
-    values = _from_torch(values) if hasattr(values, "detach") else values
+def as_untraced_array(values: Any, name: str) -> Array:
     try:
-        array = as_array(values)
+        return as_array(values)
     except TypeError as error:
         if "jax" not in sys.modules or not isinstance(error, sys.modules["jax"].errors.TracerArrayConversionError):
             raise
         raise WickgraphError(
             "traced_weights",
-            f"{name}: JAX is tracing them, so they have no values yet. Under jit, vmap or grad, use log_z.",
+            f"{name}: JAX is tracing them, so they have no values yet. Under jit, vmap or grad, use log_z with arrays.",
         ) from None
+
+
+def read_numbers(values: Any, name: str, may_mask: bool = False) -> Weights:
+    """Read an array of any shape. With `may_mask` it holds logarithms, and -inf is that of a weight of 0."""
+    require_unmasked(values, name)
+    values = from_torch(values) if hasattr(values, "detach") else values
+    array = as_untraced_array(values, name)
     holds_long_integers = array.dtype.kind in "iu" or not isinstance(values, np.ndarray | float)
     if array.dtype.kind in "biufc" and not (holds_long_integers and (np.abs(array) >= 2**53).any()):
         floats = originals = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
@@ -135,6 +145,8 @@ def read_numbers(values: Any, name: str) -> Weights:
         floats = as_floats(originals)
         is_rational = [isinstance(value, numbers.Rational) for value in originals.flat]
         finite = np.isfinite(floats) | np.array(is_rational, bool).reshape(floats.shape)
+    if may_mask:
+        finite |= floats == -np.inf
     if not finite.all():
         index = tuple(np.argwhere(~finite)[0])
         raise _refusal("not_finite", name, index, f" is {floats[index]}. Give finite numbers.")
@@ -149,28 +161,44 @@ def require_floats(numbers: Weights, name: str) -> Weights:
     return numbers
 
 
-def read_rows(values: Any, count: int, layout: str, name: str = "weights") -> Weights:
-    """A batch of rows of `count` numbers. A flat list is a batch of one."""
+def _wrong_count(place: str, count: int, got: int, layout: str) -> WickgraphError:
+    message = f"{place}: expected {count} numbers, got {got}. Give {layout}."
+    return WickgraphError("wrong_weight_count", message, expected=count, got=got)
 
-    def wrong_count(place: str, got: object) -> WickgraphError:
-        message = f"{place}: expected {count} numbers, got {got}. Give {layout}."
-        return WickgraphError("wrong_weight_count", message, expected=count, got=got)
 
-    if values is None:
-        raise wrong_count(name, 0)
+def require_row_lengths(values: Any, count: int, layout: str, name: str) -> None:
+    """NumPy would only say that a list of rows is ragged, and not which row is at fault."""
     if isinstance(values, list | tuple) and values and isinstance(values[0], list | tuple | np.ndarray):
         for number, row in enumerate(values):
             if (length := len(row) if hasattr(row, "__len__") else 1) != count:
-                raise wrong_count(f"{name}[{number}]", length)
-    floats, originals = read_numbers(values, name)
+                raise _wrong_count(f"{name}[{number}]", count, length, layout)
+
+
+def read_rows(values: Any, count: int, layout: str, name: str = "weights", may_mask: bool = False) -> Weights:
+    """Read a batch of rows of `count` numbers. A flat list is a batch of one."""
+    if values is None:
+        raise _wrong_count(name, count, 0, layout)
+    require_row_lengths(values, count, layout, name)
+    floats, originals = read_numbers(values, name, may_mask)
     if floats.ndim not in (1, 2):
         raise WickgraphError(
             "invalid_weights",
             f"{name}: got the shape {floats.shape}. Give one row of {count} numbers, or a list of rows.",
         )
     if floats.shape[-1] != count:
-        raise wrong_count(name, floats.shape[-1])
+        raise _wrong_count(name, count, floats.shape[-1], layout)
     return Weights(np.atleast_2d(floats), np.atleast_2d(originals))
+
+
+def common_length(**parts: Any) -> int:
+    """Give the length of a batch whose parts each have one row for all, or one for each."""
+    lengths = {name: len(part) for name, part in parts.items() if part is not None}
+    count = next((length for length in lengths.values() if length != 1), 1)
+    for name, length in lengths.items():
+        if length not in (1, count):
+            message = f"{name}: expected 1 or {count} rows, got {length}. Give one for all or one for each."
+            raise WickgraphError("invalid_weights", message)
+    return count
 
 
 def read_real_row(values: Any, count: int, layout: str, name: str = "weights") -> Array:
@@ -194,3 +222,20 @@ def as_rationals(row: Array) -> Array:
         return Fraction(f"{value:.15g}" if is_short else value)
 
     return np.array([rational(value) for value in row.tolist()], object)
+
+
+def _logarithm(weight: Any) -> float:
+    """Take that of a number of any size."""
+    numerator, denominator = weight.as_integer_ratio()
+    return math.log(numerator) - math.log(denominator) if numerator else -math.inf
+
+
+@np.errstate(divide="ignore")
+def logarithms(weights: Weights) -> Array:
+    """Give those of weights that are 0 or more, also beyond the range of float64."""
+    floats, originals = weights
+    logs: Array = np.log(floats)
+    if originals.dtype == object:
+        is_far = ~(np.abs(logs) < 700)
+        logs[is_far] = list(map(_logarithm, originals[is_far]))
+    return logs

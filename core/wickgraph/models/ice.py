@@ -6,17 +6,16 @@ many edges as vertices, so those signs cancel the vertices' own, and the paper's
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.atoms import is_exact
-from wickgraph.accuracy.reduction import Reduced, Reduction
+from wickgraph.accuracy.reduction import NothingAllowed, Reduced, Reduction
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
-from wickgraph.models.dimer.reduction import NothingAllowed
 from wickgraph.models.model import Model
+from wickgraph.models.solver import SumSolver
 from wickgraph.routes.choice import Family
 from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime.arrays import Array, Ints
@@ -41,7 +40,7 @@ class IceReduction(Reduction):
 
 
 @dataclass(frozen=True)
-class _Arrows(Family):
+class _Arrows(Family[Reduction]):
     def on_surface(self, embedding: Embedding) -> Reduction | None:
         if (embedding.degrees < 2).any():
             return NothingAllowed()
@@ -55,25 +54,16 @@ class _Arrows(Family):
         return factors
 
 
-class Ice(Model):
-    """The number of orientations with no source and no sink. It takes no weights.
-
-    Args:
-        graph: The graph. With a degree above 3, it needs `method="auto"`.
-
-    >>> wg.Ice([(0, 1), (1, 2), (2, 0)]).evaluate(outputs=["exact"]).exact
-    [2]
-    """
-
-    _layout = "no weights"
-    _family = _Arrows()
+class IceSolver(SumSolver):
+    name = "ice"
+    layout = "no weights"
+    family = _Arrows()
 
     @property
     def weight_count(self) -> int:
         return 0
 
-    @cached_property
-    def _reduction(self) -> Reduction:
+    def new_reduction(self) -> Reduction:
         embedding = embedding_of(self.graph)
         if embedding.degrees.max(initial=0) > 3:
             raise WickgraphError(
@@ -84,3 +74,16 @@ class Ice(Model):
                 "model.",
             )
         return NothingAllowed() if (embedding.degrees < 2).any() else IceReduction(embedding)
+
+
+class Ice(Model):
+    """The number of orientations with no source and no sink. It takes no weights.
+
+    Args:
+        graph: The graph. With a degree above 3, it needs `method="auto"`.
+
+    >>> wg.Ice([(0, 1), (1, 2), (2, 0)]).evaluate(outputs=["exact"]).exact
+    [2]
+    """
+
+    __solver__ = IceSolver

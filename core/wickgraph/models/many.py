@@ -23,10 +23,11 @@ from wickgraph.kernel.network import Network
 from wickgraph.kernel.places import on_host
 from wickgraph.models.asking import Accuracy
 from wickgraph.models.dimer.model import Dimer
-from wickgraph.models.dimer.reduction import DimerReduction, dimer_reduction
+from wickgraph.models.dimer.reduction import around_any_matching
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.models.model import Model, Result
+from wickgraph.models.model import Model
+from wickgraph.models.result import Result
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, starts_of
 from wickgraph.runtime.errors import LimitError, WickgraphError
@@ -53,7 +54,7 @@ def _member(number: int, model: Model, weights: WeightsLike | None, beta: float)
         return None
     if not 0 < model.graph.edge_count <= _MOST_EDGES or (isinstance(model, Dimer) and model.graph.vertex_count % 2):
         return None
-    floats, originals = model._read(weights)
+    floats, originals = model.__host__.solver.read(weights)
     if len(floats) != 1 or originals.dtype != float:
         return None
     row, is_exponent = floats[0] * beta, isinstance(model, Ising) or model.log_weights
@@ -90,8 +91,7 @@ def _reduction_of(members: list[_Member]) -> Reduction | None:
     embedding = replace(Embedding.sorted_by(starts[-1], edges, angles), parts=np.zeros(edges.size, np.int64))
     if isinstance(model, Ising):
         return HighTemperature(embedding)
-    reduction = dimer_reduction(embedding, model.log_weights)
-    return reduction if isinstance(reduction, DimerReduction) else None
+    return around_any_matching(embedding, model.log_weights)
 
 
 class _Union(NamedTuple):

@@ -9,10 +9,10 @@ from wickgraph.models.wick import Wick
 from wickgraph.models.x_matching import XMatching
 
 MODELS: dict[str, type[Model]] = {
-    "wick": Wick,
-    "ising": Ising,
-    "dimer": Dimer,
-    "ice": Ice,
-    "x_matching": XMatching,
-    "tables": Tables,
+    model.__solver__.name: model for model in (Wick, Ising, Dimer, Ice, XMatching, Tables)
 }
+
+
+def models_offering(name: str) -> tuple[str, ...]:
+    """Give the names of the models that have an output, an argument or an operation."""
+    return tuple(each for each, model in MODELS.items() if name in model.__solver__.offers)

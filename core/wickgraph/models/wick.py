@@ -3,12 +3,15 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from wickgraph.accuracy.atoms import Rounding
 from wickgraph.accuracy.ladder import Rung
 from wickgraph.accuracy.reduction import Reduced, Reduction
-from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rungs
+from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rungs
 from wickgraph.kernel.network import wick_network
 from wickgraph.models.model import Model
+from wickgraph.models.solver import SumSolver
 from wickgraph.runtime.arrays import Array
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
@@ -27,9 +30,22 @@ class WickReduction(Reduction):
     def atom_rounding(self, rows: Array) -> Rounding:
         return Rounding.NONE
 
-    def own_rungs(self, quantity: Quantity) -> list[Rung]:
+    def own_rungs(self, quantity: AnyQuantity) -> list[Rung]:
         first_bits = 128 + 10 * int(self.embedding.vertex_count**0.5)
         return [*float_rungs(self, quantity), ball_rung(self, quantity, lambda _: first_bits)]
+
+
+class WickSolver(SumSolver):
+    name = "wick"
+    layout = "one weight for each pair of a vertex's edge ends, vertex by vertex"
+
+    @cached_property
+    def weight_count(self) -> int:
+        degrees = np.bincount(self.graph.edge_indices.ravel())
+        return int(degrees @ (degrees - 1)) // 2
+
+    def new_reduction(self) -> Reduction:
+        return WickReduction(embedding_of(self.graph))
 
 
 class Wick(Model):
@@ -45,13 +61,4 @@ class Wick(Model):
     [31]
     """
 
-    _layout = "one weight for each pair of a vertex's edge ends, vertex by vertex"
-
-    @property
-    def weight_count(self) -> int:
-        degrees = embedding_of(self.graph).degrees
-        return int(degrees @ (degrees - 1)) // 2
-
-    @cached_property
-    def _reduction(self) -> Reduction:
-        return WickReduction(embedding_of(self.graph))
+    __solver__ = WickSolver

@@ -1,18 +1,23 @@
 """Valiant's X-matchings, which are dimers with the weights -w_ab w_ba."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.atoms import is_exact
 from wickgraph.accuracy.ladder import Rung
-from wickgraph.accuracy.reduction import Reduced, Reduction
-from wickgraph.accuracy.rungs import Quantity
-from wickgraph.models.dimer.beyond import with_matching_rules
-from wickgraph.models.dimer.reduction import DimerReduction, binary_scale, dimer_reduction, rungs_around_own_matching
+from wickgraph.accuracy.reduction import NothingAllowed, Reduced, Reduction
+from wickgraph.accuracy.rungs import AnyQuantity
+from wickgraph.models.dimer.beyond import Dimers
+from wickgraph.models.dimer.reduction import (
+    DimerReduction,
+    around_any_matching,
+    binary_scale,
+    rungs_around_own_matching,
+)
 from wickgraph.models.model import Model
+from wickgraph.models.solver import SumSolver
 from wickgraph.routes.choice import Family
 from wickgraph.routes.factors import Factors
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
@@ -43,17 +48,17 @@ class XMatchingReduction(Reduction):
         dimers = self.dimers.rerouted(np.sqrt(np.abs(row[::2])) * np.sqrt(np.abs(row[1::2])))
         return None if dimers is None or dimers is self.dimers else XMatchingReduction(dimers)
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         return rungs_around_own_matching(self, self.rerouted, quantity)
 
 
 def _on_surface(embedding: Embedding) -> Reduction:
-    dimers = dimer_reduction(embedding)
-    return XMatchingReduction(dimers) if isinstance(dimers, DimerReduction) else dimers
+    dimers = around_any_matching(embedding)
+    return XMatchingReduction(dimers) if dimers else NothingAllowed()
 
 
 @dataclass(frozen=True)
-class _XMatchings(Family):
+class _XMatchings(Family[Reduction]):
     def on_surface(self, embedding: Embedding) -> Reduction:
         return _on_surface(embedding)
 
@@ -61,7 +66,21 @@ class _XMatchings(Family):
         factors = Factors([2] * len(edges))
         for end in range(2 * len(edges)):
             factors.add([end >> 1], [1, 1 if end & 1 else -1], [-1, end])
-        return with_matching_rules(factors, vertex_count, edges)
+        Dimers().add_rules(factors, vertex_count, edges)
+        return factors
+
+
+class XMatchingSolver(SumSolver):
+    name = "x_matching"
+    layout = "two weights for each edge [a, b]: w_ab, then w_ba"
+    family = _XMatchings()
+
+    @property
+    def weight_count(self) -> int:
+        return 2 * self.graph.edge_count
+
+    def new_reduction(self) -> Reduction:
+        return _on_surface(embedding_of(self.graph))
 
 
 class XMatching(Model):
@@ -74,13 +93,4 @@ class XMatching(Model):
     [-6]
     """
 
-    _layout = "two weights for each edge [a, b]: w_ab, then w_ba"
-    _family = _XMatchings()
-
-    @property
-    def weight_count(self) -> int:
-        return 2 * self.graph.edge_count
-
-    @cached_property
-    def _reduction(self) -> Reduction:
-        return _on_surface(embedding_of(self.graph))
+    __solver__ = XMatchingSolver

@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -32,18 +32,25 @@ _NEARLY_ALL = 0.99
 _CUTS_SECONDS, _HANDLES_SECONDS = 2e-4, 2e-3  # what each search takes for an edge
 
 
-class Way(NamedTuple):
+ReductionT = TypeVar("ReductionT", bound=Reduction, covariant=True)
+PfaffianT = TypeVar("PfaffianT", bound=Reduction)
+
+
+class Way(NamedTuple, Generic[ReductionT]):
+    """A route with its name and its predicted cost."""
+
     method: str
     route: Route
     seconds: float = 0
     bytes: float = 0
-
-    @classmethod
-    def of_pfaffians(cls, method: str, route: Route, edge_count: int, count: float) -> "Way":
-        return cls(method, route, 3 * count * sweep_seconds(edge_count + 100, 0))
+    pfaffian: ReductionT | None = None  # the route again, if it is the model's own reduction
 
 
-class Family(ABC):
+def by_pfaffians(method: str, route: PfaffianT, edge_count: int = 0, count: float = 0) -> Way[PfaffianT]:
+    return Way(method, route, count and 3 * count * sweep_seconds(edge_count + 100, 0), pfaffian=route)
+
+
+class Family(ABC, Generic[ReductionT]):
     """A model without its graph. Families that are equal must give the same sums, for they are keys of the cache."""
 
     largest_cut = 0  # at which its graphs can be split
@@ -51,7 +58,7 @@ class Family(ABC):
     @abstractmethod
     def factors(self, vertex_count: int, edges: Ints) -> Factors: ...
 
-    def on_surface(self, embedding: Embedding) -> Reduction | None:
+    def on_surface(self, embedding: Embedding) -> ReductionT | None:
         return None
 
     def across_cuts(self, edges: Ints, bags: list[Bag]) -> "CutSum":
@@ -68,20 +75,24 @@ def is_automatic(method: str) -> bool:
     return method == "auto"
 
 
-def _on_surface(family: Family, embedding: Embedding | None, method: str, rows: int) -> list[Way]:
+def _on_surface(
+    family: Family[ReductionT], embedding: Embedding | None, method: str, rows: int
+) -> list[Way[ReductionT]]:
     if embedding is None or (reduction := family.on_surface(embedding)) is None:
         return []
-    return [Way.of_pfaffians(method, reduction, len(embedding.edges), rows * 4.0**embedding.genus)]
+    return [by_pfaffians(method, reduction, len(embedding.edges), rows * 4.0**embedding.genus)]
 
 
-def by_contraction(family: Family, vertex_count: int, edges: Ints, rows: int, gradient: bool) -> Way:
+def by_contraction(
+    family: Family[ReductionT], vertex_count: int, edges: Ints, rows: int, gradient: bool
+) -> Way[ReductionT]:
     key = "contraction", family, digest_of(str(vertex_count), edges)
     contraction = topologies.get(key, lambda: Contraction(family.factors(vertex_count, edges)))
     seconds = contraction.seconds(rows) * (3 if gradient else 1)
     return Way("contraction", contraction, seconds, 16 * contraction.numbers_held(gradient))
 
 
-def _by_small_cuts(family: Family, edges: Ints, bags: list[Bag], rows: int) -> list[Way]:
+def _by_small_cuts(family: Family[ReductionT], edges: Ints, bags: list[Bag], rows: int) -> list[Way[ReductionT]]:
     try:
         pieces = family.across_cuts(edges, bags) if len(bags) > 1 else None
     except LimitError as error:
@@ -99,7 +110,7 @@ def _only_trims(bags: list[Bag], vertex_count: int, edges: Ints) -> bool:
     return needs_more_handles(vertex_count, links, budget.current().max_genus + 2 * len(bags))
 
 
-def cheapest_allowed(ways: list[Way], rows: int) -> Way:
+def cheapest_allowed(ways: list[Way[ReductionT]], rows: int) -> Way[ReductionT]:
     limits = budget.current()
     seconds = ROW_SECONDS * rows if limits.deadline == math.inf else limits.deadline - time.monotonic()
     if allowed := [way for way in ways if way.seconds <= seconds and way.bytes <= limits.memory_bytes]:
@@ -125,15 +136,15 @@ def known_embedding(graph: Graph) -> Embedding | None:
 
 
 def choose(
-    family: Family,
+    family: Family[ReductionT],
     vertex_count: int,
     edges: Ints,
     embedding: Embedding | None,
     rows: int = 1,
     gradient: bool = False,
     may_split: bool = True,
-    known: Sequence[Way] = (),
-) -> Way:
+    known: Sequence[Way[ReductionT]] = (),
+) -> Way[ReductionT]:
     """The searches for cuts and for handles take time too, so they run only if they could save more than that."""
     most_handles = budget.current().max_genus
     embedding = embedding if embedding is not None and embedding.genus <= most_handles else None
@@ -159,7 +170,7 @@ def choose(
     return cheapest_allowed(ways, rows)
 
 
-def for_piece(family: Family, vertex_count: int, edges: Ints) -> Way:
+def for_piece(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Way[ReductionT]:
     edges = np.asarray(edges, np.int64).reshape(-1, 2)
     embedding = topologies.get(digest_of(str(vertex_count), edges), lambda: find_embedding(vertex_count, edges))
     return choose(family, vertex_count, edges, embedding, may_split=False)

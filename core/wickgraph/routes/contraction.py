@@ -1,19 +1,24 @@
 """Z and its gradient by contracting a model's tables, at a cost that is exponential in the graph's width."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wickgraph.accuracy.ladder import Outcome, none_good
-from wickgraph.accuracy.route import DirectSum
+from wickgraph.accuracy.route import DirectSum, Drawing
+from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.combinatorics.contraction_order import HOPELESS_SECONDS, contraction_order
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.tensors import Tensor, arranged, contract, largest_sums, spread_out, tidied
 from wickgraph.routes.factors import Factors
-from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array, starts_of
+from wickgraph.routes.states import pick_at_random, walk_back
+from wickgraph.runtime import budget, workers
+from wickgraph.runtime.arrays import Array, Ints, starts_of
+from wickgraph.runtime.errors import LimitError, no_state
 
 _EPSILON = 2.0**-52
 _ENTRIES_AT_ONCE = 1 << 20  # over the rows of a chunk
@@ -193,18 +198,55 @@ class Contraction(DirectSum):
         good = (settled.derivative_errors <= allowed).all(axis=1) & np.isfinite(derivatives).all(axis=(1, 2))
         return Outcome(settled, good & (settled.error <= demand.allowed_error(log_z)) & np.isfinite(log_z))
 
-    def in_logarithms(self, rows: Array, at_most: bool) -> tuple[list[Tensor], Array]:
+    def _states(self, tables: list[Tensor], count: int, pick: Callable[[Array], Array]) -> Array:
+        assert self.order is not None
+        if (tables[-1].values == -np.inf).any():
+            raise no_state()
+        return walk_back(self.order, self.sizes, tables, count, pick)
+
+    @np.errstate(all="ignore")
+    def draw(self, rows: Rows, drawing: Drawing) -> Array:
+        weights = np.broadcast_to(rows.scaled(), (len(rows), rows.weights.floats.shape[1]))
+
+        def draw_chunk(chunk: Ints) -> Array:
+            tables, errors = self._in_logarithms(weights[chunk], at_most=False)
+            if not (errors <= drawing.tolerance).all():
+                raise LimitError(
+                    "precision_limit",
+                    f"A contraction in float64 knows the odds between these states only to {errors.max():.0e}. Use a "
+                    "smaller beta, a wider tolerance, or ground_state.",
+                )
+            return self._states(tables, drawing.count, partial(pick_at_random, drawing.at(chunk).generators()))
+
+        return np.concatenate(
+            workers.map_chunks(draw_chunk, workers.chunks_of(np.arange(len(rows)), self.rows_at_once))
+        )
+
+    @np.errstate(all="ignore")
+    def likeliest(self, scores: Array) -> tuple[Array, Array]:
+        states = []
+        for chunk in workers.chunks_of(scores, self.rows_at_once):
+            tables, _ = self._in_logarithms(chunk, at_most=True)
+            states.append(self._states(tables, 1, lambda logs: logs.argmax(axis=2))[:, 0])
+        scores = np.where(scores == -np.inf, 0, scores)
+        totals = np.abs(scores).sum(axis=1)
+        is_exact = (scores % 1 == 0).all(axis=1) & (totals < 2**53)
+        return np.concatenate(states), np.where(is_exact, 0, 2.0**-52 * scores.shape[1] * totals)
+
+    def _in_logarithms(self, rows: Array, at_most: bool) -> tuple[list[Tensor], Array]:
         """All tables of a contraction without signs, as logarithms, and [row] their error.
 
         With `at_most`, each sum is replaced by its largest term.
         """
         assert self.order is not None
         budget.require_memory(16 * len(rows) * self.numbers_held(True), "This contraction")
-        entries, term_error = self._table_entries(rows)
-        tables = self._leaves(*entries)
         if at_most:
             logs = np.where(self.entries.coefficients == 0, -np.inf, self._atoms(rows, 1.0))
             tables = list(map(Tensor, self.scopes, np.split(logs, self.starts[1:-1], axis=1)))
+            term_error = np.zeros(len(rows))
+        else:
+            entries, term_error = self._table_entries(rows)
+            tables = self._leaves(*entries)
         for first, second, summed in self.order.steps:
             budget.checkpoint()
             tables.append((largest_sums if at_most else contract)(tables[first], tables[second], summed, self.sizes))

@@ -41,10 +41,10 @@ class Factors:
         self._tables.append(table)
 
     def add_rule(
-        self, ends: list[tuple[int, Sequence[int]]], combine: Callable[[int, int], int], states: range, accepted: int
+        self, ends: list[tuple[int, Sequence[int]]], combine: Callable[[int, int], int], states: range, accepted: Any
     ) -> None:
         """An end is a variable, and the state that each of its values stands for. From 0, they must combine to
-        `accepted`. Many ends are taken a few at a time, by way of new variables."""
+        one that is `accepted`. Many ends are taken a few at a time, by way of new variables."""
 
         def combined(some: list[tuple[int, Sequence[int]]]) -> list[int]:
             return [reduce(combine, choice, 0) for choice in product(*(meanings for _, meanings in some))]
@@ -55,7 +55,7 @@ class Factors:
             self.add(
                 [*(variable for variable, _ in taken), ends[0][0]], np.equal.outer(combined(taken), states).ravel()
             )
-        self.add([variable for variable, _ in ends], np.equal(combined(ends), accepted))
+        self.add([variable for variable, _ in ends], np.isin(combined(ends), accepted))
 
     def finished(self) -> Entries:
         """All entries, table by table. Tables of ones are added, since a sum needs two tables to happen between."""

@@ -5,16 +5,20 @@ decisions is in doubt, so it does not depend on the precision in which it was dr
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from wickgraph.accuracy.atoms import Reduced
 from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
 from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.route import Drawing
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import Quantity, float_rung, in_groups
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.numbers import Numbers
+from wickgraph.kernel.network import Network
 from wickgraph.routes.descent import draw_in_balls
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
@@ -22,74 +26,84 @@ from wickgraph.runtime.arrays import Array, Ints
 _FIRST_BLOCK = 4  # samples, which show what rung the rest need
 _NUMBERS_IN_A_BLOCK = 1 << 21
 MOST_SAMPLES_IN_LANES = 64  # of each row; more share their forward sweep
-_HARMLESS_ROUNDING = 1e-8  # of any state's exponent
 
 
-class _Subgraph(Quantity):
-    """A row's case is its uniform numbers, and its answer a mask of the edges. Past float64, they share weights."""
+@dataclass(frozen=True, kw_only=True)
+class _Draws(Rows):
+    uniforms: Array  # [row, edge of the network]
+
+
+class _Subgraph(Quantity[Reduction, _Draws]):
+    """A row's answer is a mask of the edges. Past float64, the rows share their weights."""
 
     sensitivity = 0.5
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance: float) -> None:
+        self._harmless_rounding = tolerance / 10  # of any state's exponent
         self._too_short: set[int] = set()  # the rungs that settled none of a block
 
     @np.errstate(all="ignore")
-    def in_floats(self, route: Reduction, rows: Rows, parts: int) -> Outcome:
+    def in_floats(self, route: Reduction, rows: _Draws, parts: int) -> Outcome:
         if parts in self._too_short:
             return none_good(rows)
-        row = replace(rows, cases=None)
-        is_rounded = not route.is_polynomial and np.any(row.rounding() > _HARMLESS_ROUNDING)
+        row = Rows.beside(rows)
+        is_rounded = not route.is_polynomial and np.any(row.rounding() > self._harmless_rounding)
         atoms = (route.long_atoms_in_balls if is_rounded else route.long_atoms)(row, parts).atoms
-        present, doubts = backends.draw(route.network, atoms, rows.cases)
+        present, doubts = backends.draw(route.network, atoms, rows.uniforms)
         if doubts.all() and len(rows) >= _FIRST_BLOCK:
             self._too_short.add(parts)
         return Outcome(present, ~doubts)
 
-    def in_balls(self, route: Reduction, row: Rows, numbers: Numbers) -> tuple[Array, int]:
+    def in_balls(self, route: Reduction, row: _Draws, numbers: Numbers) -> tuple[Array, int]:
         atoms = route.reduce(np, row.scaled_in(numbers)).atoms[0]
-        return draw_in_balls(route.network, atoms, row.cases, numbers), 0
+        return draw_in_balls(route.network, atoms, row.uniforms, numbers), 0
 
-    def balls_held(self, route: Reduction, row: Rows) -> int:
+    def balls_held(self, route: Reduction, row: _Draws) -> int:
         return 8 * len(route.network.signs) * len(route.network.constants)
 
 
-def _rungs(route: Reduction) -> list[Rung]:
+def _rungs(route: Reduction, tolerance: float) -> list[Rung]:
     """The route already suits its weights. Samples in balls go together, since they share the forward sweep."""
-    *floats, balls = route.own_rungs(_Subgraph())
+    *floats, balls = route.own_rungs(_Subgraph(tolerance))
     return [*floats, balls._replace(is_slow=False)]
 
 
-def draw_subgraphs(route: Reduction, row: Rows, count: int, rng: np.random.Generator) -> Array:
+def draw_subgraphs(route: Reduction, row: Rows, count: int, rng: np.random.Generator, tolerance: float) -> Array:
     """[sample, edge of the network]: whether the edge is in the subgraph."""
-    edges, rungs = route.network.edge_count, _rungs(route)
+    edges, rungs = route.network.edge_count, _rungs(route, tolerance)
     present, start, size = np.zeros((count, edges), bool), 0, _FIRST_BLOCK
     with budget.counting(count) as advance:
         while start < count and edges:
             uniforms = rng.random((min(size, count - start), edges))
-            present[start : start + size] = climb(replace(row, cases=uniforms), rungs, company=count).answers
+            present[start : start + size] = climb(_Draws.beside(row, uniforms=uniforms), rungs, company=count).answers
             start, size = start + size, max(_FIRST_BLOCK, _NUMBERS_IN_A_BLOCK // edges)
             if advance:
                 advance(len(uniforms))
     return present
 
 
-def draw_for_each_row(route: Reduction, rows: Rows, count: int, rngs: Sequence[np.random.Generator]) -> Array:
-    """[row, sample, edge of the network], with different rows side by side in the lanes."""
+def draw_for_each_row(
+    route: Reduction, rows: Rows, count: int, rngs: Sequence[np.random.Generator], tolerance: float
+) -> Array:
+    """Draw [row, sample, edge of the network], with different rows side by side in the lanes."""
     edges = route.network.edge_count
     present = np.zeros((len(rows), count, edges), bool)
+    if present.size == 0:
+        return present
 
     def row_by_row(samples: Rows) -> Outcome:
         def settle(own: Rows) -> Outcome:
-            return climb(own.shared(), _rungs(route)[1:], company=len(rows))
+            return climb(own.shared(), _rungs(route, tolerance)[1:], company=len(rows))
 
         return in_groups(samples.groups(samples.betas), samples, settle)
 
-    for start in range(0, len(rows) * bool(edges * count), size := max(1, _NUMBERS_IN_A_BLOCK // (edges * count + 1))):
-        uniforms = np.concatenate([rng.random((count, edges)) for rng in rngs[start : start + size]])
-        places = start + np.arange(len(uniforms)) // count
+    for chunk in workers.chunks_of(np.arange(len(rows)), max(1, _NUMBERS_IN_A_BLOCK // (edges * count + 1))):
+        uniforms = np.concatenate([rng.random((count, edges)) for rng in rngs[chunk[0] : chunk[-1] + 1]])
+        places = chunk.repeat(count)
+        rungs = [float_rung(route, _Subgraph(tolerance)), Rung(row_by_row)]
         with renumbered(places):
-            found = climb(replace(rows[places], cases=uniforms), [float_rung(route, _Subgraph()), Rung(row_by_row)])
-        present[start : start + size] = found.answers.reshape(-1, count, edges)
+            found = climb(_Draws.beside(rows[places], uniforms=uniforms), rungs)
+        present[chunk] = found.answers.reshape(-1, count, edges)
     return present
 
 
@@ -115,3 +129,22 @@ def draw_batch(
     groups = [np.flatnonzero(in_lanes), *np.flatnonzero(~in_lanes)[:, None]]
     workers.map_chunks(fill, [places for places in groups if len(places)])
     return states
+
+
+class SubgraphSum(Reduction):
+    """A model whose weights, or their logarithms, are a network's atoms, and whose states are its even subgraphs."""
+
+    has_diagonal_chain_rule = True
+
+    def __init__(self, network: Network, logarithmic: bool) -> None:
+        self.network = network
+        self.is_polynomial = not logarithmic
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return Reduced(rows if self.is_polynomial else xp.exp(rows))
+
+    def pull_back(self, rows: Any, reduced: Reduced, derivatives: Any, z: Any) -> Any:
+        return derivatives if self.is_polynomial else derivatives * reduced.atoms
+
+    def draw(self, rows: Rows, drawing: Drawing) -> Array:
+        return draw_for_each_row(self, rows, drawing.count, drawing.generators(), drawing.tolerance).view(np.int8)

@@ -1,5 +1,6 @@
 """The errors that the library raises on purpose."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 Error = TypeVar("Error", bound="WickgraphError")
@@ -84,3 +85,20 @@ def in_row(error: Error, row: int, **details: Any) -> Error:
     heading, cause = _heading_and_cause(error)
     others = {name: value for name, value in (error.details | details).items() if name != "row"}
     return row_error(type(error), error.code, heading, row, cause, **others)
+
+
+def no_state() -> WickgraphError:
+    """Make the refusal for when a state is needed, and all have the weight 0 or are against the evidence."""
+    return WickgraphError(
+        "no_matching",
+        "There is no perfect matching or other state whose weights are all above 0 and that agrees with any evidence. "
+        "Add edges, raise weights or fix fewer edges.",
+    )
+
+
+def lacks(
+    subject: str, name: str, offered: Iterable[str], code: str = "unsupported_model", others: Sequence[str] = ()
+) -> WickgraphError:
+    """Make the one refusal for anything that a model or a route does not offer. `others` do offer it."""
+    remedy = f" For {name}, use {' or '.join(others)}." if others else ""
+    return WickgraphError(code, f"{subject} has no {name}. It offers {', '.join(offered)}.{remedy}")

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Tabular:
     """A result whose attributes become a table's columns."""
 
-    def _columns(self) -> tuple[tuple[int, ...], dict[str, Any]]:
+    def __columns__(self) -> tuple[tuple[int, ...], dict[str, Any]]:
         """The leading axes, which become the table's rows, and the attributes."""
         return np.shape(next(iter(vars(self).values()))), vars(self)
 
@@ -24,7 +24,7 @@ class Tabular:
             import pandas
         except ImportError:
             raise WickgraphError("missing_package", "to_pandas needs pandas. Run pip install pandas.") from None
-        shape, attributes = self._columns()
+        shape, attributes = self.__columns__()
         count = int(np.prod(shape))
 
         def columns() -> Iterator[tuple[str, Any]]:

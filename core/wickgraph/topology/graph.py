@@ -1,11 +1,14 @@
 """The public graph: labels, edges and the embedding that goes with them."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from wickgraph.inputs.labels import Edges, Vertices
 from wickgraph.inputs.types import EdgesLike, NumbersLike
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, digest_of
@@ -19,6 +22,19 @@ from wickgraph.topology.orientation import orient
 from wickgraph.topology.planarity import find_embedding, kuratowski_edges, plane_embedding
 from wickgraph.topology.sources import EdgeSource, edge_source, warn_if_mirrored
 from wickgraph.topology.surgery import with_edges_kept
+
+
+@dataclass
+class Origin:
+    """What a graph keeps of where it came from. The functions of this module read it, as `graph.__origin__`."""
+
+    attributes: Mapping[Hashable, list[Any]]  # of the edges
+    keys: list[Hashable] | None = None  # of the edges of a networkx multigraph
+    positions: Array | None = None
+    given: Embedding | None = None  # by the caller or the lattice
+    embedding: Embedding | None = None  # the one in use, once it has been needed
+    wraps: Array | None = None  # [axis, edge], of a lattice
+    recipe: dict[str, Any] | None = None  # of a lattice whose seams cannot be recognised from its edges
 
 
 class Graph:
@@ -44,7 +60,8 @@ class Graph:
         positions: NumbersLike | Mapping[Any, NumbersLike] | None = None,
     ) -> None:
         source = edges if isinstance(edges, EdgeSource) else edge_source(edges)
-        is_bare, self._attributes = not isinstance(source, EdgeSource), getattr(source, "attributes", {})
+        is_bare = not isinstance(source, EdgeSource)
+        self.__origin__ = Origin({}) if is_bare else Origin(source.attributes, source.keys)
         if not is_bare:
             vertices = source.vertices if vertices is None else vertices
             rotation = source.rotation if rotation is None and positions is None else rotation
@@ -54,16 +71,12 @@ class Graph:
         if is_bare and rotation is None:
             warn_if_mirrored(self._edges)
         self._edges.flags.writeable = False
-        self._positions: Array | None = None
-        self._given: Embedding | None = None
-        self._wraps: Array | None = None
-        self._recipe: dict[str, Any] | None = None  # of a lattice whose seams cannot be recognised from its edges
         if rotation is not None:
             ends = validation.ends_of_rotation(rotation, self._labels, self._edges)
-            self._given = Embedding(len(self._labels), self._edges, ends)
+            self.__origin__.given = Embedding(len(self._labels), self._edges, ends)
         elif positions is not None:
-            self._positions = validation.checked_positions(positions, self._labels, self._edges)
-            self._given = self._embed_as_drawn(self._positions)
+            self.__origin__.positions = validation.checked_positions(positions, self._labels, self._edges)
+            self.__origin__.given = self._embed_as_drawn(self.__origin__.positions)
 
     @classmethod
     def lattice(cls, name: CellLike, shape: tuple[int, ...], periodic: bool | tuple[bool, bool] = False) -> "Graph":
@@ -85,14 +98,14 @@ class Graph:
         lattice = build_lattice(name, shape, periodic)
         graph = cls(EdgeSource(lattice.edges), range(len(lattice.positions)))
         if not isinstance(name, str) and lattice.wraps.any():
-            graph._recipe = {
+            graph.__origin__.recipe = {
                 "cell": describe_cell(as_cell(name)),
                 "shape": np.array(shape).tolist(),
                 "periodic": np.array(periodic, bool).tolist(),
             }
-        graph._positions = lattice.positions
-        graph._wraps = lattice.wraps
-        graph._given = Embedding(graph.vertex_count, graph._edges, lattice.ends())
+        graph.__origin__.positions = lattice.positions
+        graph.__origin__.wraps = lattice.wraps
+        graph.__origin__.given = Embedding(graph.vertex_count, graph.edge_indices, lattice.ends())
         return graph
 
     @property
@@ -123,7 +136,7 @@ class Graph:
     @property
     def positions(self) -> Array | None:
         """The drawing [vertex, 2] that the caller or the lattice gave, or None."""
-        return self._positions
+        return self.__origin__.positions
 
     @property
     def rotation(self) -> list[list[int]]:
@@ -143,7 +156,7 @@ class Graph:
     @cached_property
     def id(self) -> str:
         """A hash of the labels, the edges, and the rotation if one was given. The service knows a graph by it."""
-        given = () if self._given is None else (self._given.ends >> 1,)
+        given = () if self.__origin__.given is None else (self.__origin__.given.ends >> 1,)
         return digest_of(ascii(self._labels), self._edges, *given)
 
     def orientation(self) -> tuple[list[int], list[list[int]]]:
@@ -171,35 +184,39 @@ class Graph:
         if embedding.genus == 0:
             return embedding
         if plane_embedding(self.vertex_count, self._edges) is None:
-            raise self._not_planar()
+            raise _not_planar(self)
         raise WickgraphError(
             "invalid_positions",
             "positions: edges cross or overlap in this drawing. The graph is planar, so leave positions out.",
         )
 
-    def _not_planar(self) -> NotPlanarError:
-        chosen = kuratowski_edges(self.vertex_count, self._edges)
-        kind = "K5" if np.bincount(self._edges[chosen].ravel()).max() == 4 else "K3,3"
-        witness = [[self._labels[a], self._labels[b]] for a, b in self._edges[chosen].tolist()]
-        return NotPlanarError(
-            "not_planar",
-            f"The graph is not planar: the edges {brief(witness, 400)} form a subdivision of {kind}. Evaluate "
-            'with method="auto" (--method auto), remove one of them, or use `bound` for a wide Ising model.',
-            witness=witness,
-            witness_indices=chosen,
-            witness_kind=kind,
-        )
 
-    @cached_property
-    def _embedding(self) -> Embedding:
-        given = self._given
-        if given is not None:
-            return topologies.get(given.digest, lambda: given)
-        key = digest_of(str(self.vertex_count), self._edges)
-        found = topologies.get(key, lambda: find_embedding(self.vertex_count, self._edges))
-        if found is None:
-            raise self._not_planar()
-        return found
+def _not_planar(graph: Graph) -> NotPlanarError:
+    edges = graph.edge_indices
+    labels = graph.vertices
+    chosen = kuratowski_edges(graph.vertex_count, edges)
+    kind = "K5" if np.bincount(edges[chosen].ravel()).max() == 4 else "K3,3"
+    witness = [[labels[a], labels[b]] for a, b in edges[chosen].tolist()]
+    return NotPlanarError(
+        "not_planar",
+        f"The graph is not planar: the edges {brief(witness, 400)} form a subdivision of {kind}. Evaluate "
+        'with method="auto" (--method auto), remove one of them, or use `bound` for a wide Ising model.',
+        witness=witness,
+        witness_indices=chosen,
+        witness_kind=kind,
+    )
+
+
+def _shared_embedding(graph: Graph) -> Embedding:
+    """Give the cache's own object, since the plans that are made for an embedding are kept with it."""
+    given = graph.__origin__.given
+    if given is not None:
+        return topologies.get(given.digest, lambda: given)
+    key = digest_of(str(graph.vertex_count), graph.edge_indices)
+    found = topologies.get(key, lambda: find_embedding(graph.vertex_count, graph.edge_indices))
+    if found is None:
+        raise _not_planar(graph)
+    return found
 
 
 GraphLike: TypeAlias = Graph | EdgesLike
@@ -211,7 +228,9 @@ def as_graph(graph: Any) -> Graph:
 
 
 def embedding_of(graph: Graph) -> Embedding:
-    embedding, limit = graph._embedding, budget.current().max_genus
+    origin = graph.__origin__
+    embedding = origin.embedding = origin.embedding or _shared_embedding(graph)
+    limit = budget.current().max_genus
     if embedding.genus > limit:
         raise LimitError(
             "genus_limit",
@@ -223,45 +242,65 @@ def embedding_of(graph: Graph) -> Embedding:
 
 def possible_wraps(graph: Graph) -> list[Array]:
     """[axis, edge] masks of the edges that wrap round. A lattice knows its own, and other graphs are compared."""
-    if graph._wraps is not None and graph._wraps.any():
-        return [graph._wraps]
-    ends = None if graph._given is None else graph._given.ends
+    if graph.__origin__.wraps is not None and graph.__origin__.wraps.any():
+        return [graph.__origin__.wraps]
+    ends = None if graph.__origin__.given is None else graph.__origin__.given.ends
     return topologies.get(("wraps", graph.id), lambda: wrapping_edges(graph.vertex_count, graph.edge_indices, ends))
 
 
 def has_chosen_drawing(graph: Graph) -> bool:
     """Whether the library had to choose the embedding."""
-    return graph._given is None
+    return graph.__origin__.given is None
 
 
-def attributes_of(graph: Graph) -> Mapping[Hashable, list[Any]]:
-    """What the edges carried in the object that the graph was made from."""
-    return graph._attributes
+def vertices_of(graph: Graph) -> Vertices:
+    return Vertices(graph.vertices)
+
+
+def edges_of(graph: Graph) -> Edges:
+    return Edges(vertices_of(graph), graph.edge_indices, graph.__origin__.keys)
 
 
 def vertex_numbers(graph: Graph, labels: list[Any], place: str) -> Ints:
-    number_of = {label: number for number, label in enumerate(graph.vertices)}
-    for label in labels:
-        if not isinstance(label, Hashable) or label not in number_of:
+    return vertices_of(graph).places(labels, place)
+
+
+def edge_attribute(graph: Graph, name: str) -> list[Any]:
+    """Give what the edges carried under this name in the object that the graph was made from."""
+    attributes = graph.__origin__.attributes
+    values = attributes.get(name, [None] * graph.edge_count)
+    for edge, value in enumerate(values):
+        if value is None:
+            known = ", ".join(map(brief, attributes)) or "none"
             raise WickgraphError(
-                "unknown_vertex", f"{place}: {brief(label)} is not a vertex. Use the graph's own labels."
+                "invalid_weights",
+                f"weights: {brief(name)} is not a number, nor an attribute of the edge {brief(graph.edges[edge])}. "
+                f"Give numbers, or an attribute that every edge has. The graph's are: {known}.",
             )
-    return np.array([number_of[label] for label in labels], np.int64)
+    return values
+
+
+def warn_of_unused_weights(graph: Graph) -> None:
+    if any(weight is not None and weight != 1 for weight in graph.__origin__.attributes.get("weight", ())):
+        warnings.warn(
+            'The edges have the attribute "weight", and it is not used. Pass "weight" as the weights to use it, or 1.',
+            stacklevel=2,
+        )
 
 
 def describe(graph: Graph, labelled: bool = True, as_lattice: bool = True) -> dict[str, Any]:
     """Plain arguments from which `Graph` or `Graph.lattice` makes it again. Without labels, vertices are numbered."""
-    if graph._recipe and as_lattice:
-        return graph._recipe
+    if graph.__origin__.recipe and as_lattice:
+        return graph.__origin__.recipe
     labels = graph.vertices if labelled else list(range(graph.vertex_count))
     is_whole = all(type(label) is int and abs(label) < 2**63 for label in labels)
     edges = np.array(labels, np.int64)[graph.edge_indices] if is_whole else graph.edges
-    given = {} if graph._given is None else {"rotation": graph._given.rotation()}
+    given = {} if graph.__origin__.given is None else {"rotation": graph.__origin__.given.rotation()}
     return {"edges": edges, "vertices": labels, **given}
 
 
 def with_edges(graph: Graph, is_kept: Array, embedding: Embedding | None) -> Graph:
     """The same vertices, numbered, with some of the edges. It inherits the graph's embedding, if that is given."""
     part = Graph(EdgeSource(graph.edge_indices[is_kept]), range(graph.vertex_count))
-    part._given = embedding and with_edges_kept(embedding, is_kept)
+    part.__origin__.given = embedding and with_edges_kept(embedding, is_kept)
     return part

@@ -21,6 +21,7 @@ class EdgeSource(NamedTuple):
     vertices: Any = None
     attributes: Mapping[Any, list[Any]] = {}  # None where an edge has none
     rotation: Any = None
+    keys: list[Hashable] | None = None  # by which a multigraph tells parallel edges apart
 
 
 def _by_name(data: list[Mapping[Hashable, Any]]) -> dict[Hashable, list[Any]]:
@@ -40,7 +41,8 @@ def _from_networkx(graph: Any) -> EdgeSource:
     if graph.is_directed():
         raise WickgraphError("invalid_graph", "The graph is directed. Pass graph.to_undirected().")
     listed = list(graph.edges(data=True))
-    return EdgeSource([edge[:2] for edge in listed], list(graph), _by_name([edge[2] for edge in listed]))
+    keys = [key for _, _, key in graph.edges(keys=True)] if graph.is_multigraph() else None
+    return EdgeSource([edge[:2] for edge in listed], list(graph), _by_name([edge[2] for edge in listed]), keys=keys)
 
 
 def from_neighbours(neighbours: Mapping[Any, Any]) -> EdgeSource:

@@ -5,7 +5,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 
-from wickgraph.hosting import backend_name, batch_table, device_names
+from wickgraph.hosting import backend_name, device_names
+from wickgraph.tooling import batch_table
 
 
 def at_least(lowest: int) -> Callable[[str], int]:

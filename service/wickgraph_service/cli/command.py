@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import AS_WRITTEN
+from wickgraph.tooling import AS_WRITTEN
 from wickgraph_service.cli.output import Rows
 from wickgraph_service.operations.operation import Operation
 from wickgraph_service.wire.json_text import Content, plain_numbers
@@ -77,6 +77,15 @@ def add_marginals(parser: ArgumentParser) -> None:
 
 def add_method(parser: ArgumentParser) -> None:
     parser.add_argument("--method", choices=["pfaffian", "auto"], help="auto: the cheapest exact way, on any graph")
+
+
+def add_accuracy(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--tolerance", type=number, help=meaning)
+    parser.add_argument("--atol", type=number, help="the same, as an absolute error that is enough")
+
+
+def accuracy_of(arguments: Namespace) -> Content:
+    return {"tolerance": arguments.tolerance, "atol": arguments.atol}
 
 
 def evidence_of(arguments: Namespace) -> Any:

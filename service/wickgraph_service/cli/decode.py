@@ -9,11 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import (
+from wickgraph.hosting import Array, brief
+from wickgraph.tooling import (
     DECODING_METHODS,
     SHOT_FORMATS,
-    Array,
-    brief,
     read_observable_file,
     read_priors,
     read_shot_file,

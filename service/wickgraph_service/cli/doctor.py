@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 
 import wickgraph as wg
-from wickgraph.hosting import examination
+from wickgraph.tooling import examination
 
 
 def add_options(parser: ArgumentParser) -> None:

@@ -11,7 +11,8 @@ from typing import Any
 import orjson
 
 import wickgraph as wg
-from wickgraph.hosting import AS_WRITTEN, describe
+from wickgraph.hosting import describe
+from wickgraph.tooling import AS_WRITTEN
 from wickgraph_service.cli import output, plots
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
 from wickgraph_service.cli.command import Command

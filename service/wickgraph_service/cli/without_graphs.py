@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import orjson
 
 import wickgraph as wg
-from wickgraph.hosting import CELL_NAMES
+from wickgraph.tooling import CELL_NAMES
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
 from wickgraph_service.cli.command import add_place_and_time, add_temperature, betas_of, sweep
 from wickgraph_service.cli.output import Rows, write_rows

@@ -8,28 +8,40 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import (
-    MODELS,
+from wickgraph.hosting import MODELS, describe, read_numbers
+from wickgraph.remote import (
     NumbersLike,
     WeightsLike,
     as_cell,
-    as_graph,
-    describe,
     describe_cell,
+    fitted_spins,
     named_fault,
     number_legs,
-    read_numbers,
+    pose,
+    read_moments,
+    read_samples,
+    require_unmasked,
     sample_type,
     weights_for_each,
 )
 from wickgraph_service.client.connection import Connection, error_of
 from wickgraph_service.client.remote_decoder import RemoteDecoder
-from wickgraph_service.client.remote_model import RemoteModel, in_order, plain
+from wickgraph_service.client.remote_host import RemoteHost, as_json
+from wickgraph_service.client.remote_model import RemoteModel
 from wickgraph_service.operations import OPERATIONS, evaluate
 from wickgraph_service.operations.operation import Caller, Operation
 from wickgraph_service.wire.json_text import Content
 
 __all__ = ["Client", "RemoteModel"]
+
+
+def _settings(host: RemoteHost) -> Content:
+    return {name: as_json(np.asarray(value)) for name, value in host.settings.items()}
+
+
+def _one_of_many(host: RemoteHost, weights: Any) -> Content:
+    graph = describe(host.solver.graph, labelled=False)
+    return host.content_of(pose(host, weights)) | _settings(host) | {"model": host.solver.name, "graph": graph}
 
 
 class Client:
@@ -73,7 +85,12 @@ class Client:
         """
         models, names = list(models), [outputs] if isinstance(outputs, str) else list(outputs)
         rows = zip(models, weights_for_each(len(models), weights), strict=True)
-        requests = [model._as_one_of_many(row, outputs=names, tolerance=tolerance) for model, row in rows]
+        requests = []
+        for number, (model, row) in enumerate(rows):
+            try:
+                requests.append(_one_of_many(model.__host__, row) | {"outputs": names, "tolerance": tolerance})
+            except wg.WickgraphError as error:
+                raise named_fault(error, number) from None
         replies = self._connection.post_json("/v1/evaluate-many", {"requests": requests})["replies"]
         for number, reply in enumerate(replies):
             if "code" in reply:
@@ -129,10 +146,11 @@ def _add_method(original: Callable[..., Any], call: Callable[[Connection, Conten
         parameters + [inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD)] * open_ended
     )
 
-    def method(*positional: Any, **keywords: Any) -> Any:
-        arguments = signature.bind(*positional, **keywords).arguments
-        client, options = arguments.pop("self"), arguments.pop("options", {})
-        return call(client._connection, arguments | options)
+    def method(self: Client, *positional: Any, **keywords: Any) -> Any:
+        arguments = signature.bind(self, *positional, **keywords).arguments
+        del arguments["self"]
+        options = arguments.pop("options", {})
+        return call(self._connection, arguments | options)
 
     method.__name__, method.__doc__ = original.__name__, original.__doc__
     method.__signature__ = signature  # type: ignore[attr-defined]
@@ -154,30 +172,70 @@ def _result(operation: Operation, reply: Content, caller: Caller) -> Any:
     )
 
 
+def _plain(values: Content) -> Content:
+    """Give the arguments that have no labels as JSON takes them."""
+    for name, value in values.items():
+        require_unmasked(value, name)
+    arrays = {name: np.asarray(value) for name, value in values.items() if value is not None}
+    return {name: (array.astype(float) if array.dtype == object else array).tolist() for name, array in arrays.items()}
+
+
+def _data_to_fit(host: RemoteHost, arguments: Content) -> Content:
+    """Take the arguments of a fit that may have labels, and give them in the graph's order."""
+    graph, space = host.solver.graph, host.states.space
+    content = host.content_of(pose(host, 0, given=arguments.pop("given", None)))
+    content.pop(host.weights_name, None)
+    if (spins := fitted_spins(graph, arguments.pop("fields", None))) is not None:
+        content["fields"] = sorted(set(spins.tolist()))
+    if (samples := arguments.pop("samples", None)) is not None:
+        states = read_samples(space, samples)
+        content["samples"] = np.where(states == space.free, np.array(None), states).tolist()
+    if (moments := arguments.pop("moments", None)) is not None:
+        content["moments"] = read_moments(graph, moments, space.values[0], tuple(content.get("fields", ()))).tolist()
+    return content
+
+
+def _model_of(connection: Connection, operation: Operation, arguments: Content) -> RemoteModel:
+    """Take the model from the arguments. A bare graph stands for the model that the operation's request assumes."""
+    model = arguments.pop("model" if "model" in arguments else "graph")
+    if isinstance(model, RemoteModel):
+        if arguments.get("edge_tables") is not None:
+            raise wg.WickgraphError(
+                "invalid_request", "edge_tables go with a bare graph. Leave them out beside a model."
+            )
+        return model
+    name = operation.request.model_fields["model"].default
+    if isinstance(model, wg.Model) or name not in MODELS:
+        raise wg.WickgraphError("unsupported_model", "model: give one of this client's, such as client.Ising(graph).")
+    constants = {"edge_tables": arguments.pop("edge_tables")} if "edge_tables" in arguments else {}
+    return RemoteModel(connection, name, model, **constants)
+
+
+def _on_a_model(connection: Connection, operation: Operation, arguments: Content) -> Any:
+    """The service gets numbered vertices, so whatever goes by label is read here, as the library reads it."""
+    model = _model_of(connection, operation, arguments)
+    host, work = model.__host__, operation.name.replace("-", "_")
+    host.solver.require(work)
+    dtype = sample_type(arguments.pop("dtype"), host.states.space.has_spins) if "dtype" in arguments else None
+    if work == "fit":
+        content = _data_to_fit(host, arguments)
+    else:
+        name = "tables" if arguments.get("weights") is None and "tables" in arguments else "weights"
+        options = {each: arguments.pop(each, None) for each in ("fields", "given")}
+        content = host.content_of(pose(host, arguments.pop(name, None), **options))
+    if "edge_tables" in operation.request.model_fields:
+        content |= {name: value for name, value in _settings(host).items() if name != "alphabet"}
+    result = _result(operation, host.post(f"/v1/{operation.name}", content | _plain(arguments)), host.caller)
+    return result if dtype is None else result.astype(dtype)
+
+
 def _add_operation(operation: Operation) -> None:
     def call(connection: Connection, arguments: Content) -> Any:
-        route, model = f"/v1/{operation.name}", None if "cell" in arguments else arguments.pop("model", None)
-        if isinstance(arguments.get("graph"), RemoteModel):
-            model = arguments.pop("graph")
-            arguments |= (
-                {"weights": arguments.pop("tables")} if {"tables", "weights"} & arguments.keys() == {"tables"} else {}
-            )
-        if model is not None and "dtype" in arguments:  # of samples, which travel as whole numbers
-            dtype = sample_type(arguments.pop("dtype"), has_spins=model._name == "ising")
-            return call(connection, arguments | {"model": model}).astype(dtype)
-        if "cell" in arguments:
-            caller, cell = Caller(wg.Graph([])), describe_cell(as_cell(arguments.pop("cell")))
-            reply = connection.post_json(route, plain(arguments) | {"cell": cell})
-        elif model is None:
-            caller = Caller(as_graph(arguments.pop("graph")))
-            reply = connection.post_json(
-                route,
-                plain(in_order(caller.graph, "ising", arguments)) | {"graph": describe(caller.graph, labelled=False)},
-            )
-        else:
-            own = model._constants if "edge_tables" in operation.request.model_fields else {}
-            reply, caller = model._post(route, model._request(own | arguments))
-        return _result(operation, reply, caller)
+        if "cell" not in arguments:
+            return _on_a_model(connection, operation, arguments)
+        cell = describe_cell(as_cell(arguments.pop("cell")))
+        reply = connection.post_json(f"/v1/{operation.name}", _plain(arguments) | {"cell": cell})
+        return _result(operation, reply, Caller(wg.Graph([])))
 
     if operation.function is not None:
         _add_method(operation.function, call, open_ended=True)

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import Array, DecodingEngine
+from wickgraph.hosting import Array
+from wickgraph.remote import DecodingHost, Engine, impossible_shot
 from wickgraph_service.client.connection import Connection
 from wickgraph_service.wire.json_text import Content
 
@@ -13,15 +14,20 @@ _CELLS_AT_ONCE = 1 << 22
 _SHOTS_AT_ONCE = 1 << 16
 
 
-class _RemoteEngine(DecodingEngine):
+class _OnService(DecodingHost, Engine):
+    """It is its own engine, whatever the priors."""
+
     def __init__(self, connection: Connection, decoder: wg.Decoder, method: str) -> None:
-        self._connection, self._decoder, self.method = connection, decoder, method
+        self._connection = connection
+        self._decoder = decoder
+        self._asked_method = method
+        self.method = decoder.method
 
     def post(self, shots: Array, **options: Any) -> Content:
         content = {"dem": self._decoder.dem, "shots": shots.astype(np.uint8)}
         content |= {name: value for name, value in options.items() if value is not None}
         return self._connection.post_json(
-            "/v1/decode", content | ({} if self.method == "pfaffian" else {"method": self.method})
+            "/v1/decode", content | ({} if self._asked_method == "pfaffian" else {"method": self._asked_method})
         )
 
     def ask(self, shots: Array, priors: Array | None, **widths: int) -> list[Array]:
@@ -37,9 +43,7 @@ class _RemoteEngine(DecodingEngine):
                 if "shot" not in error.details:
                     raise
                 shot = start + error.details["shot"]
-                raise wg.WickgraphError(
-                    error.code, f"shots[{shot}]:{str(error).partition(':')[2]}", shot=shot
-                ) from None
+                raise impossible_shot(shot) from None
             for name, values in answers.items():
                 values[start : start + size] = np.array(reply[name], float).reshape(len(reply[name]), widths[name])
         return [np.nan_to_num(values, nan=-np.inf) if "log" in name else values for name, values in answers.items()]
@@ -54,27 +58,29 @@ class _RemoteEngine(DecodingEngine):
         logs, marginals = self.ask(shots, priors, log_likelihood=1, error_marginals=len(self._decoder.probabilities))
         return logs[:, 0], marginals
 
+    def engine_for(self, priors: Array | None) -> Engine:
+        return self
+
+    def likeliest_errors(self, shots: Array, priors: Array | None) -> Array:
+        return self.ask(shots, priors, likeliest_errors=len(self._decoder.probabilities))[0].astype(np.uint8)
+
+    def likelihood(self, shots: Array, priors: Array | None, gradient: bool) -> tuple[Array, Array]:
+        widths = {"log_likelihood": 1} | ({"grad": len(self._decoder.probabilities)} if gradient else {})
+        logs, *slopes = self.ask(shots, priors, **widths)
+        return logs[:, 0], slopes[0] if gradient else logs[:, :0]
+
+    def fitted(self, shots: Array) -> tuple[Array, wg.DecoderFit]:
+        reply = self.post(shots, outputs=[], fit=True)
+        if (errors := reply["fit_report"]["standard_errors"]) is not None:
+            reply["fit_report"]["standard_errors"] = np.nan_to_num(np.array(errors, float), nan=np.inf)
+        return np.array(reply["probabilities"]), wg.DecoderFit(**reply["fit_report"])
+
 
 class RemoteDecoder(wg.Decoder):
     """Make one with `client.Decoder(dem)`."""
 
     connection: ClassVar[Connection]
 
-    def _engine_for(self, priors: Array | None) -> _RemoteEngine:
-        return _RemoteEngine(self.connection, self, self._method)
-
-    def likeliest_errors(self, shots: Any, probabilities: Any = None) -> Array:
-        own, priors = self._read(shots, probabilities, by_error=True)
-        return self._engine_for(priors).ask(own, priors, likeliest_errors=len(self.probabilities))[0].astype(np.uint8)
-
-    def _likelihood_and_slopes(self, shots: Any, probabilities: Any, gradient: bool) -> tuple[Array, Array]:
-        own, priors = self._read(shots, probabilities, gradient)
-        widths = {"log_likelihood": 1} | ({"grad": len(self.probabilities)} if gradient else {})
-        logs, *slopes = self._engine_for(priors).ask(own, priors, **widths)
-        return logs[:, 0], slopes[0] if gradient else logs[:, :0]
-
-    def _fitted(self, shots: Array) -> tuple[Array, wg.DecoderFit]:
-        reply = self._engine_for(None).post(shots, outputs=[], fit=True)
-        if (errors := reply["fit_report"]["standard_errors"]) is not None:
-            reply["fit_report"]["standard_errors"] = np.nan_to_num(np.array(errors, float), nan=np.inf)
-        return np.array(reply["probabilities"]), wg.DecoderFit(**reply["fit_report"])
+    def __init__(self, dem: Any, method: str = "pfaffian") -> None:
+        super().__init__(dem, method)
+        self.__host__ = _OnService(self.connection, self, method)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, SkipValidation
 
 import wickgraph as wg
-from wickgraph_service.operations.models import Given, given_of
+from wickgraph_service.operations.models import Given
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
@@ -49,7 +49,7 @@ def _cost(request: ApproximateRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: ApproximateRequest, graph: wg.Graph) -> Content:
-    options = request.present("tables", "weights", "corrections", "fields", "beta") | given_of(request, graph)
+    options = request.present("tables", "weights", "corrections", "fields", "beta", "given")
     of_tables = request.present("edge_tables", "gauge")
     if request.model == "ising" and of_tables:
         raise wg.WickgraphError("invalid_request", f"{min(of_tables)} is for tables. Leave it out for spins.")

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 import wickgraph as wg
 from wickgraph.hosting import sweep_seconds
-from wickgraph_service.operations.models import Given, given_of
+from wickgraph_service.operations.models import Given
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import Count, GraphRequest, Label, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
@@ -57,8 +57,7 @@ def _run(request: BoundRequest, graph: wg.Graph) -> Content:
         wg.bound(
             graph,
             request.weights,
-            **request.present("fields", "beta", "count", "seed", "time_limit", "planar_only"),
-            **given_of(request, graph),
+            **request.present("fields", "beta", "count", "seed", "time_limit", "planar_only", "given"),
         )
     )
     reply["planar_model"] = {name: reply.pop(name) for name in PlanarModel.model_fields}

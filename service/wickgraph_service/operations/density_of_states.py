@@ -4,7 +4,8 @@ import flint
 from pydantic import Field
 
 import wickgraph as wg
-from wickgraph_service.operations.models import ModelRequest, given_of, model_and_weights, seconds_of
+from wickgraph.hosting import models_offering
+from wickgraph_service.operations.models import ModelRequest, model_and_weights, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation
 from wickgraph_service.wire.fields import TRIANGLE, Reply, example
 from wickgraph_service.wire.json_text import Content
@@ -12,7 +13,7 @@ from wickgraph_service.wire.json_text import Content
 
 class DensityRequest(ModelRequest):
     model_config = example(model="ising", graph=TRIANGLE, weights=[1, -1, 2])
-    only_models = ("ising", "dimer")
+    only_models = models_offering("density_of_states")
 
 
 class DensityReply(Reply):
@@ -27,9 +28,7 @@ def _cost(request: DensityRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: DensityRequest, graph: wg.Graph) -> Content:
-    density = wg.density_of_states(
-        *model_and_weights(request, graph), fields=request.fields, **given_of(request, graph)
-    )
+    density = wg.density_of_states(*model_and_weights(request, graph), **request.present("fields", "given"))
     return {"energies": density.energies, "counts": [str(flint.fmpz(count)) for count in density.counts]}
 
 

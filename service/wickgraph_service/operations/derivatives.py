@@ -7,7 +7,7 @@ from pydantic import Field, SkipValidation
 
 import wickgraph as wg
 from wickgraph.hosting import spin_derivatives
-from wickgraph_service.operations.models import Given, given_of, seconds_of
+from wickgraph_service.operations.models import Atol, Given, Tolerance, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation
 from wickgraph_service.wire.fields import TRIANGLE, AsTensor, GraphRequest, Label, Listed, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
@@ -31,6 +31,8 @@ class DerivativesRequest(GraphRequest):
     )
     grad: bool = False
     vectors: Rows = Field(None, description="With these, the reply has only hvp.")
+    tolerance: Tolerance = None
+    atol: Atol = None
 
 
 class DerivativesReply(Reply):
@@ -46,12 +48,11 @@ def _cost(request: DerivativesRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: DerivativesRequest, graph: wg.Graph) -> Content:
-    rows = (
-        {"weights": [] if request.weights is None else request.weights, "beta": request.beta}
-        | request.present("spins", "vectors")
-        | given_of(request, graph)
+    options = request.present("method", "given", "spins", "vectors", "tolerance", "atol")
+    weights = [] if request.weights is None else request.weights
+    reply = spin_derivatives(
+        graph, weights, beta=request.beta, field_vertices=request.field_vertices, grad=request.grad, **options
     )
-    reply = spin_derivatives(graph, request.method or "pfaffian", request.field_vertices, request.grad, **rows)
     if np.iscomplexobj(reply.get("grad", 0)):
         reply["grad"], reply["grad_imag"] = reply["grad"].real, reply["grad"].imag
     return reply

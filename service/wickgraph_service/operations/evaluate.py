@@ -8,14 +8,7 @@ from pydantic import Field, SkipValidation
 
 import wickgraph as wg
 from wickgraph.hosting import MODELS, read_numbers, read_rows
-from wickgraph_service.operations.models import (
-    Method,
-    ModelRequest,
-    given_of,
-    model_and_weights,
-    options_of,
-    seconds_of,
-)
+from wickgraph_service.operations.models import Method, ModelRequest, model_and_weights, options_of, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Count, Label, Listed, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
@@ -72,6 +65,7 @@ class EvaluateReply(Reply):
     rotation: list[list[int]] | None = Field(None, description="For wick, unless the request gave it.")
 
 
+MAY_BE_COMPLEX = frozenset(["grad", "grad_z", "marginals"])
 ALWAYS_RETURNED = ("log_z", "sign", "phase", "error", "precision")
 
 
@@ -118,7 +112,6 @@ def _run(request: EvaluateRequest, graph: wg.Graph) -> Content:
     if request.weights_imag is not None:
         weights = _with_imaginary_parts(weights, request.weights_imag, model.weight_count)
     options = request.present("tolerance", "atol", "vectors", "method", *options_of(MODELS[request.model]))
-    options |= given_of(request, graph)
     return reply_of(request, graph, model.evaluate(weights, request.outputs, **options))
 
 

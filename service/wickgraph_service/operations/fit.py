@@ -1,22 +1,28 @@
 """Maximum-likelihood weights from samples or moments."""
 
 import math
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from pydantic import Field, SkipValidation, StrictBool
 
 import wickgraph as wg
-from wickgraph_service.operations.models import Given, Method, given_of, seconds_of
+from wickgraph.hosting import MODELS, models_offering
+from wickgraph_service.operations.models import Atol, Given, Method, Tolerance, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Label, Listed, Reply, Row, example
 from wickgraph_service.wire.json_text import Content
+
+if TYPE_CHECKING:
+    ModelToFit = str
+else:
+    ModelToFit = Literal[models_offering("fit")]
 
 
 class FitRequest(GraphRequest):
     model_config = example(model="ising", graph=TRIANGLE, moments=[0.5, 0.4, 0.3])
 
-    model: Literal["ising", "dimer"]
+    model: ModelToFit
     samples: SkipValidation[list[list[int | None]]] | None = Field(None, description="A missing value is null.")
     moments: Row | None = None
     l2: float = 0.0
@@ -24,6 +30,8 @@ class FitRequest(GraphRequest):
     given: Given = None
     method: Method = None
     standard_errors: bool | None = Field(None, description="By default, for up to 1,000 weights.")
+    tolerance: Tolerance = None
+    atol: Atol = None
 
 
 class FitReply(Reply):
@@ -40,9 +48,11 @@ def _cost(request: FitRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: FitRequest, graph: wg.Graph) -> Content:
-    model = wg.Ising(graph) if request.model == "ising" else wg.Dimer(graph)
-    options = request.present("moments", "l2", "time_limit", "fields", "method", "standard_errors")
-    return content_of(wg.fit(model, **request.present("samples"), **options, **given_of(request, graph)))
+    model = MODELS[request.model](graph)
+    options = request.present(
+        "moments", "l2", "time_limit", "fields", "method", "standard_errors", "given", "tolerance", "atol"
+    )
+    return content_of(wg.fit(model, **request.present("samples"), **options))
 
 
 def _result(reply: Content, caller: Caller) -> wg.Fit:

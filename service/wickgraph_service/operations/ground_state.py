@@ -3,7 +3,16 @@
 from pydantic import Field
 
 import wickgraph as wg
-from wickgraph_service.operations.models import Batched, Method, ModelRequest, given_of, model_and_weights, seconds_of
+from wickgraph.hosting import models_offering
+from wickgraph_service.operations.models import (
+    Atol,
+    Batched,
+    Method,
+    ModelRequest,
+    Tolerance,
+    model_and_weights,
+    seconds_of,
+)
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, Reply, example
 from wickgraph_service.wire.json_text import Content
@@ -11,11 +20,13 @@ from wickgraph_service.wire.json_text import Content
 
 class GroundStateRequest(ModelRequest):
     model_config = example(model="ising", graph=TRIANGLE, weights=[1, -1, 2])
-    only_models = ("ising", "dimer")
+    only_models = models_offering("ground_state")
 
     twisted: bool | None = Field(None, description="Ising on a periodic lattice: all four boundary conditions.")
     method: Method = None
     batched: Batched = None
+    tolerance: Tolerance = None
+    atol: Atol = None
 
 
 class GroundStateReply(Reply):
@@ -32,7 +43,7 @@ def _cost(request: GroundStateRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: GroundStateRequest, graph: wg.Graph) -> Content:
-    options = request.present("fields", "twisted", "method", "batched") | given_of(request, graph)
+    options = request.present("fields", "twisted", "method", "batched", "given", "tolerance", "atol")
     return content_of(wg.ground_state(*model_and_weights(request, graph), **options))
 
 

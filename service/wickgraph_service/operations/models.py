@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, SkipValidation
@@ -10,9 +9,6 @@ from pydantic import Field, SkipValidation
 import wickgraph as wg
 from wickgraph.hosting import MODELS, sweep_seconds
 from wickgraph_service.wire.fields import AsTensor, GraphRequest, ModelName, Rows
-from wickgraph_service.wire.json_text import Content
-
-_NUMBER = re.compile(r"-?[0-9]{1,19}")
 
 Method = Annotated[Literal["pfaffian", "auto"] | None, Field(description="auto: the cheapest exact way, on any graph.")]
 Given = Annotated[
@@ -20,6 +16,8 @@ Given = Annotated[
     AsTensor((-1, -1), "INT64"),
     Field(description="Evidence. Ising: +-1 by vertex, or 0 if free. Dimers: 0 or 1 by edge index, or -1 if free."),
 ]
+Tolerance = Annotated[float | None, Field(ge=1e-15, le=1, description="As in the library's function.")]
+Atol = Annotated[float | None, Field(ge=0, description="An absolute error that is enough.")]
 Batched = Annotated[
     bool | None, Field(description="Whether there are many rows. Each result then has an axis for them.")
 ]
@@ -37,18 +35,6 @@ def seconds_of(request: Any, graph: wg.Graph) -> float:
     """Of one row. With evidence or another method, the graph itself need not have a drawing."""
     is_free = getattr(request, "method", None) == "auto" or getattr(request, "given", None) is not None
     return sweep_seconds(graph, None if is_free else request.model)
-
-
-def label_of(text: str, labels: set[Any]) -> Any:
-    return int(text) if text not in labels and _NUMBER.fullmatch(text) else text
-
-
-def given_of(request: Any, graph: wg.Graph) -> Content:
-    """As a keyword argument. The keys of a JSON object are text, also where they stand for numbers."""
-    if not isinstance(given := request.given, dict):
-        return {} if given is None else {"given": given}
-    labels = set(graph.vertices) if request.model == "ising" else set()
-    return {"given": {label_of(key, labels): value for key, value in given.items()}}
 
 
 @functools.cache

@@ -5,7 +5,16 @@ from typing import Annotated, Any
 import numpy as np
 
 import wickgraph as wg
-from wickgraph_service.operations.models import Batched, Method, ModelRequest, given_of, model_and_weights, seconds_of
+from wickgraph.hosting import models_offering
+from wickgraph_service.operations.models import (
+    Atol,
+    Batched,
+    Method,
+    ModelRequest,
+    Tolerance,
+    model_and_weights,
+    seconds_of,
+)
 from wickgraph_service.operations.operation import Caller, Cost, Operation
 from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Count, Listed, Reply, example
 from wickgraph_service.wire.json_text import Content
@@ -13,13 +22,15 @@ from wickgraph_service.wire.json_text import Content
 
 class SampleRequest(ModelRequest):
     model_config = example(model="ising", graph=TRIANGLE, weights=[0.5, 0.5, 0.5], count=4, seed=1)
-    only_models = ("ising", "dimer")
+    only_models = models_offering("sample")
 
     count: Count = 1
     seed: Count | Listed[Count] | None = None
     beta: Annotated[float | Listed[float] | None, AsTensor((-1,))] = None
     method: Method = None
     batched: Batched = None
+    tolerance: Tolerance = None
+    atol: Atol = None
 
 
 class SampleReply(Reply):
@@ -33,7 +44,7 @@ def _cost(request: SampleRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: SampleRequest, graph: wg.Graph) -> Content:
-    options = request.present("count", "seed", "beta", "fields", "method", "batched") | given_of(request, graph)
+    options = request.present("count", "seed", "beta", "fields", "method", "batched", "given", "tolerance", "atol")
     return {"samples": wg.sample(*model_and_weights(request, graph), **options)}
 
 

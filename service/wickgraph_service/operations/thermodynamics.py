@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import field_validator
 
 import wickgraph as wg
-from wickgraph_service.operations.models import Batched, Given, Method, given_of, seconds_of
+from wickgraph_service.operations.models import Batched, Given, Method, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Listed, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
@@ -43,7 +43,7 @@ def _cost(request: ThermodynamicsRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: ThermodynamicsRequest, graph: wg.Graph) -> Content:
-    options = request.present("beta", "temperatures", "fields", "method", "batched") | given_of(request, graph)
+    options = request.present("beta", "temperatures", "fields", "method", "batched", "given")
     weights: Any = request.weights
     return content_of(wg.thermodynamics(wg.Ising(graph), weights, **options))
 

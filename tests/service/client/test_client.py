@@ -45,7 +45,7 @@ def test_the_client_mirrors_the_library(server, x64):
         model, rows = client.Ising(shape), np.stack([couplings, -2 * couplings])
         np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(model.log_z)))(rows), model.evaluate(rows, ["grad"]).grad)
         assert client.Dimer([(0, 1)]).evaluate([Fraction(10**30, 7)], ["exact"]).exact == [Fraction(10**30, 7)]
-        assert server.delete(f"/v1/graphs/{model._graph_id}").status_code == 204
+        assert server.delete(f"/v1/graphs/{model.__host__.graph_id}").status_code == 204
         assert model.evaluate(couplings).log_z[0] == pytest.approx(ref.ising_log_z(model.graph, couplings))
         assert client.Dimer(nx.complete_graph(6)).evaluate(method="auto").method == "contraction"
         with pytest.raises(wg.NotPlanarError):

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import Demand
 from wickgraph.inference.approximation.corrections import Correction, correction
 from wickgraph.inference.approximation.spins import as_wick_model, spin_correction
 from wickgraph.inputs.numbers import Weights, read_real_row
@@ -14,10 +16,12 @@ from wickgraph.models.ising.free_spins import FreeSpins, one_row
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.wick_estimate import estimate_slopes, even_loops, wick_couplings
 from wickgraph.models.model import Model
+from wickgraph.models.problem import host_of, require_arguments
 from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.beliefs import Folded
 from wickgraph.models.tables.model import Tables
 from wickgraph.models.tables.reduction import TableReduction
+from wickgraph.models.tables.solver import TableSolver
 from wickgraph.models.wick import Wick
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
@@ -59,18 +63,18 @@ class Approximation(Tabular):
     corrected: bool = False
     marginals: Array | None = None
 
-    def _columns(self) -> tuple[tuple[int, ...], dict[str, Any]]:
+    def __columns__(self) -> tuple[tuple[int, ...], dict[str, Any]]:
         shape = () if self.marginals is None else self.marginals.shape
         return shape, {name: value for name, value in vars(self).items() if name not in ("weights", "gauge")}
 
 
-def _belief_gauge(model: Tables, row: Array) -> tuple[TableReduction, bool]:
-    blocks, count = model._reduction.blocks, model.graph.edge_count
-    folded = Folded.of(blocks, row, model._edge_tables.floats)
+def _belief_gauge(model: TableSolver, row: Array) -> tuple[TableReduction, bool]:
+    blocks, count = model.reduction.blocks, model.graph.edge_count
+    folded = Folded.of(blocks, row, model.edge_tables.floats)
     start = 1 + np.random.default_rng(0).uniform(0, 0.1, (2 * count, 2))  # a symmetric start would stay so
     singles = [np.broadcast_to(vertex_tables.state_bits(b.degree).sum(axis=1) == 1, b.columns.shape) for b in blocks]
     gauge, stray = folded.polished(folded.belief_gauge(start, _SWEEPS), singles)
-    return TableReduction(embedding_of(model.graph), model._edge_tables, Weights(gauge, gauge)), stray < _FIXED_POINT
+    return TableReduction(embedding_of(model.graph), model.edge_tables, Weights(gauge, gauge)), stray < _FIXED_POINT
 
 
 def _as_wick(reduction: TableReduction, row: Array) -> tuple[float, Array, Array]:
@@ -79,9 +83,9 @@ def _as_wick(reduction: TableReduction, row: Array) -> tuple[float, Array, Array
     return float(np.log(np.abs(reduced.factors)).sum()), reduced.atoms[0], reduction.whole_gauge()
 
 
-def _exactly(model: Tables, tables: Any) -> float | None:
+def _exactly(model: TableSolver, tables: Any) -> float | None:
     try:
-        return float(model.evaluate(tables).log_z[0])
+        return float(model.by_gauge(Rows(model.read(tables)), Demand()).log_z[0])
     except WickgraphError as error:
         if error.code != "not_wick_form":
             raise
@@ -110,12 +114,12 @@ def _no_estimate() -> WickgraphError:
     )
 
 
-def _of_tables(model: Tables, tables: Any, corrections: bool) -> Approximation:
-    row = read_real_row(model._read(tables).floats, model.weight_count, model._layout, "tables")
+def _of_tables(model: TableSolver, tables: Any, corrections: bool) -> Approximation:
+    row = read_real_row(model.read(tables).floats, model.weight_count, model.layout, "tables")
     exact, (reduction, converged) = _exactly(model, tables), _belief_gauge(model, row)
     bethe, weights, gauge = _as_wick(reduction, row)
     if exact is not None:
-        own, weights, gauge = _as_wick(model._find(model._read(tables)) or model._reduction, row)
+        own, weights, gauge = _as_wick(model.gauge_for(model.read(tables)) or model.reduction, row)
         bethe = bethe if converged and np.isfinite(bethe) else own
         return Approximation(exact, bethe, exact, 0.0, True, True, np.nan_to_num(weights), gauge)
     if not np.isfinite(np.r_[bethe, weights]).all():
@@ -195,10 +199,13 @@ def approximate(
     if isinstance(graph, Model) and edge_tables is not None:
         raise WickgraphError("invalid_request", "edge_tables go with a bare graph. Leave them out beside a model.")
     model = graph if isinstance(graph, Model) else Tables(graph, edge_tables)
-    if isinstance(model, Ising):
-        return _of_spins(model.graph, *one_row(model, "approximate", numbers, beta, fields, given), corrections)
-    has_spin_arguments = any(each is not None for each in (fields, beta, given))
-    if not isinstance(model, Tables) or model.alphabet != 2 or has_spin_arguments:
-        message = "approximate takes an Ising model with its fields, beta and evidence, or edge-binary tables."
+    solver = host_of(model, "approximate").solver
+    if not isinstance(solver, TableSolver):
+        return _of_spins(
+            solver.graph, *one_row(model, "approximate", numbers, beta=beta, fields=fields, given=given), corrections
+        )
+    require_arguments(solver, beta=beta, fields=fields, given=given)
+    if solver.alphabet != 2:
+        message = 'approximate needs tables with an alphabet of 2. Evaluate larger ones with method="auto".'
         raise WickgraphError("unsupported_model", message)
-    return _of_tables(model, numbers, corrections)
+    return _of_tables(solver, numbers, corrections)

@@ -17,7 +17,6 @@ from wickgraph.models.ising.model import Ising
 from wickgraph.models.model import Model
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.graph import GraphLike
@@ -57,7 +56,7 @@ class Bound(Tabular):
     method: str = "annealing"
     marginals: Array | None = None
 
-    def _columns(self) -> tuple[tuple[int, ...], dict[str, Any]]:
+    def __columns__(self) -> tuple[tuple[int, ...], dict[str, Any]]:
         own = {name: value for name, value in vars(self).items() if name not in ("edges", "weights", "fields")}
         return () if self.marginals is None else self.marginals.shape, own
 
@@ -95,11 +94,9 @@ def bound(
     >>> print(f"{found.lower:.4f} {found.upper:.4f}")
     3.5271 3.5271
     """
-    if isinstance(graph, Model) and not isinstance(graph, Ising):
-        raise WickgraphError("unsupported_model", f"bound is for Ising models, not {type(graph).__name__}.")
-    ising = graph if isinstance(graph, Ising) else Ising(graph)
+    ising = graph if isinstance(graph, Model) else Ising(graph)
     graph = ising.graph
-    model, pins = one_row(ising, "bound", weights, beta, fields, given)
+    model, pins = one_row(ising, "bound", weights, beta=beta, fields=fields, given=given)
     require_count("count", count)
     target = Target.of(graph.edge_indices, model.couplings, model.fields)
     with budget.counting(time_limit) as advance:

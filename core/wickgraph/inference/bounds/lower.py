@@ -17,7 +17,7 @@ from wickgraph.accuracy.settled import CURVATURE_ALONE
 from wickgraph.inference.bounds.narrow_parts import NarrowPart
 from wickgraph.inference.bounds.planar_parts import Part, Solvable, Target, greedy_part, is_planar
 from wickgraph.inference.minimise import minimise, starting_at
-from wickgraph.models.ising.correlations import Correlation, settle_pairs
+from wickgraph.models.ising.correlations import Correlation, SpinRows, settle_pairs
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError
@@ -75,7 +75,8 @@ def _improve(target: Target, part: Part, start: Array, deadline: float, tell: Ca
         log_z, means = part.evaluate(couplings)
         excess = target.couplings[part.chosen] - couplings
         gradient = part.reduction.settle(Rows.of(couplings, directions=excess[None]), _ROUGH_CURVATURE).curvature[0]
-        distant, pairs = np.zeros(0), replace(Rows.of(couplings), cases=target.edges[outside])
+        distant = np.zeros(0)
+        pairs = SpinRows.of(couplings, spins=target.edges[outside])
         if len(outside):
             distant = settle_pairs(part.reduction, Correlation(scale=1), pairs)[:, 0]
             gradient += target.couplings[outside] @ settle_pairs(part.reduction, Correlation(order=1, scale=1e3), pairs)

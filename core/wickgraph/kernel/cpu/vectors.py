@@ -30,7 +30,7 @@ class Vector:
         values = [vector.value for vector in (self, *others)]
         return self._like(call(self.builder, f"llvm.{name}.v{len(self)}f64", self.value.type, *values))
 
-    def _shuffled(self, other: "Vector", places: list[int]) -> "Vector":
+    def shuffled(self, other: "Vector", places: list[int]) -> "Vector":
         mask = ir.Constant(ir.VectorType(INT32, len(places)), places)
         return self._like(self.builder.shuffle_vector(self.value, other.value, mask))
 
@@ -99,7 +99,7 @@ class Vector:
         return self._like(self.builder.select(holds, then.value, otherwise.value))
 
     def repeated_to(self, length: int) -> "Vector":
-        return self if length == len(self) else self._shuffled(self, [place % len(self) for place in range(length)])
+        return self if length == len(self) else self.shuffled(self, [place % len(self) for place in range(length)])
 
 
 def joined(vectors: list[Vector]) -> Vector:
@@ -107,7 +107,7 @@ def joined(vectors: list[Vector]) -> Vector:
     if len(vectors) == 1:
         return vectors[0]
     first, second = joined(vectors[: len(vectors) // 2]), joined(vectors[len(vectors) // 2 :])
-    return first._shuffled(second, list(range(2 * len(first))))
+    return first.shuffled(second, list(range(2 * len(first))))
 
 
 def out_of_line(

@@ -14,13 +14,14 @@ import flint
 import numpy as np
 
 from wickgraph.accuracy.ladder import Outcome, none_good
-from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.reduction import NothingAllowed, Reduction
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.combinatorics.small_cuts import TINY, Bag
 from wickgraph.kernel.exact.numbers import Numbers
-from wickgraph.models.dimer.reduction import dimer_reduction
-from wickgraph.routes.choice import CutSum, Family, for_piece
+from wickgraph.models.dimer.reduction import around_any_matching
+from wickgraph.models.edges.family import EdgeFamily
+from wickgraph.routes.choice import CutSum, for_piece
 from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
@@ -34,26 +35,19 @@ Sweep = Callable[[int, Ints, Array], tuple[Any, Array]]
 """From a graph and its weights to Z and its derivatives."""
 
 
-def with_matching_rules(factors: Factors, vertex_count: int, edges: Ints) -> Factors:
-    for ends in ends_at_vertices(vertex_count, edges):
-        factors.add_rule([(end >> 1, (0, 1)) for end in ends], int.__add__, range(2), 1)
-    return factors
-
-
 @dataclass(frozen=True)
-class Dimers(Family):
-    logarithmic: bool = False
-
+class Dimers(EdgeFamily):
     largest_cut = 2
 
-    def on_surface(self, embedding: Embedding) -> Reduction:
-        return dimer_reduction(embedding, self.logarithmic)
+    def allows(self, degrees: Any) -> Any:
+        return degrees == 1
 
-    def factors(self, vertex_count: int, edges: Ints) -> Factors:
-        factors = Factors([2] * len(edges), self.logarithmic)
-        for edge in range(len(edges)):
-            factors.add([edge], 1, [-1, edge])
-        return with_matching_rules(factors, vertex_count, edges)
+    def add_rules(self, factors: Factors, vertex_count: int, edges: Ints) -> None:
+        for ends in ends_at_vertices(vertex_count, edges):
+            factors.add_rule([(end >> 1, (0, 1)) for end in ends], int.__add__, range(2), 1)
+
+    def on_surface(self, embedding: Embedding) -> Reduction:
+        return around_any_matching(embedding, self.logarithmic) or NothingAllowed(not self.logarithmic)
 
     def across_cuts(self, edges: Ints, bags: list[Bag]) -> CutSum:
         return _DimersAcrossCuts(edges, bags, self.logarithmic)

@@ -6,8 +6,6 @@ is the paper's Eq. DM-W, with its exponents corrected and its prefactor multipli
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -17,31 +15,25 @@ from wickgraph.accuracy.atoms import Rounding, is_exact
 from wickgraph.accuracy.ladder import Outcome, Rung
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.reduction import Reduced, Reduction
+from wickgraph.accuracy.route import Drawing
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung, float_rungs, rerouted_rungs
+from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rung, float_rungs, rerouted_rungs
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.matching import Heaviest, heaviest_matching, perfect_matching
-from wickgraph.inputs.numbers import Weights
 from wickgraph.kernel.duals import value_of
 from wickgraph.kernel.network import ONE, Network, edge_network
+from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, draw_batch, draw_for_each_row, draw_subgraphs
+from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
-from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.errors import no_state
 from wickgraph.topology.embedding import Embedding
 
-_NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 _DITHER = 2.0**-72
 _TILT = 0.1  # of ln weights
-FEWEST_VERTICES_TO_TILT = 1000
+_FEWEST_VERTICES_TO_TILT = 1000
+_WIDEST_IN_LANES = 8  # of the ln weights of a row whose samples are drawn beside those of others
 _WIDE_RANGE = 60  # of ln weights, beyond which their products may leave the range of float64
-
-
-def no_matching() -> WickgraphError:
-    return WickgraphError(
-        "no_matching",
-        "The graph has no perfect matching whose weights are all above 0 and that agrees with any evidence. Add edges, "
-        "raise weights or fix fewer edges.",
-    )
 
 
 @np.errstate(divide="ignore")
@@ -71,7 +63,7 @@ def binary_scale(xp: Any, rows: Any) -> Any:
 
 
 def rungs_around_own_matching(
-    route: Reduction, rerouted: Callable[[Array], Reduction | None], quantity: Quantity
+    route: Reduction, rerouted: Callable[[Array], Reduction | None], quantity: AnyQuantity
 ) -> list[Rung]:
     """A row that fails around the default matching gets one of its own as the reference."""
 
@@ -82,21 +74,22 @@ def rungs_around_own_matching(
         has_failed_in_float64 = own is route
         return rungs if has_failed_in_float64 else [in_float64, *rungs]
 
-    return rerouted_rungs(route, quantity, own_rungs)
+    return rerouted_rungs(route, route.network.edge_count, quantity, own_rungs)
 
 
-class NothingAllowed(Reduction):
-    """Z = 0 whatever the weights."""
+def as_states(heaviest_of: Callable[[Array], Heaviest | None], scores: Array) -> tuple[Array, Array]:
+    """Find a heaviest matching for each row of scores. Gives them as [row, edge] of 0 and 1, and their errors."""
+    states = np.zeros(scores.shape, np.int8)
+    errors = np.zeros(len(scores))
 
-    def __init__(self, is_polynomial: bool = True) -> None:
-        self.is_polynomial = is_polynomial
-        self.network = edge_network(_NO_GRAPH, 0, _NO_GRAPH.ends, _NO_GRAPH.ends)
+    def fill(place: Ints) -> None:
+        if (heaviest := heaviest_of(scores[place[0]])) is None:
+            raise no_state()
+        states[place, heaviest.edges] = 1
+        errors[place] = heaviest.error
 
-    def reduce(self, xp: Any, rows: Any) -> Reduced:
-        return Reduced(rows[:, :0], factors=xp.zeros((len(rows), 1), rows.dtype))
-
-    def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Array:
-        return np.zeros(derivatives.shape[:-1] + rows.shape[-1:], rows.dtype)
+    workers.map_chunks(fill, workers.chunks_of(np.arange(len(scores)), 1))
+    return states, errors
 
 
 class DimerReduction(Reduction):
@@ -144,7 +137,7 @@ class DimerReduction(Reduction):
 
         Of many that tie, a solver picks an extreme one, around which a sweep loses more bits the larger the graph is.
         """
-        is_large = self.embedding.vertex_count >= FEWEST_VERTICES_TO_TILT
+        is_large = self.embedding.vertex_count >= _FEWEST_VERTICES_TO_TILT
         return self.around_heaviest(
             scores_of(row, self.is_polynomial) + is_large * _TILT * np.random.default_rng(0).gumbel(size=len(row))
         )
@@ -160,16 +153,44 @@ class DimerReduction(Reduction):
         network = _network_around(self.embedding, heaviest.edges)
         return DimerReduction(self.embedding, heaviest, network, not self.is_polynomial)
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
+    def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         return rungs_around_own_matching(self, self.rerouted, quantity)
+
+    def likeliest(self, scores: Array) -> tuple[Array, Array]:
+        return as_states(lambda own: found.heaviest if (found := self.around_heaviest(own)) else None, scores)
+
+    def changed_along(self, subgraphs: Array) -> Array:
+        """Give [..., edge] the matchings that differ from the reference by these subgraphs of the network."""
+        count = len(self.embedding.edges)
+        return np.asarray(subgraphs[..., :count] ^ np.isin(np.arange(count), self.matching), np.int8)
+
+    @np.errstate(all="ignore")
+    def draw(self, rows: Rows, drawing: Drawing) -> Array:
+        weights = rows.weights.floats
+        scores = scores_of(weights, self.is_polynomial)
+        is_narrow = scores.max(axis=1, initial=-np.inf) - scores.min(axis=1, initial=np.inf) <= _WIDEST_IN_LANES
+        is_small = drawing.count <= MOST_SAMPLES_IN_LANES and self.embedding.vertex_count < _FEWEST_VERTICES_TO_TILT
+
+        def together(places: Ints) -> Array:
+            rngs = drawing.at(places).generators()
+            return self.changed_along(
+                draw_for_each_row(self, Rows.of(weights[places]), drawing.count, rngs, drawing.tolerance)
+            )
+
+        def alone(row: int) -> Array:
+            if (own := self.rerouted(weights[row])) is None:
+                raise no_state()
+            rng = np.random.default_rng(drawing.seeds[row])
+            return own.changed_along(draw_subgraphs(own, rows[np.array([row])], drawing.count, rng, drawing.tolerance))
+
+        shape = len(rows), drawing.count, weights.shape[1]
+        return draw_batch(shape, is_narrow & (drawing.batched and is_small), together, alone)
 
     def _dithered(self, demand: Demand, rows: Rows) -> Outcome:
         """A tiny change of the weights keeps a sector from vanishing. A third cumulant bounds what it does to H v."""
-        floats, originals = rows.weights
-        changes = _DITHER * np.random.default_rng(0).uniform(-1, 1, floats.shape[1])
-        exact: Any = np.frompyfunc(Fraction, 1, 1)
-        changed = exact(originals) + exact(changes * floats if self.is_polynomial else changes)
-        settled, good = self.in_floats(replace(rows, weights=Weights(floats, changed)), demand, 4)
+        floats = rows.weights.floats
+        sizes = _DITHER * (floats if self.is_polynomial else np.ones(1))
+        settled, good = self.in_floats(rows.dithered(sizes), demand, 4)
         least = floats.min(axis=1) if self.is_polynomial else 1
         effect = 16 * _DITHER * floats.shape[1] * np.abs(np.asarray(rows.directions, float)).sum(axis=1) / least**2
         return Outcome(
@@ -192,6 +213,7 @@ class DimerReduction(Reduction):
         return [first, dithered, *rest]
 
 
-def dimer_reduction(embedding: Embedding, logarithmic: bool = False) -> Reduction:
+def around_any_matching(embedding: Embedding, logarithmic: bool = False) -> DimerReduction | None:
+    """Give the reduction that all rows try first, or None if the graph has no perfect matching."""
     reference = _default_reference(embedding)
-    return NothingAllowed(not logarithmic) if reference is None else DimerReduction(embedding, *reference, logarithmic)
+    return None if reference is None else DimerReduction(embedding, *reference, logarithmic)

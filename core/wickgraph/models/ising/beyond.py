@@ -31,7 +31,7 @@ _BAG_SECONDS = 1e-4
 
 
 @dataclass(frozen=True)
-class Spins(Family):
+class Spins(Family[HighTemperature]):
     fixed_spins: int = 0  # 1 if the last one is the apex that stands for fields
     product: tuple[int, ...] = ()  # free spins whose product has one more weight, for contraction alone
 

@@ -4,20 +4,13 @@ A field on a spin is a coupling to one more spin, the apex, which is held at +1.
 and its value goes into the signs of its couplings. Every weight stays an edge, if only a loop at the apex.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from wickgraph.accuracy.rows import Rows
-from wickgraph.inputs.numbers import Weights
-from wickgraph.models.asking import Question
-from wickgraph.models.evidence import by_pattern
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.models.ising.reductions import HighTemperature, Pinned
-from wickgraph.routes.choice import PFAFFIAN, Way, choose, known_embedding
+from wickgraph.routes.choice import PFAFFIAN, Way, by_contraction, by_pfaffians, choose, known_embedding
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
@@ -26,8 +19,6 @@ from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.graph import Graph, embedding_of
 from wickgraph.topology.planarity import plane_embedding
 from wickgraph.topology.surgery import round_last_vertex
-
-T = TypeVar("T")
 
 _MOST_PFAFFIANS_UNASKED = 16  # with "auto", more than these compete with the other ways
 
@@ -105,56 +96,25 @@ class Conditioned:
             )
         return self._drawn
 
-    def way(self, method: str, rows: int = 1, gradient: bool = False, may_split: bool = True) -> Way:
+    def way(self, method: str, rows: int = 1, gradient: bool = False, may_split: bool = True) -> Way[HighTemperature]:
         if method == PFAFFIAN:
-            return Way(PFAFFIAN, self.on_surface)
-        drawn, known = self._drawn, list[Way]()
+            return by_pfaffians(PFAFFIAN, self.on_surface)
+        drawn, known = self._drawn, list[Way[HighTemperature]]()
         if drawn is not None and drawn.apart and self._pfaffians <= 4 ** budget.current().max_genus:
-            known.append(Way.of_pfaffians(PFAFFIAN, drawn, len(self.edges), self._pfaffians * rows))
+            known.append(by_pfaffians(PFAFFIAN, drawn, len(self.edges), self._pfaffians * rows))
             if self._pfaffians <= _MOST_PFAFFIANS_UNASKED:
                 return known[0]
         embedding = None if drawn is None or drawn.apart else drawn.embedding
         family = Spins(self.fixed_spins)
         return choose(family, self.vertex_count, self.edges, embedding, rows, gradient, may_split, known)
 
+    def contraction(self, rows: int, gradient: bool) -> Way[HighTemperature]:
+        return by_contraction(Spins(self.fixed_spins), self.vertex_count, self.edges, rows, gradient)
+
     def spins_of_graph(self, states: Array, given: Array) -> Array:
         """[..., vertex] from those of the free spins, and `given` [..., vertex] with 1 for a free one."""
         padded = np.concatenate([states, np.ones((*states.shape[:-1], 1), np.int8)], axis=-1)
         return np.asarray(padded[..., self.spin_of[:-1]] * given, np.int8)
-
-
-class Part(NamedTuple):
-    """The rows of a batch that fix the same spins."""
-
-    model: Conditioned
-    rows: Rows  # of that model
-    places: Ints | slice
-    spin_signs: Array  # [row or 1, vertex and apex]: the given values, and 1 for the others
-    signs: Array  # [row or 1, weight]: what the weights were multiplied by
-
-
-def part_of(graph: Graph, question: Question, rows: Rows, places: Ints | None = None) -> Part:
-    """For rows that all fix the same spins, if any."""
-    if not question.has_evidence or len(rows) == 0:
-        ones = np.ones((1, max(graph.vertex_count + 1, rows.weights.floats.shape[1])), np.int8)
-        signs = ones[:, : graph.vertex_count + 1], ones[:, : rows.weights.floats.shape[1]]
-        return Part(Conditioned(graph, question.field_spins), replace(rows, cases=None), slice(None), *signs)
-    rows = rows if places is None else rows[places]
-    given = rows.cases[:1] if (rows.cases == rows.cases[0]).all() else rows.cases
-    model = Conditioned(graph, question.field_spins, given[0] != 0)
-    spin_signs = np.pad(given + (given == 0), ((0, 0), (0, 1)), constant_values=1).astype(np.int8)
-    signs_of_weights = spin_signs[:, model.terms[:, 0]] * spin_signs[:, model.terms[:, 1]]
-    weights = Weights(*(np.asarray(part) * signs_of_weights for part in rows.weights))
-    directions = None if rows.directions is None else rows.directions * signs_of_weights
-    own = Rows(weights, np.broadcast_to(rows.betas, (len(rows), 1)), directions)
-    return Part(model, own, slice(None) if places is None else places, spin_signs, signs_of_weights)
-
-
-def in_parts(graph: Graph, question: Question, rows: Rows, work: Callable[[Part], T]) -> T:
-    """`work` returns arrays by row, or a record of them."""
-    if not question.has_evidence:
-        return work(part_of(graph, question, rows))
-    return by_pattern(rows.cases != 0, len(rows), lambda _, places: work(part_of(graph, question, rows, places)))
 
 
 def spins_from_products(embedding: Embedding, products: Array, root_spins: Array, count: int) -> Array:

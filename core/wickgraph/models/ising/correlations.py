@@ -7,7 +7,6 @@ With c = P / Q as in `paths`, and D the gradient of ln|P| minus that of ln Q:
 
 import math
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import cache, partial
 from typing import Any
 
@@ -16,11 +15,10 @@ import numpy as np
 
 from wickgraph.accuracy.ladder import FLOAT_BITS, Outcome, Rung, climb, none_good
 from wickgraph.accuracy.log_z import bits_short_of_largest, weights_in
-from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rows import PathRows, Rows
 from wickgraph.accuracy.rungs import DOUBLES, Quantity, ball_rung, bits_short, float_rung, in_groups
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, GRADIENT_TOLERANCE, NEGLIGIBLE, Demand, Settled
 from wickgraph.accuracy.twin_rung import settle_in_floats
-from wickgraph.inputs.numbers import Weights
 from wickgraph.kernel.duals import tangent_of, value_of
 from wickgraph.kernel.exact.modular import primes_for
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
@@ -28,7 +26,7 @@ from wickgraph.models.ising.frozen import common_unit, warmed
 from wickgraph.models.ising.paths import OnPaths, has_odd_component, is_all_pairs
 from wickgraph.models.ising.polynomial import vanish_identically
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, Ints
 
 _COLD = 0.7  # above this typical |K|, domain walls cancel less than the high-temperature expansion
 _BITS_OF_A_ZERO_TEST = 140
@@ -45,25 +43,30 @@ def _largest(values: Array) -> Any:
     return np.abs(values).max(axis=-1, initial=0)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SpinRows(Rows):
+    spins: Ints  # [row, even number]: those whose product is asked for
+
+
 @dataclass(frozen=True)
-class Correlation(Quantity):
-    """A row's case is an even number of spins. Its answer is [1] the value, or [edge] its derivative of `order`."""
+class Correlation(Quantity[OnPaths, SpinRows]):
+    """A row's answer is [1] the value, or [edge] its derivative of `order`."""
 
     order: int = 0
     tolerance: float = DEFAULT_TOLERANCE  # for each spin, relative to the value
     scale: float = 0  # an answer smaller than this needs only absolute accuracy
 
-    def _paths(self, route: OnPaths, rows: Rows) -> tuple[Array, Array]:
-        return route.joining(rows.cases)
+    def _paths(self, route: OnPaths, rows: SpinRows) -> tuple[Array, Array]:
+        return route.joining(rows.spins)
 
     def relative_error(self, route: OnPaths) -> float:
         return GRADIENT_TOLERANCE if self.order else min(self.tolerance * route.inner.embedding.vertex_count, 1)
 
-    def fits_in_walls(self, route: OnPaths, parts: int, rows: Rows) -> Array:
+    def fits_in_walls(self, route: OnPaths, parts: int, rows: SpinRows) -> Array:
         """A guess. Domain walls all weigh more than 0, so a small correlation cancels as many bits as it is small."""
-        if rows.cases.shape[1] == 2:
-            sources, source_of = np.unique(rows.cases[:, 0], return_inverse=True)
-            lengths = route.paths.distances(sources)[source_of, rows.cases[:, 1]]
+        if rows.spins.shape[1] == 2:
+            sources, source_of = np.unique(rows.spins[:, 0], return_inverse=True)
+            lengths = route.paths.distances(sources)[source_of, rows.spins[:, 1]]
         else:
             lengths = self._paths(route, rows)[0] @ route.lengths
         lost = np.minimum(lengths, -math.log(self.scale or 1e-300))
@@ -71,7 +74,7 @@ class Correlation(Quantity):
             (lost - math.log(self.relative_error(route))) / math.log(2) + _SPARE_BITS <= FLOAT_BITS * parts
         )
 
-    def _over_value(self, p: Settled, q: Settled, rows: Rows) -> tuple[Array, Any]:
+    def _over_value(self, p: Settled, q: Settled, rows: SpinRows) -> tuple[Array, Any]:
         """The answers divided by the correlation, and their errors."""
         if self.order == 0:
             return np.ones((len(p), 1)), 0
@@ -98,7 +101,7 @@ class Correlation(Quantity):
             log_scale=-math.inf,
         )
 
-    def _denominators(self, route: OnPaths, rows: Rows, masks: Array, parts: int) -> Outcome:
+    def _denominators(self, route: OnPaths, rows: SpinRows, masks: Array, parts: int) -> Outcome:
         """Give Q for each row. Neighbours that differ only in their spins share one sweep."""
         key = np.hstack(np.broadcast_arrays(rows.betas, rows.directions)) if self.order > 1 else rows.betas
         groups = rows.groups(key)
@@ -107,12 +110,12 @@ class Correlation(Quantity):
         # Q's derivatives may well be 0. They count only beside those of P.
         tolerance = 0.2 * self.relative_error(route)
         demand = replace(self._demand_of_p(route), tolerance=tolerance, gradient_scale=1, curvature_tolerance=math.inf)
-        without_paths = replace(rows[firsts], cases=np.zeros_like(masks[firsts]))
+        without_paths = PathRows.beside(rows[firsts], paths=np.zeros_like(masks[firsts]))
         q, good = settle_in_floats(route, without_paths, demand, parts)
         return Outcome(q[group_of_row], good[group_of_row])
 
     @np.errstate(all="ignore")
-    def in_floats(self, route: OnPaths, rows: Rows, parts: int) -> Outcome:
+    def in_floats(self, route: OnPaths, rows: SpinRows, parts: int) -> Outcome:
         masks, _ = self._paths(route, rows)
         q, is_q_good = self._denominators(route, rows, masks, parts)
         if not is_q_good.any():
@@ -120,7 +123,7 @@ class Correlation(Quantity):
         demand = self._demand_of_p(route)
         if self.scale:
             demand = replace(demand, log_scale=q.log_z[is_q_good].min() + math.log(self.scale), gradient_scale=1)
-        p, is_p_good = settle_in_floats(route, replace(rows, cases=masks), demand, parts)
+        p, is_p_good = settle_in_floats(route, PathRows.beside(rows, paths=masks), demand, parts)
 
         values = route.signs(masks) * p.sign * np.exp(np.minimum(p.log_z - q.log_z, 0))
         factors, errors = self._over_value(p, q, rows)
@@ -134,10 +137,10 @@ class Correlation(Quantity):
             good &= rows.rounding() <= relative
         return Outcome(answers, good)
 
-    def in_balls(self, route: OnPaths, row: Rows, numbers: Numbers) -> tuple[Array, int]:
+    def in_balls(self, route: OnPaths, row: SpinRows, numbers: Numbers) -> tuple[Array, int]:
         (mask, _), weights = self._paths(route, row), weights_in(numbers, row)
-        (p,), p_slopes = route.for_cases(mask).in_numbers(weights, numbers, self.order > 0)
-        (q,), q_slopes = route.for_cases(np.zeros_like(mask)).in_numbers(weights, numbers, self.order > 0)
+        (p,), p_slopes = route.along(mask).in_numbers(weights, numbers, self.order > 0)
+        (q,), q_slopes = route.along(np.zeros_like(mask)).in_numbers(weights, numbers, self.order > 0)
         if not value_of(q) > 0:
             raise Undecided
         if self.order:
@@ -152,20 +155,20 @@ class Correlation(Quantity):
         floats = np.array([[0.0 if ball.contains(0) else float(ball) for ball in balls]])
         return floats * route.signs(mask), min(short, numbers.bits or 0)
 
-    def _constant(self, rows: Rows, value: Any, good: Array) -> Outcome:
+    def _constant(self, rows: SpinRows, value: Any, good: Array) -> Outcome:
         answers = np.zeros((len(rows), rows.weights.floats.shape[1] if self.order else 1))
         return Outcome(answers if self.order else answers + np.reshape(value, (-1, 1)), good)
 
-    def of_one_spin_or_none(self, model: HighTemperature, rows: Rows) -> Outcome:
+    def of_one_spin_or_none(self, model: HighTemperature, rows: SpinRows) -> Outcome:
         """A spin agrees with itself, and is independent of those in other components."""
-        is_one = is_all_pairs(rows.cases)
-        return self._constant(rows, is_one, is_one | has_odd_component(model.embedding, rows.cases))
+        is_one = is_all_pairs(rows.spins)
+        return self._constant(rows, is_one, is_one | has_odd_component(model.embedding, rows.spins))
 
-    def across_zeros(self, route: OnPaths, is_zero: Array, rows: Rows) -> Outcome:
+    def across_zeros(self, route: OnPaths, is_zero: Array, rows: SpinRows) -> Outcome:
         """Each term of P has a path, and a derivative can remove only one of its factors of 0."""
         return self._constant(rows, 0, (self._paths(route, rows)[0] & is_zero).sum(axis=1) > self.order)
 
-    def by_residues(self, route: OnPaths, rows: Rows) -> Outcome:
+    def by_residues(self, route: OnPaths, rows: SpinRows) -> Outcome:
         """No precision would ever settle the values that are 0 because tied couplings cancel."""
         couplings, primes = rows.weights.floats[0], primes_for(_BITS_OF_A_ZERO_TEST)
         if self.order or rows.weights.originals.dtype == object or route.inner.embedding.genus > _MOST_HANDLES_TO_TEST:
@@ -175,18 +178,16 @@ class Correlation(Quantity):
             rows, 0, vanish_identically(route.inner.embedding, couplings, common_unit(couplings), masks, primes)
         )
 
-    def dithered(self, route: OnPaths, parts: int, rows: Rows) -> Outcome:
+    def dithered(self, route: OnPaths, parts: int, rows: SpinRows) -> Outcome:
         """Tied couplings can make a pivot vanish although the answer does not. A tiny change of them avoids that.
 
         Its effect is bounded by a cumulant of at most four products of spins, times its own size.
         """
-        floats, originals = rows.weights
+        floats = rows.weights.floats
         if not (np.isfinite(floats).all() and rows.betas.all()):
             return none_good(rows)
         sizes = np.where(floats == 0, self.order / np.abs(rows.betas), np.abs(floats))[0] * _DITHER[parts]
-        changes = sizes * np.random.default_rng(0).uniform(-1, 1, len(sizes))
-        changed = np.array([[Fraction(j) + Fraction(change) for j, change in zip(originals[0], changes, strict=True)]])
-        answers, good = self.in_floats(route, replace(rows, weights=Weights(floats, changed)), parts)
+        answers, good = self.in_floats(route, rows.dithered(sizes), parts)
         if not good.any():
             return none_good(rows)
         length = np.abs(rows.directions).sum(axis=1) if self.order > 1 else 1
@@ -197,7 +198,7 @@ class Correlation(Quantity):
 
 
 @np.errstate(all="ignore")
-def _is_cold(rows: Rows) -> Array:
+def _is_cold(rows: SpinRows) -> Array:
     return np.asarray(np.median(np.abs(rows.scaled()), axis=1) > _COLD)
 
 
@@ -216,7 +217,7 @@ def _hot_walls(
     """Domain walls around the state with all spins up, which are set up only if a pair gets this far."""
     walls = cache(lambda: OnPaths(model.walls_around(np.ones(len(lengths))), lengths))
 
-    def attempt(parts: int, rows: Rows) -> Outcome:
+    def attempt(parts: int, rows: SpinRows) -> Outcome:
         if has_ties and quantity.scale:  # only an absolute error leaves room for the dither
             return quantity.dithered(walls(), parts, rows)
         return quantity.in_floats(walls(), rows, parts)
@@ -251,7 +252,7 @@ def _long_rungs(route: OnPaths, quantity: Correlation) -> list[Rung]:
 
 
 @np.errstate(all="ignore")
-def _own_rungs(model: HighTemperature, quantity: Correlation, rows: Rows) -> list[Rung]:
+def _own_rungs(model: HighTemperature, quantity: Correlation, rows: SpinRows) -> list[Rung]:
     """For pairs that share their couplings. The shortest path carries the largest term of a correlation."""
     couplings = np.abs(rows.scaled()[0])
     has_ties = len(np.unique(couplings)) < len(couplings)
@@ -269,17 +270,17 @@ def _own_rungs(model: HighTemperature, quantity: Correlation, rows: Rows) -> lis
     return [*rungs, *_long_rungs(route, quantity), ball_rung(route, quantity, first_bits)]
 
 
-def settle_pairs(model: HighTemperature, quantity: Correlation, rows: Rows) -> Array:
-    """The answers for real rows, each of which has its spins as its case."""
+def settle_pairs(model: HighTemperature, quantity: Correlation, rows: SpinRows) -> Array:
+    """Give the answers for real rows."""
 
-    def by_own_rungs(rows: Rows) -> Outcome:
-        def settle_group(group: Rows) -> Outcome:
+    def by_own_rungs(rows: SpinRows) -> Outcome:
+        def settle_group(group: SpinRows) -> Outcome:
             shared = warmed(model.embedding, group.shared())
             return climb(shared, _own_rungs(model, quantity, shared))
 
         return in_groups(rows.groups(rows.betas), rows, settle_group)
 
-    def is_hot_batch(rows: Rows) -> Array:
+    def is_hot_batch(rows: SpinRows) -> Array:
         return ~_is_cold(rows) & (len(rows.groups(rows.betas)) > 1)
 
     together = float_rung(OnPaths(model.for_batches, np.ones(len(model.embedding.edges))), quantity)._replace(

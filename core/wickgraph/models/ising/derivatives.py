@@ -1,53 +1,63 @@
 """The checked functions of an Ising model from plain arguments, for a framework in another process."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.rows import Rows
-from wickgraph.inputs.numbers import read_numbers, read_rows, require_floats
-from wickgraph.models.asking import Question
-from wickgraph.models.evidence import SPINS, common_length, given_rows
-from wickgraph.models.ising.model import Ising
-from wickgraph.models.ising.products import read_products
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
+from wickgraph.autodiff.row_function import CallRows
+from wickgraph.inputs.numbers import common_length, read_rows, require_floats
+from wickgraph.inputs.states import given_rows
+from wickgraph.models.asking import Accuracy, Question, read_products
+from wickgraph.models.ising.solver import SpinSolver
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
+from wickgraph.models.problem import read_betas
+from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
 from wickgraph.topology.graph import Graph, vertex_numbers
 
 
+def _floats(values: Any, width: int, name: str) -> Array:
+    return require_floats(read_rows(values, width, "a coupling for each edge, and then the fields", name), name).floats
+
+
 @isolated
 def spin_derivatives(
-    graph: Graph, method: str, field_vertices: list[Any], gradient: bool, **rows: Any
+    graph: Graph,
+    weights: Any,
+    *,
+    beta: Any,
+    field_vertices: list[Any],
+    grad: bool,
+    method: str = PFAFFIAN,
+    given: Any = None,
+    spins: Any = None,
+    vectors: Any = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    atol: float = 0.0,
 ) -> dict[str, Array]:
-    """`rows` has `weights` and `beta`, and may have `given`, `spins` and `vectors`. The service documents them."""
-    spins = tuple(vertex_numbers(graph, field_vertices, "field_vertices").tolist())
-    width, layout = graph.edge_count + len(spins), "a coupling for each edge, and then the fields"
-    weights, vectors = (
-        None if name not in rows else require_floats(read_rows(rows[name], width, layout, name), name).floats
-        for name in ("weights", "vectors")
-    )
-    beta = require_floats(read_numbers(rows["beta"], "beta"), "beta").floats.reshape(-1, 1)
-    given, model = given_rows(graph, rows.get("given"), SPINS), Ising(graph)
-    products = read_products(graph, rows["spins"]) if "spins" in rows else None
+    """Answer the service's request for derivatives, which documents these arguments."""
+    solver = SpinSolver(graph)
+    field_spins = tuple(vertex_numbers(graph, field_vertices, "field_vertices").tolist())
+    width = graph.edge_count + len(field_spins)
+    weights = _floats(weights, width, "weights")
+    vectors = None if vectors is None else _floats(vectors, width, "vectors")
+    beta = read_betas(beta)
+    given = None if given is None else given_rows(solver.space, given)
+    products = None if spins is None else read_products(graph, spins)
     count = common_length(weights=weights, beta=beta, given=given, spins=products, vectors=vectors)
-    question = Question(method, spins, given is not None)
-    batch = replace(Rows.of(np.asarray(weights), np.broadcast_to(beta, (count, 1)), vectors), cases=given)
-    if (batch.is_complex and (products is not None or vectors is not None)) or np.iscomplexobj(batch.directions):
+    entry = None if products is None else np.resize(np.arange(len(products)), count)
+    rows = CallRows.of(weights, np.broadcast_to(beta, (count, 1)), vectors, given=given, entry=entry)
+    if (rows.is_complex and (products is not None or vectors is not None)) or np.iscomplexobj(vectors):
         raise WickgraphError("invalid_weights", "spins and vectors need real numbers. Leave them out.")
     if method == WICK_ESTIMATE and products is not None:
         raise WickgraphError("invalid_method", f"{WICK_ESTIMATE} gives only ln Z. Leave out spins.")
-    if products is None:
-        function = model._host(question)
-    else:
-        function, evidence = model._product_host(question, products), np.zeros((1, 0)) if given is None else given
-        numbers = np.resize(np.arange(len(products)), count)
-        batch = replace(batch, cases=np.c_[numbers, np.broadcast_to(evidence, (count, evidence.shape[1]))])
+    function = solver.function(Question(method, field_spins, given is not None, Accuracy(tolerance, atol)), products)
     if count == 0:
         return {"value": np.zeros(0)}
     if vectors is not None:
-        return {"hvp": function.hessian_times(batch)}
-    values, slopes = function.settle(batch, gradient)
-    return {"value": values} | ({"grad": slopes} if gradient else {})
+        return {"hvp": function.hessian_times(rows)}
+    values, slopes = function.settle(rows, grad)
+    return {"value": values} | ({"grad": slopes} if grad else {})

@@ -8,9 +8,7 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.models.asking import Question
-from wickgraph.models.evidence import SPINS, given_rows
-from wickgraph.models.states import StateModel
-from wickgraph.routes.choice import PFAFFIAN
+from wickgraph.models.problem import pose_real
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.graph import Graph
@@ -47,10 +45,9 @@ class FreeSpins(NamedTuple):
         )
 
 
-def each_row(graph: Graph, question: Question, rows: Rows) -> Iterator[tuple[FreeSpins, Array]]:
-    """With the row's fixed spins."""
-    pins = given_rows(graph, rows.cases, SPINS) if question.has_evidence else None
-    pins = np.broadcast_to(0 if pins is None else pins, (len(rows), graph.vertex_count))
+def each_row(graph: Graph, question: Question, rows: Rows, given: Array | None) -> Iterator[tuple[FreeSpins, Array]]:
+    """Give each row's model, and its fixed spins."""
+    pins = np.broadcast_to(0 if given is None else given, (len(rows), graph.vertex_count))
     with np.errstate(over="ignore"):
         scaled = rows.weights.floats * rows.betas
     for row, own in zip(scaled, pins, strict=True):
@@ -59,9 +56,6 @@ def each_row(graph: Graph, question: Question, rows: Rows) -> Iterator[tuple[Fre
         yield FreeSpins.of(graph.edge_indices, row[: graph.edge_count], fields, own), own
 
 
-def one_row(model: StateModel, work: str, weights: Any, beta: Any, fields: Any, given: Any) -> tuple[FreeSpins, Array]:
-    question, rows = model._pose(weights, beta, fields, given, PFAFFIAN)
-    if len(rows) != 1:
-        message = f"weights: {work} got {len(rows)} rows of weights, beta, fields or evidence. Give a single row."
-        raise WickgraphError("invalid_weights", message)
-    return next(each_row(model.graph, question, rows))
+def one_row(model: object, work: str, weights: Any, **options: Any) -> tuple[FreeSpins, Array]:
+    problem = pose_real(model, work, weights, **options)
+    return next(each_row(problem.graph, problem.question, problem.rows, problem.rows.given))

@@ -4,15 +4,24 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.ladder import FLOAT_BITS, Outcome, Rung, none_good
 from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rungs import RowsT
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.inputs.numbers import as_floats
-from wickgraph.models.ising.stand_ins import FIRST_WHOLE_BETA, LEAST_COOLING, StandIn, decimated, telling_beta, warmer
+from wickgraph.models.ising.stand_ins import (
+    FIRST_WHOLE_BETA,
+    LEAST_COOLING,
+    ModelT,
+    SpinModel,
+    StandIn,
+    decimated,
+    telling_beta,
+    warmer,
+)
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.topology.embedding import Embedding
@@ -48,7 +57,7 @@ def _units(rows: Rows) -> Array:
 
 
 @np.errstate(all="ignore")
-def warmed(embedding: Embedding, rows: Rows) -> Rows:
+def warmed(embedding: Embedding, rows: RowsT) -> RowsT:
     """Rows with the same distribution of states, to far beyond float64, and no colder than that needs.
 
     Whole couplings give energies that differ by 2 or more. From `freezing` on, no excited state counts.
@@ -77,7 +86,7 @@ def _extrapolated(warm: Settled, rise: Array, demand: Demand) -> Outcome:
 
 
 @np.errstate(all="ignore")
-def _by_whole_energies(model: Any, demand: Demand, rows: Rows) -> Outcome:
+def _by_whole_energies(model: SpinModel, demand: Demand, rows: Rows) -> Outcome:
     """In units, ln Z / beta is a whole number of known parity, plus less than 2 from the count of ground states."""
     warm_rows, units = warmed(model.embedding, rows), _units(rows)
     whole = np.rint(np.asarray(rows.weights.floats) / units)
@@ -105,7 +114,7 @@ def may_have_stand_in(embedding: Embedding, rows: Rows) -> Array:
     return found
 
 
-def stand_in_for(model: Any, row: Rows) -> StandIn | None:
+def stand_in_for(model: ModelT, row: Rows) -> StandIn[ModelT] | None:
     """For one row of the high-temperature reduction. None if it is not that cold, or the limits allow no search."""
     if budget.current().max_bits <= FLOAT_BITS or model.seams or not may_have_stand_in(model.embedding, row)[0]:
         return None
@@ -116,7 +125,7 @@ def stand_in_for(model: Any, row: Rows) -> StandIn | None:
     return decimated(model, row, typical_coupling(np.asarray(row.scaled())[0]))
 
 
-def frozen_rungs(model: Any, demand: Demand) -> list[Rung]:
+def frozen_rungs(model: SpinModel, demand: Demand) -> list[Rung]:
     """The ways round a very cold sweep, for ln Z of the high-temperature reduction."""
 
     def is_frozen(rows: Rows) -> Array:

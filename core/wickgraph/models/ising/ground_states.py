@@ -2,18 +2,14 @@
 
 import numpy as np
 
+from wickgraph.accuracy.rows import Rows
 from wickgraph.combinatorics.minimum_cuts import minimum_cut
-from wickgraph.models.ising.beyond import Spins
-from wickgraph.models.ising.conditioned import Conditioned, Part, spins_from_products
-from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.models.ising.unsatisfied import lowest_products
-from wickgraph.models.lowest import Lowest, energy_of, rounding_of
-from wickgraph.routes.choice import PFAFFIAN, by_contraction, cheapest_allowed
-from wickgraph.routes.contraction import Contraction
-from wickgraph.routes.states import best_states
-from wickgraph.runtime import budget, workers
+from wickgraph.models.ising.conditioned import Conditioned
+from wickgraph.models.ising.routes import spin_route
+from wickgraph.models.result import Lowest, energy_of, rounding_of
+from wickgraph.routes.choice import PFAFFIAN, cheapest_allowed
+from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.embedding import components
 
 _QUICK_CONTRACTION = 1  # seconds for a row; the integer program of a surface may take far longer
@@ -40,36 +36,22 @@ def _lowest_cases(model: Conditioned, method: str, cases: Array) -> tuple[Array,
     if may_cut and all(cuts := [_by_minimum_cut(model, couplings) for couplings in cases]):
         return np.array([cut[0] for cut in cuts if cut]), max(cut[1] for cut in cuts if cut)
     if method != PFAFFIAN and not model.is_planar:
-        way = by_contraction(Spins(model.fixed_spins), model.vertex_count, model.edges, 1, True)
+        way = model.contraction(1, True)
         way = cheapest_allowed([way], 1) if way.seconds < _QUICK_CONTRACTION else model.way(method, 1, True, False)
     else:
         way = model.way(method)
-    if isinstance(way.route, Contraction):
-        bits, errors = best_states(way.route, cases)
-        return 1 - 2 * bits, float(errors.max())
-    assert isinstance(way.route, HighTemperature)
-    if (embedding := way.route.embedding).genus > budget.current().max_genus:
-        raise LimitError(
-            "genus_limit",
-            f"given: a ground state needs a surface of genus {embedding.genus} to join these spins, and the limit is "
-            f"{budget.current().max_genus}. Fix fewer separate spins"
-            + ', or use method="auto" (--method auto).'
-            * (method == PFAFFIAN),
-        )
-    products, errors = map(np.array, zip(*lowest_products(way.route, cases), strict=True))
-    roots = np.ones((len(products), embedding.vertex_count))
-    return spins_from_products(embedding, products, roots, model.free_count), float(errors.max())
+    return spin_route(model, way).likeliest(cases, method)
 
 
-def lowest_spins(part: Part, method: str, seams: Array) -> Lowest:
-    """`seams` is [case, edge]: which couplings each case negates."""
-    model, count = part.model, len(part.rows)
+def lowest_spins(model: Conditioned, rows: Rows, method: str, seams: Array) -> Lowest:
+    """Give the states of the free spins. `seams` is [case, edge]: which couplings each case negates."""
     signs = np.where(np.pad(seams, ((0, 0), (0, len(model.edges) - seams.shape[1]))), -1, 1)
-    states, energies = np.ones((count, len(seams), model.free_count + 1), np.int8), np.zeros((count, len(seams)))
-    errors = np.zeros(count)
+    states = np.ones((len(rows), len(seams), model.free_count + 1), np.int8)
+    energies = np.zeros((len(rows), len(seams)))
+    errors = np.zeros(len(rows))
 
     def fill(place: Ints) -> None:
-        row, number = part.rows[place], place[0]
+        row, number = rows[place], place[0]
         cases = row.weights.floats * np.sign(row.betas) * signs
         if method != PFAFFIAN:
             energy_of(np.abs(cases[0]))  # it refuses weights that would overflow
@@ -77,5 +59,5 @@ def lowest_spins(part: Part, method: str, seams: Array) -> Lowest:
         energies[number] = list(map(energy_of, cases * states[number][:, model.edges].prod(axis=2)))
         errors[number] = error + 2 * rounding_of(row)
 
-    workers.map_chunks(fill, workers.chunks_of(np.arange(count), 1))
-    return Lowest(model.spins_of_graph(states[..., :-1], part.spin_signs[:, None, :-1]), energies, errors)
+    workers.map_chunks(fill, workers.chunks_of(np.arange(len(rows)), 1))
+    return Lowest(states[..., :-1], energies, errors)

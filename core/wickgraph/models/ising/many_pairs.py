@@ -6,7 +6,7 @@ further spin adds one edge to a minor that is already there. What this leaves op
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 
 import numpy as np
@@ -16,10 +16,10 @@ from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, climb, none_good,
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import DOUBLES, float_rung
 from wickgraph.kernel.minors import Minors
-from wickgraph.models.ising.correlations import Correlation, edge_lengths, settle_pairs
+from wickgraph.models.ising.correlations import Correlation, SpinRows, edge_lengths, settle_pairs
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
 from wickgraph.models.ising.paths import OnPaths
-from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
+from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, runs_of
 from wickgraph.runtime.errors import LimitError
@@ -36,19 +36,20 @@ _DEPTH_OVER_SIDE = 8  # a longer path's minor costs more than a sweep
 class _Together(Correlation):
     """Values alone, for rows that share their couplings and whose first spins are few."""
 
-    def in_floats(self, route: OnPaths, rows: Rows, parts: int) -> Outcome:
-        assert isinstance(route.inner, DomainWalls)
-        edge_count, count = len(route.inner.reference), route.inner.embedding.vertex_count
-        atoms = route.for_cases(np.zeros((1, edge_count), bool)).long_atoms(rows, parts).atoms[0]
-        sources, source_of = np.unique(rows.cases[:, 0], return_inverse=True)
+    def in_floats(self, route: OnPaths, rows: SpinRows, parts: int) -> Outcome:
+        assert route.walls is not None
+        edge_count = len(route.walls.reference)
+        count = route.walls.embedding.vertex_count
+        atoms = route.along(np.zeros((1, edge_count), bool)).long_atoms(rows, parts).atoms[0]
+        sources, source_of = np.unique(rows.spins[:, 0], return_inverse=True)
         before, edges = route.paths.trees(sources)
         is_node = (before >= 0).ravel()
         parent = np.where(before < 0, -1, before + count * np.arange(len(sources))[:, None]).ravel()
         parent[~is_node[parent]] = -1
         edges = np.maximum(edges.ravel(), 0)  # a source is no node, so any edge will do
-        minors = Minors.negating(route.network, parent, edges, route.inner.reference[edges])
+        minors = Minors.negating(route.network, parent, edges, route.walls.reference[edges])
 
-        nodes, found = source_of * count + rows.cases[:, 1], Gathered(len(rows))
+        nodes, found = source_of * count + rows.spins[:, 1], Gathered(len(rows))
         is_near = Trees(parent).depths[nodes] <= _DEPTH_OVER_SIDE * math.sqrt(edge_count)
         if len(places := np.flatnonzero(is_node[nodes] & is_near)):
             values, good = settle_minors(
@@ -61,7 +62,7 @@ class _Together(Correlation):
 def _rungs_together(route: OnPaths, quantity: Correlation, fewest: float) -> list[Rung]:
     together = _Together(**asdict(quantity))
 
-    def suits(parts: int, rows: Rows) -> Array:
+    def suits(parts: int, rows: SpinRows) -> Array:
         most = min(parts, DOUBLES[-2])  # beyond that, a sweep for each pair costs less
         fits = quantity.fits_in_walls(route, most, rows)
         return np.asarray(fits & (fits.sum() >= fewest))
@@ -76,26 +77,26 @@ def _rungs_together(route: OnPaths, quantity: Correlation, fewest: float) -> lis
     return rungs
 
 
-def _settle_together(model: HighTemperature, quantity: Correlation, rows: Rows, fewest: float) -> Outcome:
-    count, pairs, found = model.embedding.vertex_count, rows.cases, Gathered(len(rows))
+def _settle_together(model: HighTemperature, quantity: Correlation, rows: SpinRows, fewest: float) -> Outcome:
+    count, pairs, found = model.embedding.vertex_count, rows.spins, Gathered(len(rows))
     uses = np.bincount(pairs.ravel())[pairs]
     pairs = np.where(uses[:, :1] >= uses[:, 1:], pairs, pairs[:, ::-1])  # the busier spin is the source
-    row = warmed(model.embedding, replace(rows, cases=None))
+    row = warmed(model.embedding, Rows.beside(rows))
     rungs = _rungs_together(OnPaths(model.walls_for(row), edge_lengths(row)[0]), quantity, fewest)
     order = np.argsort(pairs[:, 0], kind="stable")
     blocks = np.unique(pairs[order, 0], return_inverse=True)[1] // max(_NODES_AT_ONCE // count, 1)
     try:
         for places in runs_of(order, blocks):
-            found.add(places, climb(replace(row, cases=pairs[places]), rungs, may_fail=True))
+            found.add(places, climb(SpinRows.beside(row, spins=pairs[places]), rungs, may_fail=True))
     except LimitError as error:
         if error.code != "memory_limit":  # a sweep for each pair needs less
             raise
     return Outcome(found.answers, found.good)
 
 
-def _settle_by_stand_in(model: HighTemperature, quantity: Correlation, rows: Rows) -> Outcome:
+def _settle_by_stand_in(model: HighTemperature, quantity: Correlation, rows: SpinRows) -> Outcome:
     """Its chance moves a correlation by at most twice itself."""
-    pairs, found = rows.cases, stand_in_for(model, replace(rows, cases=None))
+    pairs, found = rows.spins, stand_in_for(model, Rows.beside(rows))
     if found is None:
         return none_good(rows)
     relative = min(quantity.tolerance * model.embedding.vertex_count, 1) / 2
@@ -120,7 +121,7 @@ def _row_by_row(
     is_worth_trying = may_have_stand_in(model.embedding, rows) | can_share_the_inverse
     for row in np.flatnonzero(is_worth_trying & (len(pairs) > 0)).tolist():
         with renumbered(np.full(len(pairs), row)):
-            outcome = climb(replace(rows[np.array([row])], cases=pairs), rungs, may_fail=True)
+            outcome = climb(SpinRows.beside(rows[np.array([row])], spins=pairs), rungs, may_fail=True)
         yield row, outcome
 
 
@@ -131,14 +132,13 @@ def _pair_by_pair(
     edge_count, places = max(len(model.embedding.edges), 1), np.flatnonzero(is_open)
     if len(places) == 0:
         return
-    keeps_rows_apart = (
-        len(pairs) * edge_count >= _CELLS_OF_A_ROW_ALONE
-    )  # their weights are then not copied for each pair
+    # Their weights are then not copied for each pair.
+    keeps_rows_apart = len(pairs) * edge_count >= _CELLS_OF_A_ROW_ALONE
     at_once = max(_CELLS_AT_ONCE // edge_count, 1)
     for block in runs_of(places, places // len(pairs)) if keeps_rows_apart else [places]:
         for chunk in np.array_split(block, math.ceil(len(block) / at_once)):
             row_of, pair_of = np.divmod(chunk, len(pairs))
-            own = replace(rows[row_of[:1] if keeps_rows_apart else row_of], cases=pairs[pair_of])
+            own = SpinRows.beside(rows[row_of[:1] if keeps_rows_apart else row_of], spins=pairs[pair_of])
             with renumbered(row_of):
                 values = settle_pairs(model, quantity, own)[:, 0]
             yield row_of, pair_of, values

@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
-from wickgraph.models.asking import OUTPUTS, Accuracy, read_outputs
-from wickgraph.models.distribution import Distribution
-from wickgraph.models.ising.conditioned import Part, in_parts
-from wickgraph.models.ising.evaluation import evaluate_part
-from wickgraph.models.ising.products import read_products
-from wickgraph.models.ising.spin_states import SpinStates
-from wickgraph.models.model import Estimate, Result, is_checked
+from wickgraph.models.asking import Accuracy, read_products
+from wickgraph.models.distribution.in_jax import Distribution, jax_distribution
+from wickgraph.models.evaluation import evaluate
+from wickgraph.models.ising.solver import SpinSolver
+from wickgraph.models.ising.unchecked import estimated_products, estimated_spins
+from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
+from wickgraph.models.model import Model, for_the_sweep_alone, in_jax
+from wickgraph.models.result import Estimate, Result
 from wickgraph.routes.choice import PFAFFIAN
-from wickgraph.runtime.errors import WickgraphError
-from wickgraph.runtime.isolation import isolated
 
 if TYPE_CHECKING:
     import jax
 
-_OUTPUTS = (*OUTPUTS, "correlations", "twisted", "marginals")
 
-
-class Ising(SpinStates):
+class Ising(Model):
     """The sum over spins s = +-1 of exp(beta (sum J s s' + sum h s)). A row holds a coupling J for each edge.
 
     Args:
@@ -35,7 +31,8 @@ class Ising(SpinStates):
     [1.8201] [1.8201]
     """
 
-    @isolated
+    __solver__ = SpinSolver
+
     def evaluate(
         self,
         weights: WeightsLike | None = None,
@@ -74,25 +71,10 @@ class Ising(SpinStates):
         array([[0.2136],
                [0.58  ]])
         """
-        asked, accuracy = read_outputs(outputs, _OUTPUTS), Accuracy(tolerance, atol)
-        is_plain = fields is None and given is None and method == PFAFFIAN
-        question, rows = self._pose(weights, beta, fields, given, method, asked if is_plain else None)
-        needs_real = pairs is not None or "marginals" in asked
-        if ("correlations" in asked) != (pairs is not None) or (needs_real and rows.is_complex):
-            message = "pairs and the output correlations go together, and they and marginals need real weights."
-            raise WickgraphError("invalid_pairs", message)
-        if is_plain and asked.issubset(OUTPUTS):
-            return self._evaluate(self._reduction, rows, asked, accuracy, vectors)
-        products = None if pairs is None else read_products(self.graph, pairs)
-
-        def evaluate(part: Part) -> Result:
-            own = self._vectors_at(vectors, rows, part.places)
-            return evaluate_part(self._evaluate, part, method, asked, accuracy, own, products)
-
-        result = in_parts(self.graph, question, rows, evaluate)
-        if isinstance(pairs, str) and result.correlations is not None:
-            return replace(result, correlations=result.correlations.reshape(len(rows), *[self.graph.vertex_count] * 2))
-        return result
+        options = {"beta": beta, "fields": fields, "given": given, "pairs": pairs}
+        return evaluate(
+            self.__host__, weights, outputs, Accuracy(tolerance, atol), vectors=vectors, method=method, **options
+        )
 
     def log_z(
         self,
@@ -103,6 +85,8 @@ class Ising(SpinStates):
         checked: bool = True,
         method: str = PFAFFIAN,
         given: GivenLike | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        atol: float = 0.0,
     ) -> jax.Array:
         """Compute ln Z as a JAX function of the couplings, beta and the fields.
 
@@ -111,7 +95,7 @@ class Ising(SpinStates):
             beta: The inverse temperature, once or [...].
             fields: [..., vertex], or a dict by vertex. A traced array counts as a field on every spin, so use a dict
                 for fields on one face.
-            checked: As in `Model.log_z`.
+            checked, tolerance, atol: As in `Model.log_z`.
             method: As in `evaluate`.
             given: As in `evaluate`, with any leading axes. It may be traced.
 
@@ -121,10 +105,9 @@ class Ising(SpinStates):
         >>> print(f"{jax.grad(wg.Ising([(0, 1)]).log_z, argnums=1)(np.ones(1), 0.5):.4f}")  # tanh(0.5)
         0.4621
         """
-        options = {"beta": beta, "fields": fields, "given": given}
-        if is_checked(checked, method):
-            return self._checked_log_z(self._jax(), weights, method=method, **options)  # type: ignore[no-any-return]
-        return self._estimated(self._traceable(weights, warn=True), False, options).log_z
+        accuracy = Accuracy(tolerance, atol)
+        problem = in_jax(self, weights, beta=beta, fields=fields, given=given, method=method, accuracy=accuracy)
+        return problem.log_z() if checked else estimated_spins(problem, twins=False).log_z
 
     def log_z_with_error(
         self,
@@ -147,8 +130,7 @@ class Ising(SpinStates):
         >>> print(triangle.log_z_with_error(-np.ones(3), np.array([1.0, 30])).error < 1e-9)
         [ True False]
         """
-        options = {"beta": beta, "fields": fields, "given": given}
-        return self._estimated(self._traceable(weights, warn=True), True, options)
+        return estimated_spins(in_jax(self, weights, beta=beta, fields=fields, given=given), twins=True)
 
     def approximate_log_z(
         self,
@@ -172,8 +154,8 @@ class Ising(SpinStates):
         >>> print(jax.grad(ring.approximate_log_z, argnums=2)(np.full(3, 0.5), 1.0, np.array([0.1, 0, 0])).round(3))
         [0.1   0.061 0.061]
         """
-        options = {"beta": beta, "fields": fields, "given": given}
-        return self._approximate_log_z(self._jax(), weights, **options)  # type: ignore[no-any-return]
+        problem = in_jax(self, weights, beta=beta, fields=fields, given=given)
+        return problem.asking(method=WICK_ESTIMATE).log_z()  # type: ignore[no-any-return]
 
     def correlations(
         self,
@@ -199,10 +181,17 @@ class Ising(SpinStates):
         >>> print(jax.grad(lambda couplings: chain.correlations(couplings, [(1, 2)])[0])(np.zeros(2)))
         [0. 1.]
         """
-        rows, products = self._traceable(weights, warn=not checked), read_products(self.graph, pairs)
-        options = {"beta": beta, "fields": fields, "given": given, "method": method}
-        values: jax.Array = self._correlated(rows, products, is_checked(checked, method), options)
-        return values.reshape(*values.shape[:-1], *[self.graph.vertex_count] * 2) if isinstance(pairs, str) else values
+        problem = in_jax(self, weights, beta=beta, fields=fields, given=given, method=method)
+        products = read_products(self.graph, pairs)
+        if not checked:
+            values = estimated_products(for_the_sweep_alone(problem), products, twins=False)
+        elif problem.is_complex:
+            values = estimated_products(problem, products, twins=True)
+        else:
+            values = problem.products(products)
+        count = self.graph.vertex_count
+        means: jax.Array = values.reshape(*values.shape[:-1], count, count) if isinstance(pairs, str) else values
+        return means
 
     def distribution(
         self,
@@ -212,11 +201,14 @@ class Ising(SpinStates):
         *,
         method: str = PFAFFIAN,
         given: GivenLike | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        atol: float = 0.0,
     ) -> Distribution:
         """Make the distribution of the spins, for use under `jit`, `vmap` and `grad`.
 
         Args:
             weights, beta, fields, method, given: As in `log_z`.
+            tolerance, atol: They set the accuracy of its numbers, as `Distribution` says.
 
         Returns:
             One distribution for each row.
@@ -225,4 +217,6 @@ class Ising(SpinStates):
         >>> print(chain.sample(jax.random.key(0)))
         [ 1.  1. -1.]
         """
-        return self._distribution_in(self._jax(), weights, beta=beta, fields=fields, method=method, given=given)
+        accuracy = Accuracy(tolerance, atol)
+        problem = in_jax(self, weights, beta=beta, fields=fields, given=given, method=method, accuracy=accuracy)
+        return jax_distribution(problem)

@@ -7,13 +7,13 @@ the same row with no path.
 
 import copy
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from wickgraph.accuracy.atoms import LongAtoms, as_doubles
 from wickgraph.accuracy.reduction import Reduced, Reduction
-from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rows import PathRows, Rows
 from wickgraph.combinatorics.joins import lightest_join
 from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.kernel.exact.numbers import Numbers
@@ -43,7 +43,7 @@ def has_odd_component(embedding: Embedding, spins: Ints) -> Array:
 
 
 class OnPaths(Reduction):
-    """Its Z is P, without the prefactor that Q has too. A row's case is its path, as a mask of the edges."""
+    """Its Z is P, without the prefactor that Q has too. It takes `PathRows`."""
 
     is_polynomial = False
     masks: Any
@@ -51,7 +51,7 @@ class OnPaths(Reduction):
     def __init__(self, inner: HighTemperature | DomainWalls, lengths: Array) -> None:
         self.inner = inner
         self.paths = ShortestPaths(inner.embedding.vertex_count, inner.embedding.edges, lengths)
-        self.walls = inner if isinstance(inner, DomainWalls) else None
+        self.walls = inner.as_walls
         self.network = inner.network if self.walls else exchangeable_network(inner.embedding)
         self.lengths = lengths
         self._doubles: dict[int, tuple[Any, Array]] = {}
@@ -65,10 +65,14 @@ class OnPaths(Reduction):
         np.logical_xor.at(odd, (np.flatnonzero(is_joined)[:, None], spins[is_joined]), True)
         return lightest_join(embedding.vertex_count, embedding.edges, self.lengths, odd), is_joined
 
-    def for_cases(self, cases: Any) -> Self:
+    def along(self, masks: Any) -> Self:
+        """Give the map for rows that have these paths."""
         part = copy.copy(self)
-        part.masks = cases
+        part.masks = masks
         return part
+
+    def for_rows(self, rows: Rows) -> Self:
+        return self.along(cast(PathRows, rows).paths)
 
     def signs(self, masks: Array) -> Any:
         """[row]: s s' in the state from which domain walls are counted."""

@@ -2,7 +2,9 @@
 
 import copy
 import math
+import operator
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +15,9 @@ from wickgraph.accuracy.atoms import LongAtoms, Rounding, is_exact
 from wickgraph.accuracy.ladder import Outcome, Rung
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.reduction import Reduced, Reduction
+from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.rungs import Quantity, ball_rung, float_rung, float_rungs, rerouted_rungs
+from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rung, float_rungs, rerouted_rungs
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.joins import is_joined_exactly, lightest_join, odd_vertices
 from wickgraph.kernel.elementary import tanh_and_log_cosh
@@ -79,6 +82,11 @@ class _SpinSum(Reduction):
     is_polynomial = False
     has_diagonal_chain_rule = True
 
+    @property
+    def as_walls(self) -> "DomainWalls | None":
+        """This sum, if its subgraphs are domain walls."""
+        return None
+
     def share_in_doubt(self, gradient: Array) -> Any:
         return 2 * (1 - np.abs(gradient)).max(axis=1, initial=0) + 2.0**-52
 
@@ -136,8 +144,11 @@ class HighTemperature(_SpinSum):
         unsatisfied = frustrated_edges(self.apart or self.embedding, np.round(couplings / unit) if unit else couplings)
         return self.walls_around(np.where((couplings < 0) == unsatisfied, 1, -1))
 
-    def rungs(self, quantity: Quantity) -> list[Rung]:
-        return rerouted_rungs(self.for_batches, quantity, lambda rows: self.walls_for(rows).rungs(quantity))
+    def rungs(self, quantity: AnyQuantity) -> list[Rung]:
+        first = self.for_batches
+        return rerouted_rungs(
+            first, first.network.edge_count, quantity, lambda rows: self.walls_for(rows).rungs(quantity)
+        )
 
     def rungs_for_log_z(self, demand: Demand) -> Iterator[Rung]:
         """Most rows end on the first, so the others are made only when they are reached."""
@@ -231,11 +242,19 @@ class DomainWalls(_SpinSum):
             weights = np.outer(signs / len(signs), self.network.sector_weights[0]).ravel()
             self.network = self.network.with_characters(paths, count).summing([weights])
 
-    def above_reference(self) -> "DomainWalls":
-        """The same without the factor exp(sum K r), beside which all else would be lost in the cold."""
+    def above_reference(self, rows: Rows) -> tuple[Route, Fraction]:
+        """Beside the factor exp(sum K r), all else would be lost in the cold."""
+        couplings = rows.weights.originals
+        if (couplings != couplings[0]).any():
+            return self, Fraction(0)
         walls = copy.copy(self)
         walls.counts_reference = False
-        return walls
+        terms, counts = np.unique(couplings[0] * self.reference, return_counts=True)
+        return walls, sum(map(operator.mul, map(Fraction, terms.tolist()), counts.tolist()), Fraction(0))
+
+    @property
+    def as_walls(self) -> "DomainWalls":
+        return self
 
     def atom_rounding(self, rows: Array) -> Rounding:
         return Rounding.HARMLESS
@@ -251,7 +270,7 @@ class DomainWalls(_SpinSum):
         loss = typical_coupling(row.scaled()[0]) * (1.7 * self.embedding.vertex_count**0.5 + 2) * (1 + self.genus)
         return 96 + int(min(2048, loss))
 
-    def own_rungs(self, quantity: Quantity) -> list[Rung]:
+    def own_rungs(self, quantity: AnyQuantity) -> list[Rung]:
         return [*float_rungs(self, quantity, self._lost_bits), ball_rung(self, quantity, self.first_bits)]
 
     def atoms_alone(self, xp: Any, rows: Any) -> Any:

@@ -1,18 +1,16 @@
 """Samples of an Ising model, from drawn domain walls."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from wickgraph.accuracy.route import SAMPLE_TOLERANCE, Drawing
 from wickgraph.accuracy.rows import Rows
 from wickgraph.inputs.numbers import Weights
-from wickgraph.models.ising.conditioned import Part, spins_from_products
+from wickgraph.models.ising.conditioned import spins_from_products
 from wickgraph.models.ising.frozen import stand_in_for, warmed
 from wickgraph.models.ising.hot_samples import hot_samples, influence
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.routes.contraction import Contraction
-from wickgraph.routes.states import drawn_states
 from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, draw_batch, draw_for_each_row, draw_subgraphs
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
@@ -24,24 +22,26 @@ _LEAST_INFLUENCE = 1  # below this, the sectors of a surface cancel
 _SIGNS = np.array([-1, 1], np.int8)
 
 
-def _require_finite(rows: Rows) -> Array:
+def require_finite(rows: Rows) -> Array:
     if not np.isfinite(scaled := np.asarray(rows.scaled())).all():
         raise WickgraphError("overflow", "beta x J is beyond the range of float64. Scale the couplings down.")
     return scaled
 
 
-def sample_spins(reduction: HighTemperature, row: Rows, count: int, rng: np.random.Generator) -> Array:
+def sample_spins(
+    reduction: HighTemperature, row: Rows, count: int, rng: np.random.Generator, tolerance: float = SAMPLE_TOLERANCE
+) -> Array:
     """[sample, spin that is not fixed] for one row."""
     embedding, fixed = reduction.embedding, reduction.fixed_spins
-    if found := stand_in_for(reduction, row):
-        spins = sample_spins(found.model, found.row, count, rng)
+    if (found := stand_in_for(reduction, row)) and found.chance <= tolerance / 2:
+        spins = sample_spins(found.model, found.row, count, rng, tolerance)
         spins = np.pad(spins, ((0, 0), (0, fixed)), constant_values=1)[:, found.cluster] * found.signs
         return np.asarray(spins[:, : embedding.vertex_count - fixed], np.int8)
-    couplings = _require_finite(row := warmed(embedding, row))[0]
+    couplings = require_finite(row := warmed(embedding, row))[0]
     if embedding.genus and (hot := hot_samples(embedding, couplings, fixed, count, rng)) is not None:
         return hot
     walls = reduction.walls_for(row)
-    is_wall = draw_subgraphs(walls, row, count, rng)[:, : len(embedding.edges)]
+    is_wall = draw_subgraphs(walls, row, count, rng, tolerance)[:, : len(embedding.edges)]
     products = np.where(is_wall, -1, 1).astype(np.int8) * walls.reference.astype(np.int8)
     roots = rng.choice(_SIGNS, (count, embedding.vertex_count))
     return spins_from_products(embedding, products, roots, embedding.vertex_count - fixed)
@@ -51,14 +51,19 @@ def _is_mild(couplings: Array) -> Array:
     return np.asarray(np.square(np.minimum(couplings, 0)).sum(axis=1) <= _MILDEST_COLD**2 / 2 * couplings.shape[1])
 
 
-def _in_lanes(reduction: HighTemperature, rows: Rows, count: int, rngs: Sequence[np.random.Generator]) -> Array:
+def _in_lanes(reduction: HighTemperature, rows: Rows, drawing: Drawing) -> Array:
     """Flipping spins turns each cold row's ground state into the one with all spins up, which they then share."""
-    embedding, couplings = reduction.embedding, np.asarray(rows.scaled())
+    embedding = reduction.embedding
+    couplings = np.asarray(rows.scaled())
+    count = drawing.count
+    rngs = drawing.generators()
     references = np.ones((len(rows), len(embedding.edges)), np.int8)
     for row in np.flatnonzero(np.broadcast_to(~_is_mild(couplings), len(rows))):
         references[row] = reduction.walls_for(rows[np.array([row])]).reference
     flipped = replace(rows, weights=Weights(*[rows.weights.floats * references] * 2))
-    is_wall = draw_for_each_row(reduction.walls_around(np.ones(len(embedding.edges))), flipped, count, rngs)
+    is_wall = draw_for_each_row(
+        reduction.walls_around(np.ones(len(embedding.edges))), flipped, count, rngs, drawing.tolerance
+    )
     products = (1 - 2 * is_wall[..., : len(embedding.edges)].view(np.int8)) * references[:, None]
     roots = np.concatenate([_SIGNS[(rng.random((count, embedding.vertex_count)) < 0.5).view(np.int8)] for rng in rngs])
     free = embedding.vertex_count - reduction.fixed_spins
@@ -67,24 +72,21 @@ def _in_lanes(reduction: HighTemperature, rows: Rows, count: int, rngs: Sequence
 
 
 @np.errstate(all="ignore")
-def draw_spins(part: Part, method: str, count: int, rngs: Sequence[np.random.Generator], batched: bool) -> Array:
-    """[row, sample, vertex], with a generator for each row."""
-    rows, model = part.rows, part.model
-    route = model.way(method, len(rows), gradient=True, may_split=False).route
-    couplings = np.broadcast_to(rows.scaled(), (len(rows), len(model.edges)))
-    if isinstance(route, Contraction):
-        _require_finite(rows)
-        return model.spins_of_graph(1 - 2 * drawn_states(route, couplings, count, rngs), part.spin_signs[:, None, :-1])
-    assert isinstance(route, HighTemperature)
-    in_lanes = (np.abs(couplings) <= _COLDEST_IN_LANES).all(axis=1) & (batched and count <= MOST_SAMPLES_IN_LANES)
-    if route.embedding.genus:
-        in_lanes &= _is_mild(couplings) & (influence(route.embedding, couplings) >= _LEAST_INFLUENCE)
+def draw_spins(reduction: HighTemperature, rows: Rows, drawing: Drawing) -> Array:
+    """Draw [row, sample, spin that is not fixed]."""
+    embedding = reduction.embedding
+    couplings = np.broadcast_to(rows.scaled(), (len(rows), len(embedding.edges)))
+    in_lanes = (np.abs(couplings) <= _COLDEST_IN_LANES).all(axis=1)
+    in_lanes &= drawing.batched and drawing.count <= MOST_SAMPLES_IN_LANES
+    if embedding.genus:
+        in_lanes &= _is_mild(couplings) & (influence(embedding, couplings) >= _LEAST_INFLUENCE)
 
     def together(places: Ints) -> Array:
-        return _in_lanes(route, rows[places], count, [rngs[place] for place in places])
+        return _in_lanes(reduction, rows[places], drawing.at(places))
 
     def alone(row: int) -> Array:
-        return sample_spins(route, rows[np.array([row])], count, rngs[row])
+        rng = np.random.default_rng(drawing.seeds[row])
+        return sample_spins(reduction, rows[np.array([row])], drawing.count, rng, drawing.tolerance)
 
-    states = draw_batch((len(rows), count, model.free_count), in_lanes, together, alone)
-    return model.spins_of_graph(states, part.spin_signs[:, None, :-1])
+    shape = len(rows), drawing.count, embedding.vertex_count - reduction.fixed_spins
+    return draw_batch(shape, in_lanes, together, alone)

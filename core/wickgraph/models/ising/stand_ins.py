@@ -6,15 +6,17 @@ warmer temperature. For others, the edges that are frozen are contracted, which 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Outcome, climb, renumbered
+from wickgraph.accuracy.ladder import Outcome, Rung, climb, renumbered
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rungs import AnyQuantity
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
 from wickgraph.combinatorics.handles import surface_embedding
 from wickgraph.inputs.numbers import Weights
@@ -33,9 +35,32 @@ _MOST_SPINS_LEFT = 0.75
 _MEANS_TOLERANCE = 1e-11
 
 
+class _Walls(Protocol):
+    reference: Array
+
+
+class SpinModel(Protocol):
+    """What is needed here of the high-temperature reduction, whose own rungs use this module."""
+
+    embedding: Embedding
+    fixed_spins: int
+    seams: Sequence[Array]
+
+    def on(self, embedding: Embedding) -> Any: ...  # another of its kind
+
+    def walls_for(self, rows: Rows) -> _Walls: ...
+
+    def rungs(self, quantity: AnyQuantity) -> list[Rung]: ...
+
+    def settle(self, rows: Rows, demand: Demand) -> Settled: ...
+
+
+ModelT = TypeVar("ModelT", bound=SpinModel)
+
+
 @dataclass(frozen=True)
-class StandIn:
-    model: Any  # a high-temperature reduction
+class StandIn(Generic[ModelT]):
+    model: ModelT
     row: Rows
     cluster: Ints  # for each spin, the stand-in's spin that it follows
     signs: Ints  # and whether it is the same or the opposite
@@ -66,7 +91,7 @@ class StandIn:
         return Outcome(own, (own.error <= demand.allowed_error(own.log_z)) & (2 * effects <= allowed).all())
 
 
-def _swept(model: Any, rows: Rows, demand: Demand) -> Settled:
+def _swept(model: SpinModel, rows: Rows, demand: Demand) -> Settled:
     """For temperatures of one row, without looking for a stand-in again."""
     with renumbered(np.zeros(len(rows), np.int64)):
         return climb(replace(rows, directions=None), model.rungs(LogZ(demand))).answers  # type: ignore[no-any-return]
@@ -78,7 +103,7 @@ def energy_step(embedding: Embedding, whole: Array) -> int:
     return 2 * int(np.gcd.reduce(np.r_[at_spins, 2 * whole].astype(np.int64)))
 
 
-def warmer(model: Any, row: Rows, unit: float, energy_bound: float) -> StandIn | None:
+def warmer(model: ModelT, row: Rows, unit: float, energy_bound: float) -> StandIn[ModelT] | None:
     """For couplings that are multiples of `unit`. No state is below `energy_bound`, which counts units too.
 
     With E the lowest energy, ln Z + beta E falls to the logarithm of its number of states. Its fall between two
@@ -113,7 +138,7 @@ def telling_beta(vertex_count: int, typical: float) -> float:
     return float(2.0 ** math.ceil(math.log2(max(vertex_count / _SPINS_PER_BETA, _WARMEST)) - math.log2(typical)))
 
 
-def log_odds_of_flips(model: Any, row: Rows) -> tuple[Array, Array]:
+def log_odds_of_flips(model: SpinModel, row: Rows) -> tuple[Array, Array]:
     """s s' on each edge of a likely state, and a bound on ln of the odds of those that differ there, against it."""
     embedding, couplings = model.embedding, np.asarray(row.scaled())[0]
     settled = _swept(model, row, Demand(1e-8, gradient=True, gradient_tolerance=_MEANS_TOLERANCE, gradient_scale=1))
@@ -126,7 +151,7 @@ def log_odds_of_flips(model: Any, row: Rows) -> tuple[Array, Array]:
     return products, np.log((np.abs(1 - means * products) + 2 * _MEANS_TOLERANCE) / 2) - log_chance + error
 
 
-def _contracted(model: Any, row: Rows, products: Array, is_frozen: Array, chance: float) -> StandIn | None:
+def _contracted(model: ModelT, row: Rows, products: Array, is_frozen: Array, chance: float) -> StandIn[ModelT] | None:
     count, edges = model.embedding.vertex_count, model.embedding.edges
     # In the double cover, a spin and its opposite are two vertices, which the frozen edges join to others.
     crossed = edges[is_frozen] + count * (products[is_frozen, None] < 0) * [0, 1]
@@ -148,7 +173,7 @@ def _contracted(model: Any, row: Rows, products: Array, is_frozen: Array, chance
     return StandIn(model.on(embedding), own, cluster, signs, edge_of, products, float(sums[0, -1]), chance)
 
 
-def decimated(model: Any, row: Rows, typical: float) -> StandIn | None:
+def decimated(model: ModelT, row: Rows, typical: float) -> StandIn[ModelT] | None:
     """`typical` is the size of the row's beta x J."""
     share = telling_beta(model.embedding.vertex_count, typical)
     coldest = min(share * _MOST_COOLING, 1 / LEAST_COOLING)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from wickgraph.accuracy.ladder import FLOAT_BITS
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
-from wickgraph.inputs.numbers import Weights
 from wickgraph.models.ising.frozen import may_have_stand_in
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.models.model import Result
+from wickgraph.models.result import Result
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.graph import Graph, possible_wraps
@@ -52,17 +52,27 @@ def with_seams(model: HighTemperature, seams: list[Array], rows: Rows) -> HighTe
     return HighTemperature(model.embedding, model.fixed_spins, seams)
 
 
+def _bits_of(precision: str) -> int:
+    return int(precision.removesuffix("-bit")) if precision.endswith("-bit") else FLOAT_BITS
+
+
 @np.errstate(all="ignore")
 def with_twists(result: Result, model: Route, seams: list[Array], rows: Rows, tolerance: float) -> Result:
-    """By a sweep for each seam. The errors then cover all four sums, of which the others may be the larger."""
-    logs, errors = {np.zeros_like(seams[0]).tobytes(): result.log_z}, result.error
+    """By a sweep for each seam. The errors and precisions then cover all four sums."""
+    logs = {np.zeros_like(seams[0]).tobytes(): result.log_z}
+    errors = result.error
+    precisions = result.precision
     largest = np.abs(np.asarray(rows.scaled())).sum(axis=1) + 2 * len(seams[0])
     share = np.fmin(np.maximum(np.abs(result.log_z), 1) / largest, 1).min(initial=1)
     for seam in (seam for seam in seams if seam.tobytes() not in logs):
         signs = np.where(np.pad(seam, (0, rows.weights.floats.shape[1] - len(seam))), -1, 1)
-        twisted = replace(rows, weights=Weights(*(np.asarray(part) * signs for part in rows.weights)))
-        settled = model.settle(twisted, Demand(max(tolerance * share, min(tolerance, 1e-14))))
-        logs[seam.tobytes()], errors = settled.log_z, np.maximum(errors, settled.error)
+        settled = model.settle(rows.times(signs), Demand(max(tolerance * share, min(tolerance, 1e-14))))
+        logs[seam.tobytes()] = settled.log_z
+        errors = np.maximum(errors, settled.error)
+        precisions = [max(both, key=_bits_of) for both in zip(precisions, settled.precision, strict=True)]
     return replace(
-        result, error=errors, twisted=np.stack([result.log_z, *(logs[seam.tobytes()] for seam in seams)], axis=1)
+        result,
+        error=errors,
+        precision=precisions,
+        twisted=np.stack([result.log_z, *(logs[seam.tobytes()] for seam in seams)], axis=1),
     )

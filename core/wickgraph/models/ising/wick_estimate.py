@@ -13,11 +13,13 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
-from wickgraph.autodiff.row_function import RowFunction
+from wickgraph.autodiff.row_function import CallRows, RowFunction
 from wickgraph.models.asking import Question
 from wickgraph.models.ising.beliefs import Beliefs, arcsinh_of, fixed_point, log_2cosh
 from wickgraph.models.ising.free_spins import each_row
 from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.part import StatePart
+from wickgraph.models.solver import StateSolver
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.graph import Graph, embedding_of
@@ -65,17 +67,17 @@ def estimate_slopes(
 
 
 class WickEstimate(RowFunction):
-    """A row's case is its evidence."""
-
     has_hessian = False
 
-    def __init__(self, graph: Graph, question: Question) -> None:
-        embedding_of(graph)  # so that a refusal comes now, and not from a compiled program
-        self._graph = graph
+    def __init__(self, solver: StateSolver[StatePart], question: Question) -> None:
+        embedding_of(solver.graph)  # so that a refusal comes now, and not from a compiled program
+        self._solver = solver
+        self._graph = solver.graph
         self._question = question
 
-    def settle(self, rows: Rows, gradient: bool) -> tuple[Array, Array]:
-        edges, posed = self._graph.edge_indices, list(each_row(self._graph, self._question, rows))
+    def settle(self, rows: CallRows, gradient: bool) -> tuple[Array, Array]:
+        edges = self._graph.edge_indices
+        posed = list(each_row(self._graph, self._question, rows, self._solver.evidence(rows)))
         beliefs = [fixed_point(edges, model.couplings, model.fields) for model, _ in posed]
         if not all(each.is_fixed for each in beliefs):
             raise WickgraphError("no_estimate", "Belief propagation found no fixed point. Use `bound` for this model.")
@@ -90,6 +92,3 @@ class WickEstimate(RowFunction):
                 np.where(edges[:, 0] == edges[:, 1], 1, products), means[list(self._question.field_spins)]
             ]
         return logs + [each.bethe + model.constant for each, (model, _) in zip(beliefs, posed, strict=True)], slopes
-
-    def hessian_times(self, rows: Rows) -> Array:
-        raise WickgraphError("unsupported_output", "The Wick estimate has only first derivatives.")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wickgraph.autodiff import unchecked
-from wickgraph.models.model import Estimate
+from wickgraph.models.result import Estimate
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.runtime.arrays import Array
 

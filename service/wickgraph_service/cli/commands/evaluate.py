@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import in_row
+from wickgraph.tooling import in_row
 from wickgraph_service.cli import plots
 from wickgraph_service.cli.command import (
     Command,

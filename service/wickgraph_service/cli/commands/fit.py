@@ -8,10 +8,9 @@ import numpy as np
 
 import wickgraph as wg
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, add_given, add_method, evidence_of, number
+from wickgraph_service.cli.command import Command, Runner, add_accuracy, add_given, add_method, evidence_of, number
 from wickgraph_service.cli.output import Rows, by_item, scalars
 from wickgraph_service.operations import fit
-from wickgraph_service.operations.models import label_of
 from wickgraph_service.wire.json_text import Content
 
 
@@ -27,18 +26,22 @@ def _add_options(parser: ArgumentParser) -> None:
     )
     add_given(parser)
     add_method(parser)
+    add_accuracy(parser, "the mismatch of the moments at which the fit ends")
 
 
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     if instance.fields and not arguments.fields:
         raise wg.WickgraphError("invalid_request", "The file has fields. Add --fields, or give the bare graph.")
-    name, fields, labels = "samples" if arguments.samples else "moments", arguments.fields, set(instance.graph.vertices)
+    name = "samples" if arguments.samples else "moments"
+    fields = arguments.fields
     data: Any = wg.read_weights(getattr(arguments, name)).astype(float)
     if arguments.missing is not None:
         data = np.where(np.isclose(data, arguments.missing, 0, 0, True), np.array(None), data).tolist()
     if isinstance(fields, str):
-        fields = [label_of(each.strip(), labels) for each in fields.split(",")]
-    options = {each: getattr(arguments, each) for each in ("model", "l2", "method", "standard_errors")}
+        fields = [each.strip() for each in fields.split(",")]
+    options = {
+        each: getattr(arguments, each) for each in ("model", "l2", "method", "standard_errors", "tolerance", "atol")
+    }
     return run("fit", options | {name: data, "fields": fields, "given": evidence_of(arguments)})
 
 

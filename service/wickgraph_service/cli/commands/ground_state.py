@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import AS_WRITTEN, read_real_row
+from wickgraph.tooling import AS_WRITTEN, read_real_row
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, add_given, add_method, add_weights, model_fields, row_count
+from wickgraph_service.cli.command import (
+    Command,
+    Runner,
+    accuracy_of,
+    add_accuracy,
+    add_given,
+    add_method,
+    add_weights,
+    model_fields,
+    row_count,
+)
 from wickgraph_service.cli.output import TWISTS, Rows, by_item, scalars
 from wickgraph_service.operations import ground_state
 from wickgraph_service.wire.json_text import Content
@@ -18,6 +28,7 @@ def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
     add_given(parser)
     add_method(parser)
+    add_accuracy(parser, "the error of the energy beyond which a state is refused")
     parser.add_argument("--twisted", action="store_true", help="also the energy under the other boundary conditions")
     parser.add_argument(
         "--max-cut", action="store_true", help="reverse the couplings' signs and report the cut's weight"
@@ -25,7 +36,9 @@ def _add_options(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
-    model = model_fields(arguments, instance) | ({"twisted": True} if arguments.twisted else {})
+    model = (
+        model_fields(arguments, instance) | accuracy_of(arguments) | ({"twisted": True} if arguments.twisted else {})
+    )
     if not arguments.max_cut:
         reply = run("ground-state", model | {"batched": row_count(model) > 1 or None})
         if instance.format == "UAI":

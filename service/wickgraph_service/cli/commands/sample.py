@@ -10,6 +10,8 @@ from wickgraph_service.cli import plots
 from wickgraph_service.cli.command import (
     Command,
     Runner,
+    accuracy_of,
+    add_accuracy,
     add_given,
     add_method,
     add_temperature,
@@ -28,6 +30,7 @@ def _add_options(parser: ArgumentParser) -> None:
     add_temperature(parser)
     add_given(parser)
     add_method(parser)
+    add_accuracy(parser, "the total variation that rounding may cause")
     parser.add_argument("--count", type=int, default=1)
     parser.add_argument("--seed", type=int)
 
@@ -35,7 +38,7 @@ def _add_options(parser: ArgumentParser) -> None:
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     options = {"beta": next(iter(betas_of(arguments) or []), None), "count": arguments.count, "seed": arguments.seed}
     model = model_fields(arguments, instance)
-    return run("sample", model | options | {"batched": row_count(model) > 1 or None})
+    return run("sample", model | options | accuracy_of(arguments) | {"batched": row_count(model) > 1 or None})
 
 
 def _by_row(reply: Content) -> list[Any]:

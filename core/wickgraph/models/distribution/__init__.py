@@ -1,0 +1,1 @@
+"""A model with its weights as a probability distribution, for JAX and PyTorch."""

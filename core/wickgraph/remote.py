@@ -1,0 +1,63 @@
+"""What a client needs to put a service in the ladder's place. It may change between releases."""
+
+from wickgraph.accuracy.route import SAMPLE_TOLERANCE, Drawing
+from wickgraph.autodiff.row_function import CallRows, RowFunction
+from wickgraph.decoding.engine import Engine, impossible_shot
+from wickgraph.decoding.hosts import DecodingHost
+from wickgraph.inference.fitting import fitted_spins
+from wickgraph.inference.moments import read_moments
+from wickgraph.inference.samples import sample_type
+from wickgraph.inputs.numbers import require_unmasked
+from wickgraph.inputs.states import read_samples
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
+from wickgraph.matchgates.reading import number_legs
+from wickgraph.models.asking import OUTPUTS, USUAL, Accuracy, Asking, Question
+from wickgraph.models.evaluation import evaluate
+from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
+from wickgraph.models.many import named_fault, weights_for_each
+from wickgraph.models.model import register_with_jax
+from wickgraph.models.part import Part
+from wickgraph.models.problem import Host, Problem, host_of, pose
+from wickgraph.models.result import Lowest
+from wickgraph.models.solver import Solver
+from wickgraph.topology.cells import as_cell, describe_cell
+
+__all__ = [
+    "OUTPUTS",
+    "SAMPLE_TOLERANCE",
+    "USUAL",
+    "WICK_ESTIMATE",
+    "Accuracy",
+    "Asking",
+    "CallRows",
+    "DecodingHost",
+    "Drawing",
+    "Engine",
+    "FieldsLike",
+    "GivenLike",
+    "Host",
+    "Lowest",
+    "NumbersLike",
+    "PairsLike",
+    "Part",
+    "Problem",
+    "Question",
+    "RowFunction",
+    "Solver",
+    "WeightsLike",
+    "as_cell",
+    "describe_cell",
+    "evaluate",
+    "fitted_spins",
+    "host_of",
+    "impossible_shot",
+    "named_fault",
+    "number_legs",
+    "pose",
+    "read_moments",
+    "read_samples",
+    "register_with_jax",
+    "require_unmasked",
+    "sample_type",
+    "weights_for_each",
+]
