@@ -17,7 +17,8 @@ from wickgraph.inference.samples import sample
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
 from wickgraph.infinite.bulk import Bulk, bulk
 from wickgraph.infinite.critical import critical_temperature
-from wickgraph.matchgates.contraction import Matchgate, contract
+from wickgraph.matchgates.contraction import contract
+from wickgraph.matchgates.matchgate import Matchgate
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.distribution.in_jax import Distribution
 from wickgraph.models.ice import Ice

@@ -8,6 +8,7 @@ import pytest
 
 import references as ref
 import wickgraph as wg
+from wickgraph.infinite import means
 from wickgraph_service.cli import main
 
 SQUARE = [(0, 1), (1, 0)]
@@ -183,3 +184,50 @@ def test_the_commands(is_remote, server, tmp_path, capsys):
     )
     assert run("bulk", "square", "--model", "dimer")["log_z"] == pytest.approx([CATALAN / math.pi])
     assert len(run("eval", tmp_path / "torus.json", "--twisted")["twisted"][0]) == 4
+
+
+def supercell(side):
+    sites = list(itertools.product(range(side), repeat=2))
+    bonds = [(side * r + c, side * r + (c + 1) % side, 0, (c + 1) // side) for r, c in sites]
+    bonds += [(side * r + c, side * ((r + 1) % side) + c, (r + 1) // side, 0) for r, c in sites]
+    return wg.Cell([(c, r) for r, c in sites], bonds, [(0, side), (side, 0)])
+
+
+@pytest.mark.parametrize("model", ["ising", "dimer"])
+def test_a_supercell_gives_the_same(model):
+    small, large = wg.bulk("square", [0.3, 0.7], model), wg.bulk(supercell(4), [0.3] * 16 + [0.7] * 16, model)
+    assert abs(large.log_z - small.log_z) <= large.error + small.error
+    np.testing.assert_allclose(large.grad.reshape(2, 16).sum(axis=1), small.grad[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("cell", ["square", SHEARED])
+def test_chains_that_are_hardly_coupled(cell):
+    """They order once sinh 2J sinh 2K passes 1. Well before that, the correlation across is J cosh 2K."""
+    found = wg.bulk(cell, [(1e-22, 30), (30, -1e-22), (1e-31, 30)])
+    np.testing.assert_allclose(found.grad, [(1, 1), (1, -1), (1e-31 * math.cosh(60), 1)], atol=1e-7)
+
+
+def test_a_scale_beyond_reach_gives_no_slope(monkeypatch):
+    monkeypatch.setattr(means, "SQUARINGS", (70,))
+    found = wg.bulk("square", [1e-60, 75])
+    assert np.isnan(found.grad).all() and found.log_z == pytest.approx([75])
+
+
+def test_the_slope_at_a_dimer_weight_of_zero_is_one_sided():
+    found = wg.bulk("square", [(1, 0), (0, 2), (1, 1e-20)], "dimer").grad
+    np.testing.assert_allclose(found, [(0.5, 1 / np.pi), (0.5 / np.pi, 0.25), (0.5, 1 / np.pi)], atol=1e-7)
+    assert wg.bulk("honeycomb", [1, 1, 0], "dimer").grad[0] == pytest.approx([0.25, 0.25, 0.5 / np.pi], abs=1e-7)
+
+
+@pytest.mark.parametrize("dangling", [1, 25, 1e4])
+def test_an_ordered_phase_is_found_however_short(dangling):
+    """A dangling bond changes nothing but the scale of the couplings."""
+    cell = wg.Cell([*UNION_JACK.sites, (0.5, 0.2)], [*UNION_JACK.bonds, (1, 2, 0, 0)], SQUARE)
+    assert wg.critical_temperature(cell, [-0.908, -0.908, 1, 1, 1, 1, dangling]) == pytest.approx(0.809392, abs=1e-6)
+
+
+def test_a_transition_does_not_depend_on_the_cell():
+    assert wg.critical_temperature(supercell(2), -1) == pytest.approx(1 / CRITICAL, rel=1e-13)
+    assert wg.critical_temperature(supercell(3), 1) == pytest.approx(1 / CRITICAL, rel=1e-13)
+    villain = [1, 1, -1, -1, 1, 1, 1, 1]  # every face is frustrated
+    assert wg.critical_temperature(supercell(2), villain) == 0

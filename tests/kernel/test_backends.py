@@ -88,7 +88,7 @@ def test_the_memory_limit_is_checked_first(backend):
 
 def test_a_batch_on_a_device_is_not_copied_to_the_host(x64, monkeypatch):
     monkeypatch.setenv("WICKGRAPH_BACKEND", "jax")
-    monkeypatch.delattr(wg.Model, "_read")
+    monkeypatch.delattr("wickgraph.models.solver.Solver.read")
     couplings = np.linspace(0, 1, 5)[:, None]
     result = wg.Ising([(0, 1)]).evaluate(jax.device_put(couplings), ["grad"], beta=2)
     np.testing.assert_allclose(result.grad, 2 * np.tanh(2 * couplings))

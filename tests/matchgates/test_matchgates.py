@@ -1,12 +1,14 @@
 import itertools
 import json
 
+import mpmath
 import numpy as np
 import pytest
 
 import wickgraph as wg
 from graphs import random_multigraph
 from networks import brickwork, random_gate, random_matchgate, sheet
+from wickgraph.matchgates import gaussian
 from wickgraph_service.cli import main
 
 
@@ -137,3 +139,85 @@ def test_the_command(is_remote, server, tmp_path, capsys):
     )
     reply = json.loads(capsys.readouterr().out)
     assert reply["legs"] == ["a", "c"] and reply["entries"] == pytest.approx([3, 0])
+
+
+def ring(tensors):
+    return tensors, [(n, (n + 1) % len(tensors)) for n in range(len(tensors))]
+
+
+def test_a_term_that_underflows_on_the_way_can_win(side):
+    result = side.contract(*ring([np.diag([1, 0.1])] * 400 + [np.diag([0.1, 1])] * 500))
+    assert result.log_scale == pytest.approx(400 * np.log(0.1), rel=1e-14)
+    assert result.log_error < result.log_scale - 20
+    extreme = side.contract(*ring([np.diag([1e300, 1e-300]), np.diag([0, 1e-10j])]))
+    assert extreme.log_entry() == pytest.approx((1j, -310 * np.log(10)))
+
+
+def test_the_limit_on_precision_holds():
+    with wg.limits(max_bits=53), pytest.raises(wg.LimitError, match="precision"):
+        wg.contract(*ring([np.diag([1, 0.1])] * 400 + [np.diag([0.1, 1])] * 500))
+
+
+def test_a_sum_that_cancels_gets_more_bits():
+    result = wg.contract(*ring([np.diag([3, 1 + 2.0**-40]), np.diag([1, -3])]))
+    assert result.entry(()) == pytest.approx(-3 * 2.0**-40, rel=1e-12, abs=0)
+    nothing = wg.contract(*ring([np.diag([0.3, 0.7]), np.diag([0.7, -0.3])]))
+    assert nothing.log_scale <= nothing.log_error < -1000
+
+
+@pytest.mark.parametrize(
+    ("tensors", "legs"),
+    [
+        ([[[1, 1e-11], [0, 1]], [[0, 0], [1, 0]]], ["ab", "ab"]),
+        ([[[1, 1e-11], [0, 1]], [[0, 1], [1, 0]]], ["ab", "ba"]),
+        ([[1, 1e-11], [0, 1]], ["a", "a"]),
+        ([[1, 1e-11], np.diag([1, 1e30]), [1, 1e-11]], ["a", "ab", "b"]),
+        ([[1, 1e-11], [0, 1], [1, 1e-11], [0, 1]], ["a", "a", "b", "b"]),
+        ([np.eye(16)[0] + 1e-11 * np.eye(16)[15], *[[0, 1]] * 4], ["abcd", *"abcd"]),
+        ([[1, 1e-11]], ["a"]),
+    ],
+)
+def test_an_accepted_misfit_is_in_the_error(tensors, legs):
+    tensors = [np.reshape(tensor, (2,) * len(own)) for tensor, own in zip(tensors, legs, strict=True)]
+    result = wg.contract(tensors, legs)
+    wrong = np.abs(everything(result) - dense(tensors, legs, result.legs)).max()
+    assert wrong <= np.exp(result.log_error) <= 1e6 * wrong + 1e-8
+
+
+def test_noise_in_every_entry_is_in_the_error():
+    rng = np.random.default_rng(2)
+    for trial in range(60):
+        legs = random_multigraph(rng).rotation[trial % 2 :]
+        if max(map(len, legs), default=9) > 6:
+            continue
+        tensors = [random_matchgate(rng, len(own), float) for own in legs]
+        tensors = [each + 1e-13 * np.abs(each).max() * rng.normal(size=np.shape(each)) for each in tensors]
+        result = wg.contract(tensors, legs)
+        expected = dense(tensors, legs, result.legs)
+        assert abs(result.entry(result.reference) - expected[tuple(result.reference)]) <= np.exp(result.log_error)
+        assert np.exp(result.log_error) < 1e-4 * np.prod([np.abs(each).sum() for each in tensors]) + 1e-300
+
+
+@pytest.mark.parametrize("size", [3.0, 0.7])
+def test_equal_tensors_round_alike(size):
+    result = wg.contract(*ring([np.diag([size, size * (1 - 1e-5)])] * 10_000))
+    with mpmath.workdps(40):
+        expected = mpmath.mpf(size) ** 10_000 + mpmath.mpf(size * (1 - 1e-5)) ** 10_000
+        assert abs(mpmath.exp(result.log_scale) - expected) < mpmath.exp(result.log_error) < 1e-9 * expected
+
+
+def test_whole_entries_come_back_whole(side):
+    rng = np.random.default_rng(3)
+    for _ in range(10):
+        legs = sheet(3, int)[1]
+        tensors = [random_matchgate(rng, len(own), int) for own in legs]
+        result = side.contract(tensors, legs)
+        assert result.is_whole and (everything(result) == dense(tensors, legs, result.legs)).all()
+    assert side.contract(*ring([np.diag([3, 7]), np.diag([7, -3])])).log_entry() == (0, -np.inf)
+
+
+def test_separate_tensors_are_not_eliminated_together(monkeypatch):
+    result = wg.contract([np.diag([2, 3])] * 300, [(2 * n, 2 * n + 1) for n in range(300)])
+    sizes, plus_products = [], gaussian.plus_products
+    monkeypatch.setattr(gaussian, "plus_products", lambda *own: sizes.append(len(own[0])) or plus_products(*own))
+    assert result.log_entry([0] * 600) == pytest.approx((1, 300 * np.log(2))) and max(sizes) == 2

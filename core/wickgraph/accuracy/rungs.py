@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -91,6 +91,22 @@ def ball_rung(route: Summation, quantity: AnyQuantity, first_bits: Callable[[Row
         return all_good(quantity.precisely(route, row, first_bits(row)))
 
     return Rung(attempt, FLOAT_BITS + 1, "rows_in_high_precision", is_slow=True)
+
+
+def in_enough_bits(work: Callable[[Any], Any], items: Sequence[Any], first_bits: int) -> list[Any]:
+    """Call `work` on each item in balls, with twice the bits each time that it gives None."""
+
+    def attempt(bits: int, places: Ints) -> Outcome:
+        answers = np.empty(len(places), object)
+        for number, place in enumerate(places.tolist()):
+            budget.checkpoint()
+            answers[number] = Numbers(bits).compute(work, items[place])
+        return Outcome(answers, np.array([each is not None for each in answers]))
+
+    limit = budget.current().max_bits
+    lengths = sorted({min(first_bits << doublings, limit) for doublings in range(limit.bit_length())})
+    with budget.changed(progress=None):
+        return list(climb(np.arange(len(items)), [Rung(partial(attempt, bits), bits) for bits in lengths]).answers)
 
 
 def float_rung(route: Summation, quantity: AnyQuantity, parts: int = 1) -> Rung:

@@ -1,27 +1,23 @@
 """The matrix of one unit cell with the two Bloch phases z and w, and its determinant P(z, w).
 
 ln Z of a cell is half the mean of ln P over both phases, plus for spins ln 2 for each and ln cosh K for each bond.
-The matrix is Kac and Ward's for spins and Kasteleyn's for dimers. P is a polynomial, and is found in balls, because its
-terms cancel in the cold.
+The matrix is Kac and Ward's for spins and Kasteleyn's for dimers.
 """
 
 import itertools
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import flint
 import numpy as np
 
-from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.cells import Cell
 from wickgraph.topology.embedding import Embedding, components, spanning_forest
 from wickgraph.topology.lattices import build_lattice
 
-_OFF_THE_ZEROS = (0.2347, 0.3791)  # of a step between the points that P is sampled at
+SIZE_IN_THIS_PROCESS = 120  # for a larger matrix, one of FLINT's calls can hold the GIL for seconds
 
 
 class Pencil(NamedTuple):
@@ -36,10 +32,14 @@ class Pencil(NamedTuple):
     degrees: Ints  # of P, in z and in w
     site_count: int
 
-    def matrix(self, kind: Any, values: Array) -> Any:
-        entries = np.eye(self.size, dtype=int).astype(object) * self.diagonal
-        np.add.at(entries, tuple(self.places.T), values)
-        return kind(entries.tolist())
+    def matrix(self, kind: Any, values: Array, *modulus: int) -> Any:
+        """Make the matrix with these entries, as one of FLINT's kinds."""
+        matrix = kind(self.size, self.size, *modulus)
+        for place in range(self.size):
+            matrix[place, place] = self.diagonal
+        for (row, column), value in zip(self.places.tolist(), values.tolist(), strict=True):
+            matrix[row, column] += value
+        return matrix
 
 
 def kac_ward(cell: Cell) -> Pencil:
@@ -73,62 +73,6 @@ def kasteleyn(cell: Cell) -> Pencil | None:
     return Pencil(count, 0, *both, np.abs(steps).sum(axis=0), count)
 
 
-def _coefficients(pencil: Pencil, row: Array, is_ising: bool) -> Array | None:
-    """[1 + bond, power of z, power of w] of balls: P, and its slopes by the row. None if a sample may be singular."""
-    weights = np.array([flint.arb(each).tanh() if is_ising else flint.arb(each) for each in row.tolist()], object)
-    chain = np.array([flint.arb(each).sech() ** 2 if is_ising else 1 for each in row.tolist()], object)
-    powers = [np.arange(-degree, degree + 1) for degree in pencil.degrees.tolist()]
-    points = [
-        np.array([flint.acb(2 * (flint.arb(shift) + n) / len(own)).exp_pi_i() for n in range(len(own))], object)
-        for own, shift in zip(powers, _OFF_THE_ZEROS, strict=True)
-    ]
-    samples = np.zeros((1 + len(row), *map(len, points)), object)
-    for i, j in np.ndindex(samples.shape[1:]):
-        budget.checkpoint()
-        phases = (
-            pencil.signs
-            * points[0][i] ** pencil.steps[:, 0].astype(object)
-            * points[1][j] ** pencil.steps[:, 1].astype(object)
-        )
-        matrix = pencil.matrix(flint.acb_mat, phases * weights[pencil.bonds])
-        if (determinant := matrix.det()).contains(0):
-            return None
-        inverse = matrix.inv(nonstop=True)
-        np.add.at(samples[1:, i, j], pencil.bonds, phases * [inverse[b, a] for a, b in pencil.places.tolist()])
-        samples[:, i, j] = np.r_[[1], samples[1:, i, j] * chain] * determinant
-    first, second = (
-        own[None] ** -each[:, None].astype(object) / len(own) for own, each in zip(points, powers, strict=True)
-    )
-    return np.array([(flint.acb(1) * each).real for each in (first @ samples @ second.T).flat], object).reshape(
-        samples.shape
-    )
-
-
-class Polynomial(NamedTuple):
-    coefficients: Array  # as above, over the largest of P's
-    log_scale: float
-
-
-def _normalised(pencil: Pencil, row: Array, is_ising: bool, bits: int) -> Polynomial | None:
-    if (found := _coefficients(pencil, row, is_ising)) is None:
-        return None
-    scale = found[0, *pencil.degrees]  # the mean of P, which is not negative on the torus
-    if not all(each.rad() * 2**bits < max(scale.lower(), each.abs_lower()) for each in found.flat):
-        return None
-    return Polynomial(
-        np.array([(each / scale).mid() for each in found.flat], object).reshape(found.shape), float(scale.log())
-    )
-
-
-def polynomial(pencil: Pencil, row: Array, is_ising: bool, bits: int) -> Polynomial:
-    """Right to so many bits. P must not vanish everywhere."""
-    working = bits + 64
-    while (found := Numbers(working).compute(partial(_normalised, pencil, row, is_ising, bits))) is None:
-        if (working := 2 * working) > budget.current().max_bits:
-            raise LimitError("precision_limit", "These weights are too far apart for the limit on precision. Raise it.")
-    return found
-
-
 def has_matching(pencil: Pencil, row: Array) -> bool:
     """Whether the bonds that have a weight can cover the lattice: whether P is not 0, exactly, at a random point."""
     rng = np.random.default_rng(0)
@@ -150,7 +94,7 @@ def support_of(pencil: Pencil) -> Array:
         budget.checkpoint()
         entries = zip(pencil.signs.tolist(), pencil.bonds.tolist(), pencil.steps.tolist(), strict=True)
         values = np.array([sign * weights[bond] * z**a * w**b for sign, bond, (a, b) in entries], object)
-        samples[i, j] = pencil.matrix(lambda rows: flint.nmod_mat(rows, prime), values).det()
+        samples[i, j] = pencil.matrix(flint.nmod_mat, values, prime).det()
     first, second = (
         flint.nmod_mat([[x ** (n - len(own) // 2) for n in range(len(own))] for x in own], prime).inv()
         for own in points

@@ -5,12 +5,15 @@ the legs in their order round the tensor, no further signs appear. The reference
 keeps A small and the steps stable: they are those of Gaussian elimination with pivoting.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import blas
 
+from wickgraph.matchgates.arithmetic import SMALLEST_FACTOR, plus_products, reciprocal, rounded, sizes_of, split
+from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 
 CLOSED = -1  # in place of a leg that has been summed over
@@ -24,12 +27,27 @@ class Gaussian:
     legs: Ints
     reference: Array  # [leg] bool
     matrix: Array  # A, which is skew
-    log_scale: float  # ln|T(r)|
-    phase: complex
+    mantissa: complex = 1.0  # T(r) is this times 2^exponent
+    exponent: int = 0
+    shuns_underflow: bool = False  # a twin that does so differs from its original wherever underflow matters
 
-    def times(self, factor: complex) -> None:
-        self.log_scale += math.log(size) if (size := abs(factor)) else -math.inf
-        self.phase *= factor / size if size else 0
+    @property
+    def log_scale(self) -> float:
+        """ln|T(r)|"""
+        if self.mantissa == 0:
+            return -math.inf
+        if abs(self.exponent) < 1000:
+            return math.log(math.ldexp(abs(self.mantissa), self.exponent))
+        return math.log(abs(self.mantissa)) + self.exponent * math.log(2)
+
+    @property
+    def phase(self) -> complex:
+        return self.mantissa / abs(self.mantissa) if self.mantissa else self.mantissa
+
+    def times(self, factor: Any) -> None:
+        mantissa, exponent = split(factor)
+        self.mantissa, carried = split(self.mantissa * mantissa)
+        self.exponent += exponent + carried
 
     def _keep(self, places: Ints) -> None:
         self.legs, self.reference = self.legs[places], self.reference[places]
@@ -48,66 +66,107 @@ class Gaussian:
         places = (np.arange(len(self.legs)) + start) % max(len(self.legs), 1)
         self._keep(places[self.legs[places] != CLOSED])
 
-    def _eliminate(self, first: Array, second: Array, pivot: complex) -> None:
-        add_product = blas.zgemm if self.matrix.dtype == complex else blas.dgemm
-        left, right = np.array([first, -second]).T, np.array([second, first]).T
-        self.matrix = add_product(1 / pivot, left, right, 1.0, self.matrix.T, trans_b=True, overwrite_c=True).T
+    def move_to_end(self, place: int) -> None:
+        """Move a leg past the later ones. Entries in which it is 0 keep their values, and the others their sizes."""
+        if self.reference[place]:
+            self.matrix[place + 1 :] *= -1
+            self.matrix[:, place + 1 :] *= -1
+        self._keep(np.append(np.delete(np.arange(len(self.legs)), place), place))
+
+    def _eliminate(self, first: Array, second: Array, pivot: Any) -> None:
+        both = np.array([first, second])
+        if self.shuns_underflow:
+            both[(np.abs(both) < SMALLEST_FACTOR) & (both != 0)] = SMALLEST_FACTOR
+        left = np.array([both[0], -both[1]]).T
+        self.matrix = plus_products(self.matrix, left, both[::-1].T, reciprocal(pivot))
         self.times(pivot)
 
     def pivot(self, one: int, other: int) -> None:
         """Flip two legs of the reference."""
         i, j = sorted((one, other))
-        first, second, pivot = self.matrix[i].copy(), self.matrix[j].copy(), self.matrix[i, j].item()
+        first, second = self.matrix[i].copy(), self.matrix[j].copy()
+        pivot = self.matrix.item(i, j)
         self._eliminate(first, second, pivot)
-        self.matrix[i], self.matrix[j] = second / pivot, first / pivot
-        self.matrix[:, i], self.matrix[:, j] = -self.matrix[i], -self.matrix[j]
-        self.matrix[i, i] = self.matrix[j, j] = 0
-        self.matrix[i, j], self.matrix[j, i] = 1 / pivot, -1 / pivot
+        inverse = reciprocal(pivot)
+        first[i], first[j] = -1, 0
+        second[i], second[j] = 0, 1
+        self.matrix[i], self.matrix[j] = rounded(second * inverse), rounded(first * inverse)
+        self.matrix[:, [i, j]] = -self.matrix[[i, j]].T
         self.matrix[i + 1 : j] *= -1
         self.matrix[:, i + 1 : j] *= -1
         self.reference[[i, j]] ^= True
 
     def balance(self) -> None:
-        while len(self.legs) and (sizes := np.abs(self.matrix)).max() > _GROWTH / 2:
+        while len(self.legs) and _GROWTH / 2 < (sizes := sizes_of(self.matrix)).max() < math.inf:
             self.pivot(*divmod(int(sizes.argmax()), len(sizes)))
 
     def joined(self, other: "Gaussian") -> "Gaussian":
         """The tensor product, with the other's legs after these."""
         count = len(self.legs)
         matrix = np.zeros((count + len(other.legs),) * 2, self.matrix.dtype)
-        matrix[:count, :count], matrix[count:, count:] = self.matrix, other.matrix
-        legs, reference = np.concatenate([self.legs, other.legs]), np.concatenate([self.reference, other.reference])
-        return Gaussian(legs, reference, matrix, self.log_scale + other.log_scale, self.phase * other.phase)
+        matrix[:count, :count] = self.matrix
+        matrix[count:, count:] = other.matrix
+        legs = np.concatenate([self.legs, other.legs])
+        reference = np.concatenate([self.reference, other.reference])
+        product = Gaussian(legs, reference, matrix, self.mantissa, self.exponent + other.exponent, self.shuns_underflow)
+        product.times(other.mantissa)
+        return product
 
     def trace(self, one: int, two: int) -> None:
         """Sum over a common value of two legs that have only closed ones between them."""
         if self.reference[one] == self.reference[two]:
-            pair, pivot = self.matrix[[one, two]], 1 + self.matrix[one, two].item()
+            pair = self.matrix[[one, two]]
+            pivot = rounded(1 + pair[0, two : two + 1]).item()
             pair[:, one] = pair[:, two] = 0
-            largest = (sizes := np.abs(pair)).max(axis=1)
-            if _GROWTH * abs(pivot) >= largest[0] * largest[1] and (pivot or not largest.any()):
-                self._eliminate(pair[0], pair[1], pivot) if pivot else self.times(0)
+            sizes = sizes_of(pair)
+            largest = sizes.max(axis=1)
+            if pivot == 0 and not (largest != 0).any():
+                self.times(0.0)
+                self._close(one, two)
+                return
+            if pivot != 0 and not _GROWTH * abs(pivot) < largest[0] * largest[1]:
+                self._eliminate(pair[0], pair[1], pivot)
                 self._close(one, two)
                 return
             leg, other = divmod(int(sizes.argmax()), len(self.legs))
             self.pivot((one, two)[leg], other)
         # Exactly one of the two now differs from the reference. So they act as one leg that is fixed at that value.
-        self.matrix[one] += self.matrix[two]
+        self.matrix[one] = rounded(self.matrix[one] + self.matrix[two])
         self.matrix[one, one] = self.matrix[one, two] = 0
         self.matrix[:, one] = -self.matrix[one]
-        other = int(np.abs(self.matrix[one]).argmax())
-        self.pivot(one, other) if self.matrix[one, other] else self.times(0)
+        other = int(sizes_of(self.matrix[one]).argmax())
+        if self.matrix[one, other] == 0:
+            self.times(0.0)
+        else:
+            self.pivot(one, other)
         self._close(one, two)
 
-    def entry(self, bits: Array) -> tuple[complex, float]:
-        """Its phase and the logarithm of its size."""
-        places = np.flatnonzero(bits != self.reference)
-        rest = Gaussian(places, bits[places], self.matrix[np.ix_(places, places)], self.log_scale, self.phase)
-        while len(rest.legs) and rest.phase:
+    def in_floats(self, dtype: Any) -> "Gaussian":
+        matrix = self.matrix.astype(dtype)
+        return replace(self, matrix=(matrix - matrix.T) / 2)
+
+    def times_pfaffian(self, matrix: Array) -> None:
+        rest = Gaussian(np.arange(len(matrix)), np.zeros(len(matrix), bool), matrix.copy())
+        while len(rest.legs):
+            budget.checkpoint()
             other = int(np.abs(rest.matrix[0]).argmax())
-            if len(rest.legs) % 2 or not (pivot := rest.matrix[0, other].item()):
-                return 0, -math.inf
-            rest._eliminate(rest.matrix[0].copy(), rest.matrix[other].copy(), pivot)
-            rest.phase *= 1 if other % 2 else -1
+            pivot = rest.matrix.item(0, other)
+            if len(rest.legs) % 2 or pivot == 0:
+                self.times(0.0)
+                return
+            rest._eliminate(rest.matrix[0] / pivot, rest.matrix[other], 1.0)
+            self.times(pivot if other % 2 else -pivot)
             rest._keep(np.delete(np.arange(1, len(rest.legs)), other - 1))
-        return rest.phase, rest.log_scale
+
+    def entry(self, bits: Array) -> tuple[complex, float]:
+        """Its phase and the logarithm of its size. The matrix must be in float64."""
+        places = np.flatnonzero(bits != self.reference)
+        matrix = self.matrix[np.ix_(places, places)]
+        # Separate parts of a network are blocks on the diagonal, and the Pfaffian is the product of theirs.
+        steps = np.arange(len(places))
+        reach = np.maximum(steps, ((matrix != 0) * steps).max(axis=1, initial=0))
+        ends = (np.flatnonzero(np.maximum.accumulate(reach) == steps) + 1).tolist()
+        value = replace(self)
+        for start, end in itertools.pairwise([0, *ends]):
+            value.times_pfaffian(matrix[start:end, start:end])
+        return value.phase, value.log_scale

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wickgraph.inputs.numbers import read_numbers, require_floats
-from wickgraph.matchgates.gaussian import Gaussian
+from wickgraph.matchgates.nearest import nearest_matchgates
 from wickgraph.models.tables import vertex_tables
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, stable_order
@@ -17,11 +17,20 @@ _NEAR, _NEAR_IN_SINGLE = 1e-10, 1e-5  # to a matchgate, relative to the largest 
 _MOST_DESCRIBED = 3
 
 
-class Read(NamedTuple):
-    gates: list[Gaussian]
-    misfits: Array  # [tensor]: how far each is from its matchgate, relative to its largest entry
+class Block(NamedTuple):
+    """The tensors of one degree."""
+
+    tensors: list[int]
+    tables: Array  # [table, state]: the different ones
+    table_of: Ints  # [tensor]
+
+
+class TensorNetwork(NamedTuple):
+    blocks: list[Block]
+    legs: list[Ints]  # of each tensor
     names: list[Hashable]  # of the legs, by number
     holders: Ints  # [leg, 2]: its tensors, with -1 for an open end
+    dtype: type
 
 
 def _refusal(message: str) -> WickgraphError:
@@ -109,28 +118,6 @@ def _nearness_for(tensor: Any) -> float:
     return _NEAR_IN_SINGLE if is_single else _NEAR
 
 
-class _Nearest(NamedTuple):
-    """The matchgates that agree with some tables in their largest entry, and in those two flips away from it."""
-
-    references: Ints  # [table]: the state of that entry
-    scales: Array  # [table]: its value
-    matrices: Array  # [table, leg, leg], skew
-    misfits: Array  # [table, flips], relative to the scale
-
-
-def _nearest_matchgates(tables: Array, degree: int) -> _Nearest:
-    references = np.abs(tables).argmax(axis=1)
-    by_flips = np.take_along_axis(tables, np.arange(2**degree) ^ references[:, None], axis=1)
-    scales = by_flips[:, :1]
-    of_zero_tables = np.eye(1, 2**degree, dtype=tables.dtype).repeat(len(tables), axis=0)
-    relative = np.divide(by_flips, scales, out=of_zero_tables, where=scales != 0)
-    pairs = relative[:, vertex_tables.pair_states(degree)]
-    upper = np.zeros((len(tables), degree, degree), tables.dtype)
-    upper[:, *np.triu_indices(degree, 1)] = pairs
-    misfits = np.abs(relative - vertex_tables.wick_table(np, degree, pairs))
-    return _Nearest(references, scales[:, 0], upper - upper.swapaxes(1, 2), misfits)
-
-
 def _not_matchgates(identities: dict[int, str]) -> WickgraphError:
     """`identities` holds, for each tensor at fault, one that it breaks."""
     tensors = sorted(identities)
@@ -141,7 +128,7 @@ def _not_matchgates(identities: dict[int, str]) -> WickgraphError:
     return WickgraphError("not_matchgate", message, tensors=tensors, identities=[identities[each] for each in tensors])
 
 
-def read_network(tensors: Any, legs: Any) -> Read:
+def read_network(tensors: Any, legs: Any) -> TensorNetwork:
     if isinstance(tensors, str) or not isinstance(tensors, Iterable):
         raise _refusal(f"tensors: got {brief(tensors)}. Give a list of arrays.")
     tensors = list(tensors)
@@ -151,21 +138,20 @@ def read_network(tensors: Any, legs: Any) -> Read:
     tables = [_table(tensor, number, len(legs_of[number])) for number, tensor in enumerate(tensors)]
     dtype = complex if any(map(np.iscomplexobj, tables)) else float
 
-    gates, broken_identities = {}, {}
-    worst_misfits = np.zeros(len(tables))
+    blocks, broken_identities = [], {}
     for degree in np.unique(degrees).tolist():
         budget.checkpoint()
         members = np.flatnonzero(degrees == degree).tolist()
         stacked = np.array([tables[tensor] for tensor in members], dtype)
-        nearest = _nearest_matchgates(stacked, degree)
-        worst_misfits[members] = nearest.misfits.max(axis=1)
-        bits = vertex_tables.state_bits(degree).astype(bool)
-        for tensor, table, reference, scale, matrix, misfits in zip(members, stacked, *nearest, strict=True):
-            gates[tensor] = Gaussian(legs_of[tensor], bits[reference].copy(), matrix.copy(), 0.0, 1.0)
-            gates[tensor].times(scale.item())
+        different, table_of = np.unique(stacked, axis=0, return_inverse=True)
+        blocks.append(Block(members, different, table_of.ravel()))
+        nearest = nearest_matchgates(different)
+        misfits = np.abs(nearest.misfits)
+        for tensor, table in zip(members, table_of.ravel().tolist(), strict=True):
             near = _nearness_for(tensors[tensor])
-            if worst_misfits[tensor] > near:
-                broken_identities[tensor] = _failed_identity(table, int(reference), misfits, near)
+            if misfits[table].max() > near:
+                reference = int(nearest.references[table])
+                broken_identities[tensor] = _failed_identity(different[table], reference, misfits[table], near)
     if broken_identities:
         raise _not_matchgates(broken_identities)
-    return Read([gates[tensor] for tensor in range(len(tables))], worst_misfits, names, holders)
+    return TensorNetwork(blocks, legs_of, names, holders, dtype)

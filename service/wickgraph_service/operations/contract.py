@@ -31,6 +31,7 @@ class ContractReply(BaseModel):
     log_scale: float | None = Field(description="null if every entry is 0.")
     phase: float
     log_error: float | None
+    is_whole: bool
     entries: list[float] | None = None
     matrix_imag: list[list[float]] | None = None
     phase_imag: float | None = None
@@ -84,6 +85,7 @@ def _result(reply: Content, _: Caller) -> wg.Matchgate:
         log_scale,
         reply["phase"],
         log_error,
+        reply.get("is_whole", False),
     )
 
 
