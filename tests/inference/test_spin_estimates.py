@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import references as ref
 import wickgraph as wg
@@ -128,3 +129,27 @@ def test_refusals():
         with pytest.raises(wg.WickgraphError) as caught:
             call()
         assert caught.value.code == code
+
+
+@pytest.mark.parametrize("disguise", ["none", "gauge", "a few negative bonds"])
+def test_a_cold_magnet_does_not_freeze_into_the_wrong_domains(x64, disguise):
+    graph, rng = grid(32), np.random.default_rng(2)
+    fields, couplings = 4 * gaussian_filter(rng.normal(size=(32, 32)), 2).ravel(), np.full(graph.edge_count, 2.0)
+    model, expected = wg.Ising(graph), 4186.467
+    if disguise == "gauge":
+        flips = rng.choice([-1, 1], 1024)
+        fields, couplings = fields * flips, couplings * flips[graph.edge_indices].prod(axis=1)
+    elif disguise != "none":
+        couplings[[100, 900]] = -0.01
+        expected -= 4.02
+    found = wg.approximate(model, couplings, fields=fields)
+    assert found.converged and found.log_z == pytest.approx(expected, abs=0.5 if "few" in disguise else 0.05)
+    assert model.approximate_log_z(couplings, fields=fields) == pytest.approx(found.log_z, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_estimate_is_never_below_the_state_that_its_marginals_point_to(seed):
+    model, couplings, fields = random_grid(4, seed, coupling=10.0 ** (seed % 4), field=10.0 ** (seed % 3))
+    found = wg.approximate(model, couplings, fields=fields)
+    spins = np.sign(found.marginals)
+    assert found.log_z >= couplings @ spins[model.graph.edge_indices].prod(axis=1) + fields @ spins - 1e-9

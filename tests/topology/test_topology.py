@@ -174,7 +174,7 @@ def test_components_against_networkx():
 
 
 def test_a_join_of_the_wrong_parity_is_noticed(monkeypatch):
-    monkeypatch.setattr("pymatching.Matching.decode", lambda *_: np.array([1, 0]))
+    monkeypatch.setattr("pymatching.Matching.decode_batch", lambda *_: np.array([[1, 0]]))
     with pytest.raises(RuntimeError, match="parity"):
         lightest_join(3, np.array([[0, 1], [1, 2]]), np.ones(2), np.array([True, False, True]))
 

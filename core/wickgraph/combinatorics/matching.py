@@ -8,7 +8,7 @@ import rustworkx
 
 from wickgraph.combinatorics.assignment import cheapest_assignment
 from wickgraph.combinatorics.blossoms import perfect_mates
-from wickgraph.combinatorics.joins import lightest_join
+from wickgraph.combinatorics.joins import rounded_join
 from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
@@ -114,9 +114,9 @@ def _by_joins(vertex_count: int, edges: Ints, slack: Array, toll: float) -> tupl
     while True:
         budget.checkpoint()
         costs = np.minimum(slack / toll, 16) + 1
-        join = lightest_join(vertex_count, edges, costs / 17, np.ones(vertex_count, bool))
+        join, rounding = rounded_join(vertex_count, edges, costs, np.ones(vertex_count, bool))
         if 2 * join.sum() == vertex_count and costs[join].max() < 17:
-            return join, 17 * toll * vertex_count * 2.0**-24
+            return join, toll * vertex_count * max(2 * rounding, 17 * 2.0**-24)
         toll *= 2
 
 

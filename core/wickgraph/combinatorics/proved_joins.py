@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wickgraph.combinatorics.joins import is_joined_exactly, lightest_join, odd_vertices
+from wickgraph.combinatorics.joins import Matcher, lightest_join, odd_vertices, rounded_join
 from wickgraph.combinatorics.matching import exactly_heaviest_matching
 from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.stoppable import stoppable
 
-_BITS = 23  # one fewer than the solver takes, which leaves room for a bias
 _MOST_ROUNDS = 12
 _MOST_ODD_UNROUNDED = 500  # the exact matching is cubic in their number
 _LONG_PATHS = 2_000_000  # sources x edges
@@ -26,10 +25,21 @@ class Join(NamedTuple):
     error: float  # no other is lighter by more than this
 
 
-def _scaled(costs: Array) -> tuple[Array, int]:
-    """The costs times a power of two that fills the solver's range, and its exponent. None underflows to 0."""
-    shift = 0 if is_joined_exactly(costs) else _BITS - int(np.frexp(np.abs(costs).max())[1])
-    return np.sign(costs) * np.maximum(np.ldexp(np.abs(costs), shift), 1e-300), shift
+def _scaled(vertex_count: int, edges: Ints, costs: Array) -> tuple[Array, int]:
+    """Give the costs times a power of two, and its exponent. None underflows to 0.
+
+    They fill at most half of the solver's range, which leaves room for a bias.
+    """
+    sizes = np.abs(costs)
+    matcher = Matcher(vertex_count, edges, sizes)
+    shift = 0
+    if not (matcher.is_exact and _are_whole(sizes)):
+        shift = int(np.log2(matcher.room + 1)) - 1 - int(np.frexp(sizes.max())[1])
+    return np.sign(costs) * np.maximum(np.ldexp(sizes, shift), 1e-300), shift
+
+
+def _are_whole(costs: Array) -> bool:
+    return bool((costs % 1 == 0).all() and np.abs(costs).max(initial=0) < 2**24)
 
 
 def _against(scaled: Array, chosen: Array, bias: Array | int = 0) -> Array:
@@ -57,9 +67,9 @@ def _edges_in_doubt(vertex_count: int, edges: Ints, scaled: Array, odd: Array, j
     in_doubt, bias, most = np.zeros(len(edges), bool), 0, np.inf
     for _ in range(_MOST_ROUNDS):
         costs = _against(scaled, join, bias * ~in_doubt)
-        if not is_joined_exactly(costs):
+        rival, rounding = rounded_join(vertex_count, edges, costs, odd)
+        if rounding:
             break
-        rival = lightest_join(vertex_count, edges, costs, odd)
         gain = int(costs[join].sum() - costs[rival].sum())
         most = min(most, gain)
         if gain < max(bias, 1):
@@ -70,10 +80,10 @@ def _edges_in_doubt(vertex_count: int, edges: Ints, scaled: Array, odd: Array, j
 
 
 def proved_join(vertex_count: int, edges: Ints, costs: Array, odd: Array) -> Join:
-    """A minimum T-join for costs of 0 or more. Its error is 0 unless other joins tie with it to about 23 bits."""
-    scaled, shift = _scaled(costs)
+    """A minimum T-join for costs of 0 or more. Its error is 0 unless other joins tie with it to the solver's bits."""
+    scaled, shift = _scaled(vertex_count, edges, costs)
     join = lightest_join(vertex_count, edges, np.round(scaled), odd)
-    if is_joined_exactly(costs) or not odd.any():
+    if _are_whole(scaled) or not odd.any():
         return Join(join, 0.0)
     with np.errstate(over="ignore"):
         reach = 2 * costs[join].sum()
@@ -103,7 +113,8 @@ class WindingCycles:
         seams = (np.bitwise_count(classes & bits) & 1 == 1 for bits in (1, 2, 3) if (bits & wanted).bit_count() & 1)
         starts = np.unique(edges[min(seams, key=np.sum), 0])
         self._ends = np.stack([starts, starts + vertex_count * wanted], axis=1)
-        self._scaled, self._shift = _scaled(costs)
+        scaled, self._shift = _scaled(self._count, self._edges, np.tile(costs, 4))
+        self._scaled = scaled[: len(costs)]
 
     def _search(self, costs: Array, ends: Ints) -> tuple[Array, float]:
         """The lightest of the projections, and the least weight of a path."""
@@ -122,8 +133,8 @@ class WindingCycles:
     def lightest(self) -> Join:
         cycle, bound = self._search(np.round(self._scaled), self._ends)
         costs = _against(self._scaled, cycle)
-        if not is_joined_exactly(self._scaled) and np.round(self._scaled)[cycle].sum() == bound:
+        if not _are_whole(self._scaled) and np.round(self._scaled)[cycle].sum() == bound:
             bound = self._search(costs, self._ends)[1]
-        elif not is_joined_exactly(self._scaled):
+        elif not _are_whole(self._scaled):
             bound -= 2 * len(costs)  # what rounding can hide
         return Join(cycle, float(np.ldexp(costs[cycle].sum() - bound, -self._shift)))

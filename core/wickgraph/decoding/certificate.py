@@ -14,11 +14,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_matrix, csgraph, csr_array, eye_array
+from scipy.sparse import csgraph, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
 from wickgraph.accuracy.ladder import Outcome
-from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
+from wickgraph.combinatorics.joins import Matcher
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs
 from wickgraph.topology.embedding import adjacency, spanning_forest
@@ -39,12 +39,12 @@ class Certificate:
         self._count, self._ends, self._labels, self._odds = count, ends, labels, np.exp(log_odds)
         self._costs, self._is_leaf = np.ceil(-log_odds * _UNITS + 1e-6), ends[:, 1] == count
         self._sides = spanning_forest(count + 1, ends, ~self._is_leaf).around_cycles(ends, labels)
-        self._chosen, self._keys = lightest_of_parallel(count + 1, ends, self._costs)
+        self._matcher = Matcher(count + 1, ends, self._costs, count, labels)
         self._log_walks = np.inf if self._sides[~self._is_leaf].any() else self._log_sum_of_walks(1)
 
     @property
     def can_prove(self) -> bool:
-        return bool(self._log_walks < 0)
+        return bool(self._log_walks < 0) and self._matcher.is_exact
 
     def _log_sum_of_walks(self, gains: Any) -> float:
         """An upper bound, or infinity. Any positive f with W f + b <= f lies above the sum of W^n b."""
@@ -65,16 +65,6 @@ class Certificate:
         return float(np.log(starts @ sums * _SLACK + _FLOOR)) if is_bound else np.inf
 
     @cached_property
-    def _solver(self) -> Any:
-        import pymatching
-
-        ends = self._ends[self._chosen].ravel()
-        inner = np.flatnonzero(ends < self._count)
-        checks = csc_matrix((np.ones(len(inner), np.uint8), (ends[inner], inner >> 1)), (self._count, len(ends) // 2))
-        flips = csc_matrix(self._labels[None, self._chosen].astype(np.uint8))
-        return pymatching.Matching.from_check_matrix(checks, weights=self._costs[self._chosen], faults_matrix=flips)
-
-    @cached_property
     def _tilted(self) -> tuple[Array, list[tuple[float, float]]]:
         """Each edge's level, which is its distance from one end of the graph, and each useful tilt with its sum."""
         inner = self._ends[~self._is_leaf]
@@ -85,14 +75,14 @@ class Certificate:
         return levels[self._ends[:, 0]], [each for each in sums if each[1] < 0]
 
     def _as_a_whole(self, syndromes: Array) -> Outcome:
-        flips, costs = self._solver.decode_batch(syndromes.view(np.uint8), return_weights=True)
+        flips, costs = self._matcher.solver.decode_batch(syndromes.view(np.uint8), return_weights=True)
         return Outcome(flips[:, 0].view(bool), self._log_walks + 2 * costs / _UNITS < 0)
 
     def _by_ranges(self, syndromes: Array) -> Outcome:
         levels, tilts = self._tilted
-        matched = [self._solver.decode_to_edges_array(each) for each in syndromes.view(np.uint8)]
+        matched = [self._matcher.solver.decode_to_edges_array(each) for each in syndromes.view(np.uint8)]
         shot, pairs = enumerate_runs(np.array(list(map(len, matched))))[0], np.concatenate(matched) % (self._count + 1)
-        edges = self._chosen[np.searchsorted(self._keys, np.sort(pairs, axis=1) @ [self._count + 1, 1])]
+        edges = self._matcher.chosen[np.searchsorted(self._matcher.keys, np.sort(pairs, axis=1) @ [self._count + 1, 1])]
         edges = edges[np.lexsort((levels[edges], shot))]
         gains, good = 2 * self._costs[edges] / _UNITS, np.zeros(len(syndromes), bool)
         for tilt, log_walks in tilts:

@@ -2,18 +2,19 @@
 
 The table holds the probability of each pattern of the observables and of the detectors that are half done. An error
 mixes it with a flipped copy, and a detector that has had all its errors is set to what the shot shows. All terms are
-positive, so rounding costs only a few ulps for each error.
+positive, so rounding costs only a few ulps for each error. Where they underflow, the table holds logarithms.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
 
+from wickgraph.accuracy.ladder import Outcome, Rung, all_good, climb, none_good
 from wickgraph.decoding.engine import Engine, in_batches, require_possible
 from wickgraph.decoding.error_model import ErrorModel, Piece
 from wickgraph.runtime import budget, workers
@@ -25,6 +26,47 @@ _SECONDS_FOR_AN_ENTRY = 3e-9
 _ENTRIES_AT_ONCE = 1 << 18
 _FEWEST_SHOTS_AT_ONCE = 16  # they are the last axis, and NumPy is slow on a short one
 _MOST_SECONDS_FOR_A_SHOT = 10
+
+
+class _Numbers(NamedTuple):
+    """A way to hold probabilities."""
+
+    zero: float
+    of: Callable[[Array], Array]
+    of_complement: Callable[[Array], Array]
+    value: Callable[[Array], Array]
+    log: Callable[[Array], Array]
+    plus: np.ufunc
+    times: np.ufunc
+    over: np.ufunc
+    dot: Callable[[Array, Array], Array]  # [entry, shot] twice, to [shot]
+    underflow: Literal["raise", "ignore"]
+
+
+_FLOATS = _Numbers(
+    zero=0.0,
+    of=np.asarray,
+    of_complement=lambda chances: 1 - chances,
+    value=np.asarray,
+    log=np.log,
+    plus=np.add,
+    times=np.multiply,
+    over=np.divide,
+    dot=partial(np.einsum, "is,is->s"),
+    underflow="raise",
+)
+_LOGARITHMS = _Numbers(
+    zero=-np.inf,
+    of=np.log,
+    of_complement=lambda chances: np.log1p(-chances),
+    value=np.exp,
+    log=np.asarray,
+    plus=np.logaddexp,
+    times=np.add,
+    over=np.subtract,
+    dot=lambda first, second: np.logaddexp.reduce(first + second),
+    underflow="ignore",  # it only drops a term beside a far larger one
+)
 
 
 class _Step(NamedTuple):
@@ -81,55 +123,60 @@ class Frontier(Engine):
                 predicted_bytes=size,
             )
 
-    def _forward(self, shots: Array, priors: Array, kept: list[Array] | None) -> tuple[Array, Array]:
-        """[class, shot] and [shot] ln of its scale. `kept` gets the table before each error."""
-        table, logs = np.zeros((*[2] * self._observables, len(shots)), priors.dtype), np.zeros(len(shots))
-        table[(0,) * self._observables] = ~np.delete(shots, self._touched, axis=1).any(axis=1)
+    def _forward(self, numbers: _Numbers, shots: Array, priors: Array, kept: list[Array] | None) -> Array:
+        """Give [shot, class] ln P. `kept` gets the table before each error."""
+        happens, fails = numbers.of(priors), numbers.of_complement(priors)
+        is_explained = ~np.delete(shots, self._touched, axis=1).any(axis=1)
+        table = np.full((*[2] * self._observables, len(shots)), numbers.zero)
+        table[(0,) * self._observables] = numbers.of(np.asarray(is_explained, float))
+        logs = np.zeros(len(shots))
         for error, opened, axes, closed, _ in self._steps:
             budget.checkpoint()
             if opened:
-                table, before = np.zeros((*[2] * opened, *table.shape), table.dtype), table
+                before = table
+                table = np.full((*[2] * opened, *table.shape), numbers.zero)
                 table[(0,) * opened] = before
             if kept is not None:
                 kept.append(table)
-            flipped = np.flip(table, axes) * priors[:, error]
-            table = np.add(flipped, table * (1 - priors[:, error]), order="C")
+            flipped = numbers.times(np.flip(table, axes), happens[:, error])
+            table = numbers.plus(flipped, numbers.times(table, fails[:, error]), order="C")
             for axis, detector in closed:
                 table = np.where(shots[:, detector], table.take(1, axis), table.take(0, axis))
             if closed:
-                table, scale = _normalised(table)
-                logs += np.log(scale).astype(float)
-        return table.reshape(-1, len(shots)), logs
+                table, scale = _normalised(numbers, table)
+                logs += numbers.log(scale)
+        return np.asarray((numbers.log(table.reshape(-1, len(shots))) + logs).T)
 
-    def _marginals(self, shots: Array, priors: Array, kept: list[Array]) -> Array:
+    def _marginals(self, numbers: _Numbers, shots: Array, priors: Array, kept: list[Array]) -> Array:
         """Going back, `outside` is the chance that the later errors complete the shot."""
+        happens, fails = numbers.of(priors), numbers.of_complement(priors)
         marginals = np.zeros((len(shots), priors.shape[1]))
-        outside = np.ones((*[2] * self._observables, len(shots)), priors.dtype)
+        outside = numbers.of(np.ones((*[2] * self._observables, len(shots))))
         for error, opened, axes, closed, _ in self._steps[::-1]:
             budget.checkpoint()
             for axis, detector in closed[::-1]:
-                outside = np.stack([outside * ~shots[:, detector], outside * shots[:, detector]], axis)
-            cases = outside * (1 - priors[:, error]), np.flip(outside, axes) * priors[:, error]
+                cases = [np.where(shots[:, detector] == fired, outside, numbers.zero) for fired in (False, True)]
+                outside = np.stack(cases, axis)
+            without = numbers.times(outside, fails[:, error])
+            with_it = numbers.times(np.flip(outside, axes), happens[:, error])
             table = kept.pop().reshape(-1, len(shots))
-            without, with_it = (np.einsum("is,is->s", table, each.reshape(table.shape)) for each in cases)
-            marginals[:, error] = with_it / (with_it + without)
-            outside = _normalised((cases[0] + cases[1])[(0,) * opened])[0]
+            masses = [numbers.dot(table, each.reshape(table.shape)) for each in (without, with_it)]
+            marginals[:, error] = numbers.value(numbers.over(masses[1], numbers.plus(*masses)))
+            outside = _normalised(numbers, numbers.plus(without, with_it)[(0,) * opened])[0]
         return marginals
 
     def _answers(self, shots: Array, priors: Array | None, has_marginals: bool) -> Array:
-        """[shot, class and then error]."""
+        """Give [shot, class and then error]."""
         own = self._model.probabilities[None] if priors is None else priors
-        for kind in (np.float64, np.longdouble):
+
+        def attempt(numbers: _Numbers, _: Array) -> Outcome:
             kept: list[Array] | None = [] if has_marginals else None
-            with suppress(FloatingPointError), np.errstate(under="raise", divide="ignore", invalid="ignore"):
-                table, logs = self._forward(shots, own.astype(kind), kept)
-                marginals = own[:1, :0] if kept is None else self._marginals(shots, own.astype(kind), kept)
-                return np.asarray(
-                    np.c_[(np.log(table) + logs).T, np.broadcast_to(marginals, (len(shots), marginals.shape[1]))], float
-                )
-        raise LimitError(
-            "precision_limit", "These probabilities are too small for a contraction. Raise the least ones."
-        )
+            with suppress(FloatingPointError), np.errstate(under=numbers.underflow, divide="ignore", invalid="ignore"):
+                logs = self._forward(numbers, shots, own, kept)
+                return all_good(logs if kept is None else np.c_[logs, self._marginals(numbers, shots, own, kept)])
+            return none_good(shots)
+
+        return np.asarray(climb(shots, [Rung(partial(attempt, each)) for each in (_FLOATS, _LOGARITHMS)]).answers)
 
     def _in_batches(self, shots: Array, priors: Array | None, has_marginals: bool) -> tuple[Array, Array]:
         held = 4 * 2**self._width + has_marginals * _entries(self._steps)
@@ -153,7 +200,7 @@ class Frontier(Engine):
         return np.asarray(logs.argmax(axis=1)[:, None] >> np.arange(self._observables) & 1, np.uint8)
 
 
-def _normalised(table: Array) -> tuple[Array, Any]:
+def _normalised(numbers: _Numbers, table: Array) -> tuple[Array, Array]:
     scale = table.reshape(-1, table.shape[-1]).max(axis=0)
-    scale[scale == 0] = 1
-    return table / scale, scale
+    scale[scale == numbers.zero] = numbers.of(np.ones(()))
+    return numbers.over(table, scale), scale

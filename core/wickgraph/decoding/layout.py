@@ -9,15 +9,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_matrix
 
 from wickgraph.accuracy.atoms import Rounding
 from wickgraph.accuracy.ladder import Outcome, Rung, all_good, climb
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
-from wickgraph.combinatorics.joins import MOST_EDGES_TO_JOIN_HERE, lightest_join
-from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
+from wickgraph.combinatorics.joins import MOST_EDGES_TO_JOIN_HERE, Matcher, lightest_join
 from wickgraph.decoding.engine import rows_at
 from wickgraph.kernel.network import ONE, Network, characters, edge_network
 from wickgraph.runtime.arrays import Array, Ints
@@ -83,29 +81,6 @@ class _Bridged(EvenSubgraphs):
         return derivatives[..., -1:]
 
 
-class _Matcher:
-    """PyMatching on one graph, whose first terminal is its boundary."""
-
-    def __init__(self, embedding: Embedding, detector_count: int, log_odds: Array) -> None:
-        count, edges = embedding.vertex_count, embedding.edges
-        self.edge_count, (self.chosen, _) = len(edges), lightest_of_parallel(count, edges, -log_odds)
-        ends = edges[self.chosen].ravel(), np.arange(len(self.chosen)).repeat(2)
-        checks = csc_matrix((np.ones(2 * len(self.chosen), np.uint8), ends), (count, len(self.chosen)))
-        self.checks, self.costs = checks[np.arange(count) != detector_count], np.maximum(-log_odds[self.chosen], 0)
-
-    @cached_property
-    def _solver(self) -> Any:
-        import pymatching
-
-        return pymatching.Matching.from_check_matrix(self.checks, weights=self.costs)
-
-    def likeliest_errors(self, odd: Array) -> Array:
-        """[shot, edge] masks, from the parities of all vertices but the boundary."""
-        masks = np.zeros((len(odd), self.edge_count), bool)
-        masks[:, self.chosen] = self._solver.decode_batch(odd)
-        return masks
-
-
 class Layout:
     """Vertices from `detector_count` on are terminals: pieces of the boundary, at which any parity is allowed."""
 
@@ -115,8 +90,10 @@ class Layout:
         self._network = edge_network(embedding, count, np.arange(count), np.full(count, ONE))
 
     @cached_property
-    def _matcher(self) -> _Matcher:
-        return _Matcher(self.embedding, self.detector_count, self.log_odds)
+    def _matcher(self) -> Matcher:
+        """The first terminal, if there is one, is its boundary."""
+        costs = np.maximum(-self.log_odds, 0)
+        return Matcher(self.embedding.vertex_count, self.embedding.edges, costs, self.detector_count)
 
     def _parities(self, syndromes: Array) -> Iterator[Array]:
         """[shot, vertex but the first terminal], for each choice of the other terminals' parities."""
@@ -127,7 +104,7 @@ class Layout:
 
     def _references(self, odd: Array) -> Array:
         """[shot, edge] masks of the likeliest errors under the model's own odds."""
-        return stoppable(self._matcher.likeliest_errors, odd, is_long=len(self.labels) > MOST_EDGES_TO_JOIN_HERE)
+        return stoppable(self._matcher.joins, odd, is_long=len(self.labels) > MOST_EDGES_TO_JOIN_HERE)
 
     def _own_references(self, odd: Array, log_odds: Array) -> Array:
         """The same under other odds. A shot that edges of odds 0 cannot explain gets one of those edges."""

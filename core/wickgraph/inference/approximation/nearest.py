@@ -40,7 +40,7 @@ class Approximation(Tabular):
     """What `approximate` returns.
 
     Attributes:
-        log_z: The best estimate of ln|Z|.
+        log_z: The best estimate of ln|Z|. For spins it is never below the weight of a state that was seen.
         bethe: The Bethe estimate, from belief propagation.
         wick: ln|Z| of the nearest Wick model, without corrections.
         last_correction: The sum of the sizes of the last order's terms. It is a guide to the error, and no bound.
@@ -137,7 +137,8 @@ def _of_tables(model: TableSolver, tables: Any, corrections: bool) -> Approximat
 
 
 def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) -> Approximation:
-    embedding, beliefs = embedding_of(graph), fixed_point(graph.edge_indices, model.couplings, model.fields)
+    embedding = embedding_of(graph)
+    beliefs, state = fixed_point(graph.edge_indices, model.couplings, model.fields)
     couplings, bethe, is_exact = wick_couplings(beliefs), beliefs.bethe + model.constant, not model.fields.any()
     (loops,), (by_coupling,) = even_loops(graph, couplings[None], True)
     found, by_whole = Correction(0.0, 0.0 if is_exact else abs(float(loops))), np.zeros(graph.vertex_count)
@@ -149,8 +150,12 @@ def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) ->
     means = estimate_slopes(beliefs, couplings, by_coupling, by_whole)[1]
     means = np.where(np.isfinite(means) & beliefs.is_fixed, means.clip(-1, 1), np.tanh(beliefs.whole))
     wick, (weights, gauge) = bethe + float(loops), as_wick_model(embedding, beliefs, couplings)
+    log_z = wick + found.value
+    if not is_exact and log_z < state.log_weight + model.constant:
+        log_z = state.log_weight + model.constant
+        means = state.spins.astype(float)
     return Approximation(
-        wick + found.value,
+        log_z,
         bethe,
         wick,
         found.size,

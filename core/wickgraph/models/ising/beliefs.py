@@ -12,10 +12,12 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
+from wickgraph.models.ising.good_states import State, good_state, improved
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 
 _SWEEPS = 400
+_TRIAL_SWEEPS = 40  # after which a further start must look better than the best so far
 _DAMPING = 0.3
 _MOST_STEPS, _INNER_STEPS = 400, 40
 _LONGEST_STEP = 2.0  # of one message
@@ -189,24 +191,53 @@ def _descended(beliefs: Beliefs) -> Beliefs:
     return beliefs
 
 
+def _swept(beliefs: Beliefs) -> Beliefs:
+    return beliefs.with_messages(beliefs.messages + (1 - _DAMPING) * beliefs.residuals[0])
+
+
 def _from(beliefs: Beliefs) -> Beliefs:
     for sweep in range(_SWEEPS):
         checkpoint()
         if sweep % 20 == 0 and beliefs.distance < _NEAR and (polished := _polished(beliefs)).is_fixed:
             return polished
-        beliefs = beliefs.with_messages(beliefs.messages + (1 - _DAMPING) * beliefs.residuals[0])
+        beliefs = _swept(beliefs)
     return _descended(beliefs)
 
 
-@np.errstate(all="ignore")
-def fixed_point(edges: Ints, couplings: Array, fields: Array) -> Beliefs:
-    """If none was found, the result says so by `is_fixed`.
+def _may_freeze(beliefs: Beliefs) -> bool:
+    """Whether a second fixed point may matter. Where each sweep shrinks every change, there is only one."""
+    gains = np.bincount(beliefs.edges.ravel(), np.tanh(np.abs(beliefs.couplings)).repeat(2), len(beliefs.fields))
+    passed_on = gains[beliefs.edges] - np.tanh(np.abs(beliefs.couplings))[:, None]
+    return bool(beliefs.fields.any() and passed_on.max(initial=0) >= 1)
 
-    A ferromagnet can freeze into domains. Its Bethe estimates are all too low, so the highest of three starts is best.
+
+def _frozen_into(beliefs: Beliefs, spins: Array) -> Beliefs:
+    return beliefs.with_messages(beliefs.couplings[:, None] * spins[beliefs.edges[:, ::-1]])
+
+
+def _is_promising(trial: Beliefs, best: Beliefs) -> bool:
+    for _ in range(_TRIAL_SWEEPS):
+        trial = _swept(trial)
+    return not best.is_fixed or trial.bethe > best.bethe
+
+
+@np.errstate(all="ignore")
+def fixed_point(edges: Ints, couplings: Array, fields: Array) -> tuple[Beliefs, State]:
+    """Give the beliefs, and the heaviest state that was seen. If no fixed point was found, `is_fixed` says so.
+
+    Cold spins can freeze into the wrong domains, so the highest of several starts is taken: no messages, a good state,
+    and for a ferromagnet all up and all down.
     """
-    start, may_freeze = (
-        Beliefs(edges, couplings, fields, np.zeros(edges.shape), fields),
-        fields.any() and (couplings >= 0).all(),
-    )
-    starts = [start, *(start.with_messages(np.outer(couplings, [sign, sign])) for sign in (1, -1) if may_freeze)]
-    return max(map(_from, starts), key=lambda each: (each.is_fixed, each.bethe))
+    start = Beliefs(edges, couplings, fields, np.zeros(edges.shape), fields)
+    best = _from(start)
+    seen = [improved(edges, couplings, fields, best.whole)]
+    if _may_freeze(start):
+        seen.append(good_state(edges, couplings, fields))
+        states = [max(seen, key=lambda state: state.log_weight).spins]
+        if (couplings >= 0).all():
+            states += [np.full(len(fields), sign) for sign in (1, -1)]
+        for trial in (_frozen_into(start, spins) for spins in states):
+            if _is_promising(trial, best):
+                best = max(best, _from(trial), key=lambda each: (each.is_fixed, each.bethe))
+        seen.append(improved(edges, couplings, fields, best.whole))
+    return best, max(seen, key=lambda state: state.log_weight)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from wickgraph.accuracy.rows import Rows
-from wickgraph.combinatorics.joins import is_joined_exactly
+from wickgraph.combinatorics.joins import Matcher
 from wickgraph.kernel.backends import sweep_seconds
 from wickgraph.kernel.exact.modular import coefficients_modulo, primes_for
 from wickgraph.models.ising.frozen import typical_coupling
@@ -25,7 +25,8 @@ def _rigid_edges(embedding: Embedding, whole: Array, unsatisfied: Array) -> Arra
     Each round breaks the ties so that as many of the remaining edges change as can.
     """
     scale, is_rigid = len(whole) + 1, whole != 0
-    if not is_joined_exactly(scale * np.abs(whole) + 1):
+    count, face = embedding.faces
+    if not Matcher(count, face.reshape(-1, 2), scale * np.abs(whole) + 1).is_exact:
         return np.zeros(len(whole), bool)
     while True:
         budget.checkpoint()

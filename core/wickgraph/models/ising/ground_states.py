@@ -5,12 +5,12 @@ import numpy as np
 from wickgraph.accuracy.rows import Rows
 from wickgraph.combinatorics.minimum_cuts import minimum_cut
 from wickgraph.models.ising.conditioned import Conditioned
+from wickgraph.models.ising.good_states import satisfying_spins
 from wickgraph.models.ising.routes import spin_route
 from wickgraph.models.result import Lowest, energy_of, rounding_of
 from wickgraph.routes.choice import PFAFFIAN, cheapest_allowed
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.topology.embedding import components
 
 _QUICK_CONTRACTION = 1  # seconds for a row; the integer program of a surface may take far longer
 
@@ -19,11 +19,9 @@ def _by_minimum_cut(model: Conditioned, couplings: Array) -> tuple[Array, float]
     """None unless flipping some spins makes all couplings among the free ones ferromagnetic."""
     count, edges = model.free_count, model.edges
     is_inner = (edges < count).all(axis=1) & (edges[:, 0] != edges[:, 1]) & (couplings != 0)
-    crossed = edges[is_inner] + count * (couplings[is_inner, None] < 0) * [0, 1]  # a spin's opposite is a vertex too
-    sides = components(2 * count, np.r_[crossed, (crossed + count) % max(2 * count, 1)])[1].reshape(2, -1)
-    if (sides[0] == sides[1]).any():
+    if (gauge := satisfying_spins(count, edges[is_inner], couplings[is_inner])) is None:
         return None
-    flips = np.append(np.where(sides[0] < sides[1], 1, -1), 1)
+    flips = np.append(gauge, 1)
     aligned, is_used = couplings * flips[edges].prod(axis=1), (edges[:, 0] != edges[:, 1]) & (couplings != 0)
     ends = edges + ((edges == count) & (aligned[:, None] < 0))  # a negative field pulls toward the sink
     is_up, error = minimum_cut(count + 2, ends[is_used], np.abs(couplings[is_used]), count, count + 1)

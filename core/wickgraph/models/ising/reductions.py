@@ -19,7 +19,7 @@ from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rung, float_rungs, rerouted_rungs
 from wickgraph.accuracy.settled import Demand
-from wickgraph.combinatorics.joins import is_joined_exactly, lightest_join, odd_vertices
+from wickgraph.combinatorics.joins import lightest_join, odd_vertices
 from wickgraph.kernel.elementary import tanh_and_log_cosh
 from wickgraph.kernel.exact.numbers import elementwise
 from wickgraph.kernel.network import ONE, Network, characters, edge_network
@@ -53,10 +53,8 @@ def frustrated_edges(embedding: Embedding, couplings: Array) -> Array:
     those faces along paths of the dual graph.
     """
     count, face = embedding.faces
-    edges, costs = face.reshape(-1, 2), np.abs(couplings)
-    if not is_joined_exactly(costs):
-        costs = costs / costs.max()
-    return lightest_join(count, edges, costs, odd_vertices(count, edges[couplings < 0]))
+    edges = face.reshape(-1, 2)
+    return lightest_join(count, edges, np.abs(couplings), odd_vertices(count, edges[couplings < 0]))
 
 
 def _cuts_like(embedding: Embedding, cuts: Ints, seam: Array) -> int:

@@ -78,17 +78,22 @@ class WickEstimate(RowFunction):
     def settle(self, rows: CallRows, gradient: bool) -> tuple[Array, Array]:
         edges = self._graph.edge_indices
         posed = list(each_row(self._graph, self._question, rows, self._solver.evidence(rows)))
-        beliefs = [fixed_point(edges, model.couplings, model.fields) for model, _ in posed]
+        beliefs, states = zip(*(fixed_point(edges, each.couplings, each.fields) for each, _ in posed), strict=True)
         if not all(each.is_fixed for each in beliefs):
             raise WickgraphError("no_estimate", "Belief propagation found no fixed point. Use `bound` for this model.")
         couplings = np.array(list(map(wick_couplings, beliefs)))
         logs, by_wick_coupling = even_loops(self._graph, couplings, gradient)
+        logs += [each.bethe for each in beliefs]
+        floors = np.array([state.log_weight for state in states])
         slopes = np.zeros((len(rows), rows.weights.floats.shape[1] * gradient))
         for row, (_, pins) in enumerate(posed if gradient else ()):
             products, means = estimate_slopes(beliefs[row], couplings[row], by_wick_coupling[row])
+            if logs[row] < floors[row]:
+                means = states[row].spins
+                products = means[edges].prod(axis=1)
             means = np.where(pins, pins, means)
             products = np.where(pins[edges].any(axis=1), means[edges].prod(axis=1), products)
             slopes[row] = np.r_[
                 np.where(edges[:, 0] == edges[:, 1], 1, products), means[list(self._question.field_spins)]
             ]
-        return logs + [each.bethe + model.constant for each, (model, _) in zip(beliefs, posed, strict=True)], slopes
+        return np.maximum(logs, floors) + [model.constant for model, _ in posed], slopes
