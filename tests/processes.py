@@ -10,11 +10,12 @@ from pathlib import Path
 import pytest
 
 
-def run_python(script, **environment):
+def run_python(script, seconds=600, **environment):
     """The words that it prints. It can import the tests' helpers. `XLA_FLAGS` add to the tests' own."""
     environment["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {environment.get('XLA_FLAGS', '')}".strip()
     environment = os.environ | {"PYTHONPATH": Path(__file__).parent} | environment
-    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=600)
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=seconds)
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout.split()
 

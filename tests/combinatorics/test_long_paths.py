@@ -52,11 +52,12 @@ def find_ground_states_of_a_long_cylinder():
     assert wg.ground_state(wg.Ising(graph), couplings).energy == pytest.approx(-1.1 * (graph.edge_count - 1200))
 
 
+@pytest.mark.slow
 def test_every_user_of_pymatching_returns_on_long_paths():
     calls = [decode_chains, decode_a_repetition_code, join_across_rings, find_ground_states_of_a_long_cylinder]
     script = f"import runpy; own = runpy.run_path({__file__!r})\n"
     script += "\n".join(f"own[{call.__name__!r}]()" for call in calls)
-    assert run_python(script + "\nprint('done')") == ["done"]
+    assert run_python(script + "\nprint('done')", seconds=180) == ["done"]
 
 
 @pytest.mark.parametrize("length", [105, 2000])

@@ -60,7 +60,7 @@ def _strongest_forest(count: int, edges: Ints, couplings: Array) -> Ints:
     order = np.argsort(-np.abs(couplings), kind="stable")[: np.count_nonzero(couplings)]
     ranks = lightest_of_parallel(count, edges[order], np.arange(len(order)))[0]
     matrix = csr_array((ranks + 1.0, tuple(edges[order[ranks]].T.astype(np.int32))), (count, count))
-    return order[csgraph.minimum_spanning_tree(matrix).data.astype(np.int64) - 1]
+    return np.asarray(order[csgraph.minimum_spanning_tree(matrix).data.astype(np.int64) - 1])
 
 
 def good_state(edges: Ints, couplings: Array, fields: Array) -> State:
