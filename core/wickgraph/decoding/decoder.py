@@ -17,6 +17,7 @@ from wickgraph.decoding.hosts import DecodingHost, InThisProcess
 from wickgraph.decoding.learning import DecoderFit
 from wickgraph.decoding.likelihood import Likelihood
 from wickgraph.decoding.reading import read_priors, read_shots, unpacked_shots
+from wickgraph.inputs.labels import by_number
 from wickgraph.inputs.types import MatrixLike, NumbersLike
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
@@ -222,8 +223,10 @@ class Decoder:
             from wickgraph.autodiff.jax_framework import JAX
 
             framework = JAX
-        count, own = len(self._model.probabilities), self.probabilities if probabilities is None else probabilities
-        rows, events = framework.rows(own, count, "one probability for each error"), framework.array(shots)
+        count = len(self._model.probabilities)
+        own = self.probabilities if probabilities is None else by_number("error", count, probabilities, "probabilities")
+        rows = framework.rows(own, count, "one probability for each error")
+        events = framework.array(by_number("detector", self.detector_count, shots, "shots"))
         require_width(events.shape, self.detector_count, "a 0 or 1 for each detector", "shots")
         return framework.together(  # type: ignore[no-any-return]
             lambda priors, given: framework.checked(self._likelihood, Operands.of(priors, given=given))[0],

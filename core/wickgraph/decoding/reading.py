@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from wickgraph.inputs.labels import by_number
 from wickgraph.inputs.numbers import read_rows, require_unmasked
 from wickgraph.runtime.arrays import Array, as_array
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -30,7 +31,7 @@ def unpacked_shots(shots: Any, detector_count: int) -> Array:
 def read_shots(shots: Any, detector_count: int) -> Array:
     """[shot, detector] of bool."""
     require_unmasked(shots, "shots")
-    array = as_array(shots)
+    array = as_array(by_number("detector", detector_count, shots, "shots"))
     array = array.reshape(0, detector_count) if array.shape == (0,) else array
     if array.ndim != 2 or array.shape[1] != detector_count:
         raise WickgraphError(
@@ -51,9 +52,8 @@ def read_priors(probabilities: Any, shot_count: int, error_count: int) -> Array 
     """[shot or 1, error], or None."""
     if probabilities is None:
         return None
-    priors = read_rows(
-        probabilities, error_count, "one for each error, as in decoder.probabilities", "probabilities"
-    ).floats
+    ordered = by_number("error", error_count, probabilities, "probabilities")
+    priors = read_rows(ordered, error_count, "one for each error, as in decoder.probabilities", "probabilities").floats
     if len(priors) not in (1, shot_count) or np.iscomplexobj(priors):
         message = f"probabilities: got {len(priors)} rows for {shot_count} shots. Give one real row, or one for each."
         raise WickgraphError("invalid_probabilities", message)

@@ -11,7 +11,7 @@ import numpy as np
 from wickgraph.formats.edge_list import read_edge_table
 from wickgraph.formats.expansion import require_edges
 from wickgraph.formats.instance import Instance, Options, bad_file
-from wickgraph.formats.quadratic import Exponent
+from wickgraph.formats.quadratic import OF_BITS, Exponent
 from wickgraph.formats.text import content_lines, read_table
 from wickgraph.runtime.errors import brief
 from wickgraph.topology.graph import Graph
@@ -38,7 +38,7 @@ def from_biases(model: Instance, vartype: Any, offset: float, name: str) -> Inst
         if is_binary:  # x = (1 + s) / 2
             for terms in (exponent.field_terms[first], exponent.field_terms[second], exponent.constants):
                 terms.append(-bias / 4)
-    return exponent.instance(name, _CONVENTION + ", with x = (1 + s) / 2" * is_binary, model.notes)
+    return exponent.instance(name, _CONVENTION + OF_BITS * is_binary, model.notes)
 
 
 def read_coo(text: str, options: Options, notes: list[str]) -> list[Instance]:

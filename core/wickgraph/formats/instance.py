@@ -42,6 +42,7 @@ class Options:
     format: str | None = None  # if the caller has said which
     weight_attribute: str | None = None
     evidence: str | None = None  # the text of a UAI evidence file
+    evidence_place: str = "evidence"  # what its errors call it
 
 
 def bad_file(place: int | str, message: str, code: str = "invalid_file") -> WickgraphError:

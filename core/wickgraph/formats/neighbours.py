@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 from wickgraph.formats.instance import Instance, Options, bad_file, two_readings
 from wickgraph.formats.planar_code import embedded_graph
 from wickgraph.formats.text import PLAIN, Table, content_lines, read_table
+from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.graph import Graph
 from wickgraph.topology.sources import from_neighbours
 
 LINE = re.compile(r"\s*+([^\s:,;()\[\]{}]++)\s*+:\s*+\[?([^:()\[\]{}]*+)\]?[\s,;]*+")
 _NETWORKX_HEADER = re.compile(r"#.*\n# GMT ")
+_CONNECTION_TABLE = "connection table"
 PLANTRI = re.compile(r"\s*([0-9]{1,3}) ([a-z]+(?:,[a-z]+)+)\s*")
 
 
-def _label(word: str) -> Hashable:
+def label_of_word(word: str) -> Hashable:
     return word if (whole := PLAIN.whole(word)) is None else whole
 
 
@@ -53,7 +55,7 @@ def _connection_tables(rows: list[list[Any]]) -> Iterator[Lists]:
         }
         for start, neighbours in readings.items():
             if neighbours and all(other in vertices for around in neighbours.values() for other in around):
-                yield Lists(f"connection table, in which a vertex's line starts with {start}", neighbours)
+                yield Lists(f"{_CONNECTION_TABLE}, in which a vertex's line starts with {start}", neighbours)
 
 
 def _adjacency_list(rows: list[list[Hashable]], is_asked_for: bool) -> Lists | None:
@@ -78,7 +80,7 @@ def lists_in(table: Table, text: str, options: Options) -> Lists | None:
     has_count = len(table.rows[0].cells) == 1 and table.whole(table.rows[0].cells[0]) == len(table.rows) - 1
     if not (has_count or len({row.cells[0] for row in table.rows}) == len(table.rows)):
         return None
-    rows = [list(map(_label, row.cells)) for row in table.rows]
+    rows = [list(map(label_of_word, row.cells)) for row in table.rows]
     if any(isinstance(cell, str) and (not cell or table.is_number(cell)) for row in rows for cell in row):
         return None
     tables = list(_connection_tables(rows[1:])) if has_count and not _NETWORKX_HEADER.match(text) else []
@@ -93,9 +95,29 @@ def lists_in(table: Table, text: str, options: Options) -> Lists | None:
     return tables[0] if tables else _adjacency_list(rows, is_asked_for)
 
 
+def several_tables(table: Table, options: Options, notes: list[str]) -> list[Instance]:
+    """Give the graphs of two or more connection tables that follow each other, or none if the lines do not fit."""
+    found: list[Lists] = []
+    start = 0
+    while start < len(table.rows):
+        checkpoint()
+        cells = table.rows[start].cells
+        count = table.whole(cells[0]) if len(cells) == 1 else None
+        if not count or count < 0 or start + count >= len(table.rows) - (start == 0):
+            return []
+        lists = lists_in(table._replace(rows=table.rows[start : start + count + 1]), "", options)
+        if lists is None or not lists.name.startswith(_CONNECTION_TABLE):
+            return []
+        found.append(lists)
+        start += count + 1
+    return [lists.instance(notes.copy()) for lists in found]
+
+
 def read_neighbours(text: str, options: Options, notes: list[str]) -> list[Instance]:
     if not any(LINE.fullmatch(line) for _, line in content_lines(text)[:2]):
-        if (lists := lists_in(table := read_table(content_lines(text)), text, options)) is None:
+        if instances := several_tables(table := read_table(content_lines(text)), options, notes):
+            return instances
+        if (lists := lists_in(table, text, options)) is None:
             raise bad_file(
                 table.rows[0].line,
                 "expected one line 'vertex neighbour ...' for each vertex, without weights. Correct the file.",
@@ -107,9 +129,9 @@ def read_neighbours(text: str, options: Options, notes: list[str]) -> list[Insta
         words = re.findall(r"[^\s,;]+", found[2]) if found else []
         if found is None or any(PLAIN.is_number(word) and PLAIN.whole(word) is None for word in words):
             raise bad_file(number, "expected 'vertex: neighbour neighbour ...', without weights. Correct the line.")
-        if _label(found[1]) in neighbours:
+        if label_of_word(found[1]) in neighbours:
             raise bad_file(number, f"vertex {found[1]} already has a line. Join the two.")
-        neighbours[_label(found[1])] = list(map(_label, words))
+        neighbours[label_of_word(found[1])] = list(map(label_of_word, words))
     return [Instance(Graph(from_neighbours(neighbours)), "lists of neighbours", notes=notes)]
 
 

@@ -9,6 +9,14 @@ from wickgraph.topology.graph import Graph
 from wickgraph.topology.sources import EdgeSource
 
 _ROUNDING = 8 * 2.0**-52
+OF_BITS = ", with x = (1 + s) / 2"  # how a convention ends if the file's variables are 0 or 1
+
+
+def spins_of_states(instance: Instance) -> tuple[int, int] | None:
+    """Give the spins that a file's states 0 and 1 became, or None if it speaks of spins itself."""
+    if instance.format == "UAI":
+        return 1, -1
+    return (-1, 1) if instance.convention.endswith(OF_BITS) else None
 
 
 class Exponent:

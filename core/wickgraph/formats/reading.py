@@ -2,7 +2,9 @@
 
 import os
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Literal, TypeAlias
@@ -10,9 +12,11 @@ from typing import IO, Any, Literal, TypeAlias
 from wickgraph.formats import (
     dimacs,
     dimod,
+    gal,
     gml,
     graph6,
     matrix,
+    metis,
     neighbours,
     numpy_files,
     packing,
@@ -44,10 +48,12 @@ _TEXT_READERS: dict[str, Callable[[str, Options, list[str]], list[Instance]]] = 
     "coo": dimod.read_coo,
     "coo-binary": dimod.read_coo,
     "dimacs": dimacs.read_dimacs,
+    "gal": gal.read_gal,
     "gml": gml.read_gml,
     "graph6": graph6.read_graph6,
     "json": read_json,
     "matrix-market": matrix.read_matrix_market,
+    "metis": metis.read_metis,
     "plantri": neighbours.read_plantri_ascii,
     "uai": read_uai,
     "xml": read_xml,
@@ -82,7 +88,19 @@ def _name_of(source: Source) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else str(getattr(source, "name", "file"))
 
 
-def _format_of(text: str, file_name: str) -> str:
+@contextmanager
+def naming(source: Source) -> Iterator[None]:
+    """Put a file's name before each refusal of its content."""
+    try:
+        yield
+    except WickgraphError as error:
+        name = _name_of(source)
+        if name != "file" and not str(error).startswith(name):
+            error.args = (f"{name}, {error}",)
+        raise
+
+
+def _format_of(text: str, file_name: str, options: Options) -> str:
     start = text if len(text) <= _START else text[: text.rfind("\n", 0, _START) + 1 or _START]
     number, first = next(((number, line.strip()) for number, line in content_lines(start)), (1, ""))
     is_one_word_a_line = not re.search(r"^[^#\n]*\S[ \t,;]{1,99}\S", start, re.MULTILINE)
@@ -100,6 +118,11 @@ def _format_of(text: str, file_name: str) -> str:
     }
     if found := next((name for name, sign in signs.items() if sign), None):
         return found
+    if first.lstrip('"')[:1].isdecimal() and options.header is None and options.both_directions is None:
+        require_room_for_text(text, is_markup=False)
+        for name, fits in (("gal", gal.is_gal), ("metis", metis.is_metis)):
+            if re.search(rf"\.{name}{packing.SUFFIX}", file_name, re.IGNORECASE) or fits(text, first):
+                return name
     for name, sign in _OTHERS.items():
         if sign.match(first):
             raise bad_file(
@@ -140,10 +163,10 @@ def _read_binary(data: bytes, options: Options, notes: list[str]) -> list[Instan
 
 def _read_text(data: bytes, file_name: str, options: Options, notes: list[str]) -> list[Instance]:
     require_memory(_BYTES_TO_DECODE_A_BYTE * len(data), "Reading this file")
-    text = decode(data, notes)
+    text = _with_one_spelling(decode(data, notes), notes)
     if len(text) <= _START and not content_lines(text):
         raise bad_file("file", "it holds no data. Give at least one line that is not a comment.")
-    format = options.format or _format_of(text, file_name)
+    format = options.format or _format_of(text, file_name, options)
     if format == "graph6":
         graph6.require_room_for_codes(text)
     elif format == "plantri":
@@ -153,13 +176,27 @@ def _read_text(data: bytes, file_name: str, options: Options, notes: list[str]) 
     return _stoppably(_TEXT_READERS[format], len(text), text, options, notes)
 
 
-def _with_note_of_case(instance: Instance) -> Instance:
-    first_spelling: dict[str, str] = {}
-    for label in instance.graph.vertices:
-        if isinstance(label, str) and (other := first_spelling.setdefault(label.casefold(), label)) != label:
-            note = f"Labels such as {brief(other)} and {brief(label)} differ only in letter case, and are two vertices."
-            return replace(instance, notes=[*instance.notes, note])
+def _with_notes_of_spelling(instance: Instance) -> Instance:
+    labels = [label for label in instance.graph.vertices if isinstance(label, str)]
+    for difference, plain in (("letter case", str.casefold), ("how an accent is encoded", _composed)):
+        first_spelling: dict[str, str] = {}
+        if other := next((each for each in labels if first_spelling.setdefault(plain(each), each) != each), None):
+            pair = f"{brief(first_spelling[plain(other)])} and {brief(other)}"
+            note = f"Labels such as {pair} differ only in {difference}, and are two vertices."
+            instance = replace(instance, notes=[*instance.notes, note])
     return instance
+
+
+def _composed(text: str) -> str:
+    return unicodedata.normalize("NFC", text)
+
+
+def _with_one_spelling(text: str, notes: list[str]) -> str:
+    """An accent may be part of its letter or follow it. A file that has both ways gets the first throughout."""
+    if text.isascii() or unicodedata.is_normalized("NFC", text) or unicodedata.is_normalized("NFD", text):
+        return text
+    notes.append("Accents are encoded in two ways. They were all composed, so that a label is one vertex.")
+    return _composed(text)
 
 
 def _note_of_unused_evidence(source: Source) -> list[str]:
@@ -168,6 +205,16 @@ def _note_of_unused_evidence(source: Source) -> list[str]:
     whole = re.sub(packing.SUFFIX, "", os.fspath(source))
     beside = [name for stem in (whole, os.path.splitext(whole)[0]) if os.path.isfile(name := f"{stem}.evid")]
     return [f"{name} lies beside the model, and was not used. Give it with --evidence." for name in beside[:1]]
+
+
+def _instances(source: Source, options: Options) -> list[Instance]:
+    try:
+        data = content_of(source)
+        return _read_binary(data, options, []) or _read_text(data, _name_of(source), options, [])
+    except (RecursionError, OverflowError) as error:
+        raise bad_file(
+            "file", f"it is nested too deeply or holds a number beyond float64 ({error}). Simplify it."
+        ) from None
 
 
 @isolated
@@ -201,17 +248,16 @@ def read(
     """
     if format not in (None, *FORMATS):
         raise bad_file("format", f"{brief(format)} is unknown. Choose from {', '.join(FORMATS)}.")
-    observed = None if evidence is None else decode(content_of(evidence), [])
-    options = Options(both_directions, header, loops_are_fields, format, weight_attribute, observed)
-    try:
-        data = content_of(source)
-        instances = _read_binary(data, options, []) or _read_text(data, _name_of(source), options, [])
-    except (RecursionError, OverflowError) as error:
-        raise bad_file(
-            "file", f"it is nested too deeply or holds a number beyond float64 ({error}). Simplify it."
-        ) from None
+    options = Options(both_directions, header, loops_are_fields, format, weight_attribute)
+    if evidence is not None:
+        with naming(evidence):
+            observed = decode(content_of(evidence), [])
+        place = "evidence" if _name_of(evidence) == "file" else f"evidence {_name_of(evidence)}"
+        options = replace(options, evidence=observed, evidence_place=place)
+    with naming(source):
+        instances = _instances(source, options)
     if instances[0].format == "UAI" and evidence is None:
         instances[0].notes.extend(_note_of_unused_evidence(source))
     elif instances[0].format != "UAI" and evidence is not None:
         raise bad_file("evidence", f"it is for UAI models, and this file is {instances[0].format}. Leave it out.")
-    return list(map(_with_note_of_case, instances))
+    return list(map(_with_notes_of_spelling, instances))

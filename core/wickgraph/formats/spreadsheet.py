@@ -86,7 +86,13 @@ def require_room_for_workbook(data: bytes) -> int:
     return size
 
 
-def sheets_of(data: bytes) -> dict[str, Table]:
+def _padded(rows: list[Row]) -> list[Row]:
+    width = max((len(row.cells) for row in rows), default=0)
+    require_memory(8 * width * len(rows), "Reading this workbook")
+    return [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
+
+
+def sheets_of(data: bytes, has_gaps: bool = False) -> dict[str, Table]:
     """Those that are not empty."""
     import openpyxl
 
@@ -101,4 +107,6 @@ def sheets_of(data: bytes) -> dict[str, Table]:
         raise bad_file("file", f"the workbook is damaged ({error!r}). Save it again.") from None
     if not any(sheets.values()):
         raise bad_file("file", "all its sheets are empty. Give at least one row of data.")
-    return {title: table_of(rows, ",") for title, rows in sheets.items() if rows}
+    if has_gaps:
+        sheets = {title: _padded(rows) for title, rows in sheets.items()}
+    return {title: table_of(rows, ",", has_gaps) for title, rows in sheets.items() if rows}

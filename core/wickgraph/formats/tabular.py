@@ -4,7 +4,7 @@ from wickgraph.formats.edge_list import read_edge_table
 from wickgraph.formats.instance import Instance, Options, two_readings
 from wickgraph.formats.long_edge_list import read_long_edge_list
 from wickgraph.formats.matrix import read_matrix_table, square_part
-from wickgraph.formats.neighbours import Lists, lists_in
+from wickgraph.formats.neighbours import Lists, lists_in, several_tables
 from wickgraph.formats.text import Table, content_lines, read_table
 from wickgraph.runtime.errors import WickgraphError
 
@@ -65,6 +65,8 @@ def read_delimited(text: str, options: Options, notes: list[str]) -> list[Instan
         return [instance]
     table = read_table(content_lines(text))
     is_open = options.format is None and options.header is None and options.both_directions is None
+    if is_open and (instances := several_tables(table, options, notes)):
+        return instances
     if is_open and (lists := lists_in(table, text, options)):
         return [_lists_or_cells(table, lists, options, notes)]
     return [read_cells(table, options, notes)]

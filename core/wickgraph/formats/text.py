@@ -169,10 +169,11 @@ def _delimiter(lines: list[str]) -> str | None:
     return None
 
 
-def _cells(line: int, text: str, delimiter: str | None) -> list[str]:
+def _cells(line: int, text: str, delimiter: str | None, has_gaps: bool) -> list[str]:
     if line % _LINES_AT_ONCE == 0:
         checkpoint()
-    if delimiter in (None, "\t") and '"' not in text and (delimiter is None or not re.search(r"[^\W\dEeDd]", text)):
+    is_spaced = delimiter is None or (delimiter == "\t" and not has_gaps and not re.search(r"[^\W\dEeDd]", text))
+    if is_spaced and '"' not in text:
         return text.split()
     try:
         cells = next(
@@ -185,7 +186,7 @@ def _cells(line: int, text: str, delimiter: str | None) -> list[str]:
     except csv.Error as error:
         raise bad_file(line, f"{error}. Check its quotes and delimiters.") from None
     cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
+    while cells and not (cells[-1] or has_gaps):
         cells.pop()
     return cells
 
@@ -194,6 +195,17 @@ def word_rows(text: str, comment: str = "") -> list[Row]:
     """For formats whose lines are words, and whose comments may start with a word of their own."""
     rows = (Row(number, re.split(r"[\s;]+", line.strip(' \t;"'))) for number, line in content_lines(text))
     return [row for row in rows if row.cells[0].lower() != comment]
+
+
+def words_of(line: str) -> list[str]:
+    return re.findall(r'[^\s,;"]+', line.partition("#")[0])
+
+
+def rows_with_blanks(text: str) -> list[Row]:
+    """For formats in which an empty line counts, since it lists no neighbours. They start at their first word."""
+    lines = enumerate(stoppably(text.split("\n")), 1)
+    rows = [Row(number, words_of(line)) for number, line in lines if not _COMMENT.match(line)]
+    return rows[next((place for place, row in enumerate(rows) if row.cells), 0) :] or [Row(1, [])]
 
 
 def _has_decimal_commas(rows: list[Row], delimiter: str | None) -> bool:
@@ -226,19 +238,21 @@ def _has_decimal_commas(rows: list[Row], delimiter: str | None) -> bool:
     return bool(votes[True] or (unclear and not votes[False]))
 
 
-def read_table(lines: list[tuple[int, str]]) -> Table:
+def read_table(lines: list[tuple[int, str]], has_gaps: bool = False) -> Table:
+    """Split lines into cells. With `has_gaps`, an empty cell counts wherever it stands."""
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1], re.IGNORECASE) if lines else None
     lines = lines[bool(declared) :]
     if not lines:
         raise bad_file("file", "it holds no data. Give at least one line that is not a comment.")
     delimiter = declared[1] if declared else _delimiter([line for _, line in lines])
-    return table_of([Row(number, _cells(number, line, delimiter)) for number, line in lines], delimiter)
+    rows = [Row(number, _cells(number, line, delimiter, has_gaps)) for number, line in lines]
+    return table_of(rows, delimiter, has_gaps)
 
 
-def table_of(rows: list[Row], delimiter: str | None) -> Table:
+def table_of(rows: list[Row], delimiter: str | None, has_gaps: bool = False) -> Table:
     rows = [row for row in rows if row.cells]
     if not rows:
         raise bad_file("file", "all its cells are empty. Give at least one line of data.")
-    if min(next((place for place, cell in enumerate(row.cells) if cell), 0) for row in rows) > 0:  # a margin in a sheet
+    if not (has_gaps or any(row.cells[0] for row in rows)):  # a margin in a sheet
         rows = [Row(row.line, row.cells[1:]) for row in rows]
     return Table(rows, _has_decimal_commas(rows, delimiter), delimiter)

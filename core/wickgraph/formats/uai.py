@@ -77,7 +77,7 @@ def _read_factors(text: str) -> tuple[int, list[_Factor]]:
     return count, factors
 
 
-def _read_evidence(text: str, count: int) -> dict[int, int]:
+def _read_evidence(text: str, place: str, count: int) -> dict[int, int]:
     """A number of variables, and a variable and its state for each. Older files first count such sets."""
     words, states = _Words(text), dict[int, int]()
     try:
@@ -90,7 +90,7 @@ def _read_evidence(text: str, count: int) -> dict[int, int]:
         if words.words:
             raise bad_file(words.words[-1][0], f"{len(words.words)} words follow the last state. Check the count.")
     except WickgraphError as error:
-        raise bad_file("evidence", str(error)) from None
+        raise bad_file(place, str(error)) from None
     return states
 
 
@@ -149,7 +149,7 @@ def _as_tables(variables: list[int], factors: list[_Factor], notes: list[str]) -
 
 def read_uai(text: str, options: Options, notes: list[str]) -> list[Instance]:
     count, factors = _read_factors(text)
-    observed = {} if options.evidence is None else _read_evidence(options.evidence, count)
+    observed = {} if options.evidence is None else _read_evidence(options.evidence, options.evidence_place, count)
     factors = [factor.given(observed) for factor in factors]
     forced = _forced_states(factors)
     factors = [factor.given(forced) for factor in factors]

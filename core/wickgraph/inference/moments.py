@@ -60,10 +60,14 @@ class Terms(Axis):
         return WickgraphError("invalid_data", message)
 
 
+def terms_of(graph: Graph, field_spins: tuple[int, ...]) -> Axis:
+    return Terms(graph, field_spins) if field_spins else edges_of(graph)
+
+
 def read_moments(graph: Graph, moments: Any, lowest: int, field_spins: tuple[int, ...] = ()) -> Array:
     """Read the mean of each edge's statistic, and then of each spin that has a field."""
     layout = "one mean for each edge" + ", and then one for each spin with a field" * bool(field_spins)
-    ordered = in_order(Terms(graph, field_spins) if field_spins else edges_of(graph), moments, "moments")
+    ordered = in_order(terms_of(graph, field_spins), moments, "moments")
     means = read_real_row(ordered, graph.edge_count + len(field_spins), layout, "moments")
     require_none((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
     return np.asarray(means.clip(lowest, 1))

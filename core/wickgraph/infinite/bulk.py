@@ -9,6 +9,7 @@ import numpy as np
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.infinite.bloch import SIZE_IN_THIS_PROCESS, kac_ward, kasteleyn
 from wickgraph.infinite.means import Means, half_means
+from wickgraph.inputs.labels import by_number
 from wickgraph.inputs.numbers import common_length, read_numbers, read_rows, require_floats
 from wickgraph.inputs.types import NumbersLike
 from wickgraph.models.ising.beliefs import log_2cosh
@@ -37,6 +38,7 @@ class Bulk(Tabular):
 
 
 def read_bond_rows(cell: Cell, weights: Any, name: str = "weights") -> Array:
+    weights = by_number("bond", len(cell.bonds), weights, name)
     if read_numbers(weights, name).floats.ndim == 0:
         weights = [weights] * len(cell.bonds)
     rows = require_floats(read_rows(weights, len(cell.bonds), "one for each bond of the cell", name), name).floats

@@ -156,6 +156,26 @@ class Edges(Axis):
         )
 
 
+class Numbered(Axis):
+    """Things that have only their numbers from 0, such as a code's errors. A label is 3, "error 3" or "E3"."""
+
+    def __init__(self, item: str, count: int) -> None:
+        self.item = item
+        self.count = count
+
+    def find(self, labels: Sequence[Any]) -> list[int | None]:
+        pattern = re.compile(rf"(?:{self.item} ?|{self.item[0]})?([0-9]{{1,18}})", re.IGNORECASE)
+        found = (pattern.fullmatch(as_text(label)) for label in labels)
+        return [int(number[1]) if number and int(number[1]) < self.count else None for number in found]
+
+    def label(self, place: int) -> Any:
+        return place
+
+    def unknown(self, label: Any, name: str) -> WickgraphError:
+        message = f"{name}: {brief(label)} names no {self.item}. Use the numbers from 0 to {self.count - 1}."
+        return WickgraphError("invalid_weights", message)
+
+
 def is_one_number(values: Any) -> bool:
     if isinstance(values, str):
         with suppress(WickgraphError):
@@ -252,6 +272,27 @@ def is_list_of_labelled(values: Any) -> bool:
     return type(values) in (list, tuple) and len(values) > 0 and hasattr(values[0], "items")
 
 
+def _has_row_numbers(axis: Axis, index: Any, name: str) -> bool:
+    """Say whether a Series is a column of some table, whose row numbers say nothing of the axis."""
+    if isinstance(axis, Vertices) or index.dtype.kind not in "iu":
+        return False
+    if not np.array_equal(np.sort(index), np.arange(axis.count)):
+        return True
+    if isinstance(axis, Edges) and not index.is_monotonic_increasing:  # a sorted table of edges, which made the graph
+        warnings.warn(
+            f"{name}: this Series was read by place, since its index may number the rows of a table. If it numbers "
+            "the graph's edges, give .to_dict(); if not, .to_numpy().",
+            stacklevel=2,
+        )
+    return isinstance(axis, Edges)
+
+
+def by_number(item: str, count: int, values: Any, name: str) -> Any:
+    """Put the columns of a DataFrame or the like in order, where only numbers can name them."""
+    has_labels = hasattr(values, "iloc") or isinstance(values, Mapping) or is_list_of_labelled(values)
+    return in_order(Numbered(item, count), values, name) if has_labels else values
+
+
 def in_order(axis: Axis, values: Any, name: str, filler: Any = ...) -> Any:
     """Put numbers in the order of the axis, if they have labels. One number stands for all."""
     if isinstance(values, np.ndarray) and values.ndim:
@@ -262,7 +303,7 @@ def in_order(axis: Axis, values: Any, name: str, filler: Any = ...) -> Any:
         return [np.asarray(in_order(axis, row, name, filler), object).tolist() for row in values]
     if (table := labelled_of(values, name)) is None:
         return values
-    if axis.item == "edge" and hasattr(values, "iloc") and values.ndim == 1 and values.index.dtype.kind in "iu":
-        return table.cells  # it is a column of a table of edges, whose row numbers say nothing of the graph's order
+    if hasattr(values, "iloc") and values.ndim == 1 and _has_row_numbers(axis, values.index, name):
+        return table.cells
     cells = cells_in_order(axis, table, name, filler)
     return cells.tolist() if cells.dtype == object else cells

@@ -135,13 +135,13 @@ class States(NamedTuple):
     counts: Array | None = None  # [...] how often each was seen
 
 
+def is_about_counts(label: Any) -> bool:
+    return as_text(label).lower() in _COUNTS + _BESIDE_COUNTS
+
+
 def _without_counts(space: StateSpace, table: Labelled) -> tuple[Labelled, Array | None]:
     labels = table.labels or []
-    others = {
-        as_text(label).lower(): n
-        for n, label in enumerate(labels)
-        if as_text(label).lower() in _COUNTS + _BESIDE_COUNTS
-    }
+    others = {as_text(label).lower(): n for n, label in enumerate(labels) if is_about_counts(label)}
     others = {name: column for name, column in others.items() if space.axis.find([labels[column]]) == [None]}
     if (counted := next((others[name] for name in _COUNTS if name in others), None)) is None:
         return table, None

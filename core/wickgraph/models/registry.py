@@ -1,12 +1,15 @@
 """The models by name. The service, its client and the command line offer whatever is listed here."""
 
+from wickgraph.inputs.states import StateSpace
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.ice import Ice
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.model import Model
+from wickgraph.models.solver import StateSolver
 from wickgraph.models.tables.model import Tables
 from wickgraph.models.wick import Wick
 from wickgraph.models.x_matching import XMatching
+from wickgraph.topology.graph import Graph
 
 MODELS: dict[str, type[Model]] = {
     model.__solver__.name: model for model in (Wick, Ising, Dimer, Ice, XMatching, Tables)
@@ -16,3 +19,9 @@ MODELS: dict[str, type[Model]] = {
 def models_offering(name: str) -> tuple[str, ...]:
     """Give the names of the models that have an output, an argument or an operation."""
     return tuple(each for each, model in MODELS.items() if name in model.__solver__.offers)
+
+
+def state_space(model: str, graph: Graph) -> StateSpace | None:
+    """Say how the states of the model of this name are written, if it has any."""
+    kind = MODELS[model].__solver__
+    return kind(graph).space if issubclass(kind, StateSolver) else None

@@ -11,7 +11,7 @@ from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, Demand
 from wickgraph.autodiff.row_function import CallRows, RowFunction
-from wickgraph.inputs.labels import Edges, in_order, is_one_number
+from wickgraph.inputs.labels import Edges, by_number, in_order, is_one_number
 from wickgraph.inputs.numbers import Weights, read_rows
 from wickgraph.inputs.states import StateSpace, given_rows
 from wickgraph.models.asking import COMMON, OF_STATES, OPERATIONS, OUTPUTS, Question
@@ -89,7 +89,9 @@ class Solver(ABC, Generic[PartT]):
 
     def in_order(self, weights: Any) -> Any:
         """Put weights that come by label in the order of a row, or give the default ones for None."""
-        return [] if weights is None and self.weight_count == 0 else weights
+        if weights is None and self.weight_count == 0:
+            return []
+        return by_number("weight", self.weight_count, weights, "weights")
 
     def read(self, weights: Any) -> Weights:
         return read_rows(self.in_order(weights), self.weight_count, self.layout, may_mask=self.may_mask)
@@ -174,7 +176,7 @@ class StateSolver(Solver[StatePartT]):
             return weights
         if isinstance(weights, str) and not is_one_number(weights):
             return edge_attribute(self.graph, weights)
-        return in_order(self.edges, super().in_order(weights), "weights")
+        return super().in_order(None) if weights is None else in_order(self.edges, weights, "weights")
 
     @cached_property
     def edges(self) -> Edges:

@@ -128,6 +128,8 @@ def rows_in(framework: Framework, solver: Solver[Part], weights: Any) -> Any:
             weights = by_label(framework, solver.edges, weights, "weights")
         elif not is_array and (is_list_of_labelled(weights) or not isinstance(weights, list | tuple)):
             weights = read_numbers(solver.in_order(weights), "weights", solver.may_mask).floats
+    elif hasattr(weights, "iloc"):
+        weights = read_numbers(solver.in_order(weights), "weights").floats
     return framework.rows(weights, solver.weight_count, solver.layout)
 
 

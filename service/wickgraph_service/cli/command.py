@@ -1,7 +1,6 @@
 """What a command declares, and the options and request fields that several commands share."""
 
 import math
-import os
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.tooling import AS_WRITTEN
+from wickgraph.tooling import AS_WRITTEN, edges_of, rows_from, state_space
+from wickgraph_service.cli.evidence import evidence_of
 from wickgraph_service.cli.output import Rows
 from wickgraph_service.operations.operation import Operation
 from wickgraph_service.wire.json_text import Content, plain_numbers
@@ -88,23 +88,6 @@ def accuracy_of(arguments: Namespace) -> Content:
     return {"tolerance": arguments.tolerance, "atol": arguments.atol}
 
 
-def evidence_of(arguments: Namespace) -> Any:
-    if (text := getattr(arguments, "given", None)) is None:
-        return None
-    if "=" not in text or os.path.exists(text):
-        if len(rows := wg.read_weights(text)) != 1:
-            raise wg.WickgraphError("invalid_evidence", f"--given: {text} has {len(rows)} rows. Give one.")
-        return rows[0].astype(float)
-    given: dict[str, int] = {}
-    for part in text.split(","):
-        name, _, value = (each.strip() for each in part.rpartition("="))
-        if value not in ("+1", "1", "-1", "0") or given.setdefault(name, int(value)) != int(value):
-            raise wg.WickgraphError(
-                "invalid_evidence", f"--given: {part!r} cannot be used. Give each once, as in 3=-1."
-            )
-    return given
-
-
 def row_count(model: Content) -> int:
     """Of the weights that `model_fields` gave."""
     weights = model["weights"]
@@ -153,7 +136,8 @@ def betas_of(arguments: Namespace) -> list[float] | None:
 def model_fields(arguments: Namespace, instance: wg.Instance) -> Content:
     weights: Any = plain_numbers(instance.weights)
     if arguments.weights is not None:
-        rows = wg.read_weights(arguments.weights)
+        is_by_edge = state_space(arguments.model, instance.graph) is not None
+        rows = rows_from(arguments.weights, edges_of(instance.graph) if is_by_edge else None)
         rows = -rows if arguments.negate else rows
         weights = rows if rows.dtype == float else [plain_numbers(row) for row in rows.tolist()]
     elif arguments.model == instance.model:
@@ -171,6 +155,6 @@ def model_fields(arguments: Namespace, instance: wg.Instance) -> Content:
         weights = [1] * instance.graph.edge_count
     return {"model": arguments.model, "weights": weights, "fields": instance.fields} | {
         name: value
-        for name, value in (("given", evidence_of(arguments)), ("method", getattr(arguments, "method", None)))
+        for name, value in (("given", evidence_of(arguments, instance)), ("method", getattr(arguments, "method", None)))
         if value is not None
     }

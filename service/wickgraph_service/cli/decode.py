@@ -13,9 +13,12 @@ from wickgraph.hosting import Array, brief
 from wickgraph.tooling import (
     DECODING_METHODS,
     SHOT_FORMATS,
+    Numbered,
+    naming,
     read_observable_file,
     read_priors,
     read_shot_file,
+    rows_from,
     shot_format_of,
     text_of_dem,
 )
@@ -108,8 +111,10 @@ def _decode(arguments: Namespace, decoder: wg.Decoder, shots: Array, attempt: Ba
     decoder = _fitted(decoder, shots, arguments.fit) if arguments.fit else decoder
     methods = {"predictions": decoder.decode_batch}
     methods |= {name: getattr(decoder, name) for name in _FURTHER_OUTPUTS if getattr(arguments, name)}
-    rows = arguments.probabilities and wg.read_weights(arguments.probabilities)
-    priors = read_priors(rows, len(shots), len(decoder.probabilities))
+    priors, errors = None, Numbered("error", len(decoder.probabilities))
+    if arguments.probabilities:
+        with naming(arguments.probabilities):
+            priors = read_priors(rows_from(arguments.probabilities, errors), len(shots), errors.count)
     reply = {name: method(shots[:0]) for name, method in methods.items()}
     for start in range(0, len(shots), size := max(_FEWEST_SHOTS_IN_A_PIECE, -(-len(shots) // _MOST_PIECES))):
         try:

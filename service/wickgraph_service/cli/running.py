@@ -85,12 +85,7 @@ def _read(arguments: Namespace) -> list[wg.Instance]:
     source = sys.stdin.buffer.read() if arguments.file == "-" else arguments.file
     names = ("both_directions", "header", "format", "weight_attribute", "evidence")
     options = {name: getattr(arguments, name) for name in names}
-    try:
-        return wg.read(source, loops_are_fields=arguments.model == "ising", **options)
-    except wg.WickgraphError as error:
-        raise wg.WickgraphError(
-            error.code, str(error) if str(error).startswith(arguments.file) else f"{arguments.file}, {error}"
-        ) from None
+    return wg.read(source, loops_are_fields=arguments.model == "ising", **options)
 
 
 def _negated(arguments: Namespace, instance: wg.Instance) -> wg.Instance:

@@ -3,13 +3,13 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import orjson
 
 import wickgraph as wg
-from wickgraph.tooling import CELL_NAMES
+from wickgraph.remote import as_cell, describe_cell
+from wickgraph.tooling import CELL_NAMES, content_of, decode, naming
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
 from wickgraph_service.cli.command import add_place_and_time, add_temperature, betas_of, sweep
 from wickgraph_service.cli.output import Rows, write_rows
@@ -25,11 +25,12 @@ class _Command(NamedTuple):
 
 def _json_object(path: str, advice: str) -> Content:
     try:
-        document = orjson.loads(
-            sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes().removeprefix(b"\xef\xbb\xbf")
-        )
-    except (OSError, orjson.JSONDecodeError) as error:
-        raise wg.WickgraphError("invalid_file", f"{path}: {getattr(error, 'strerror', error)}. {advice}") from None
+        with naming(path):
+            document = orjson.loads(decode(content_of(sys.stdin.buffer.read() if path == "-" else path), []))
+    except orjson.JSONDecodeError as error:
+        raise wg.WickgraphError("invalid_file", f"{path}: {error}. {advice}") from None
+    except wg.WickgraphError as error:
+        raise wg.WickgraphError(error.code, f"{error} {advice}") from None
     if not isinstance(document, dict):
         raise wg.WickgraphError("invalid_file", f"{path} holds no JSON object. {advice}")
     return document
@@ -44,7 +45,11 @@ def _add_cell(parser: ArgumentParser) -> None:
 
 def _cell(arguments: Namespace) -> Any:
     advice = f"Give a JSON file with sites, bonds and axes, or one of {', '.join(CELL_NAMES)}."
-    return arguments.cell if arguments.cell in CELL_NAMES else _json_object(arguments.cell, advice)
+    if arguments.cell in CELL_NAMES:
+        return arguments.cell
+    document = _json_object(arguments.cell, advice)
+    with naming(arguments.cell):
+        return describe_cell(as_cell(document))
 
 
 def _weights(arguments: Namespace) -> Any:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeV
 import numpy as np
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Discriminator,
     Field,
@@ -33,6 +34,9 @@ Listed = Annotated[list[Item], Field(fail_fast=True)]
 """A list that is checked only up to its first fault."""
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[StrictInt, Field(ge=0, lt=2**63)]
+Whole = Annotated[
+    StrictInt, BeforeValidator(lambda value: int(value) if type(value) is float and value.is_integer() else value)
+]
 
 TRIANGLE = {"edges": [[0, 1], [1, 2], [2, 0]]}
 
@@ -81,9 +85,7 @@ class CellSpec(BaseModel):
     model_config = example(sites=[[0, 0]], bonds=[[0, 0, 0, 1], [0, 0, 1, 0]], axes=[[0, 1], [1, 0]])
 
     sites: Listed[tuple[float, float]] = Field(description="x and y of each.")
-    bonds: Listed[tuple[StrictInt, StrictInt, StrictInt, StrictInt]] = Field(
-        description="From, to, rows on, columns on."
-    )
+    bonds: Listed[tuple[Whole, Whole, Whole, Whole]] = Field(description="From, to, rows on, columns on.")
     axes: Listed[tuple[float, float]] = Field(description="The steps to the next row and the next column.")
 
 

@@ -1,33 +1,19 @@
 """Marginals, evidence, batches and fits from the command line, here and at --url."""
 
-import csv
-import json
-
 import numpy as np
 import pytest
 
 from enumeration import spin_states
 from graphs import grid
-from wickgraph_service.cli import main
 
 COUPLINGS = np.random.default_rng(0).normal(size=(2, 12)) / 2
 
 
-@pytest.fixture(params=["here", "there"])
-def run(request, capsys, tmp_path, monkeypatch):
-    place = ["--url", request.getfixturevalue("server").url] if request.param == "there" else []
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture
+def run(command):
     np.savetxt("grid.txt", np.c_[grid(3).edge_indices, COUPLINGS[0]], ["%d", "%d", "%.17g"])
     np.save("rows.npy", COUPLINGS)
-
-    def run(*arguments, status=0):
-        assert main([*map(str, arguments), *place]) == status
-        printed = capsys.readouterr()
-        if "--csv" in arguments:
-            return list(csv.DictReader(printed.out.splitlines()))
-        return json.loads(printed.out) if "--json" in arguments else printed
-
-    return run
+    return command
 
 
 def column(table, name):

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 import wickgraph as wg
+from wickgraph.tooling import fitted_spins, rows_from, samples_from, spins_of_states, state_space, terms_of
 from wickgraph_service.cli import plots
-from wickgraph_service.cli.command import Command, Runner, add_accuracy, add_given, add_method, evidence_of, number
+from wickgraph_service.cli.command import Command, Runner, add_accuracy, add_given, add_method, number
+from wickgraph_service.cli.evidence import evidence_of
 from wickgraph_service.cli.output import Rows, by_item, scalars
 from wickgraph_service.operations import fit
 from wickgraph_service.wire.json_text import Content
@@ -20,7 +22,9 @@ def _add_options(parser: ArgumentParser) -> None:
     data.add_argument("--moments", metavar="FILE", help=".npy or CSV, a mean for each edge")
     parser.add_argument("--l2", type=number, default=0.0, help="the strength of a penalty on squared weights")
     parser.add_argument("--fields", nargs="?", const=True, metavar="LIST", help="also fit fields: all, or as in 3,7")
-    parser.add_argument("--missing", type=float, metavar="VALUE", help="the number that marks a missing value")
+    parser.add_argument(
+        "--missing", type=float, metavar="VALUE", help="a number that marks a missing value, as NA does"
+    )
     parser.add_argument(
         "--standard-errors", action=BooleanOptionalAction, help="by default they come for up to 1,000 weights"
     )
@@ -29,20 +33,30 @@ def _add_options(parser: ArgumentParser) -> None:
     add_accuracy(parser, "the mismatch of the moments at which the fit ends")
 
 
+def _data(arguments: Namespace, instance: wg.Instance, fields: Any) -> Content:
+    graph = instance.graph
+    if arguments.moments:
+        spins = fitted_spins(graph, fields)
+        terms = terms_of(graph, () if spins is None else tuple(sorted(set(spins.tolist()))))
+        return {"moments": rows_from(arguments.moments, terms).astype(float)}
+    space = state_space(arguments.model, graph)
+    assert space is not None  # only models with states can be fitted
+    samples = samples_from(arguments.samples, space, arguments.missing, (spins_of_states(instance) or (-1, 1))[0])
+    is_missing = samples == space.free
+    return {"samples": np.where(is_missing, np.array(None), samples).tolist() if is_missing.any() else samples}
+
+
 def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     if instance.fields and not arguments.fields:
         raise wg.WickgraphError("invalid_request", "The file has fields. Add --fields, or give the bare graph.")
-    name = "samples" if arguments.samples else "moments"
     fields = arguments.fields
-    data: Any = wg.read_weights(getattr(arguments, name)).astype(float)
-    if arguments.missing is not None:
-        data = np.where(np.isclose(data, arguments.missing, 0, 0, True), np.array(None), data).tolist()
     if isinstance(fields, str):
         fields = [each.strip() for each in fields.split(",")]
     options = {
         each: getattr(arguments, each) for each in ("model", "l2", "method", "standard_errors", "tolerance", "atol")
     }
-    return run("fit", options | {name: data, "fields": fields, "given": evidence_of(arguments)})
+    given = evidence_of(arguments, instance)
+    return run("fit", options | _data(arguments, instance, fields) | {"fields": fields, "given": given})
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
