@@ -3,7 +3,6 @@
 Each family yields whether an answer is right, or None for a refusal. `python tests/sweep_extremes.py N` runs N seeds.
 """
 
-import math
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -15,7 +14,9 @@ import numpy as np
 
 import references as ref
 import wickgraph as wg
-from graphs import K5, glued, grid, mesh, random_multigraph
+from extremes import BITS, Distribution, all_matchings, answered, is_close, mixed, of_spins, small_graph
+from graphs import K5, glued, grid, mesh
+from sweep_derived import bulk, critical_temperatures, distributions, networks, standard_errors
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.handles import surface_embedding
@@ -25,76 +26,7 @@ from wickgraph.models.ising.beyond import Spins
 from wickgraph.models.ising.correlations import Correlation, SpinRows, settle_pairs
 from wickgraph.routes.choice import by_contraction
 
-BITS = 1500  # of the references; then nothing above 1e-300 is lost
 ROWS = 4
-
-
-def mixed(rng, count, huge):
-    """Each row draws from a few of the kinds."""
-    signs, tie = rng.choice([-1.0, 1], count), rng.choice([1, 0.3, 5, 20])
-    kinds = [
-        np.zeros(count),
-        signs * tie,
-        rng.normal(size=count),
-        signs * 10 ** rng.uniform(-300, -5, count),
-        signs * 10 ** rng.uniform(-5, -1, count),
-        signs * 10 ** rng.uniform(1, huge, count),
-    ]
-    return np.choose(rng.choice(rng.choice(len(kinds), rng.integers(1, 5)), count), kinds)
-
-
-def small_graph(rng):
-    while True:
-        torus = wg.Graph.lattice("square", (2, 3), True)
-        graph = [mesh(int(rng.integers(3, 7)), int(rng.integers(8))), grid(2, 3), torus, random_multigraph(rng)][
-            rng.integers(4)
-        ]
-        if graph.edge_count and graph.vertex_count <= 7:
-            return graph
-
-
-def is_close(got, expected, relative=1e-7, floor=1e-289):
-    expected = np.array([float(each) for each in np.ravel(expected)])
-    return bool(np.abs(np.ravel(got) - expected).max() <= relative * np.abs(expected).max() + floor)
-
-
-def answered(work):
-    """A limit may refuse a row, but nothing else may fail."""
-    try:
-        with wg.limits(max_bits=1 << 14):
-            return work()
-    except wg.WickgraphError as error:
-        if error.code not in ("precision_limit", "overflow"):
-            raise
-    return None
-
-
-class Distribution:
-    """Of states, each of which weighs exp(its features . beta x weights). Derivatives of ln Z are cumulants."""
-
-    def __init__(self, features, weights, beta=1):
-        self.features = features.astype(int).astype(object)
-        exponents = self.features @ np.array(ref.rationals(weights)) * Fraction(beta)
-        top = max(exponents)
-        terms = np.array([mpmath.exp(self.number(exponent - top)) for exponent in exponents])
-        self.log_z, self.chances = self.number(top) + mpmath.log(terms.sum()), terms / terms.sum()
-
-    @staticmethod
-    def number(fraction):
-        return mpmath.mpf(fraction.numerator) / fraction.denominator
-
-    def derivative(self, *factors):
-        """The joint cumulant of each feature with at most two functions of the state."""
-        centred = [factor - self.chances @ factor for factor in factors]
-        features = self.features - self.chances @ self.features if factors else self.features
-        return math.prod(centred, start=self.chances) @ features
-
-    def along(self, vector):
-        return self.features @ np.array([mpmath.mpf(each) for each in vector.tolist()])
-
-
-def of_spins(graph, couplings, beta=1):
-    return Distribution(ref.all_spins(graph.vertex_count)[:, graph.edge_indices].prod(axis=2), couplings, beta)
 
 
 def ising(rng):
@@ -180,23 +112,17 @@ def polynomials(rng):
             )
 
 
-def _matchings(graph):
-    subsets = (1 - ref.all_spins(graph.edge_count)) // 2
-    incidence = np.eye(graph.vertex_count, dtype=int)[graph.edge_indices].sum(axis=1)
-    return subsets[(subsets @ incidence == 1).all(axis=1)]
-
-
 def methods(rng):
     """Contraction, small cuts and handles, whichever `method="auto"` would have chosen."""
     is_ising = rng.random() < 0.5
     graph = (
         glued(rng, 3, 2, K5, (2,)) if rng.random() < 0.5 else wg.Graph([(a, b) for a in range(3) for b in range(3, 6)])
     )
-    if graph.vertex_count > 8 or not (is_ising or (graph.edge_count < 16 and len(_matchings(graph)))):
+    if graph.vertex_count > 8 or not (is_ising or (graph.edge_count < 16 and len(all_matchings(graph)))):
         graph = wg.Graph([*K5, (0, 5), (1, 5)])
     family, shape = Spins() if is_ising else Dimers(logarithmic=True), (graph.vertex_count, graph.edge_indices)
     weights, vector = mixed(rng, graph.edge_count, 2.3), mixed(rng, graph.edge_count, 3)
-    exact = of_spins(graph, weights) if is_ising else Distribution(_matchings(graph), weights)
+    exact = of_spins(graph, weights) if is_ising else Distribution(all_matchings(graph), weights)
     for route in (
         by_contraction(family, *shape, 1, True).route,
         family.across_cuts(graph.edge_indices, bags_at_small_cuts(*shape, family.largest_cut)),
@@ -236,7 +162,7 @@ def states(rng):
     spins = ref.all_spins(graph.vertex_count)
     for model, all_states, features in (
         (wg.Ising(graph), spins, spins[:, graph.edge_indices].prod(axis=2)),
-        (wg.Dimer(graph, log_weights=True), _matchings(graph), _matchings(graph)),
+        (wg.Dimer(graph, log_weights=True), all_matchings(graph), all_matchings(graph)),
     ):
         weights = mixed(rng, graph.edge_count, 250)
         energies, found = -features.astype(object) @ np.array(ref.rationals(weights)), wg.ground_state(model, weights)
@@ -255,12 +181,13 @@ def states(rng):
 
 
 FAMILIES = [ising, correlations, polynomials, methods, thermodynamics, states]
+FAMILIES += [distributions, networks, bulk, critical_temperatures, standard_errors]
 
 
-def run(seeds):
-    tallies = {family.__name__: Counter() for family in FAMILIES}
+def run(seeds, families=FAMILIES):
+    tallies = {family.__name__: Counter() for family in families}
     for seed in seeds:
-        family = FAMILIES[seed % len(FAMILIES)]
+        family = families[seed % len(families)]
         with mpmath.workprec(BITS):
             for number, is_right in enumerate(family(np.random.default_rng(seed))):
                 tallies[family.__name__]["refused" if is_right is None else "right" if is_right else "wrong"] += 1

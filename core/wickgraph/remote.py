@@ -7,6 +7,7 @@ from wickgraph.decoding.hosts import DecodingHost
 from wickgraph.inference.fitting import fitted_spins
 from wickgraph.inference.moments import read_moments
 from wickgraph.inference.samples import sample_type
+from wickgraph.inputs.labels import by_number
 from wickgraph.inputs.numbers import require_unmasked
 from wickgraph.inputs.states import read_samples
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
@@ -46,6 +47,7 @@ __all__ = [
     "Solver",
     "WeightsLike",
     "as_cell",
+    "by_number",
     "describe_cell",
     "evaluate",
     "fitted_spins",

@@ -11,6 +11,7 @@ import pytest
 import references as ref
 import sweep_extremes
 import wickgraph as wg
+from extremes import of_spins
 from graphs import grid
 from wickgraph_service.client import Client
 
@@ -19,7 +20,7 @@ CHAIN, TRIANGLE = wg.Ising([(0, 1), (1, 2)]), wg.Ising([(0, 1), (1, 2), (2, 0)])
 
 @pytest.mark.slow
 def test_a_quick_part_of_the_sweep():
-    for name, tally in sweep_extremes.run(range(24)).items():
+    for name, tally in sweep_extremes.run(range(44)).items():
         assert tally["right"] >= 12 and tally["wrong"] == tally["refused"] == 0, name
 
 
@@ -106,9 +107,7 @@ def test_bounds_are_rounded_outward():
     with mpmath.workprec(200):
         for couplings in rng.normal(size=(40, 4)):
             found = wg.bound(graph, couplings, beta=0.3)
-            assert (
-                found.lower <= sweep_extremes.of_spins(graph, couplings, 0.3).log_z <= found.upper < found.lower + 1e-11
-            )
+            assert found.lower <= of_spins(graph, couplings, 0.3).log_z <= found.upper < found.lower + 1e-11
 
 
 def test_tables_remember_nothing():
@@ -124,7 +123,7 @@ def test_tables_remember_nothing():
 @pytest.mark.parametrize("seed", [1040, 1238, 1393], ids=["tangent underflows", "in a product", "sectors cancel"])
 @pytest.mark.slow
 def test_what_twins_in_dual_numbers_must_see(seed):
-    assert not any(tally["wrong"] for tally in sweep_extremes.run([seed]).values())
+    assert not any(tally["wrong"] for tally in sweep_extremes.run([seed], sweep_extremes.FAMILIES[:6]).values())
 
 
 def test_atol_is_met_and_saves_precision(server):
@@ -149,3 +148,16 @@ def test_numbers_too_long_to_print(rows):
     long = Fraction(1, 10**9999)
     assert TRIANGLE.evaluate([[-1 - long] * 3] * rows, beta=30).log_z == pytest.approx(30 + math.log(6))
     assert wg.Dimer([(0, 1)]).evaluate([[long]] * rows).log_z == pytest.approx(-9999 * math.log(10))
+
+
+@pytest.mark.parametrize("loop", [1e5, 1e300])
+def test_a_loop_is_in_no_matching_whatever_it_weighs(loop):
+    edges = [(2, 3), (2, 0), (3, 1), (1, 1), (0, 0)]
+    found = wg.Dimer(edges, True).evaluate([1e5, 1e5, -1e5, loop, loop], "grad")
+    assert found.log_z == pytest.approx([0]) and found.grad[0] == pytest.approx([0, 1, 1, 0, 0])
+    assert wg.Dimer(edges).evaluate([1, 1e-200, 2, loop, 0], "grad").grad[0] == pytest.approx([0, 1e200, 0.5, 0, 0])
+
+
+def test_precision_covers_every_boundary_condition():
+    torus = wg.Ising(wg.Graph.lattice("square", (4, 4), True))
+    assert torus.evaluate(2.0).precision == ["float64"] != torus.evaluate(2.0, "twisted").precision

@@ -187,6 +187,19 @@ for function in (model.log_z, jax.jit(model.log_z), jax.jit(lambda rows: model.l
     np.testing.assert_allclose(found := function(explicit), expected.log_z)
     assert found.sharding.spec == by_row
 np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(model.log_z)))(explicit), expected.grad)
+partly = jax.device_put(rows, jax.NamedSharding(jax.make_mesh((2, 2), ("rows", "others")), by_row))
+np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(model.log_z)))(partly), expected.grad)
+questions = [
+    lambda own: own.log_z + own.entropy() + own.log_prob(np.array([1, -1, 1])) + own.kl(own),
+    lambda own: own.mean(),
+    lambda own: own.log_prob(own.mode()) + own.sample(jax.random.key(0)).prod(axis=-1) ** 2,
+]
+for ask in questions:
+    function = lambda rows: ask(model.distribution(rows))
+    for found in (function(partly), jax.jit(function)(partly)):
+        np.testing.assert_allclose(found, function(rows), atol=1e-9)
+with jax.checking_leaks():
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(model.log_z)))(rows[:3]), expected.grad[:3])
 print(len(jax.devices()))
 """
 

@@ -76,3 +76,17 @@ def test_dimers_with_missing_edges(graph):
     logs, slopes = scores(truth := matchings(graph, found.weights), truth.states, samples)
     assert found.log_likelihood == pytest.approx(logs.mean()) and np.abs(slopes.mean(axis=0)).max() < 1e-8
     assert 0 < found.standard_errors.max() < 0.3
+
+
+def test_one_masked_value_hardly_changes_the_standard_errors():
+    model = wg.Ising(grid(8))
+    samples = wg.sample(model, 0.2, 100, seed=0)
+    masked = np.ma.array(samples, mask=np.arange(samples.size).reshape(samples.shape) == 27)
+    np.testing.assert_allclose(wg.fit(model, masked).standard_errors, wg.fit(model, samples).standard_errors, 0.05)
+
+
+def test_dimer_weights_that_the_data_leave_open_have_no_error_of_0():
+    model = wg.Dimer([(0, 1), (0, 1), (2, 3), (2, 3), (4, 5)], log_weights=True)
+    samples = np.ma.array([[1, 0, 1, 0, 1], [0, 1, 1, 0, 1]] * 10, mask=[[0, 0, 1, 1, 0]] * 20)
+    errors = wg.fit(model, samples).standard_errors
+    assert np.isinf(errors[2:]).all() and errors[:2] == pytest.approx([20**-0.5] * 2)

@@ -8,6 +8,7 @@ import pytest
 
 import references as ref
 import wickgraph as wg
+from sweep_derived import onsager
 from wickgraph.infinite import means
 from wickgraph_service.cli import main
 
@@ -18,13 +19,6 @@ UNION_JACK = wg.Cell(
 SHEARED = wg.Cell([(0, 0)], [(0, 0, 0, 1), (0, 0, 1, -2)], [(2, -1), (1, 0)])  # the square lattice, mirrored
 CRITICAL = math.asinh(1) / 2
 CATALAN = float(mpmath.catalan)
-
-
-@mpmath.workdps(30)
-def onsager(first, second):
-    a, b, c = mpmath.cosh(2 * first) * mpmath.cosh(2 * second), mpmath.sinh(2 * first), mpmath.sinh(2 * second)
-    inner = lambda angle: mpmath.log(((x := a - b * mpmath.cos(angle)) + mpmath.sqrt(abs(x * x - c * c))) / 2)  # noqa: E731
-    return float(mpmath.log(2) + mpmath.quad(inner, [0, 1e-9, 1e-6, 1e-3, 0.1, mpmath.pi]) / (2 * mpmath.pi))
 
 
 @pytest.mark.parametrize("cell", ["square", SHEARED])
@@ -87,7 +81,7 @@ def test_large_tori_approach_it(cell):
         np.testing.assert_allclose(found.grad[0], finite.grad.reshape(-1, 1024).sum(axis=1) / count, atol=5 * tolerance)
 
 
-@pytest.mark.parametrize("model", ["ising", "dimer"])
+@pytest.mark.parametrize("model", ["ising", pytest.param("dimer", marks=pytest.mark.slow)])
 def test_the_choice_of_cell_does_not_matter(model):
     """Zero, tied, tiny and huge weights."""
     twice = wg.Cell([(0, 0), (1, 0)], [(0, 1, 0, 0), (1, 0, 0, 1), (0, 0, 1, 0), (1, 1, 1, 0)], [(0, 1), (2, 0)])
@@ -205,6 +199,11 @@ def test_chains_that_are_hardly_coupled(cell):
     """They order once sinh 2J sinh 2K passes 1. Well before that, the correlation across is J cosh 2K."""
     found = wg.bulk(cell, [(1e-22, 30), (30, -1e-22), (1e-31, 30)])
     np.testing.assert_allclose(found.grad, [(1, 1), (1, -1), (1e-31 * math.cosh(60), 1)], atol=1e-7)
+
+
+def test_chains_that_are_apart_are_not_correlated():
+    np.testing.assert_allclose(wg.bulk("square", [(27.3, 0), (0, -200)]).grad, [(1, 0), (0, -1)])
+    assert wg.bulk("triangular", [30, 30, 0]).grad[0] == pytest.approx([1, 1, 1])
 
 
 def test_a_scale_beyond_reach_gives_no_slope(monkeypatch):

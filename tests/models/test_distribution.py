@@ -179,3 +179,49 @@ def test_inside_numpyro(x64):
     )
     assert float(chain.get_samples()["beta"].mean()) == pytest.approx(float(posterior @ betas), abs=0.01)
     assert numpyro.infer.Predictive(program, num_samples=3)(jax.random.key(2))["spins"].shape == (3, 60, 9)
+
+
+CHAIN, C4 = wg.Ising([(0, 1), (1, 2)]), wg.Dimer([(0, 1), (1, 2), (2, 3), (3, 0)])
+
+
+@pytest.mark.parametrize("clamp, dtype", [(1e17, "float64"), (1e6, "float32")])
+def test_a_clamp_leaves_the_rest_alone(clamp, dtype, x64):
+    chain, agree = CHAIN.distribution(np.array([clamp, 0.5], dtype)), 1 / (1 + np.exp(-1))
+    assert chain.log_prob(np.ones(3)) == pytest.approx(np.log(agree / 2))
+    assert chain.entropy() == pytest.approx(np.log(2) - agree * np.log(agree) - (1 - agree) * np.log(1 - agree))
+
+
+def test_a_probability_is_never_above_1():
+    couplings = np.random.default_rng(0).uniform(5, 15, (50, 12)).astype(np.float32)
+    logs = wg.Ising(grid(3)).distribution(couplings, given={0: 1}).log_prob(np.ones(9))
+    assert (logs <= 0).all() and (logs > -1e-5).all()
+
+
+def test_dimer_weights_of_zero(x64):
+    edges, first = [(0, 1)] * 3, np.array([1, 0, 0])
+    slopes = jax.grad(lambda row: wg.Dimer(edges).distribution(row).log_prob(first))(np.array([1.0, 3, 0]))
+    np.testing.assert_allclose(slopes, [0.75, -0.25, -0.25])
+    masked = wg.Dimer(edges, log_weights=True).distribution(np.array([0, np.log(3), -np.inf]))
+    np.testing.assert_allclose(masked.log_prob(np.eye(3)), [np.log(0.25), np.log(0.75), -np.inf])
+
+
+def test_the_square_at_its_extremes(x64):
+    assert C4.distribution(given={0: 1}).kl(C4.distribution(given={2: 1})) == 0
+    np.testing.assert_allclose(C4.distribution(np.array([0, 1e-200, 1, 1e-200])).mean(), [0, 1, 0, 1])
+    for row, means in (([0, 1e-200, 1, 1e-200], [0, 1, 0, 1]), ([10**400, 10**400, 1, 1], [0.5] * 4)):
+        np.testing.assert_allclose(C4.evaluate(row, "marginals").marginals, [means])
+
+
+def test_what_jit_cannot_refuse_is_nan_with_a_warning(x64):
+    assert CHAIN.distribution(1.0).sample(jax.random.key(0), np.int64(2)).shape == (2, 3)
+    with pytest.warns(UserWarning, match="not planar"):
+        log_z = jax.jit(lambda given: wg.Ising(nx.complete_graph(6)).log_z(1.0, given=given))
+        assert np.isnan(log_z(np.eye(6)[0]))
+
+
+def test_traced_numbers_in_lists_of_dicts(x64):
+    def log_z(one):
+        weights, fields = [{(2, 1): one, (0, 1): 0.3}] * 2, [{2: one}, {0: 0.5}]
+        return CHAIN.log_z(weights, fields=fields, given=[{1: one}, {0: -1}]) + CHAIN.log_z(1, given=[one, None, 0])
+
+    np.testing.assert_allclose(jax.jit(log_z)(1.0), log_z(1.0))

@@ -104,3 +104,67 @@ def test_the_distribution(side):
     )
     dimers = wg.torch.distribution(side.Dimer([(0, 1)] * 2), torch.tensor([1.0, 3], requires_grad=True))
     torch.testing.assert_close(dimers.mean, torch.tensor([0.25, 0.75]))
+
+
+def test_forward_mode_twice():
+    one_edge = torch.func.jacfwd(torch.func.jacfwd(lambda row: wg.torch.log_z(wg.Ising([(0, 1)]), row)))
+    assert one_edge(torch.tensor([0.5])).item() == pytest.approx(1 / np.cosh(0.5) ** 2)
+    point, forward, reverse = torch.tensor(COUPLINGS, dtype=torch.float64), torch.func.jacfwd, torch.func.jacrev
+    for outer, inner in ((forward, forward), (reverse, forward)):
+        torch.testing.assert_close(*(outer(inner(each))(point) for each in (checked, by_enumeration)))
+        assert outer(forward(inner(checked)))(point).isnan().all()
+    by_direction = forward(lambda direction: torch.func.jvp(checked, (point,), (direction,))[1])(point)
+    torch.testing.assert_close(by_direction, torch.func.grad(by_enumeration)(point))
+
+
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+def test_a_vectorised_hessian(strategy):
+    rows, options = torch.tensor([COUPLINGS, [1, 2, -3]], dtype=torch.float64), {"outer_jacobian_strategy": strategy}
+    found = torch.autograd.functional.hessian(
+        lambda each: checked(each).square().sum(), rows, vectorize=True, **options
+    )
+    torch.testing.assert_close(
+        found, torch.func.hessian(lambda each: torch.vmap(by_enumeration)(each).square().sum())(rows)
+    )
+
+
+def test_a_mixture():
+    rows, shares = torch.tensor([COUPLINGS, [1, 2, -3]], dtype=torch.float64), torch.tensor([0.25, 0.75]).double()
+    parts = wg.torch.distribution(TRIANGLE, rows)
+    mixture = torch.distributions.MixtureSameFamily(torch.distributions.Categorical(shares), parts)
+    expected = shares @ torch.softmax(rows @ (SPINS * SPINS.roll(-1, 1)).T, 1)
+    torch.testing.assert_close(mixture.log_prob(SPINS).exp(), expected)
+    assert mixture.sample((5,)).shape == (5, 3)
+
+
+def test_states_under_vmap():
+    rows = torch.tensor([[30.0, 30, 30], [-30, -30, 30]])
+    for state in (lambda each: each.sample(), lambda each: each.mode):
+        draw = torch.vmap(lambda row, state=state: state(wg.torch.distribution(TRIANGLE, row)), randomness="different")
+        spins = draw(rows)
+        assert (spins * spins.roll(-1, 1) == rows.sign()).all()
+
+
+def test_another_default_device_does_not_matter():
+    couplings = torch.tensor(COUPLINGS, dtype=torch.float64, requires_grad=True)
+
+    def everything():
+        spins = wg.torch.distribution(TRIANGLE, couplings, 0.5, {0: 0.2}, given={1: 1})
+        dimers = wg.torch.distribution(wg.Dimer([(0, 1)] * 3), couplings.abs())
+        values = [checked(couplings, beta=2), wg.torch.approximate_log_z(TRIANGLE, couplings, fields=[1, 0, 2])]
+        for each in (spins, dimers):
+            values += [
+                each.mean,
+                each.variance,
+                each.entropy(),
+                each.log_prob(each.mode),
+                each.sample((2,)).abs().sum(),
+            ]
+            values.append(torch.distributions.kl_divergence(each, each))
+        values += [spins.correlations([(0, 2)]), spins.log_prob([1, 1, None])]
+        return values, torch.autograd.grad(sum(value.sum() for value in values), couplings)
+
+    expected = everything()
+    with torch.device("meta"):
+        found = everything()
+    torch.testing.assert_close(found, expected)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from wickgraph.autodiff.row_function import in_a_program
+from wickgraph.autodiff.sharding import replicated
 from wickgraph.kernel import places
 from wickgraph.runtime import budget
 
@@ -73,7 +75,9 @@ def call_host(work: Callable[..., Any], limits: Limits, shapes: list[Any], *argu
             return [np.ascontiguousarray(each).ravel().view(np.uint32) for each in work(*arrays)]
 
     sizes = [jax.ShapeDtypeStruct((each.size * each.dtype.itemsize // 4,), np.uint32) for each in shapes]
-    return list(map(_from_words, jax.pure_callback(on_host, sizes, *map(_as_words, arguments)), shapes))
+    return list(
+        map(_from_words, replicated(partial(jax.pure_callback, on_host, sizes), *map(_as_words, arguments)), shapes)
+    )
 
 
 def map_on_host(work: Callable[..., Any], shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
@@ -93,4 +97,4 @@ def map_on_host(work: Callable[..., Any], shape: tuple[int, ...], *arguments: ja
         for each in arguments
     ]
     result = jax.ShapeDtypeStruct((*arguments[0].shape[:-1], *shape), np.int8)
-    return jax.pure_callback(on_host, result, *words, vmap_method="broadcast_all")  # type: ignore[no-any-return]
+    return replicated(partial(jax.pure_callback, on_host, result, vmap_method="broadcast_all"), *words)  # type: ignore[no-any-return]

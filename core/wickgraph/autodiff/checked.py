@@ -48,9 +48,12 @@ def _from_host(function: RowFunction, gradient: bool, limits: Limits, operands: 
     (count, width), dtype = operands.weights.shape, operands.weights.dtype
 
     def work(*arrays: Any) -> Any:
-        own = Operands(*(part[: None if wanted is None else arrays[-1]] for part in arrays[: len(operands)]))
-        outputs = value_and_gradient(function, own, gradient)
-        return outputs if wanted is None else [np.resize(each, (count, *each.shape[1:])) for each in outputs]
+        """It outlives the trace, so it must not refer to `operands` or `wanted`."""
+        if len(arrays) == len(Operands._fields):
+            return value_and_gradient(function, Operands(*arrays), gradient)
+        *parts, stop = arrays
+        outputs = value_and_gradient(function, Operands(*(part[:stop] for part in parts)), gradient)
+        return [np.resize(each, (count, *each.shape[1:])) for each in outputs]
 
     shapes = [
         jax.ShapeDtypeStruct((count,), jnp.finfo(dtype).dtype),

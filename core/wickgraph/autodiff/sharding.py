@@ -29,4 +29,14 @@ def on_each_device(function: Callable[..., Any], *parts: Any) -> Any:
         else jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=jax.P(*axes), axis_names=names)
     )
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.jit(lambda *parts: mapped(*jax.sharding.reshard(parts, specs)))(*parts)
+        # Even a part that is not used tells the program which devices the mesh has.
+        return jax.jit(lambda *parts: mapped(*jax.sharding.reshard(parts, specs)), keep_unused=True)(*parts)
+
+
+def replicated(function: Callable[..., Any], *parts: Any) -> Any:
+    """Call a function alike along the axes of the mesh that no `shard_map` has taken. A callback needs all or none."""
+    mesh = jax.sharding.get_abstract_mesh()
+    others = set(mesh.axis_names) - set(mesh.manual_axes)
+    if not (mesh.manual_axes and others):
+        return function(*parts)
+    return jax.shard_map(function, in_specs=jax.P(), out_specs=jax.P(), axis_names=others, check_vma=False)(*parts)

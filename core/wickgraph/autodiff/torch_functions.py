@@ -43,6 +43,46 @@ class _RowWise(torch.autograd.Function):
         return outputs, (0,) * len(outputs) if isinstance(outputs, tuple) else 0
 
 
+class _Dots(_RowWise):
+    """The real part of a . b + c . d + ... for the arguments a, b, c, d, ...
+
+    Inside a `jvp`, PyTorch hides its own operations from any further forward mode, which would then see a derivative
+    of 0. It does not hide a function like this one.
+    """
+
+    @staticmethod
+    def forward(*factors: torch.Tensor) -> torch.Tensor:
+        products = [(a * b).sum(-1) for a, b in zip(factors[::2], factors[1::2], strict=True)]
+        total = sum(products[1:], products[0])
+        return total.real.clone() if total.is_complex() else total
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: torch.Tensor) -> None:
+        context.save_for_backward(*inputs)
+        context.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(context: Any, cotangent: torch.Tensor) -> Any:
+        factors = context.saved_tensors
+        return tuple(cotangent[..., None] * factors[place ^ 1].conj() for place in range(len(factors)))
+
+    @staticmethod
+    def jvp(context: Any, *changes: torch.Tensor) -> torch.Tensor:
+        factors = context.saved_tensors
+        return _Dots.apply(*(each for place, change in enumerate(changes) for each in (change, factors[place ^ 1])))
+
+
+def _by_whole_hessian(
+    function: RowFunction, vectors: torch.Tensor, point: torch.Tensor, operands: Operands
+) -> torch.Tensor:
+    """For `vectorize=True`, whose vectors do not show their numbers. It is used to ask for the whole Hessian anyway."""
+    count = point.shape[-1]
+    units = np.eye(count, dtype=operands.point.dtype).reshape(count, *[1] * (point.ndim - 1), count)
+    repeated = Operands(*(np.broadcast_to(each, (count, *each.shape)) for each in operands))
+    hessian = hessian_product(function, repeated, np.broadcast_to(units, repeated.point.shape))
+    return (vectors.unsqueeze(-2) @ _tensor(hessian, point).movedim(0, -2)).squeeze(-2)
+
+
 class _HessianTimes(_RowWise):
     """The Hessian is symmetric. Third derivatives are not offered, and are NaN."""
 
@@ -51,8 +91,16 @@ class _HessianTimes(_RowWise):
         function: RowFunction, vectors: torch.Tensor, point: torch.Tensor, *operands: torch.Tensor
     ) -> torch.Tensor:
         if point.is_complex() or not function.has_hessian:
-            raise WickgraphError("unsupported_output", "Second derivatives need real weights and no tables. Use JAX.")
-        return _tensor(hessian_product(function, _operands(*operands), _array(vectors)), point)
+            raise WickgraphError(
+                "unsupported_output",
+                "This function has no second derivatives here: they need real weights, and a model that offers hvp. "
+                "Take differences of its gradient.",
+            )
+        try:
+            directions = _array(vectors)
+        except RuntimeError:
+            return _by_whole_hessian(function, vectors, point, _operands(*operands))
+        return _tensor(hessian_product(function, _operands(*operands), directions), point)
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: torch.Tensor) -> None:
@@ -123,7 +171,7 @@ class _Value(_RowWise):
 
     @staticmethod
     def jvp(context: Any, _: None, __: None, change: torch.Tensor, *___: Any) -> Any:
-        return (_Gradient.apply(context.function, *context.saved_tensors) * change).sum(-1).real, None
+        return _Dots.apply(_Gradient.apply(context.function, *context.saved_tensors), change), None
 
 
 class _States(_RowWise):

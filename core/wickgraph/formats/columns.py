@@ -29,18 +29,25 @@ def _without_margins(rows: list[Row], width: int) -> list[Row]:
     return rows
 
 
-def _split(rows: list[Row], is_heading: Callable[[Row, list[Row]], bool]) -> tuple[Row | None, list[Row]]:
-    """Give the line of names, if there is one, and the data. Lines above it are titles."""
-    count = 0
+def _split(
+    table: Table, axis: Axis | None, is_heading: Callable[[Row, list[Row]], bool]
+) -> tuple[Row | None, list[Row]]:
+    """Give the line of names, if there is one, and the data. Other lines above the data are titles or units."""
+    rows, count = table.rows, 0
     while count + 1 < len(rows) and is_heading(rows[count], rows[count + 1 :]):
         count += 1
         cells = rows[count - 1].cells
-        fills_the_line = len(cells) == len(rows[-1].cells) > 1 and all(cells[1:])
-        if fills_the_line and (not cells[0] or all(map(str.isdecimal, cells))):  # what follows is data
+        if len(cells) == len(rows[-1].cells) > 1 and all(cells[1:]) and any(map(table.is_number, rows[count].cells)):
             break
     titles, data = rows[:count], rows[count:]
-    names = titles.pop() if titles and len(data[0].cells) - len(titles[-1].cells) in (0, 1) else None
-    for title in titles:
+    naming = [
+        row for row in titles if axis and len(row.cells) > 1 and None not in axis.find(row.cells[1:-1] or row.cells)
+    ]
+    fitting = [row for row in titles[-1:] if len(data[0].cells) - len(row.cells) in (0, 1)]
+    names = next(iter(naming + fitting), None)
+    if names is not None and len(names.cells) > len(data[0].cells):
+        raise bad_file(data[0].line, f"line {names.line} names {len(names.cells)} columns. Give a value in each.")
+    for title in (row for row in titles if row is not names):
         _note(f"Line {title.line} was read as a heading: {brief(' '.join(title.cells))}. It names no columns.")
     for row in data:
         if len(row.cells) != len(data[0].cells):
@@ -104,7 +111,7 @@ def _names_weights(table: Table, axis: Axis | None, row: Row, below: list[Row]) 
 
 def weights_in(table: Table, axis: Axis | None) -> Labelled:
     """Give the numbers with their labels. Without an axis, only numbers can name the columns."""
-    names, rows = _split(table.rows, lambda row, below: _names_weights(table, axis, row, below))
+    names, rows = _split(table, axis, lambda row, below: _names_weights(table, axis, row, below))
     found = _labelled(names, rows, axis, table.number)
     if axis is None:
         axis = Numbered("column", found.cells.shape[1])
@@ -151,7 +158,7 @@ def states_in(table: Table, space: StateSpace, missing: float | None, is_evidenc
         are_names = None not in space.axis.find([cell for cell in row.cells if cell] or [None])
         return _names_states(table, space, allowed if are_names or allowed else {-1, 0, 1}, row, below)
 
-    names, data = _split(rows, is_heading)
+    names, data = _split(table._replace(rows=rows), space.axis, is_heading)
     if names is None and len(data) > 1 and data[0].cells in (["0", "1"], ["1", "0"]):
         _note(f"Line {data[0].line} was read as a state. If it names the columns, write them as 'spin 0' or 'edge 0'.")
     found = _labelled(names, data, space.axis, value)

@@ -6,6 +6,7 @@ one graph, so that a step of a fit takes one sweep. The others are grouped by th
 
 import math
 from collections import defaultdict
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from wickgraph.models.edges.solver import EdgeSolver
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.routes.choice import Family, for_piece
 from wickgraph.runtime import budget, workers
-from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, runs_of, stable_order
+from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, inverse_permutation, runs_of, stable_order
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.embedding import components
 from wickgraph.topology.graph import Graph
@@ -95,6 +96,15 @@ class Completion:
         self._to_edges = csr_array((signs * 1.0, (edge, places[1])), (len(edges), known.shape[1]))
         self._groups = _groups(family, edges) if len(edges) else []
         self._total = known.sum(axis=0)
+        self._edges = edges
+
+    @cached_property
+    def _pieces(self) -> Ints:
+        """[edge]: the number of its connected piece."""
+        if len(self._edges) == 0:
+            return np.zeros(0, np.int64)
+        count, edges = _renumbered(self._edges)
+        return np.asarray(components(count, edges)[1][edges[:, 0]])
 
     @classmethod
     def of_spins(cls, terms: Ints, spins: Array) -> "Completion":
@@ -148,7 +158,7 @@ class Completion:
         """Give the information in a sample, from that in one without gaps.
 
         With many samples for each weight it is the covariance of their scores, which takes one sweep. With few that
-        is far off, or singular. It is then the whole information less what the gaps hide, at a sweep for each weight.
+        is far off, or singular. It is then the whole information less what the gaps hide.
         """
         if len(self._known) < _SAMPLES_FOR_SCORES * len(weights):
             return whole - self._hidden_information(weights)
@@ -158,18 +168,24 @@ class Completion:
         return np.asarray(scores.T @ scores / len(scores))
 
     def _hidden_information(self, weights: Array) -> Array:
-        """Give the Hessian of `mean`: the covariance of the statistics given a sample, in the mean over the samples."""
-        own = self._to_edges @ weights
+        """Give the Hessian of `mean`: the covariance of the statistics given a sample, in the mean over the samples.
+
+        Pieces are independent, so one direction moves the first edge of every piece, the next the second, and so on.
+        """
+        own, sizes = self._to_edges @ weights, np.bincount(self._pieces)
+        by_piece, starts = stable_order(self._pieces), np.cumsum(sizes) - sizes
+        ranks = inverse_permutation(by_piece) - starts[self._pieces]
         hessian = np.zeros((len(weights), len(weights)))
         for route, edges in self._groups:
-            for chunk in workers.chunks_of(
-                np.unique(self._to_edges[edges.ravel()].indices), max(1, _NUMBERS_AT_ONCE // edges.size)
-            ):
-                directions = self._to_edges[edges.ravel()][:, chunk].toarray().T.reshape(-1, edges.shape[1])
-                is_moved = directions.any(axis=1)
-                rows = Rows.of(np.tile(own[edges], (len(chunk), 1))[is_moved], directions=directions[is_moved])
-                directions[is_moved] = route.settle(rows, ROUGH_CURVATURE).curvature
-                hessian[chunk] += directions.reshape(len(chunk), -1) @ self._to_edges[edges.ravel()]
+            for chunk in workers.chunks_of(np.arange(ranks[edges].max() + 1), max(1, _NUMBERS_AT_ONCE // edges.size)):
+                directions = (ranks[edges] == chunk[:, None, None]).reshape(-1, edges.shape[1]) * 1.0
+                rows = Rows.of(np.tile(own[edges], (len(chunk), 1)), directions=directions)
+                changes = route.settle(rows, ROUGH_CURVATURE).curvature.reshape(len(chunk), -1)
+                turns, places = np.nonzero(chunk[:, None] < sizes[self._pieces[edges.ravel()]])
+                felt = edges.ravel()[places]
+                moved = by_piece[starts[self._pieces[felt]] + chunk[turns]]
+                blocks = csr_array((changes[turns, places], (felt, moved)), (len(own), len(own)))
+                hessian += (self._to_edges.T @ blocks @ self._to_edges).toarray()
         return np.asarray((hessian + hessian.T) / 2 / len(self._known))
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import flint
 import numpy as np
 
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
@@ -47,6 +48,22 @@ def read_bond_rows(cell: Cell, weights: Any, name: str = "weights") -> Array:
     return rows
 
 
+def _joins_clusters(cell: Cell, row: Array, bond: int) -> bool:
+    """Say whether no path of bonds with a weight joins the two ends of this bond, in the infinite lattice."""
+    bonds, (start, end, *step) = cell.bonds[row != 0], cell.bonds[bond].tolist()
+    cells, cycles, waiting = {start: np.zeros(2, np.int64)}, [[0, 0]], [start]
+    both_ways = np.r_[bonds, np.c_[bonds[:, 1::-1], -bonds[:, 2:]]]
+    for site in waiting:
+        for _, other, *shift in both_ways[both_ways[:, 0] == site].tolist():
+            waiting += [other] * (other not in cells)
+            reached = cells[site] + shift
+            cycles.append((reached - cells.setdefault(other, reached)).tolist())
+    if end not in cells:
+        return True
+    missing = (step - cells[end]).tolist()  # it is joined if the cluster's cycles add up to this
+    return bool(flint.fmpz_mat([*cycles, missing]).hnf() != flint.fmpz_mat([*cycles, [0, 0]]).hnf())
+
+
 @isolated
 def bulk(cell: CellLike, weights: NumbersLike = 1.0, model: str = "ising", beta: NumbersLike = 1.0) -> Bulk:
     """Compute ln Z for each site of an infinite lattice, and its gradient, also at critical points.
@@ -83,6 +100,9 @@ def bulk(cell: CellLike, weights: NumbersLike = 1.0, model: str = "ising", beta:
     if is_ising:
         local = (log_2cosh(rows) - math.log(2)).sum(axis=1) / len(cell.sites) + math.log(2)
         log_z, grad, error = log_z + local, (grad + np.tanh(rows) / len(cell.sites)) * betas, error + 2.0**-50 * local
+        for row, bond in np.argwhere((rows == 0) & (grad != 0)).tolist():
+            if _joins_clusters(cell, rows[row], bond):  # either can flip alone, however cold they are
+                grad[row, bond] = 0
     for row in np.flatnonzero(~(error <= DEFAULT_TOLERANCE * np.maximum(1, np.abs(log_z))))[:1].tolist():
         cause = f"Its integral has an error of {error[row]:.0e}. Use a large torus."
         raise row_error(LimitError, "precision_limit", UNSETTLED, row, cause, rows=[row])

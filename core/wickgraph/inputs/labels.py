@@ -11,7 +11,7 @@ import unicodedata
 import warnings
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
@@ -71,18 +71,28 @@ class Vertices(Axis):
     def _by_label(self) -> dict[Hashable, int]:
         return {label: place for place, label in enumerate(self._labels)}
 
-    @cached_property
-    def _by_text(self) -> dict[str, int | None]:
+    def _by(self, spelling: Callable[[Any], str]) -> dict[str, int | None]:
         places: dict[str, int | None] = {}
-        for place, text in enumerate(map(as_text, self._labels)):
+        for place, text in enumerate(map(spelling, self._labels)):
             places[text] = None if text in places else place
         return places
+
+    @cached_property
+    def _by_text(self) -> dict[str, int | None]:
+        return self._by(as_text)
+
+    @cached_property
+    def _in_any_case(self) -> dict[str, int | None]:
+        return self._by(lambda label: as_text(label).casefold())
 
     def place_of(self, label: Any) -> int | None:
         with suppress(TypeError, KeyError):
             return self._by_label[label]
         text = as_text(label)
-        return self._by_text.get(text if text in self._by_text else text.removeprefix("spin "))
+        for spelling in (text, text.removeprefix("spin ")):
+            if spelling in self._by_text:
+                return self._by_text[spelling]
+        return self._in_any_case.get(text.casefold())
 
     def find(self, labels: Sequence[Any]) -> list[int | None]:
         return list(map(self.place_of, labels))

@@ -19,6 +19,7 @@ from wickgraph.runtime.errors import WickgraphError, brief
 _RATIO = re.compile(r"\s*\+?(-?[0-9]+)\s*(?:/\s*(0*+[1-9][0-9]*)\s*)?")
 _DECIMAL = re.compile(r"\s*[-+]?([0-9]{1,999}+\.?[0-9]{0,999}+|\.[0-9]{1,999})([eE][-+]?[0-9]{1,4})?\s*")
 _EXPONENT = re.compile(r"[eE][-+]?([0-9]{1,4})")
+_MAY_BE_TRACED = ("weights", "beta", "fields", "given")
 _BYTES_PER_NUMBER = 200
 _NUMBERS_AT_ONCE = 1024
 MASKED_TYPES = frozenset([np.ma.MaskedArray, type(np.ma.masked)])
@@ -122,7 +123,8 @@ def as_untraced_array(values: Any, name: str) -> Array:
             raise
         raise WickgraphError(
             "traced_weights",
-            f"{name}: JAX is tracing them, so they have no values yet. Under jit, vmap or grad, use log_z with arrays.",
+            f"{name}: JAX is tracing them, so they have no values yet. Give values from outside jit, vmap and grad."
+            + " Or call log_z, which takes traced ones." * (name in _MAY_BE_TRACED),
         ) from None
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, GRADIENT_TOLERANCE, Demand
+from wickgraph.inputs.numbers import as_untraced_array
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Ints, enumerate_runs
 from wickgraph.runtime.budget import require_memory
@@ -91,7 +92,7 @@ def read_products(graph: Graph, pairs: Any) -> Ints:
         return np.indices((graph.vertex_count,) * 2).reshape(2, -1).T
     if isinstance(pairs, str) or not isinstance(pairs, Iterable):
         raise WickgraphError("invalid_pairs", 'pairs: give a list of pairs of vertex labels, or "all".')
-    listed = pairs.tolist() if hasattr(pairs, "tolist") else list(pairs)
+    listed = as_untraced_array(pairs, "pairs").tolist() if hasattr(pairs, "tolist") else list(pairs)
     for number, pair in enumerate(listed):
         if not isinstance(pair, list | tuple):
             raise WickgraphError("invalid_pairs", f"pairs[{number}] is not a list of spins. Give vertex labels.")

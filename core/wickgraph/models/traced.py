@@ -126,6 +126,8 @@ def rows_in(framework: Framework, solver: Solver[Part], weights: Any) -> Any:
         is_array = hasattr(weights, "__array_namespace__") or hasattr(weights, "requires_grad")
         if isinstance(weights, Mapping) and holds_traced(framework, weights):
             weights = by_label(framework, solver.edges, weights, "weights")
+        elif is_list_of_labelled(weights) and holds_traced(framework, weights):
+            weights = [rows_in(framework, solver, row) for row in weights]
         elif not is_array and (is_list_of_labelled(weights) or not isinstance(weights, list | tuple)):
             weights = read_numbers(solver.in_order(weights), "weights", solver.may_mask).floats
     elif hasattr(weights, "iloc"):
@@ -136,6 +138,9 @@ def rows_in(framework: Framework, solver: Solver[Part], weights: Any) -> Any:
 def _fields_in(framework: Framework, graph: Graph, fields: Any) -> tuple[tuple[int, ...], Any]:
     """Do as `read_fields` does, with any leading axes. A traced array gives all spins a field, and a dict its keys."""
     is_traced = holds_traced(framework, fields)
+    if is_traced and is_list_of_labelled(fields):
+        labels = {label: None for row in fields for label in dict(row)}
+        fields = {label: framework.columns([row.get(label, 0) for row in fields]) for label in labels}
     if isinstance(fields, Mapping) and (is_traced or any(getattr(each, "ndim", 0) for each in fields.values())):
         return tuple(vertex_numbers(graph, list(fields), "fields").tolist()), framework.columns(list(fields.values()))
     if is_traced:
@@ -159,6 +164,10 @@ def _given_in(framework: Framework, space: StateSpace, given: Any) -> Any:
         array = framework.array(values)
         return framework.xp.where(array, 1, space.values[0]) if "bool" in str(array.dtype) else array
 
+    if is_list_of_labelled(given):
+        return framework.array([framework.array(_given_in(framework, space, row)) * 1.0 for row in given])
+    if isinstance(given, list | tuple):
+        given = [space.free if each is None else each for each in given]
     if isinstance(given, Mapping):
         return by_label(framework, space.axis, {key: numbers(each) for key, each in given.items()}, "given", space.free)
     if tuple((values := numbers(given)).shape[-1:]) != (space.axis.count,):

@@ -54,6 +54,7 @@ class Family(ABC, Generic[ReductionT]):
     """A model without its graph. Families that are equal must give the same sums, for they are keys of the cache."""
 
     largest_cut = 0  # at which its graphs can be split
+    estimator: str | None = None  # the operation that still gives some answer where no exact way is cheap enough
 
     @abstractmethod
     def factors(self, vertex_count: int, edges: Ints) -> Factors: ...
@@ -110,7 +111,8 @@ def _only_trims(bags: list[Bag], vertex_count: int, edges: Ints) -> bool:
     return needs_more_handles(vertex_count, links, budget.current().max_genus + 2 * len(bags))
 
 
-def cheapest_allowed(ways: list[Way[ReductionT]], rows: int) -> Way[ReductionT]:
+def cheapest_allowed(ways: list[Way[ReductionT]], rows: int, estimator: str | None = None) -> Way[ReductionT]:
+    """`estimator` names an operation that a refusal may advise."""
     limits = budget.current()
     seconds = ROW_SECONDS * rows if limits.deadline == math.inf else limits.deadline - time.monotonic()
     if allowed := [way for way in ways if way.seconds <= seconds and way.bytes <= limits.memory_bytes]:
@@ -119,11 +121,11 @@ def cheapest_allowed(ways: list[Way[ReductionT]], rows: int) -> Way[ReductionT]:
     best = min(ways, key=lambda way: way.seconds)
     cost = f"about {best.seconds:.2g} s" + f" and {best.bytes / 2**30:.2g} GiB" * (best.bytes > 0)
     cost = cost if best.seconds < HOPELESS_SECONDS else f"more than {HOPELESS_SECONDS:.0e} s"
+    other_way = f"use `{estimator}`" if estimator else "take a smaller graph"
     raise LimitError(
         "cost_limit",
         f"No exact method fits the limits of {seconds:.3g} s and {limits.memory_bytes / 2**30:.3g} GiB. The "
-        f"cheapest that was found is {best.method}, at {cost}. Raise the limits, or use `bound` for an Ising model "
-        "and `approximate` for tables.",
+        f"cheapest that was found is {best.method}, at {cost}. Raise the limits, or {other_way}.",
         predicted_seconds=best.seconds,
         predicted_bytes=float(best.bytes),
     )
@@ -167,7 +169,7 @@ def choose(
         ways += _on_surface(family, surface_embedding(vertex_count, edges, most_handles), "handles", rows)
     if is_worth(_HANDLES_SECONDS) and not _only_trims(bags, vertex_count, edges):  # pieces search too
         ways += _by_small_cuts(family, edges, bags, rows)
-    return cheapest_allowed(ways, rows)
+    return cheapest_allowed(ways, rows, family.estimator)
 
 
 def for_piece(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Way[ReductionT]:

@@ -13,6 +13,7 @@ from wickgraph.remote import (
     NumbersLike,
     WeightsLike,
     as_cell,
+    by_number,
     describe_cell,
     fitted_spins,
     named_fault,
@@ -233,8 +234,10 @@ def _add_operation(operation: Operation) -> None:
     def call(connection: Connection, arguments: Content) -> Any:
         if "cell" not in arguments:
             return _on_a_model(connection, operation, arguments)
-        cell = describe_cell(as_cell(arguments.pop("cell")))
-        reply = connection.post_json(f"/v1/{operation.name}", _plain(arguments) | {"cell": cell})
+        cell = as_cell(arguments.pop("cell"))
+        for name in arguments.keys() & {"weights", "couplings"}:
+            arguments[name] = by_number("bond", len(cell.bonds), arguments[name], name)
+        reply = connection.post_json(f"/v1/{operation.name}", _plain(arguments) | {"cell": describe_cell(cell)})
         return _result(operation, reply, Caller(wg.Graph([])))
 
     if operation.function is not None:

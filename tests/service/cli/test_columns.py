@@ -29,6 +29,7 @@ def saved(name, text, encoding="utf-8"):
         ",1,3,2\n0,1,1,1\n1,1,-1,1\n2,1,-1,1\n3,1,-1,-1",
         "spin 1;spin 3;spin 2;\n1;1;1;\n1;0;1;\n1;0;1;\n1;0;0;",
         "My samples\n1\t3\t2\nTrue\tTrue\tTrue\nTrue\tFalse\tTrue\nTrue\tFalse\tTrue\nTrue\tFalse\tFalse",
+        "1,3,2,count\n,,1,4\n1,1,1,1\n1,-1,1,2\n1,-1,-1,1",
         "1,3,2,count\n1,1,1,1\n1,-1,1,2\n1,-1,-1,1\n-1,1,1,0",
         "1,3,2\n1,1,1\n1,-1,1\n1,-1,1\n1,-1,-1\n1,,\nNA,NA,-1\n,1,",
         "1\t1\t1\n1\t1\t-1\n1\t1\t-1\n1\t-1\t-1\n\t\t1\n1\t\t",
@@ -55,6 +56,8 @@ def test_a_partial_match_names_the_file_and_the_column(command):
     assert "w.csv" in command.notes
     command("eval", "chain.txt", "--weights", saved("w.csv", "1,2\n1,x"), status=1)
     assert "w.csv, line 2" in command.notes
+    command("eval", "chain.txt", "--weights", saved("w.csv", "2-3,1-2\n0.5,\n2.5,"), status=1)
+    assert "line 1 names 2 columns" in command.notes
 
 
 @pytest.mark.parametrize(
@@ -64,6 +67,7 @@ def test_a_partial_match_names_the_file_and_the_column(command):
         ",0,1\n0,0.5,2.0",
         "1,0\n2.0,0.5",
         "c-b,a-b\n2,0.5",
+        "C-B,A-B\nmeV,meV\n2,0.5",
         '"","b c","a b"\n"1",2,0.5',
         "x y\n1 0.5 2",
         ",0\n0,0.5\n1,2.0",

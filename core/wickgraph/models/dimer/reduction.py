@@ -21,7 +21,7 @@ from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rung, float_r
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.matching import Heaviest, heaviest_matching, perfect_matching
 from wickgraph.kernel.duals import value_of
-from wickgraph.kernel.network import ONE, Network, edge_network
+from wickgraph.kernel.network import ONE, ZERO, Network, edge_network
 from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, draw_batch, draw_for_each_row, draw_subgraphs
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
@@ -48,6 +48,7 @@ def _network_around(embedding: Embedding, matching: Ints) -> Network:
     gates = np.zeros(embedding.vertex_count, np.int64)
     gates[embedding.edges[matching]] = 2 * matching[:, None] + [0, 1]
     present, absent = np.where(is_matched, ONE, edges), np.where(is_matched, edges, ONE)
+    present[np.equal(*embedding.edges.T)] = ZERO  # no matching has a loop, whose terms would only cancel
     return edge_network(embedding, len(edges), present, absent, gates)
 
 
@@ -114,9 +115,15 @@ class DimerReduction(Reduction):
         )
         return scale, scale * len(self.matching)
 
+    def _without_loops(self, xp: Any, rows: Any) -> Any:
+        """The weight of a loop does not count, and must neither set the scale nor overflow."""
+        is_loop = np.equal(*self.embedding.edges.T)
+        return xp.where(is_loop, 0.0 if self.is_polynomial else -1e30, rows) if is_loop.any() else rows
+
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         if is_exact(rows):
             return Reduced(rows if self.is_polynomial else np.exp(rows))
+        rows = self._without_loops(xp, rows)
         scale, logs = self._scales(xp, rows)
         if self.is_polynomial:
             return Reduced(rows * 2.0**-scale, logs=logs * np.log(2).item())
@@ -125,7 +132,10 @@ class DimerReduction(Reduction):
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
         if not self.is_polynomial:
             return derivatives * reduced.atoms
-        return derivatives if is_exact(rows) else derivatives * 2.0 ** -self._scales(namespace_of(rows), rows)[0]
+        if is_exact(rows):
+            return derivatives
+        xp = namespace_of(rows)
+        return derivatives * 2.0 ** -self._scales(xp, self._without_loops(xp, rows))[0]
 
     def atom_rounding(self, rows: Array) -> Rounding:
         if not (np.isfinite(rows).all() and (rows >= 0).all()) and self.is_polynomial:

@@ -187,10 +187,16 @@ def _with_slopes_at_zeros(problem: TracedProblem, operands: Operands, means: Any
     return means + framework.where_needed(has_zeros, slopes_alone, nothing)
 
 
+def _zeros(xp: Any, count: int, operands: Operands) -> Any:
+    """Give [..., count], with NaN in a row whose weights have one."""
+    zero = xp.where(xp.isnan(operands.weights).any(axis=-1)[..., None], math.nan, 0 * operands.beta)
+    return zero[..., np.zeros(count, np.int64)]
+
+
 def mean(problem: TracedProblem) -> Any:
     solver, count = problem.host.states, problem.host.states.space.axis.count
     if solver.is_symmetric(problem.question):
-        return problem.call(lambda operands: 0 * operands.beta[..., np.zeros(count, np.int64)])
+        return problem.call(partial(_zeros, problem.framework.xp, count))
     means = _means_of(_natural(problem), single_values(count))
     if solver.natural is solver or not problem.framework.is_traced(problem.parts.weights):
         return means
@@ -269,7 +275,8 @@ def sample(problem: TracedProblem, key: Any, shape: Any) -> Any:
     axes = tuple(map(operator.index, shape if isinstance(shape, Iterable) else [shape]))
     count = math.prod(axes)
     states = problem.states(lambda own, seeds: own.draw(Drawing(count, seeds, batched=True)), key, count)
-    states = problem.framework.xp.moveaxis(states, -2, 0)
+    for axis in range(states.ndim - 2, 0, -1):  # PyTorch's vmap has no moveaxis
+        states = states.swapaxes(axis, axis - 1)
     return states.reshape((*axes, *states.shape[1:]))
 
 

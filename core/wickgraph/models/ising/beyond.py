@@ -35,6 +35,7 @@ class Spins(Family[HighTemperature]):
     fixed_spins: int = 0  # 1 if the last one is the apex that stands for fields
     product: tuple[int, ...] = ()  # free spins whose product has one more weight, for contraction alone
 
+    estimator = "bound"
     largest_cut = 3
 
     def on_surface(self, embedding: Embedding) -> HighTemperature:

@@ -163,7 +163,7 @@ def attempts(graph: Graph, edge_tables: Weights, given: Weights | None, row: Wei
                 yield Candidate(_FOUND, _with_flips(graph, TableReduction(embedding, edge_tables, second_ends), row))
 
 
-def refusal(graph: Graph, misses: dict[str, Miss], number: int) -> WickgraphError:
+def refusal(graph: Graph, misses: dict[str, Miss], number: int, estimator: str | None) -> WickgraphError:
     name, nearest = max(misses.items(), key=lambda item: item[1].progress)
     label = graph.vertices[nearest.vertex]
     tried = ", ".join(name for name in misses if name != _FOUND)
@@ -175,10 +175,15 @@ def refusal(graph: Graph, misses: dict[str, Miss], number: int) -> WickgraphErro
             " The cause may be the drawing: Wick form depends on the order of the edges round each vertex, and this "
             "graph has several embeddings, of which one was chosen. Give the Graph its own `rotation`."
         )
+    remedies = (
+        f'give a gauge, evaluate with method="auto", or use `{estimator}`'
+        if estimator
+        else 'or evaluate with method="auto"'
+    )
     return WickgraphError(
         "not_wick_form",
         f"weights[{number}]: the table of vertex {brief(label)} is not of Wick form. With {name}, {nearest.identity}. "
-        f'Tried: {tried}.{advice} Correct the table, give a gauge, evaluate with method="auto", or use `approximate`.',
+        f"Tried: {tried}.{advice} Correct the table, {remedies}.",
         vertex=label,
         row=number,
     )

@@ -72,6 +72,7 @@ class TableSolver(Solver[Part]):
                 f"alphabet: got {brief(alphabet)}. Give a whole number from 2 to {_LARGEST_ALPHABET}.",
             )
         self.alphabet = int(alphabet)
+        self.estimator = "approximate" if alphabet == 2 else None  # what a refusal may advise
         self.has_edge_tables = edge_tables is not None
         self.layout = f"{alphabet}^degree values for each vertex"
         count = self.graph.edge_count
@@ -105,7 +106,9 @@ class TableSolver(Solver[Part]):
 
     @cached_property
     def _binary(self) -> "TableSolver":
-        return TableSolver(self.graph)
+        solver = TableSolver(self.graph)
+        solver.estimator = self.estimator
+        return solver
 
     def require_binary(self, what: str) -> None:
         if self.alphabet != 2:
@@ -152,7 +155,7 @@ class TableSolver(Solver[Part]):
                 found.add(near, Outcome(settled, ~np.isin(np.arange(len(near)), list(missed))))
                 return Outcome(found.answers, found.good), gauge
             misses[name] = missed[0]
-        raise refusal(self.graph, misses, number)
+        raise refusal(self.graph, misses, number, self.estimator)
 
     def _settle_first(self, demand: Demand, rows: _NumberedRows) -> Outcome:
         """This is the rung of tables. It settles at least the first open row."""
@@ -206,5 +209,5 @@ class _TablePart(WholePart):
                     raise
         if solver.has_edge_tables:
             rows = Rows(rows.weights.extended(Weights(*(part.reshape(1, -1) for part in solver.edge_tables))))
-        route = cheapest_allowed([way], len(rows)).route
+        route = cheapest_allowed([way], len(rows), solver.estimator).route
         return route.settle(rows, replace(demand, width=self.width)), way.method
