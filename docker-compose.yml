@@ -1,6 +1,7 @@
 x-service: &service
   environment:
     WICKGRAPH_API_KEY: ${WICKGRAPH_API_KEY:-}
+    WICKGRAPH_API_KEYS: ${WICKGRAPH_API_KEYS:-}
   volumes:
     - data:/data
   stop_grace_period: 10m
@@ -18,9 +19,6 @@ services:
   wickgraph-gpu:
     <<: *service
     profiles: [gpu]
-    environment:
-      WICKGRAPH_API_KEY: ${WICKGRAPH_API_KEY:-}
-      JAX_PLATFORMS: cuda,cpu
     build:
       context: .
       dockerfile: docker/Dockerfile.cuda

@@ -1,8 +1,5 @@
 """What a server needs beyond the public names. It may change between releases."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
-
 import numpy as np
 
 from wickgraph.combinatorics import blossoms
@@ -11,14 +8,15 @@ from wickgraph.formats.reading import FORMATS
 from wickgraph.inference.bounds import metropolis
 from wickgraph.inputs.numbers import read_numbers, read_rows
 from wickgraph.kernel import backends
-from wickgraph.kernel.places import backend_name, device_names
+from wickgraph.kernel.places import backend_name, device_names, may_use_devices, on_host
 from wickgraph.models.ising.derivatives import spin_derivatives
 from wickgraph.models.many import settle_together
 from wickgraph.models.registry import MODELS, models_offering
 from wickgraph.runtime.arrays import Array, as_array
-from wickgraph.runtime.budget import changed, checkpoint, counting, require_memory, return_free_memory
+from wickgraph.runtime.budget import changed, checkpoint, counting, current, require_memory, return_free_memory
 from wickgraph.runtime.cache import counters, topologies
 from wickgraph.runtime.errors import brief
+from wickgraph.runtime.stoppable import end_idle_helpers
 from wickgraph.topology import bisection, left_right_loops, walks
 from wickgraph.topology.drawing import positions_for
 from wickgraph.topology.graph import Graph, describe
@@ -37,13 +35,18 @@ __all__ = [
     "changed",
     "checkpoint",
     "compile_everything",
+    "counters",
     "counting",
+    "current",
     "describe",
     "detection_likelihood",
     "device_names",
+    "end_idle_helpers",
     "limit_cache",
+    "may_use_devices",
     "models_offering",
     "most_lattice_edges",
+    "on_host",
     "positions_for",
     "read_numbers",
     "read_rows",
@@ -51,11 +54,8 @@ __all__ = [
     "return_free_memory",
     "settle_together",
     "spin_derivatives",
-    "statistics",
     "sweep_seconds",
 ]
-
-statistics: Mapping[str, int] = MappingProxyType(counters)
 
 
 def limit_cache(capacity_bytes: int) -> None:

@@ -16,6 +16,7 @@ from wickgraph.inference.moments import terms_of
 from wickgraph.inputs.labels import Numbered
 from wickgraph.inputs.numbers import read_real_row
 from wickgraph.models.registry import state_space
+from wickgraph.runtime.disk_cache import LEVEL_TO_BUILD, LEVELS
 from wickgraph.runtime.errors import in_row
 from wickgraph.topology.cells import CELL_NAMES
 from wickgraph.topology.graph import edges_of
@@ -24,6 +25,8 @@ __all__ = [
     "AS_WRITTEN",
     "CELL_NAMES",
     "DECODING_METHODS",
+    "LEVELS",
+    "LEVEL_TO_BUILD",
     "SHOT_FORMATS",
     "Numbered",
     "batch_table",

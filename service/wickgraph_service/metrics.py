@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 
-from wickgraph.hosting import statistics
+from wickgraph.hosting import counters
 
 _LIBRARY_COUNTERS = {
     "cache_hits": "Look-ups that the topology cache answered",
@@ -23,7 +23,7 @@ _LIBRARY_COUNTERS = {
 class _Library(Collector):
     def collect(self) -> Iterator[CounterMetricFamily]:
         for name, meaning in _LIBRARY_COUNTERS.items():
-            yield CounterMetricFamily(f"wickgraph_{name}", meaning, value=statistics[name])
+            yield CounterMetricFamily(f"wickgraph_{name}", meaning, value=counters[name])
 
 
 registry = CollectorRegistry()
@@ -43,4 +43,6 @@ queue_depth = Gauge("wickgraph_queue_depth", "Requests waiting or running", ["la
 running = Gauge("wickgraph_running", "Requests that a thread is working on", ["lane"], registry=registry)
 reserved = Gauge("wickgraph_reserved_bytes", "Memory set aside for requests", ["pool"], registry=registry)
 jobs = Gauge("wickgraph_jobs", "Jobs that are running or kept", registry=registry)
+workers = Gauge("wickgraph_workers", "Processes that compute", registry=registry)
+workers_ended = Counter("wickgraph_workers_ended", "Workers that were ended in the middle of a call", registry=registry)
 replica_calls = Counter("wickgraph_replica_calls", "Calls that a Ray replica answered", ["replica"], registry=registry)

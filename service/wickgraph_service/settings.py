@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 
@@ -17,6 +17,8 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
     api_key: str | None = Field(None, repr=False)
+    api_keys: str | None = Field(None, repr=False)
+    idle_seconds: PositiveFloat = 30
     data_dir: Path = Field(default_factory=_default_data_dir)
     compile_ahead: bool = False
     batching: bool = True
@@ -35,3 +37,21 @@ class Settings(BaseSettings):
     max_jobs: PositiveInt = 256
     max_job_bytes: PositiveInt = 1 << 30
     job_expiry_seconds: PositiveFloat = 900
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _without_a_link(cls, port: object) -> object:
+        """Kubernetes sets WICKGRAPH_PORT=tcp://... for a Service named wickgraph, and that is not this pod's port."""
+        return cls.model_fields["port"].default if isinstance(port, str) and port.startswith("tcp://") else port
+
+    @field_validator("api_keys")
+    @classmethod
+    def _has_a_key(cls, keys: str | None) -> str | None:
+        if keys is not None and not keys.replace(",", "").strip():
+            raise ValueError("give at least one key, or leave it unset")
+        return keys
+
+    @property
+    def keys(self) -> list[str]:
+        """All that open the service. If there are none, it is open to anyone."""
+        return [key for key in (self.api_key, *map(str.strip, (self.api_keys or "").split(","))) if key]

@@ -125,6 +125,11 @@ def may_have_helpers() -> bool:
     return _may_have_gpus() and _place.get() is None and not _Process.cannot_run_jax and asked_backend() == "auto"
 
 
+def may_use_devices() -> bool:
+    """Say, without loading JAX, whether this process could sweep anywhere but on the host."""
+    return asked_backend() == "jax" or may_have_helpers()
+
+
 def helping_devices() -> list[Any]:
     """Give the devices with which `auto` may share a batch."""
     return [device for device in _gpus() if not is_dropped(device)] if may_have_helpers() else []

@@ -27,6 +27,8 @@ class Budget:
     progress: Callable[[float], Any] | None = None
     on_best: Callable[[dict[str, Any]], Any] | None = None  # gets a search's best result so far
     on_memory: Callable[[int], Any] | None = None  # gets the bytes that are about to be taken
+    on_compile: Callable[[bool], Any] | None = None  # is told when a compile starts and ends, which no limit stops
+    has_helpers: bool = True  # whether long calls go to a helper process. They need not if this one can be ended
     failures: Sequence[BaseException] = ()  # of the threads that share this work; the first one stops the others
 
 

@@ -9,7 +9,7 @@ import importlib
 import math
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,11 +45,21 @@ def _target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(llvm.get_host_cpu_name(), disk_cache.host_features(), opt=3, jit=True)
+    return target.create_target_machine(*disk_cache.target(), opt=3, jit=True)
 
 
 def path_for(source: Source) -> Path:
     return disk_cache.folder() / disk_cache.fingerprint(source.files) / source.name
+
+
+def _places_of(source: Source) -> list[Path]:
+    own, prebuilt = path_for(source), disk_cache.prebuilt_folder()
+    return [own] if prebuilt is None else [prebuilt / own.parent.name / own.name, own]
+
+
+def _from_disk(source: Source) -> bytes | None:
+    disk_cache.note_use(path_for(source))
+    return next(filter(None, map(disk_cache.read, _places_of(source))), None)
 
 
 def _object_code(function: Any) -> bytes:
@@ -83,6 +93,8 @@ def _compiled(module: str, builder: str, arguments: tuple[Any, ...]) -> Any:
 
 
 def _object_codes(recipes: list[tuple[str, str, tuple[Any, ...]]]) -> list[bytes]:
+    if (target := disk_cache.target()).name in disk_cache.LEVELS:  # Numba optimises the code first
+        os.environ.update(NUMBA_CPU_NAME=target.name, NUMBA_CPU_FEATURES=target.features)
     return [_object_code(_compiled(*recipe)) for recipe in recipes]
 
 
@@ -96,6 +108,18 @@ def _announce(sources: list[Source]) -> None:
             print(f"wickgraph: compiling {sources[-1].name}, once on this machine.", file=sys.stderr, flush=True)
 
 
+@contextlib.contextmanager
+def _unstoppable() -> Iterator[None]:
+    """Under a short time limit, a compile would never finish."""
+    tell = budget.current().on_compile or (lambda _: None)
+    tell(True)
+    try:
+        with budget.changed(deadline=math.inf, cancel=None):
+            yield
+    finally:
+        tell(False)
+
+
 def _load(sources: list[Source]) -> list[tuple[int, Any]]:
     """Each function's address, and what owns its memory.
 
@@ -104,23 +128,24 @@ def _load(sources: list[Source]) -> list[tuple[int, Any]]:
     if os.environ.get("NUMBA_BOUNDSCHECK") == "1" and os.environ.get("NUMBA_DISABLE_JIT", "0") == "0":
         checked = [_compiled(*source[:3]) for source in sources]  # Numba reports the faults
         return [(function.address, function) for function in checked]
-    codes = {source: disk_cache.read(path_for(source)) for source in sources}
+    codes = {source: _from_disk(source) for source in sources}
     if missing := [source for source in sources if codes[source] is None]:
         counters["compiles"] += len(missing)
         _announce(missing)
         helpers = min(len(missing), workers.worker_count())
         groups = [missing[::-1][start::helpers] for start in range(helpers)]
-        with budget.changed(deadline=math.inf, cancel=None):  # or a short time limit would never see it finish
+        with _unstoppable():
             for group, found in zip(groups, workers.share_out(_in_a_helper, groups, helpers), strict=True):
                 codes.update(zip(group, found, strict=True))
-        for source in missing:
-            disk_cache.write(path_for(source), codes[source] or b"")
+            for source in missing:
+                disk_cache.write(path_for(source), codes[source] or b"")
+            disk_cache.prune_code()
     return [_linked(code or b"") for code in codes.values()]
 
 
 def is_at_hand(source: Source) -> bool:
     """Whether it has probably been compiled already."""
-    return source in _loaded or os.path.isfile(path_for(source))
+    return source in _loaded or any(map(os.path.isfile, _places_of(source)))
 
 
 def function_of(source: Source, companions: Sequence[Source] = ()) -> Callable[..., int]:
@@ -135,7 +160,7 @@ def function_of(source: Source, companions: Sequence[Source] = ()) -> Callable[.
 
 def compile_ahead(sources: Sequence[Source]) -> list[str]:
     """Put them all on the disk, with every core. Returns the names of those that were not there."""
-    missing = [source for source in sources if disk_cache.read(path_for(source)) is None]
+    missing = [source for source in sources if _from_disk(source) is None]
 
     def compile_group(group: list[Source]) -> None:
         for source, code in zip(group, _in_a_helper(group), strict=True):
@@ -145,4 +170,5 @@ def compile_ahead(sources: Sequence[Source]) -> list[str]:
                 raise WickgraphError("storage_failed", message)
 
     workers.map_chunks(compile_group, workers.chunks_of(missing, _SOURCES_IN_A_HELPER), workers.worker_count())
+    disk_cache.prune_code()
     return [source.name for source in missing]

@@ -52,6 +52,7 @@ def _serve() -> None:
     _is_helper, topologies.capacity_bytes = True, _CACHE_BYTES
     replies, calls = os.fdopen(os.dup(1), "wb"), queue.SimpleQueue[bytes]()
     os.dup2(2, 1)  # whatever a function prints
+    os.chdir(Path(__file__).parent)  # Numba would read a .numba_config.yaml in the caller's working directory
 
     def listen() -> None:
         try:
@@ -149,7 +150,7 @@ def stoppable(function: Callable[..., T], *arguments: Any, is_long: bool = True,
 
     Starting a helper takes about half a second. After that a call costs only the copies of its arguments and value.
     """
-    if _is_helper or not is_long:
+    if _is_helper or not is_long or (keeps_helper and not budget.current().has_helpers):
         return function(*arguments)
     budget.checkpoint()
     limits = {name: getattr(budget.current(), name) for name in ("max_bits", "max_genus", "memory_bytes")}
@@ -173,7 +174,7 @@ def stoppable(function: Callable[..., T], *arguments: Any, is_long: bool = True,
 
 
 @atexit.register
-def _end_idle_helpers() -> None:
+def end_idle_helpers() -> None:
     while _idle:
         _idle.pop().end()
 

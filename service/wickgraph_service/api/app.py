@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import logging
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -21,11 +22,14 @@ from wickgraph import WickgraphError
 from wickgraph_service import metrics
 from wickgraph_service.api import graph_routes, inference_protocol, job_routes, openapi, operation_routes, problems
 from wickgraph_service.api.dispatch import Dispatcher
-from wickgraph_service.api.middleware import RequestGuard
+from wickgraph_service.api.middleware import DOCS_ASSETS, RequestGuard
+from wickgraph_service.logs import log
 from wickgraph_service.operations import OPERATIONS
-from wickgraph_service.scheduling.engine import Engine
+from wickgraph_service.scheduling.engine import Engine, hardware_of
 from wickgraph_service.scheduling.queues import Ticket
+from wickgraph_service.scheduling.workers import Workers
 from wickgraph_service.settings import Settings
+from wickgraph_service.tracing import Tracing
 from wickgraph_service.wire.fields import GraphSpec
 from wickgraph_service.wire.json_text import from_validation
 
@@ -34,14 +38,18 @@ async def _warm_up(dispatcher: Dispatcher) -> None:
     try:
         await dispatcher.engine.warm_up(Ticket(math.inf))
         gc.freeze()  # collecting after a large request then takes no time
+        dispatcher.workers.note_rest()
         dispatcher.is_ready = True
-    except Exception:
-        problems.log.exception('{"event": "warm_up_failed"}')
+    except Exception as fault:
+        log(logging.ERROR, fault, event="warm_up_failed")
 
 
-def create_app(settings: Settings | None = None, engine: Engine | None = None) -> FastAPI:
+def create_app(
+    settings: Settings | None = None, engine: Engine | None = None, workers: Workers | None = None
+) -> FastAPI:
     settings = settings or Settings()
-    dispatcher = Dispatcher(settings, engine)
+    dispatcher, tracing = Dispatcher(settings, engine, workers), Tracing()
+    dispatcher.hardware = hardware_of(dispatcher.workers)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -51,6 +59,7 @@ def create_app(settings: Settings | None = None, engine: Engine | None = None) -
         warming.cancel()
         attending.cancel()
         await dispatcher.close()
+        tracing.close()
 
     description = "Exact partition functions and their gradients for planar graphical models."
     app: FastAPI = FastAPIOffline(
@@ -59,9 +68,12 @@ def create_app(settings: Settings | None = None, engine: Engine | None = None) -
         description=description,
         lifespan=lifespan,
         redoc_url=None,
+        static_url=DOCS_ASSETS,
+        generate_unique_id_function=lambda route: route.name.replace("-", "_"),
     )
     app.state.jobs = dispatcher.jobs
-    app.add_middleware(RequestGuard, settings=settings)
+    app.state.hardware = dispatcher.hardware
+    app.add_middleware(RequestGuard, settings=settings, tracing=tracing)
     for routes in (operation_routes, graph_routes, inference_protocol):
         routes.add_routes(app, dispatcher)
     job_routes.add_routes(app, dispatcher.jobs)

@@ -16,7 +16,11 @@ from starlette.requests import Request as Http
 from starlette.responses import Response
 
 import wickgraph as wg
+from wickgraph.hosting import describe
+from wickgraph_service.api.exchange import Exchange
 from wickgraph_service.api.job_routes import accepted, outcome_of, outcome_of_error
+from wickgraph_service.api.uploads import Uploads
+from wickgraph_service.logs import note
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.operations.evaluate import EvaluateRequest
 from wickgraph_service.operations.evaluate_many import ManyRequest
@@ -25,14 +29,15 @@ from wickgraph_service.scheduling import admission
 from wickgraph_service.scheduling.batching import can_merge
 from wickgraph_service.scheduling.engine import Engine, LocalEngine, work_pool
 from wickgraph_service.scheduling.jobs import Jobs
-from wickgraph_service.scheduling.memory import Claim, Pool
+from wickgraph_service.scheduling.memory import Pool
 from wickgraph_service.scheduling.queues import LongQueue, Queue, Ticket, short_first
+from wickgraph_service.scheduling.workers import Workers
 from wickgraph_service.settings import Settings
 from wickgraph_service.storage.graphs import GraphStore, Known
 from wickgraph_service.storage.jobs import Outcome
 from wickgraph_service.wire import large_json
 from wickgraph_service.wire.fields import GraphRequest, GraphSpec, Request
-from wickgraph_service.wire.json_text import Content, to_json
+from wickgraph_service.wire.json_text import Content, to_json, validate
 
 T = TypeVar("T")
 
@@ -40,7 +45,7 @@ _SHARE_FOR_SEARCH = 0.8  # of the service's own limit; the rest is for finishing
 _SECONDS_TO_FINISH = 1.5  # for a search, after its own limit
 _SHORT_BODY = 1 << 20
 _TRIFLING_BODY = 1 << 14
-_BYTES_PER_BODY_BYTE = 4  # the body and the arrays that are read from it
+_LONG_TEXT = 4 << 20
 
 
 class Call(NamedTuple):
@@ -48,6 +53,7 @@ class Call(NamedTuple):
 
     protocol: str
     options: dict[str, Any]
+    graph_bytes: int = 0  # in a job's request, before the body: the inline graphs that the body names by their ids
 
 
 class Codec(NamedTuple):
@@ -59,7 +65,7 @@ class Codec(NamedTuple):
 
 
 def json_response(reply: Any) -> Response:
-    return Response(to_json(reply), media_type="application/json")
+    return Response(reply if isinstance(reply, bytes) else to_json(reply), media_type="application/json")
 
 
 def _late() -> wg.LimitError:
@@ -93,33 +99,44 @@ def _patience(http: Http) -> float | None:
     return float(wait[1]) if wait else None
 
 
+def _parsed(settings: Settings, body: bytes) -> Any:
+    admission.require(settings, "nesting", large_json.depth_of(body, settings.max_nesting), "The depth of the JSON")
+    try:
+        return large_json.parse(body)
+    except wg.WickgraphError:
+        raise
+    except ValueError as error:
+        raise wg.WickgraphError("invalid_json", f"The body is not JSON: {error}. See /docs for an example.") from None
+
+
 class Dispatcher:
-    def __init__(self, settings: Settings, engine: Engine | None) -> None:
-        memory, self._bodies = work_pool(settings), Pool("bodies", settings.max_memory_bytes // 4)
-        self.settings, self.engine = settings, engine or LocalEngine(settings, memory)
+    def __init__(self, settings: Settings, engine: Engine | None, workers: Workers | None) -> None:
+        memory = work_pool(settings)
+        self.settings = settings
+        self.workers = workers or Workers(settings)
+        self.engine = engine or LocalEngine(settings, memory, self.workers)
         self.jobs = Jobs(settings, self._resume, outcome_of_error)
         self.protocols: dict[str, Callable[..., Codec]] = {}  # each takes a call's options
-        self.store = GraphStore(settings.data_dir, settings.max_store_bytes, settings.max_memory_bytes // 8)
-        self._intake, self._build = Queue("intake", 8, settings, memory), LongQueue("build", 4, settings, memory)
-        self._drawn: WeakSet[wg.Graph] = WeakSet()  # these know their embeddings
+        self.store = GraphStore(settings.data_dir, settings.max_store_bytes, settings.max_memory_bytes // 16)
+        self.hardware: Content = {}
         self.is_ready = False
+        self._uploads = Uploads(settings, lambda: self.jobs.is_draining)
+        self._replies = Pool("replies", settings.max_memory_bytes // 4)
+        self._intake = Queue("intake", 8, settings, memory)
+        self._build = LongQueue("build", 4, settings, memory)
+        self._drawn: WeakSet[wg.Graph] = WeakSet()  # these know their embeddings
 
     async def close(self) -> None:
         await self.jobs.close()
-        for part in (self.engine, self._intake, self._build):
+        for part in (self.engine, self._intake, self._build, self.workers):
             part.close()
 
     def parse(self, body: bytes) -> Any:
-        depth = large_json.depth_of(body, self.settings.max_nesting)
-        admission.require(self.settings, "nesting", depth, "The depth of the JSON")
-        try:
-            return large_json.parse(body)
-        except wg.WickgraphError:
-            raise
-        except ValueError as error:
-            raise wg.WickgraphError(
-                "invalid_json", f"The body is not JSON: {error}. See /docs for an example."
-            ) from None
+        """The parser holds the GIL, so a long text goes to a worker."""
+        if len(body) < _LONG_TEXT:
+            return _parsed(self.settings, body)
+        large_json.require_room(body)
+        return self.workers.call(_parsed, self.settings, body)
 
     def build(self, spec: GraphSpec) -> wg.Graph:
         admission.admit_spec(self.settings, spec)
@@ -127,33 +144,20 @@ class Dispatcher:
         admission.admit_graph(self.settings, graph)
         return graph
 
-    async def _body(self, http: Http, ticket: Ticket) -> tuple[bytes, Claim]:
-        """A large one is not read until there is room for it."""
-        chunks, size, declared = list[bytes](), 0, int(http.headers.get("content-length", 0))
-        claim = Claim()
-        try:
-            with (self._build if declared > _SHORT_BODY else self._intake).place():
-                async with asyncio.timeout(ticket.seconds_left):
-                    async for chunk in http.stream():
-                        chunks.append(chunk)
-                        if max(size := size + len(chunk), declared) > _SHORT_BODY and not claim.size:
-                            claim = await self._bodies.claim(
-                                _BYTES_PER_BODY_BYTE * (declared or self.settings.max_body_bytes)
-                            )
-            return await asyncio.to_thread(b"".join, chunks) if size > _SHORT_BODY else b"".join(chunks), claim
-        except BaseException as error:
-            self._bodies.release(claim)
-            chunks.clear()
-            if isinstance(error, TimeoutError):
-                raise wg.LimitError("time_limit", "The body did not arrive in time. Send it faster.") from None
-            raise
+    def _until_sent(self, http: Http, response: Response) -> Response:
+        """Count a reply for as long as its caller takes to read it."""
+        exchange: Exchange = http.state.exchange
+        if (claim := self._replies.take(len(response.body))).size:
+            exchange.held.callback(self._replies.release, claim)
+            exchange.is_in_the_way = lambda: self._replies.is_wanted
+        return response
 
     async def _start(
         self, http: Http, ticket: Ticket, work: Callable[[bytes], Coroutine[Any, Any, T]]
     ) -> "asyncio.Future[T]":
-        body, claim = await self._body(http, ticket)
+        body, claim = await self._uploads.read(http, ticket)
         task = asyncio.ensure_future(_in_time(ticket, work(body)))
-        task.add_done_callback(lambda _: self._bodies.release(claim))
+        task.add_done_callback(lambda _: self._uploads.release(claim))
         return task
 
     async def _wait(
@@ -175,12 +179,18 @@ class Dispatcher:
         short = self._intake if len(body) <= _SHORT_BODY else None
         return await short_first(short, self._build, ticket, lambda: work(body))
 
-    async def offload(self, http: Http, work: Callable[[bytes], T]) -> T:
-        """Do something with the body, off the event loop."""
+    async def offload(self, http: Http, work: Callable[[bytes], Any]) -> Response:
+        """Make a reply from the body, off the event loop. `work` gives its content, or JSON."""
         ticket = Ticket(time.monotonic() + self.settings.max_seconds)
-        task = await self._start(http, ticket, lambda body: self._read(ticket, body, work))
+
+        async def answer(body: bytes) -> Response:
+            response = await self._read(ticket, body, lambda body: json_response(work(body)))
+            self._replies.release(await self._replies.claim(len(response.body)))  # those that are not read make way
+            return response
+
+        task = await self._start(http, ticket, answer)
         await self._wait(http, task, math.inf)
-        return task.result()
+        return self._until_sent(http, task.result())
 
     def _graph_of(self, request: Request) -> Known:
         if not isinstance(request, GraphRequest):
@@ -246,26 +256,49 @@ class Dispatcher:
         operation, read, write = self.protocols[call.protocol](**call.options)
         request, known, cost = await self._take_in(call, operation, read, body, ticket, arrival)
         del body
+        note(model=getattr(request, "model", None), rows=cost.rows)
+        note(graph_id=known.id if isinstance(request, GraphRequest) else None)
         if admitted is not None:
             admitted.set_result(None)
-        if OPERATIONS[operation].search_seconds is not None:
-            request.time_limit = max(0, arrival + (request.time_limit or 0) - time.monotonic())
-        reply = {"graph_id": known.id} if isinstance(request, GraphRequest) else {}
-        reply |= await self.engine.run(operation, request, known, ticket, cost)
-        if cost.numbers < 20_000:  # it costs less to write than to hand to a thread
-            return write(reply)
-        return await self._intake.execute(ticket, lambda: write(reply))
-
-    async def _resume(self, call: str, request: Callable[[], Awaitable[bytes]], size: int, ticket: Ticket) -> Outcome:
-        claim = await self._bodies.claim(_BYTES_PER_BODY_BYTE * size)
+        claim = await self._replies.claim(admission.bytes_of_reply(cost))
         try:
-            answer = self._answer(Call(**orjson.loads(call)), await request(), ticket, time.monotonic())
-            return outcome_of(await _in_time(ticket, answer))
+            if OPERATIONS[operation].search_seconds is not None:
+                request.time_limit = max(0, arrival + (request.time_limit or 0) - time.monotonic())
+            reply = {"graph_id": known.id} if isinstance(request, GraphRequest) else {}
+            reply |= await self.engine.run(operation, request, known, ticket, cost)
+            if cost.numbers < 20_000:  # it costs less to write than to hand to a thread
+                return write(reply)
+            return await self._intake.execute(ticket, lambda: write(reply))
         finally:
-            self._bodies.release(claim)
+            self._replies.release(claim)
+
+    def _for_a_job(self, call: Call, body: bytes) -> tuple[str, bytes]:
+        """Only this server knows the graphs that came inline, so a job that names one keeps it too."""
+        graphs = [describe(known.graph) for known in self.store.inline_graphs_named_in(body)]
+        text = to_json(graphs) if graphs else b""
+        fields = {"protocol": call.protocol, "options": call.options} | ({"graph_bytes": len(text)} if text else {})
+        return orjson.dumps(fields).decode(), text + body
+
+    def _restored(self, graph_bytes: int, request: bytes) -> bytes:
+        for spec in orjson.loads(request[:graph_bytes]):
+            self.store.adopt(self.build(validate(GraphSpec, spec)))
+        return request[graph_bytes:]
+
+    async def _resume(self, stored: str, request: Callable[[], Awaitable[bytes]], size: int, ticket: Ticket) -> Outcome:
+        call, claim = Call(**orjson.loads(stored)), await self._uploads.claim(size)
+        try:
+            body = await request()
+            if call.graph_bytes:
+                body = await self._build.execute(ticket, partial(self._restored, call.graph_bytes, body))
+            return outcome_of(await _in_time(ticket, self._answer(call, body, ticket, time.monotonic())))
+        finally:
+            self._uploads.release(claim)
 
     async def compute(self, http: Http, call: Call) -> Response:
-        """The reply, or a job for it."""
+        """Give the reply, or a job for it."""
+        return self._until_sent(http, await self._reply_or_job(http, call))
+
+    async def _reply_or_job(self, http: Http, call: Call) -> Response:
         if self.jobs.is_draining:
             raise wg.WickgraphError("not_ready", "The service is stopping. Try again after Retry-After seconds.")
         arrival, patience, admitted = time.monotonic(), _patience(http), asyncio.get_running_loop().create_future()
@@ -285,7 +318,8 @@ class Dispatcher:
         refusal = wg.WickgraphError("overloaded", "There are too many jobs. Try again after Retry-After seconds.")
         if patience is None or not self.jobs.is_draining:  # a caller that would wait is answered before the end
             try:
-                if job := await self.jobs.keep(orjson.dumps(call._asdict()).decode(), bodies.pop(), ticket, outcome):
+                kept = await asyncio.to_thread(self._for_a_job, call, bodies.pop())
+                if job := await self.jobs.keep(*kept, ticket, outcome):
                     return accepted(job)
             except wg.WickgraphError as error:
                 refusal = error

@@ -1,25 +1,26 @@
 """The routes that store graphs and read files."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import FastAPI, Path, Query, Request, Response
 from pydantic import BaseModel, Field
 
 import wickgraph as wg
 from wickgraph.hosting import FORMATS, checkpoint, describe, positions_for, require_memory
-from wickgraph_service.api.dispatch import Dispatcher, json_response
+from wickgraph_service.api.dispatch import Dispatcher
 from wickgraph_service.api.openapi import json_body
 from wickgraph_service.scheduling import admission
+from wickgraph_service.settings import Settings
 from wickgraph_service.storage.graphs import Known
 from wickgraph_service.wire.fields import TRIANGLE, GraphSpec, Label
-from wickgraph_service.wire.json_text import Content, describe_instance, validate
+from wickgraph_service.wire.json_text import Content, describe_instance, to_json, validate
 
 GraphId = Annotated[str, Path(openapi_examples={"the triangle": {"value": wg.Graph(TRIANGLE["edges"]).id}})]
 _FILE_BODY = {
     "requestBody": {
         "required": True,
-        "content": {"text/plain": {"schema": {"type": "string"}, "example": "0 1 0.5\n1 2 -1\n"}},
+        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
     }
 }
 
@@ -49,6 +50,10 @@ class FileGraph(BaseModel):
     model: str | None = Field(None, description="tables, if the weights are for that model and are no couplings.")
 
 
+class FileReply(BaseModel):
+    graphs: list[FileGraph]
+
+
 def _described(known: Known) -> Content:
     return {
         "id": known.id,
@@ -58,15 +63,35 @@ def _described(known: Known) -> Content:
     }
 
 
-def _orientation(known: Known) -> Content:
-    require_memory(100 * sum(len(around) ** 2 for around in known.graph.rotation), "This graph's triplet signs")
-    edge_signs, triplet_signs = known.graph.orientation()
-    return {"id": known.id, "edge_signs": edge_signs, "triplet_signs": triplet_signs}
+def _orientation(graph_id: str, graph: wg.Graph) -> bytes:
+    require_memory(100 * sum(len(around) ** 2 for around in graph.rotation), "This graph's triplet signs")
+    edge_signs, triplet_signs = graph.orientation()
+    return to_json({"id": graph_id, "edge_signs": edge_signs, "triplet_signs": triplet_signs})
+
+
+def _faces(graph_id: str, graph: wg.Graph) -> bytes:
+    return to_json({"id": graph_id, "faces": graph.faces})
+
+
+def _drawing(graph_id: str, graph: wg.Graph) -> bytes:
+    return to_json({"id": graph_id, "positions": positions_for(graph)})
+
+
+def _graphs_in(settings: Settings, body: bytes, options: Content) -> bytes:
+    instances = wg.read(body, **options)
+    for instance in instances:
+        checkpoint()
+        admission.admit_graph(settings, instance.graph)
+    return to_json({"graphs": [describe_instance(instance) for instance in instances]})
 
 
 def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
-    async def answer(http: Request, task: Callable[[bytes], Any]) -> Response:
-        return await dispatcher.offload(http, lambda body: json_response(task(body)))
+    answer = dispatcher.offload
+
+    async def about_a_graph(http: Request, graph_id: str, work: Callable[[str, wg.Graph], bytes]) -> Response:
+        return await answer(
+            http, lambda _: dispatcher.workers.call(work, graph_id, known=dispatcher.store.get(graph_id))
+        )
 
     @app.post(
         "/v1/graphs",
@@ -93,19 +118,17 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
 
     @app.get("/v1/graphs/{graph_id}/orientation", response_model=OrientationReply, tags=["graphs"])
     async def get_orientation(http: Request, graph_id: GraphId) -> Response:
-        return await answer(http, lambda _: _orientation(dispatcher.store.get(graph_id)))
+        return await about_a_graph(http, graph_id, _orientation)
 
     @app.get("/v1/graphs/{graph_id}/faces", tags=["graphs"])
     async def get_faces(http: Request, graph_id: GraphId) -> Response:
         """Each face's edge indices, in order round it."""
-        return await answer(http, lambda _: {"id": graph_id, "faces": dispatcher.store.get(graph_id).graph.faces})
+        return await about_a_graph(http, graph_id, _faces)
 
     @app.get("/v1/graphs/{graph_id}/drawing", tags=["graphs"])
     async def get_drawing(http: Request, graph_id: GraphId) -> Response:
         """Positions at which to show the vertices. Edges may cross."""
-        return await answer(
-            http, lambda _: {"id": graph_id, "positions": positions_for(dispatcher.store.get(graph_id).graph)}
-        )
+        return await about_a_graph(http, graph_id, _drawing)
 
     @app.delete("/v1/graphs/{graph_id}", status_code=204, tags=["graphs"])
     async def delete_graph(http: Request, graph_id: GraphId) -> None:
@@ -113,7 +136,7 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
 
     @app.post(
         "/v1/files",
-        response_model=dict[Literal["graphs"], list[FileGraph]],
+        response_model=FileReply,
         openapi_extra=_FILE_BODY,
         tags=["graphs"],
     )
@@ -127,24 +150,16 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
         evidence: Annotated[str | None, Query(description="For UAI: the text of an evidence file.")] = None,
     ) -> Response:
         """Read a file in any known format, sent as the body, into graphs and weights for the other routes."""
-
-        def read(body: bytes) -> Content:
-            if http.headers.get("content-type", "").startswith("multipart/"):
-                raise wg.WickgraphError(
-                    "unsupported_encoding", "Send the file itself as the body: curl --data-binary @FILE."
-                )
-            instances = wg.read(
-                body,
-                both_directions=both_directions,
-                header=header,
-                loops_are_fields=loops_are_fields,
-                format=format,
-                weight_attribute=weight_attribute,
-                evidence=None if evidence is None else evidence.encode(),
+        if http.headers.get("content-type", "").startswith("multipart/"):
+            raise wg.WickgraphError(
+                "unsupported_encoding", "Send the file itself as the body: curl --data-binary @FILE."
             )
-            for instance in instances:
-                checkpoint()
-                admission.admit_graph(dispatcher.settings, instance.graph)
-            return {"graphs": [describe_instance(instance) for instance in instances]}
-
-        return await answer(http, read)
+        options = {
+            "both_directions": both_directions,
+            "header": header,
+            "loops_are_fields": loops_are_fields,
+            "format": format,
+            "weight_attribute": weight_attribute,
+            "evidence": None if evidence is None else evidence.encode(),
+        }
+        return await answer(http, lambda body: dispatcher.workers.call(_graphs_in, dispatcher.settings, body, options))

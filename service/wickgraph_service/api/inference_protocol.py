@@ -7,7 +7,7 @@ from fastapi import FastAPI, Path, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, backend_name, brief, device_names
+from wickgraph.hosting import MODELS, brief
 from wickgraph_service.api.dispatch import Call, Codec, Dispatcher
 from wickgraph_service.api.job_routes import AS_A_JOB
 from wickgraph_service.api.openapi import json_body
@@ -142,7 +142,9 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
                 "not_ready", "The service is stopping. Ask another, or ask again after its restart."
             )
         if not dispatcher.is_ready:
-            raise wg.WickgraphError("not_ready", "The kernel is still compiling. Ask again in a few seconds.")
+            raise wg.WickgraphError(
+                "not_ready", "The service is loading its kernels. A first compile takes minutes. Ask again."
+            )
         return {"ready": True}
 
     @app.get("/v2", tags=["inference protocol"])
@@ -151,8 +153,7 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
             "name": "wickgraph",
             "version": version("wickgraph"),
             "extensions": ["binary_tensor_data"],
-            "backend": backend_name(),
-            "devices": device_names(),
+            **dispatcher.hardware,
         }
 
     async def model_metadata(http: Request, model: ModelName) -> dict[str, Any]:
@@ -181,11 +182,13 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
 
     dispatcher.protocols["tensors"] = codec
 
-    for prefix in ("/v2/models/{model}", "/v2/models/{model}/versions/{version}"):
-        options: dict[str, Any] = {
-            "tags": ["inference protocol"],
-            "include_in_schema": "version" not in prefix,
-        }
-        app.get(prefix, **options)(model_metadata)
-        app.get(f"{prefix}/ready", **options)(model_ready)
-        app.post(f"{prefix}/infer", openapi_extra=json_body(InferRequest), responses=AS_A_JOB, **options)(infer)
+    version_in_path = {"name": "version", "in": "path", "required": True, "schema": {"type": "string"}, "example": "1"}
+    for prefix, name, extra in (
+        ("/v2/models/{model}", "model", {}),
+        ("/v2/models/{model}/versions/{version}", "model_version", {"parameters": [version_in_path]}),
+    ):
+        tags: Any = ["inference protocol"]
+        app.get(prefix, name=f"{name}_metadata", tags=tags, openapi_extra=extra)(model_metadata)
+        app.get(f"{prefix}/ready", name=f"{name}_ready", tags=tags, openapi_extra=extra)(model_ready)
+        body = json_body(InferRequest) | extra
+        app.post(f"{prefix}/infer", name=f"{name}_infer", tags=tags, openapi_extra=body, responses=AS_A_JOB)(infer)

@@ -12,7 +12,7 @@ from wickgraph import WickgraphError
 from wickgraph_service.api.problems import problem_for
 from wickgraph_service.scheduling.jobs import Jobs
 from wickgraph_service.storage.jobs import Job, Outcome
-from wickgraph_service.wire.problems import Problem
+from wickgraph_service.wire.problems import JOB_STATE, Problem
 
 
 class JobReply(BaseModel):
@@ -67,7 +67,8 @@ def add_routes(app: FastAPI, jobs: Jobs) -> None:
             raise WickgraphError("job_cancelled", "The job was cancelled, so it has no result. Send the request again.")
         if job.status is None or job.headers is None:
             return accepted(job)
-        return StreamingResponse(jobs.reply_of(job), job.status, orjson.loads(job.headers))
+        headers = orjson.loads(job.headers) | {JOB_STATE: job.state}
+        return StreamingResponse(jobs.reply_of(job), job.status, headers)
 
     @app.delete("/v1/jobs/{job_id}", response_model=JobReply, tags=["jobs"])
     async def cancel_job(job_id: str) -> Response:

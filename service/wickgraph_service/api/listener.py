@@ -2,19 +2,23 @@
 
 import asyncio
 import ipaddress
-import json
 import logging
+import math
 import socket
 import sys
+import threading
 import time
+from collections.abc import Callable
 
 import uvicorn
 
 from wickgraph import WickgraphError
-from wickgraph.hosting import backend_name, device_names
+from wickgraph.hosting import limit_cache
 from wickgraph_service.api.app import create_app
-from wickgraph_service.api.problems import log
+from wickgraph_service.api.connections import Connection
+from wickgraph_service.logs import log, write_json_lines
 from wickgraph_service.scheduling.engine import Engine
+from wickgraph_service.scheduling.workers import HAS_WORKERS, Workers
 from wickgraph_service.settings import Settings
 
 
@@ -45,26 +49,27 @@ class _Server(uvicorn.Server):
         await super().shutdown(sockets)
 
 
-def serve(settings: Settings, listener: socket.socket, engine: Engine | None = None) -> None:
-    """Until SIGTERM or SIGINT, after which the requests in hand are finished."""
-    backend = {"backend": backend_name(), "devices": device_names()}  # fails if a GPU was asked for and is missing
-    log.addHandler(logging.StreamHandler())
-    log.setLevel(logging.INFO)
-    log.propagate = False
+def serve(settings: Settings, listener: socket.socket, make_engine: Callable[[], Engine] | None = None) -> None:
+    """Serve until SIGTERM or SIGINT, after which the requests in hand are finished."""
+    write_json_lines()
+    limit_cache(settings.max_memory_bytes // 8)
+    workers = Workers(settings, may_fork=threading.active_count() == 1 and "jax" not in sys.modules)
+    if HAS_WORKERS:  # the server itself then sets up only small graphs
+        limit_cache(settings.max_memory_bytes // 16)
+    app = create_app(settings, make_engine() if make_engine else None, workers)
     address, port = listener.getsockname()[:2]
-    if is_exposed(address, settings.api_key):
-        log.warning(json.dumps({"warning": f"Serving on {address} with no API key. Set WICKGRAPH_API_KEY."}))
-    # High-precision rows are Python loops. With the usual 5 ms, every short step of other requests would wait for them.
-    sys.setswitchinterval(2e-4)
+    if is_exposed(address, "".join(settings.keys)):
+        log(logging.WARNING, warning=f"Serving on {address} with no API key. Set WICKGRAPH_API_KEY.")
+    sys.setswitchinterval(2e-4)  # with the usual 5 ms, each short step of a request would wait for any long reading
     config = uvicorn.Config(
-        create_app(settings, engine),
-        log_level="warning",
-        timeout_keep_alive=75,
+        app,
+        http=Connection.kind(settings.idle_seconds, lambda: app.state.jobs.is_draining),
+        ws="none",
+        log_config=None,
+        access_log=False,
+        timeout_keep_alive=math.ceil(2.5 * settings.idle_seconds),
         timeout_graceful_shutdown=int(settings.max_seconds) + 1,
     )
-    log.info(
-        json.dumps(
-            {"event": "listening", "url": f"http://{f'[{address}]' if ':' in address else address}:{port}"} | backend
-        )
-    )
+    url = f"http://{f'[{address}]' if ':' in address else address}:{port}"
+    log(logging.INFO, event="listening", url=url, **app.state.hardware)
     _Server(config).run([listener])

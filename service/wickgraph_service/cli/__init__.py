@@ -1,6 +1,7 @@
 """The `wickgraph` command."""
 
 import os
+import signal
 import sys
 import warnings
 from contextlib import suppress
@@ -38,6 +39,8 @@ def _status(argv: list[str] | None) -> int:
 
 
 def main(argv: list[str] | None = None) -> int:
+    if os.getpid() == 1:  # a container's first process would ignore the signal, except while it serves
+        signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     status, attending = _status(argv), sys.modules.get(f"{__name__}.attending")
     if argv is None and getattr(attending, "is_any_stuck", bool)():  # a program that passes argv keeps its process
         with suppress(OSError):

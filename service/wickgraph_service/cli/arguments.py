@@ -6,7 +6,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from wickgraph.hosting import FORMATS
-from wickgraph_service.cli import bench, decode, doctor, serve, without_graphs
+from wickgraph_service.cli import bench, decode, doctor, precompile, serve, without_graphs
 from wickgraph_service.cli.command import Command, add_place_and_time
 from wickgraph_service.cli.commands import COMMANDS
 from wickgraph_service.operations import OPERATIONS
@@ -66,5 +66,5 @@ def parser() -> argparse.ArgumentParser:
     summary = "check each back end and device against known answers, and say what auto would choose"
     doctor.add_options(commands.add_parser("doctor", help=summary, description=summary))
     summary = "compile every number type now, into WICKGRAPH_CACHE_DIR, so that no later call waits for one"
-    commands.add_parser("compile", help=summary, description=summary)
+    precompile.add_options(commands.add_parser("compile", help=summary, description=summary))
     return top

@@ -84,11 +84,18 @@ def _for_spreadsheet(value: Any) -> Any:
     return f"'{value}" if isinstance(value, Label) and not is_plain_word else value
 
 
+class _WithLineFeeds:
+    """The csv module quotes a carriage return only if its own lines end in one."""
+
+    def write(self, line: str) -> None:
+        sys.stdout.write(line.removesuffix("\r\n") + "\n")
+
+
 def write_rows(rows: Rows, as_csv: bool) -> None:
     if not as_csv:
         _print_table(rows)
         return
-    writer = csv.DictWriter(sys.stdout, list({name: None for row in rows for name in row}), lineterminator="\n")
+    writer = csv.DictWriter(_WithLineFeeds(), list({name: None for row in rows for name in row}))
     writer.writeheader()
     writer.writerows({name: _for_spreadsheet(value) for name, value in row.items()} for row in rows)
 

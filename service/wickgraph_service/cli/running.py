@@ -146,6 +146,13 @@ def _answer(
         replies += [] if attempt.reply is None else [attempt.reply]
 
 
+def _plot(command: Command, arguments: Namespace, instances: list[wg.Instance], replies: list[Content]) -> None:
+    answered = [(instance, reply) for instance, reply in zip(instances, replies, strict=True) if "code" not in reply]
+    if arguments.plot and answered:
+        graph, replies = answered[0][0].graph, [reply for _, reply in answered]
+        plots.save(arguments.plot, lambda figure: command.plot(figure, arguments, graph, replies))
+
+
 def run(command: Command, arguments: Namespace) -> int:
     instances, connection, replies, failures = _read(arguments), None, list[Content](), 0
     if arguments.negate:
@@ -182,10 +189,11 @@ def run(command: Command, arguments: Namespace) -> int:
                     failures, detail = failures + 1, " ".join(str(error).split())
                     replies += [{"code": error.code, "detail": detail}] * (len(replies) == number)
                     print(f"wickgraph: Graph {number + 1}: {detail}", file=sys.stderr)
-    finally:
+    except BaseException:
         output.write(arguments, command.tables, instances, replies)  # what was finished is not lost
-    answered = [(instance, reply) for instance, reply in zip(instances, replies, strict=True) if "code" not in reply]
-    if arguments.plot and answered:
-        graph, replies = answered[0][0].graph, [reply for _, reply in answered]
-        plots.save(arguments.plot, lambda figure: command.plot(figure, arguments, graph, replies))
+        raise
+    try:
+        output.write(arguments, command.tables, instances, replies)
+    finally:  # the table's pipe may have closed
+        _plot(command, arguments, instances, replies)
     return int(failures > 0)

@@ -10,7 +10,7 @@ import wickgraph as wg
 def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--host", help="default: 127.0.0.1")
     parser.add_argument("--port", type=int, help="default: 8000")
-    parser.add_argument("--replicas", type=int, default=0, help="compute on this many Ray Serve replicas")
+    parser.add_argument("--replicas", type=int, default=0, help="compute on this many replicas in a Ray cluster")
     parser.add_argument("--ray-address", help="the Ray cluster to join; by default one starts on this machine")
 
 
@@ -36,4 +36,4 @@ def run(arguments: Namespace) -> None:
             raise wg.WickgraphError(
                 "invalid_setting", '--replicas needs Ray. Run pip install ".[ray]" in the source.'
             ) from None
-        serve(settings, listener, ClusterEngine(settings, arguments.replicas, arguments.ray_address))
+        serve(settings, listener, lambda: ClusterEngine(settings, arguments.replicas, arguments.ray_address))

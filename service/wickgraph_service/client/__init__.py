@@ -26,7 +26,7 @@ from wickgraph.remote import (
     weights_for_each,
 )
 from wickgraph_service.client.connection import Connection, error_of
-from wickgraph_service.client.remote_decoder import RemoteDecoder
+from wickgraph_service.client.remote_decoder import decoder_class
 from wickgraph_service.client.remote_host import RemoteHost, as_json
 from wickgraph_service.client.remote_model import RemoteModel
 from wickgraph_service.operations import OPERATIONS, evaluate
@@ -62,7 +62,10 @@ class Client:
 
     def __init__(self, url: str = "http://127.0.0.1:8000", api_key: str | None = None, retries: int = 8) -> None:
         self._connection = Connection(url, api_key, retries)
-        self.Decoder: type[wg.Decoder] = type("Decoder", (RemoteDecoder,), {"connection": self._connection})
+        self.Decoder: type[wg.Decoder] = decoder_class(self._connection)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._connection.__reduce__()[1]
 
     def evaluate_many(
         self,

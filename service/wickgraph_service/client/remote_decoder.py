@@ -84,3 +84,15 @@ class RemoteDecoder(wg.Decoder):
     def __init__(self, dem: Any, method: str = "pfaffian") -> None:
         super().__init__(dem, method)
         self.__host__ = _OnService(self.connection, self, method)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _, arguments, state = super().__reduce__()
+        return _decoder_on, (self.connection, *arguments), state
+
+
+def decoder_class(connection: Connection) -> type[wg.Decoder]:
+    return type("Decoder", (RemoteDecoder,), {"connection": connection})
+
+
+def _decoder_on(connection: Connection, dem: Any, method: str) -> wg.Decoder:
+    return decoder_class(connection)(dem, method)

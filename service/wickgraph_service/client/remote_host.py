@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import orjson
 
 import wickgraph as wg
 from wickgraph.hosting import Array, describe
@@ -26,7 +25,7 @@ from wickgraph.remote import (
     RowFunction,
     Solver,
 )
-from wickgraph_service.client.connection import Connection
+from wickgraph_service.client.connection import Connection, content_of
 from wickgraph_service.operations import derivatives, evaluate
 from wickgraph_service.operations.operation import Caller
 from wickgraph_service.wire import tensors
@@ -132,7 +131,7 @@ class RemoteHost(Host):
             body = tensors.pack(message, "inputs", inputs, set(inputs))
             response = self.connection.post(f"/v2/models/{self.solver.name}/infer", *body)
             header, binary = tensors.split(response.content, response.headers.get(tensors.LENGTH_HEADER))
-            reply = orjson.loads(header)
+            reply = content_of(response, header, "outputs", "parameters")
             arrays = tensors.unpack([tensors.Tensor(**tensor) for tensor in reply["outputs"]], binary)
             return {**arrays, "method": question.method, **reply["parameters"]}
 

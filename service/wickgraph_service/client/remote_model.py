@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import wickgraph as wg
@@ -43,6 +44,10 @@ class RemoteModel:
         self.graph: wg.Graph = self._local.graph
         if "jax" in sys.modules:
             register_with_jax(RemoteModel)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        host = self.__host__
+        return partial(type(self), **host.settings), (host.connection, host.solver.name, self.graph, host.weights_name)
 
     @property
     def weight_count(self) -> int:

@@ -1,6 +1,7 @@
 """Many evaluations in one request, each on its own graph."""
 
 import json
+import logging
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +12,7 @@ from pydantic import BaseModel, Field, PrivateAttr, SkipValidation, field_valida
 
 import wickgraph as wg
 from wickgraph.hosting import checkpoint, counting, require_memory, settle_together
+from wickgraph_service.logs import log
 from wickgraph_service.operations import evaluate
 from wickgraph_service.operations.evaluate import EvaluateReply, EvaluateRequest
 from wickgraph_service.operations.models import model_and_weights
@@ -120,6 +122,13 @@ def _reply(item: Item | wg.WickgraphError, result: wg.Result | None) -> bytes:
     except wg.WickgraphError as error:
         checkpoint()  # the limit that has passed may be the whole request's
         return json.dumps(problem_document(error), default=str).encode()
+    except MemoryError:
+        raise
+    except Exception as fault:  # it must not take the other replies with it
+        log(logging.ERROR, fault, event="internal_error")
+        return json.dumps(
+            problem_document(wg.WickgraphError("internal_error", "A fault in the service. See its log."))
+        ).encode()
 
 
 def _run(request: ManyRequest, _: wg.Graph) -> Content:

@@ -45,10 +45,14 @@ def admit_graph(settings: Settings, graph: wg.Graph) -> None:
 
 def admit_cost(settings: Settings, cost: Cost) -> None:
     require(settings, "batch", cost.rows, "The number of rows or samples")
-    require_memory(cost.numbers * _BYTES_PER_RESULT, "This batch")
+    require_memory(bytes_of_reply(cost), "This batch")
     require(settings, "seconds", cost.seconds, "The predicted time in seconds")
 
 
-def bytes_for(cost: Cost, graph: wg.Graph) -> int:
-    """Beside what the library declares as it goes."""
-    return cost.numbers * _BYTES_PER_RESULT + graph.edge_count * _BYTES_PER_EDGE
+def bytes_for(graph: wg.Graph) -> int:
+    """Give the memory to set aside before work starts. It claims more as it goes."""
+    return graph.edge_count * _BYTES_PER_EDGE
+
+
+def bytes_of_reply(cost: Cost) -> int:
+    return cost.numbers * _BYTES_PER_RESULT

@@ -20,6 +20,7 @@ from wickgraph_service.storage.graphs import Known
 from wickgraph_service.wire.json_text import Content
 
 _PLAIN_FIELDS = {"graph", "model", "weights", "beta", "outputs", "tolerance", "time_limit"}
+_PLAIN_OUTPUTS = {"log_z", "sign", "error", "precision", "grad", "grad_z", "marginals"}
 _MOST_REQUESTS = 256
 
 
@@ -32,9 +33,8 @@ class _Member:
 
 def can_merge(request: EvaluateRequest) -> bool:
     given = {name for name in request.model_fields_set if getattr(request, name) is not None}
-    return (
-        "weights" in given and given <= _PLAIN_FIELDS and "exact" not in request.outputs and request.model != "tables"
-    )
+    is_plain = "weights" in given and given <= _PLAIN_FIELDS and _PLAIN_OUTPUTS.issuperset(request.outputs)
+    return is_plain and request.model != "tables"
 
 
 def _plain_rows(request: EvaluateRequest, width: int) -> tuple[Array, Array] | None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import wickgraph as wg
 from wickgraph.hosting import brief
 from wickgraph_service import metrics
+from wickgraph_service.logs import log
 from wickgraph_service.scheduling.queues import Ticket
 from wickgraph_service.settings import Settings
 from wickgraph_service.storage.jobs import ACTIVE, Job, JobStore, Outcome
@@ -67,9 +68,10 @@ class Jobs:
                     failure = wg.LimitError("memory_limit", _TOO_LARGE)
             except Exception as error:
                 failure = error
-        while failure is not None:  # a full disk may have room later
+        outcome = failure and self._as_outcome(failure)
+        while outcome:  # a full disk may have room later
             with suppress(wg.WickgraphError):
-                await self._stored(self._store.finish, job_id, self._as_outcome(failure), False)
+                await self._stored(self._store.finish, job_id, outcome, False)
                 break
             await asyncio.sleep(1)
         self._running.pop(job_id, None)
@@ -119,12 +121,12 @@ class Jobs:
         self._followed.pop(job.id, None)
         size = 0
         async for piece in self._pieces(job):
-            size += len(piece)
+            if (size := size + len(piece)) >= job.size:  # now, since a caller may close once it has the last byte
+                with suppress(wg.WickgraphError):
+                    await self._stored(self._store.mark_seen, job.id)
             yield piece
         if size < job.size:
             raise ConnectionAbortedError("The job was forgotten while its reply was being sent.")
-        with suppress(wg.WickgraphError):
-            await self._stored(self._store.mark_seen, job.id)
 
     async def cancel(self, job_id: str) -> Job:
         """One that has ended is forgotten. Another server stops its own at its next tick."""
@@ -146,6 +148,7 @@ class Jobs:
         return await self._resume(job.call, request, job.size, ticket)
 
     async def _tick(self, may_adopt: bool) -> None:
+        metrics.jobs.set(await self._stored(self._store.count))  # first, as that frees a full disk
         progress = {job_id: own.ticket.progress for job_id, own in self._running.items()}
         for job_id in (progress.keys() - await self._stored(self._store.report, progress)) & self._running.keys():
             self._running[job_id].stop()
@@ -155,15 +158,14 @@ class Jobs:
         self._followed = {
             job_id: at for job_id, at in self._followed.items() if time.monotonic() < at + _FOLLOWED_SECONDS
         }
-        metrics.jobs.set(await self._stored(self._store.count))
 
     async def attend(self, is_ready: Callable[[], bool]) -> None:
         """For as long as the server runs: share progress, obey cancellations, and take over jobs that were cut off."""
         while True:
             try:
                 await self._tick(is_ready())
-            except wg.WickgraphError:
-                logging.getLogger("wickgraph").exception('{"event": "jobs_unavailable"}')
+            except wg.WickgraphError as error:
+                log(logging.ERROR, event="jobs_unavailable", detail=str(error))
                 await asyncio.sleep(5)
             await asyncio.sleep(_TICK_SECONDS)
 

@@ -34,9 +34,14 @@ class Pool:
         self._waiting: deque[tuple[Claim, int, asyncio.Future[None]]] = deque()
         self._lock = threading.Lock()
 
-    def _grant(self, claim: Claim, size: int) -> bool:
+    @property
+    def is_wanted(self) -> bool:
+        """Whether anyone is waiting for room."""
+        return bool(self._waiting)
+
+    def _grant(self, claim: Claim, size: int, is_forced: bool = False) -> bool:
         with self._lock:
-            if self._used + size - claim.size > self.capacity:
+            if self._used + size - claim.size > self.capacity and size > claim.size and not is_forced:
                 return False
             self._used, claim.size = self._used + size - claim.size, size
             self._gauge.set(self._used)
@@ -53,6 +58,11 @@ class Pool:
 
     def try_to_grow(self, claim: Claim, size: int) -> bool:
         return self.counted(size) <= claim.size or self._grant(claim, self.counted(size))
+
+    def take(self, size: int) -> Claim:
+        """Count memory that is in use already, whether there is room or not."""
+        self._grant(claim := Claim(), self.counted(size), is_forced=True)
+        return claim
 
     async def claim(self, size: int) -> Claim:
         claim, turn = Claim(), asyncio.get_running_loop().create_future()

@@ -11,9 +11,10 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import wickgraph as wg
-from wickgraph.hosting import changed, checkpoint
+from wickgraph.hosting import changed, checkpoint, on_host
 from wickgraph_service import metrics
 from wickgraph_service.scheduling.memory import Claim, NoRoom, Pool
+from wickgraph_service.scheduling.workers import HAS_WORKERS
 from wickgraph_service.settings import Settings
 
 T = TypeVar("T")
@@ -81,6 +82,7 @@ class Queue:
         deadline = min(ticket.deadline, time.monotonic() + seconds)
         with (
             self._running.track_inprogress(),
+            on_host(HAS_WORKERS),  # a worker owns the devices
             changed(deadline=deadline, cancel=ticket.cancel, progress=progress, on_memory=grow, **limits),
         ):
             checkpoint()

@@ -7,12 +7,13 @@ Servers that share the folder change it under the lock `graphs.lock`, and keep i
 import hashlib
 import os
 import re
+import secrets
 import threading
 import time
 import uuid
 from collections import OrderedDict
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ from wickgraph.hosting import brief
 
 FORMAT = 1
 _ID = re.compile(r"[0-9a-f]{32}")
+_QUOTED_ID = re.compile(rb'"([0-9a-f]{32})"')
+_PIECE_BYTES = 1 << 20
 _MOST_REMEMBERED = 2048
 _BYTES_PER_PART = 200  # a vertex or an edge
 _ABANDONED_AFTER_SECONDS = 3600
@@ -36,6 +39,7 @@ class Known:
     id: str
     graph: wg.Graph
     stamp: tuple[int, ...] | None = None  # of the file that it was read from
+    key: int = field(default_factory=lambda: secrets.randbits(62))  # of this very object, since an id holds no seams
 
 
 def _checksum(graph_id: str, graph: Any) -> str:
@@ -126,6 +130,12 @@ class GraphStore:
             if graph_id in self._recent:
                 self._recent.move_to_end(graph_id)
             return self._recent.get(graph_id)
+
+    def inline_graphs_named_in(self, body: bytes) -> list[Known]:
+        """Give the graphs that are only in memory, and whose ids stand in a request."""
+        starts = range(0, len(body), _PIECE_BYTES)
+        ids = {name for at in starts for name in _QUOTED_ID.findall(body, at, at + _PIECE_BYTES + 34)}
+        return [known for name in sorted(ids) if (known := self.recent(name.decode())) and known.stamp is None]
 
     def get(self, graph_id: str) -> Known:
         if (known := self.recent(graph_id)) is not None and known.stamp == self._stamp(graph_id):

@@ -4,34 +4,26 @@ A job holds its request until it ends, and its reply from then on. Each server k
 The system releases that lock however the process ends, which tells the other servers that its jobs were cut off.
 """
 
+import functools
 import json
-import logging
 import secrets
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar, cast
 
 from filelock import FileLock, Timeout
 
-FORMAT = 1
+from wickgraph_service.storage.job_file import JobFile, warn_of_memory
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
 ACTIVE = ("queued", "running")
 
 _PIECE_BYTES = 1 << 20
-_BUSY_SECONDS = 60
-_TABLES = (
-    """CREATE TABLE jobs (
-        id TEXT PRIMARY KEY, state TEXT NOT NULL, progress REAL NOT NULL, owner TEXT, cuts INTEGER NOT NULL,
-        call TEXT, status INTEGER, headers TEXT, size INTEGER NOT NULL, was_seen INTEGER NOT NULL,
-        expires_at REAL NOT NULL
-    )""",
-    """CREATE TABLE pieces (
-        job TEXT NOT NULL REFERENCES jobs ON DELETE CASCADE, number INTEGER NOT NULL, data BLOB NOT NULL,
-        PRIMARY KEY (job, number)
-    )""",
-)
 
 
 class Outcome(NamedTuple):
@@ -49,7 +41,7 @@ class Job(NamedTuple):
     state: str
     progress: float
     owner: str | None  # the server that runs it; None once it has ended or has been handed back
-    cuts: int  # how often its server died
+    cuts: int  # how often its server died while it ran
     call: str | None  # how to read its request, if that is kept
     status: int | None  # of the reply
     headers: str | None  # of the reply, as JSON
@@ -62,40 +54,52 @@ class Job(NamedTuple):
         return self._replace(state="queued" if progress is None else "running", progress=progress or 0)
 
 
-def _open(path: Path | str) -> sqlite3.Connection:
-    database = sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
-    try:
-        database.execute("PRAGMA foreign_keys = ON")
-        if database.execute("PRAGMA user_version").fetchone()[0] == 0:
-            database.execute("PRAGMA auto_vacuum = FULL")
-        database.execute("BEGIN IMMEDIATE")
-        if (found := database.execute("PRAGMA user_version").fetchone()[0]) not in (0, FORMAT):
-            raise sqlite3.DatabaseError(f"it has format {found}, and this version reads {FORMAT}")
-        for statement in (*_TABLES * (found == 0), f"PRAGMA user_version = {FORMAT}", "COMMIT"):
-            database.execute(statement)
-    except sqlite3.Error:
-        database.close()
-        raise
-    return database
+def _on_the_file(frees_room: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    def decorate(method: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(method)
+        def guarded(*arguments: P.args, **keywords: P.kwargs) -> T:
+            return cast(JobStore, arguments[0]).file.use(lambda: method(*arguments, **keywords), frees_room)
+
+        return guarded
+
+    return decorate
 
 
 class JobStore:
-    """Call it from one thread at a time. If the folder cannot be used, it keeps the jobs in memory and logs why."""
+    """Call it from one thread at a time."""
 
     def __init__(self, data_dir: Path, most_jobs: int, most_bytes: int, expiry_seconds: float) -> None:
         self._most_jobs, self._most_bytes, self._expiry_seconds = most_jobs, most_bytes, expiry_seconds
         self._servers, self._name = data_dir / "servers", secrets.token_hex(8)
         self._presence = self._lock_of(self._name)
+        self._own: dict[str, Job] = {}  # this server's active jobs, which outlive the file
+        path: Path | None = data_dir / "jobs.sqlite3"
         try:
+            self._show_presence()
+            for lock in self._servers.glob("*.lock"):
+                self._is_alive(lock.stem)  # which removes the lock of a server that has gone
+        except OSError as error:
+            warn_of_memory(error)
+            path = None
+        self.file = JobFile(path, self._enter_own_jobs)
+
+    @property
+    def _database(self) -> sqlite3.Connection:
+        return self.file.database
+
+    def _show_presence(self) -> None:
+        """The lock's file may have been deleted, with the folder or by a server that started at the same time."""
+        if not Path(self._presence.lock_file).exists():
             self._servers.mkdir(parents=True, exist_ok=True)
-            self._presence.acquire()
-            self._database = _open(data_dir / "jobs.sqlite3")
-        except (OSError, sqlite3.Error) as error:
-            warning = (
-                f"Jobs will not outlive this process, as jobs.sqlite3 in WICKGRAPH_DATA_DIR cannot be used: {error}."
-            )
-            logging.getLogger("wickgraph").warning(json.dumps({"warning": warning}))
-            self._database = _open(":memory:")
+            self._presence.release(force=True)
+            self._presence.acquire(timeout=5)
+
+    def _enter(self, job: Job) -> None:
+        self._database.execute(f"INSERT OR IGNORE INTO jobs VALUES ({', '.join('?' * len(job))})", job)
+
+    def _enter_own_jobs(self) -> None:
+        for job in self._own.values():
+            self._enter(job._replace(call=None, size=0))
 
     def _lock_of(self, server: str) -> FileLock:
         return FileLock(self._servers / f"{server}.lock", timeout=0, thread_local=False)
@@ -147,41 +151,46 @@ class JobStore:
         self._database.execute("DELETE FROM jobs WHERE expires_at < ?", (time.time(),))
         for job in self._select("was_seen ORDER BY expires_at") if size <= self._most_bytes else ():
             if not self._fits(count, size):
-                self.forget(job.id)
+                self._forget(job.id)
         return self._fits(count, size)
 
     def _end(self, job_id: str, **columns: object) -> None:
         self._update(job_id, owner=None, call=None, expires_at=time.time() + self._expiry_seconds, **columns)
 
+    @_on_the_file()
     def add(self, call: str, request: bytes, seconds: float) -> Job | None:
         """Enter a job of this server's that may run for so long. A request that does not fit is not kept."""
         with self._transaction():
             if not self._make_room(1, 0):
                 return None
-            kept, expires_at = (
-                request if self._fits(0, len(request)) else b"",
-                time.time() + seconds + self._expiry_seconds,
-            )
+            kept = request if self._fits(0, len(request)) else b""
             job = Job(
-                secrets.token_hex(16),
-                "queued",
-                0,
-                self._name,
-                0,
-                call if kept else None,
-                None,
-                None,
-                len(kept),
-                False,
-                expires_at,
+                id=secrets.token_hex(16),
+                state="queued",
+                progress=0,
+                owner=self._name,
+                cuts=0,
+                call=call if kept else None,
+                status=None,
+                headers=None,
+                size=len(kept),
+                was_seen=False,
+                expires_at=time.time() + seconds + self._expiry_seconds,
             )
-            self._database.execute(f"INSERT INTO jobs VALUES ({', '.join('?' * len(job))})", job)
+            self._enter(job)
             self._hold(job.id, kept)
+        self._own[job.id] = job
         return job
 
     def finish(self, job_id: str, outcome: Outcome, is_counted: bool = True) -> bool:
-        """Keep the reply of a job that has not been cancelled. False if there is no room for it."""
+        """Keep the reply of a job that has not been cancelled. False if there is no room for it.
+
+        A failure is small and is not counted, and may take the reserve of a full disk.
+        """
         size = len(outcome.body) * is_counted
+        return self.file.use(lambda: self._finish(job_id, outcome, size), frees_room=not is_counted)
+
+    def _finish(self, job_id: str, outcome: Outcome, size: int) -> bool:
         with self._transaction():
             if not self._select("id = ? AND owner = ?", job_id, self._name):
                 return True
@@ -202,9 +211,14 @@ class JobStore:
             )
         return True
 
+    @_on_the_file()
     def get(self, job_id: str) -> Job | None:
+        return self._current(job_id)
+
+    def _current(self, job_id: str) -> Job | None:
         return next(iter(self._select("id = ? AND expires_at >= ?", job_id, time.time())), None)
 
+    @_on_the_file()
     def piece(self, job_id: str, number: int) -> bytes:
         """Of the request or the reply that a job holds. It is empty past the end."""
         row = self._database.execute(
@@ -212,25 +226,31 @@ class JobStore:
         ).fetchone()
         return bytes(row[0]) if row else b""
 
+    @_on_the_file(frees_room=True)
     def mark_seen(self, job_id: str) -> None:
         self._update(job_id, was_seen=True)
 
-    def forget(self, job_id: str) -> None:
+    def _forget(self, job_id: str) -> None:
         self._database.execute("DELETE FROM jobs WHERE id = ?", (job_id,))
 
+    @_on_the_file(frees_room=True)
     def cancel(self, job_id: str) -> Job | None:
         """Return the job as it is left. One that has ended is forgotten."""
         with self._transaction():
-            if (job := self.get(job_id)) is None or job.state not in ACTIVE:
-                self.forget(job_id)
+            if (job := self._current(job_id)) is None or job.state not in ACTIVE:
+                self._forget(job_id)
                 return job
             self._hold(job_id, b"")
             self._end(job_id, state="cancelled", size=0, was_seen=True)
-            return self.get(job_id)
+            return self._current(job_id)
 
+    @_on_the_file()
     def report(self, progress: dict[str, float | None]) -> set[str]:
         """Record how far this server's jobs are, and return those that it is still meant to run."""
         own = self._select("owner = ?", self._name)
+        self._own = {job.id: job for job in own}
+        with suppress(OSError):
+            self._show_presence()
         if moved := [now for job in own if (now := job.at(progress.get(job.id))) != job]:
             with self._transaction():
                 for job in moved:
@@ -238,33 +258,32 @@ class JobStore:
                         self._update(job.id, state=job.state, progress=job.progress)
         return {job.id for job in own}
 
+    @_on_the_file()
     def adopt(self, seconds: float) -> Job | None:
         """Take over one job whose server has gone, and give it so long to run again."""
         for seen in self._select("state IN (?, ?) AND expires_at >= ?", *ACTIVE, time.time()):
             if not self._is_alive(seen.owner):
                 with self._transaction():
                     if self._select("id = ? AND owner IS ? AND state IN (?, ?)", seen.id, seen.owner, *ACTIVE):
-                        cuts, expires_at = (
-                            seen.cuts + (seen.owner is not None),
-                            time.time() + seconds + self._expiry_seconds,
-                        )
+                        cuts = seen.cuts + (seen.owner is not None and seen.state == "running")
+                        expires_at = time.time() + seconds + self._expiry_seconds
                         self._update(
                             seen.id, owner=self._name, state="queued", progress=0, cuts=cuts, expires_at=expires_at
                         )
-                        return self.get(seen.id)
+                        return self._current(seen.id)
         return None
 
+    @_on_the_file(frees_room=True)
     def count(self) -> int:
         """The number of jobs, after those that have expired are gone."""
         for job in self._select("expires_at < ?", time.time()):
-            self.forget(job.id)
+            self._forget(job.id)
         return int(self._database.execute("SELECT COUNT(*) FROM jobs").fetchone()[0])
 
     def close(self) -> None:
         """Hand this server's jobs back, for another server or a later one to run."""
         with suppress(sqlite3.Error):
-            self._database.execute(
-                "UPDATE jobs SET owner = NULL, state = 'queued', progress = 0 WHERE owner = ?", (self._name,)
-            )
+            statement = "UPDATE jobs SET owner = NULL, state = 'queued', progress = 0 WHERE owner = ?"
+            self.file.use(lambda: self._database.execute(statement, (self._name,)), frees_room=True)
         self._database.close()
         self._leave(self._presence)

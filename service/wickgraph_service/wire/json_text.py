@@ -1,5 +1,6 @@
 """Reading and writing JSON bodies."""
 
+import io
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,6 +17,7 @@ Content: TypeAlias = dict[str, Any]
 """A message's fields, with NumPy arrays in place of long lists."""
 
 _MOST_FAULTS = 1000
+_NUMBERS_AT_ONCE = 1 << 18
 _NULL_WHERE_Z_VANISHES = ("grad", "grad_imag", "hvp", "marginals", "marginals_imag")
 
 
@@ -55,10 +57,37 @@ def _plain(value: Any) -> Any:
     return orjson.Fragment(value) if isinstance(value, bytes) else np.ascontiguousarray(value)
 
 
+def _row_size(rows: Any) -> int:
+    return max(1, getattr(rows[0], "size", 1))
+
+
+def _is_long(value: Any) -> bool:
+    has_rows = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return has_rows and len(value) > 1 and len(value) * _row_size(value) > _NUMBERS_AT_ONCE
+
+
+def _write(value: Any, text: io.BytesIO) -> None:
+    """orjson holds the GIL, so a long array is written a piece at a time."""
+    if isinstance(value, dict) and any(map(_is_long, value.values())):
+        for number, (name, member) in enumerate(value.items()):
+            text.write((b"," if number else b"{") + orjson.dumps(name) + b":")
+            _write(member, text)
+        text.write(b"}")
+    elif _is_long(value):
+        step = max(1, _NUMBERS_AT_ONCE // _row_size(value))
+        for start in range(0, len(value), step):
+            text.write(b"," if start else b"[")
+            text.write(memoryview(orjson.dumps(value[start : start + step], _plain, orjson.OPT_SERIALIZE_NUMPY))[1:-1])
+        text.write(b"]")
+    else:
+        text.write(orjson.dumps(value, _plain, orjson.OPT_SERIALIZE_NUMPY))
+
+
 def to_json(reply: Any) -> bytes:
     """NaN and infinity become null, and so does a whole row of derivatives where Z = 0."""
     if isinstance(reply, dict) and "precision" in reply:
         for name in reply.keys() & set(_NULL_WHERE_Z_VANISHES):
             if (vanishes := reply["log_z"] == -np.inf).any():
                 reply = reply | {name: [None if gone else row for gone, row in zip(vanishes, reply[name], strict=True)]}
-    return orjson.dumps(reply, _plain, orjson.OPT_SERIALIZE_NUMPY)
+    _write(reply, text := io.BytesIO())
+    return text.getvalue()

@@ -86,12 +86,16 @@ def _restored(value: Any, arrays: dict[str, Array]) -> Any:
     return arrays.get(value, value) if isinstance(value, str) else value
 
 
+def require_room(body: bytes) -> None:
+    require_memory(len(body) + 16 * sum(piece.count(b",") for piece in _pieces(body)), "Reading this body")
+
+
 def parse(body: bytes) -> Any:
     """Raises ValueError."""
     body = body.removeprefix(b"\xef\xbb\xbf")
     if len(body) < 2 * _PIECE:
         return from_json(body)
-    require_memory(len(body) + 16 * sum(piece.count(b",") for piece in _pieces(body)), "Reading this body")
+    require_room(body)
     rest, arrays, at = [], {}, 0
     for start, stop in _long_arrays(body):
         try:

@@ -7,6 +7,9 @@ from pydantic import BaseModel
 
 from wickgraph import WickgraphError
 
+JOB_STATE = "Job-State"
+"""The header of a reply that a job has stored, so that asking for it again would give the same."""
+
 _STATUS = {
     "invalid_json": 400,
     "unauthorized": 401,

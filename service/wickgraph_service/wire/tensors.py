@@ -4,11 +4,11 @@ import math
 from typing import Any, Literal
 
 import numpy as np
-import orjson
 from pydantic import BaseModel, Field, NonNegativeInt
 
 from wickgraph import WickgraphError
 from wickgraph.hosting import Array, as_array
+from wickgraph_service.wire.json_text import to_json
 
 LENGTH_HEADER = "Inference-Header-Content-Length"
 _DTYPES = {"BOOL": "?", "FP16": "<f2", "FP32": "<f4", "FP64": "<f8"}
@@ -121,7 +121,7 @@ def pack(
             tensors[-1]["parameters"] = {"binary_data_size": len(chunks[-1])}
         else:
             tensors[-1]["data"] = _with_infinities(flat) if datatype == "FP64" else flat
-    header = orjson.dumps(message | {key: tensors}, np.ascontiguousarray, orjson.OPT_SERIALIZE_NUMPY)
+    header = to_json(message | {key: b"[%s]" % b",".join(map(to_json, tensors))})
     if not chunks:
         return header, {"Content-Type": "application/json"}
     header += b" " * (-len(header) % 8)  # so that the first tensor is aligned and can be used in place

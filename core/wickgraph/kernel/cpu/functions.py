@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from wickgraph.kernel.cpu.numbers import COMPLEX, PLAIN, REAL, NumberType, Packing
 from wickgraph.kernel.cpu.residues import RESIDUE
-from wickgraph.runtime.disk_cache import host_features
+from wickgraph.runtime.disk_cache import target
 from wickgraph.runtime.machine_code import Source, function_of
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
@@ -31,7 +31,7 @@ def packings(number: NumberType) -> tuple[Packing, Packing]:
 
     Long arithmetic gains little from the first, and takes the second for both.
     """
-    width = 8 if "+avx512f" in host_features().split(",") else 4
+    width = 8 if "+avx512f" in target().features.split(",") else 4
     return Packing(number, width if number.bits == 53 else 2, width), Packing(number, 2, width)
 
 

@@ -1,0 +1,103 @@
+# The service on CPUs. Set `image` to where you have pushed docker/Dockerfile.cpu, and first make the keys:
+#   kubectl create secret generic wickgraph --from-literal=keys=KEY
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: wickgraph
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests:
+      storage: 10Gi
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: wickgraph
+spec:
+  replicas: 1 # more need a ReadWriteMany volume with working locks
+  strategy:
+    type: Recreate
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: wickgraph
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: wickgraph
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 610 # WICKGRAPH_MAX_SECONDS, and a little more
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: wickgraph
+          image: wickgraph:cpu
+          ports:
+            - name: http
+              containerPort: 8000
+          env:
+            - name: WICKGRAPH_API_KEYS
+              valueFrom:
+                secretKeyRef:
+                  name: wickgraph
+                  key: keys
+            - name: WICKGRAPH_MAX_MEMORY_BYTES # 12 GiB; the container's limit leaves room for the idle processes
+              value: "12884901888"
+          resources:
+            requests:
+              cpu: "4"
+              memory: 16Gi
+            limits:
+              cpu: "4"
+              memory: 16Gi
+          startupProbe:
+            httpGet:
+              path: /v2/health/ready
+              port: http
+            periodSeconds: 1
+            failureThreshold: 300
+          readinessProbe:
+            httpGet:
+              path: /v2/health/ready
+              port: http
+            periodSeconds: 5
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet:
+              path: /v2/health/live
+              port: http
+            timeoutSeconds: 3
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - name: data
+              mountPath: /data
+            - name: scratch
+              mountPath: /tmp
+      volumes:
+        - name: data
+          persistentVolumeClaim:
+            claimName: wickgraph
+        - name: scratch
+          emptyDir: {}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: wickgraph
+spec:
+  selector:
+    app.kubernetes.io/name: wickgraph
+  ports:
+    - name: http
+      port: 8000
+      targetPort: http
