@@ -23,7 +23,8 @@ import references as ref
 import wickgraph as wg
 from expanding import FILES, REQUESTS, bodies
 from graphs import grid, mesh
-from serving import WICKGRAPH, peak_mib, serve, wait_until
+from growing import KNOWN_HARD, request_of
+from serving import WICKGRAPH, head_of, serve, stalled, total_mib, wait_until, watching
 from wickgraph.benchmark.batches import side_by_side
 from wickgraph_service.client import Client
 
@@ -34,6 +35,7 @@ class Caller:
     """The standard library's client, which takes the least of the cores that it shares with the service."""
 
     def __init__(self, server):
+        self.url = server.url
         self.address = server.url.removeprefix("http://")
         self.connection = http.client.HTTPConnection(self.address, timeout=120)
 
@@ -62,11 +64,13 @@ class Caller:
 
     def through_a_job(self, path, body):
         status, job = self.post(path, body, {"Prefer": "respond-async"})
-        if status != 202:
+        self.had_a_job = status == 202
+        if not self.had_a_job:
             return status, job
         while job["state"] in ("queued", "running") or not job.keys() & {"result", "problem"}:
             time.sleep(0.1)
-            job = self.request("GET", f"/v1/jobs/{job['id']}")[1]
+            status, job = self.request("GET", f"/v1/jobs/{job['id']}")
+            assert status == 200, "a job was lost"
         self.request("DELETE", f"/v1/jobs/{job['id']}")
         return (200, job["result"]) if "result" in job else (job["problem"]["status"], job["problem"])
 
@@ -75,12 +79,6 @@ class Caller:
 def started(**settings):
     with tempfile.TemporaryDirectory() as directory, serve(directory, **settings) as server:
         yield server
-
-
-def resident_mib(server, line="VmRSS"):
-    """VmHWM is the peak."""
-    status = Path(f"/proc/{server.process.pid}/status").read_text()
-    return int(status.split(f"{line}:")[1].split()[0]) >> 10
 
 
 def lattice(side, periodic=False):
@@ -175,13 +173,10 @@ def fairness():
 
 
 def _watched(server, path, bodies):
-    """Sends them at once. Returns their statuses and the slowest liveness check."""
-    with ThreadPoolExecutor(len(bodies)) as pool:
-        replies, checks = [pool.submit(Caller(server).post, path, body) for body in bodies], []
-        wait_until(
-            lambda: checks.append(seconds(lambda: server.get("/v2/health/live"))[0]) or all(r.done() for r in replies)
-        )
-    return {reply.result()[0] for reply in replies}, max(checks)
+    """Send them at once. Returns their statuses, the slowest liveness check, and the MiB added at the peak."""
+    with watching(server) as worst, ThreadPoolExecutor(len(bodies)) as pool:
+        statuses = {status for status, _ in pool.map(lambda body: Caller(server).post(path, body), bodies)}
+    return statuses, worst["liveness"], worst["mib"]
 
 
 def memory():
@@ -197,22 +192,31 @@ def memory():
     report("at once", "statuses", "slowest liveness, s", "MiB added at the peak", "afterwards")
     for name, (settings, sent) in cases.items():
         with started(**settings) as server:
-            before, watched = resident_mib(server), _watched(server, "/v1/evaluate", sent)
+            before, watched = total_mib(server.process.pid), _watched(server, "/v1/evaluate", sent)
             time.sleep(2)
-            report(name, *watched, resident_mib(server, "VmHWM") - before, resident_mib(server) - before)
+            report(name, *watched, total_mib(server.process.pid) - before)
 
 
 def expansion():
     """Each body stands for 15 million parts."""
     with started(max_memory_bytes=512 << 20) as server:
-        before, slowest, checks = resident_mib(server), (0, ""), []
+        slowest, watched = (0, ""), []
         for name in (name for name in (*FILES, *REQUESTS) if name not in ("named edges", "blanks")):
             route, body = bodies(name, 15 * 10**6)
-            elapsed, (statuses, check) = seconds(lambda r=route, b=body: _watched(server, r, [b]))
+            elapsed, (statuses, *worst) = seconds(lambda r=route, b=body: _watched(server, r, [b]))
             assert statuses == {422}, name
-            slowest, checks = max(slowest, (elapsed, name)), [*checks, check]
-        report("refused bodies", len(checks), "slowest, s", *slowest)
-        report("slowest liveness, s", max(checks), "MiB added at the peak", resident_mib(server, "VmHWM") - before)
+            slowest, watched = max(slowest, (elapsed, name)), [*watched, worst]
+        report("refused bodies", len(watched), "slowest, s", *slowest)
+        report("slowest liveness in s, and MiB added at the peak", *np.max(watched, axis=0))
+
+
+def hard_requests():
+    report("with a limit of 512 MiB and time_limit 5", "seconds", "status", "slowest liveness, s", "MiB added")
+    with started(max_memory_bytes=512 << 20) as server:
+        for name, sizes in KNOWN_HARD:
+            route, body = request_of(name, **sizes)
+            elapsed, watched = seconds(lambda r=route, b=body: _watched(server, r, [b | {"time_limit": 5}]))
+            report(f"{name} {sizes}", elapsed, *watched)
 
 
 def command():
@@ -230,7 +234,14 @@ def command():
 
 
 _SOAK_MIX = {"known": 0.62, "cold": 0.05, "new": 0.1, "bad": 0.1, "sample": 0.05, "job": 0.05}
-_SOAK_MIX |= {"abandoned": 0.005, "oversized": 0.005, "expanding": 0.02}
+_SOAK_MIX |= {
+    "abandoned": 0.005,
+    "oversized": 0.005,
+    "expanding": 0.015,
+    "hard": 0.002,
+    "stalled": 0.002,
+    "unread": 0.001,
+}
 _EXPANDING = ("a far detector", "a far observable", "sparse6", "int8 matrix", "printed tuples", "far cells")
 _RESTARTS = 6
 
@@ -258,8 +269,22 @@ def _mixed_request(caller, kind, rng, fresh_seeds):
     if kind == "expanding":
         name = rng.choice(_EXPANDING)
         return *caller.post(*_expanding(name)), "invalid_file" if name == "far cells" else "memory_limit"
+    if kind == "hard":
+        name, sizes = KNOWN_HARD[rng.integers(len(KNOWN_HARD))]
+        route, hard = request_of(name, **sizes)
+        status, reply = caller.post(route, hard | {"time_limit": 2})
+        return status, reply, reply.get("code") if reply.get("code", "_limit").endswith("_limit") else "a limit"
+    if kind in ("stalled", "unread"):
+        unread = to_json({"model": "ising", "graph": {"edges": [[0, 1]]}, "weights": 1, "beta": np.full(500_000, 0.3)})
+        with suppress(OSError), stalled(caller, head_of("/v1/evaluate", len(unread) + (kind == "stalled")), unread):
+            time.sleep(5)
     if kind == "abandoned":
         caller.abandon("/v1/evaluate", hard_ground_state() | {"beta": np.linspace(1, 9, 200)}, rng.uniform(0, 1))
+    if kind == "job" and rng.random() < 0.5:  # by the id of a graph that is not stored
+        body["graph"] = caller.post("/v1/evaluate", body)[1].get("graph_id", body["graph"])
+        status, reply = caller.through_a_job("/v1/evaluate", body)
+        was_forgotten = reply.get("code") == "unknown_graph" and not caller.had_a_job  # a restart came in between
+        return status, reply, "unknown_graph" if was_forgotten else ref.ising_log_z(graph, couplings)
     send = caller.through_a_job if kind == "job" else caller.post
     return *send("/v1/evaluate", body), ref.ising_log_z(graph, couplings)
 
@@ -277,14 +302,16 @@ def _soak_caller(server, seed, end, fresh_seeds):
             is_right = status == 200 and abs(reply["log_z"][0] - expected) <= 1e-10 * expected
         else:
             is_right = reply.get("code") == expected
-        tally.update([status, f"wrong {kind}" if not is_right else kind if status != 429 else "refused"])
+        tally.update(
+            [status, f"wrong {kind}: {reply.get('code')}" if not is_right else kind if status != 429 else "refused"]
+        )
         time.sleep(-time.monotonic() % 0.5)  # callers arrive together, which overloads the queues
     return tally
 
 
 def soak():
     """The service is stopped and started again on the same port and folder, by SIGKILL and SIGTERM in turn."""
-    limit, port, callers, added, health = 512, "0", [], [], []
+    limit, port, callers, lives = 512, "0", [], []
     settings = {"max_queue": 8, "max_memory_bytes": limit << 20, "max_body_bytes": 16 << 20}
     list(map(_expanding, _EXPANDING))
     end, fresh_seeds = time.monotonic() + SOAK_SECONDS, itertools.count()
@@ -292,23 +319,37 @@ def soak():
         for life in range(_RESTARTS + 1):
             with serve(directory, "--port", port, **settings) as server:
                 if life == 0:
-                    port, idle = server.url.rpartition(":")[2], resident_mib(server)
+                    port, idle = server.url.rpartition(":")[2], total_mib(server.process.pid)
                     callers = [pool.submit(_soak_caller, server, seed, end, fresh_seeds) for seed in range(32)]
-                for _ in range(5):
-                    time.sleep(max(end - time.monotonic(), 0) / (_RESTARTS + 1 - life) / 5)
-                    health.append(seconds(lambda s=server: s.get("/v2/health/ready").raise_for_status())[0])
-                if life == _RESTARTS:
-                    total = sum((caller.result() for caller in callers), Counter())
-                added.append(sum(peak_mib(server.process.pid)) - idle)
+                with watching(server, idle) as worst:
+                    time.sleep(max(end - time.monotonic(), 0) / (_RESTARTS + 1 - life))
+                    if life == _RESTARTS:
+                        total = sum((caller.result() for caller in callers), Counter())
+                lives.append(worst)
                 if life % 2 == 0:
                     server.process.kill()
+    added, slowest = [each["mib"] for each in lives], max(each["liveness"] for each in lives)
     report("requests", dict(total))
-    report(f"MiB added to {idle} at the peak of each life, helpers included", *added, "limit", limit)
-    report("slowest health check, ms", 1e3 * max(health))
-    assert not any(str(kind).startswith(("wrong", "5")) for kind in total) and max(added) <= limit
+    report(f"MiB added to {idle} at the peak of each life, in all processes", *added, "limit", limit)
+    report("slowest liveness, ms", 1e3 * slowest)
+    assert not any(str(kind).startswith(("wrong", "5")) for kind in total) and max(added) <= limit and slowest < 1
 
 
 if __name__ == "__main__":
     run_sections(
-        {f.__name__: f for f in (batching, fixed_cost, binary, deadlines, fairness, memory, expansion, command, soak)}
+        {
+            f.__name__: f
+            for f in (
+                batching,
+                fixed_cost,
+                binary,
+                deadlines,
+                fairness,
+                memory,
+                expansion,
+                hard_requests,
+                command,
+                soak,
+            )
+        }
     )

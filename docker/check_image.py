@@ -130,7 +130,9 @@ class Container:
         return self
 
     def __exit__(self, *_):
-        self.process.kill()
+        if self.process.poll() is None:
+            os.kill(self.pid, signal.SIGKILL)
+        self.process.wait()
 
 
 def check(root, settings, volume):

@@ -2,9 +2,12 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -68,10 +71,59 @@ def ended(server, job):
     return wait_until(lambda: (found := server.get(job).json())["state"] not in ("queued", "running") and found)
 
 
-def peak_mib(pid):
-    """The most memory that a process has held, and then that of each child that is alive."""
-    peaks, children = [], [path.read_text().split() for path in Path(f"/proc/{pid}/task").glob("*/children")]
-    for each in (pid, *(child for own in children for child in own)):
+def descendants(pid):
+    with suppress(OSError):
+        for children in Path(f"/proc/{pid}/task").glob("*/children"):
+            for child in map(int, children.read_text().split()):
+                yield child
+                yield from descendants(child)
+
+
+def total_mib(pid):
+    """The memory of a process and all below it. A page that they share counts once."""
+    total = 0
+    for each in (pid, *descendants(pid)):
         with suppress(OSError, IndexError):
-            peaks.append(int(Path(f"/proc/{each}/status").read_text().split("VmHWM:")[1].split()[0]) >> 10)
-    return peaks
+            total += int(Path(f"/proc/{each}/smaps_rollup").read_text().split("Pss_Anon:")[1].split()[0])
+    return total >> 10
+
+
+@contextmanager
+def watching(server, idle_mib=None):
+    """Follow the MiB that a server adds and the time that its liveness takes. The dict has the worst of each."""
+    worst, is_over, before = {"mib": 0, "liveness": 0.0}, threading.Event(), idle_mib or total_mib(server.process.pid)
+
+    def follow_memory():
+        while not is_over.wait(0.02):
+            worst["mib"] = max(worst["mib"], total_mib(server.process.pid) - before)
+
+    def follow_liveness():
+        with httpx.Client(timeout=60) as own:
+            while not is_over.wait(0.05):
+                started = time.monotonic()
+                own.get(f"{server.url}/v2/health/live").raise_for_status()
+                worst["liveness"] = max(worst["liveness"], time.monotonic() - started)
+
+    with ThreadPoolExecutor() as pool:
+        followers = [pool.submit(follow_memory), pool.submit(follow_liveness)]
+        try:
+            yield worst
+        finally:
+            is_over.set()
+            for follower in followers:
+                follower.result()
+
+
+def stalled(server, head=b"", body=b""):
+    """A connection that has sent this, and then neither sends nor reads."""
+    link = socket.socket()
+    link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    link.settimeout(60)
+    link.connect(("127.0.0.1", int(server.url.rpartition(":")[2])))
+    with suppress(ConnectionError):
+        link.sendall(head + body)
+    return link
+
+
+def head_of(route, length):
+    return f"POST {route} HTTP/1.1\r\nHost: here\r\nContent-Length: {length}\r\n\r\n".encode()

@@ -20,7 +20,12 @@ GraphId = Annotated[str, Path(openapi_examples={"the triangle": {"value": wg.Gra
 _FILE_BODY = {
     "requestBody": {
         "required": True,
-        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+        "content": {
+            "application/octet-stream": {
+                "schema": {"type": "string", "format": "binary"},
+                "example": "0 1 0.5\n1 2 -1\n",
+            }
+        },
     }
 }
 

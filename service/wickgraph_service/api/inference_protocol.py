@@ -182,7 +182,13 @@ def add_routes(app: FastAPI, dispatcher: Dispatcher) -> None:
 
     dispatcher.protocols["tensors"] = codec
 
-    version_in_path = {"name": "version", "in": "path", "required": True, "schema": {"type": "string"}, "example": "1"}
+    version_in_path = {
+        "name": "version",
+        "in": "path",
+        "required": True,
+        "schema": {"type": "string"},
+        "examples": {"the only one": {"value": "1"}},
+    }
     for prefix, name, extra in (
         ("/v2/models/{model}", "model", {}),
         ("/v2/models/{model}/versions/{version}", "model_version", {"parameters": [version_in_path]}),

@@ -108,6 +108,7 @@ class RequestGuard:
                 state["connection"].begin(exchange)
             status = facts["status"] = await self._serve(scope, receive, send, headers, request_id)
             route = facts["route"] = getattr(scope.get("route"), "path", "other")
+        del facts["route"]
         seconds = time.monotonic() - started
         metrics.latency.labels(route, status).observe(seconds)
         level = logging.INFO if status < 400 else logging.ERROR if status in (500, 507) else logging.WARNING

@@ -108,7 +108,11 @@ class Jobs:
     async def get(self, job_id: str) -> Job:
         if job_id in self._running or job_id in self._followed:
             self._followed[job_id] = time.monotonic()
-        return self._as_now(await self._found(self._store.get, job_id))
+        job = await self._found(self._store.get, job_id)
+        if (now := self._as_now(job)).state != job.state:  # what a caller has been told must outlive a kill
+            with suppress(wg.WickgraphError):
+                await self._report()
+        return now
 
     async def _pieces(self, job: Job) -> AsyncIterator[bytes]:
         for number in itertools.count():
@@ -147,11 +151,15 @@ class Jobs:
             raise wg.WickgraphError("job_interrupted", _CUT_OFF)
         return await self._resume(job.call, request, job.size, ticket)
 
-    async def _tick(self, may_adopt: bool) -> None:
-        metrics.jobs.set(await self._stored(self._store.count))  # first, as that frees a full disk
+    async def _report(self) -> None:
+        """Tell the store how far this server's jobs are, and stop those that have been cancelled."""
         progress = {job_id: own.ticket.progress for job_id, own in self._running.items()}
         for job_id in (progress.keys() - await self._stored(self._store.report, progress)) & self._running.keys():
             self._running[job_id].stop()
+
+    async def _tick(self, may_adopt: bool) -> None:
+        metrics.jobs.set(await self._stored(self._store.count))  # first, as that frees a full disk
+        await self._report()
         while may_adopt and not self.is_draining and (job := await self._stored(self._store.adopt, self._seconds)):
             ticket = Ticket(time.monotonic() + self._seconds, is_watched=True)
             self._follow(job.id, ticket, asyncio.ensure_future(self._run_again(job, ticket)))

@@ -213,7 +213,9 @@ class JobStore:
 
     @_on_the_file()
     def get(self, job_id: str) -> Job | None:
-        return self._current(job_id)
+        """One whose server has gone is waiting for another."""
+        job = self._current(job_id)
+        return job.at(None) if job and job.state == "running" and not self._is_alive(job.owner) else job
 
     def _current(self, job_id: str) -> Job | None:
         return next(iter(self._select("id = ? AND expires_at >= ?", job_id, time.time())), None)

@@ -150,3 +150,16 @@ def test_schemathesis_finds_no_server_error(tmp_path):
 
 def test_the_server_says_which_back_end_runs(server):
     assert server.get("/v2").json()["backend"] == backend_name()
+
+
+def test_complex_marginals_with_evidence(server):
+    square = {"edges": [[0, 1], [1, 2], [2, 3], [3, 0]]}
+    request = {
+        "model": "dimer",
+        "graph": square,
+        "weights": [1, 2, 3, "1+2j"],
+        "given": {"0": 1},
+        "outputs": ["marginals"],
+    }
+    (reply,) = server.post("/v1/evaluate-many", json={"requests": [request]}).json()["replies"]
+    assert reply == server.evaluate(**request) and reply["marginals"] == [pytest.approx([1, 0, 1, 0])]

@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import wickgraph as wg
+from serving import WICKGRAPH
 from wickgraph_service.cli import main
 
 
@@ -242,3 +244,21 @@ def test_an_error_names_its_row_among_all_the_pieces(run, tmp_path, server, is_r
     (tmp_path / "rows.csv").write_text("\n".join(["1,2"] * 150 + ["1e-310,1e-310"] + ["1,2"] * 49))
     options = ["--model", "dimer", "--grad", "--weights", tmp_path / "rows.csv", *["--url", server.url] * is_remote]
     assert "Row 150: grad" in run("eval", tmp_path / "two.txt", *options, status=1).err
+
+
+def test_a_carriage_return_stays_in_its_cell(tmp_path, capsys):
+    (path := tmp_path / "graph.json").write_text(json.dumps({"edges": [["a\r=1+1", "b"]]}))
+    assert main(["ground-state", str(path), "--csv"]) == 0
+    assert [row[0] for row in csv.reader(io.StringIO(capsys.readouterr().out, newline=""))] == [
+        "vertex",
+        "a\r=1+1",
+        "b",
+    ]
+
+
+def test_the_plot_is_written_though_the_table_s_pipe_closes(tmp_path):
+    (tmp_path / "edge.txt").write_text("0 1")
+    command = [WICKGRAPH, "eval", "edge.txt", "--beta", "0:1:3000", "--plot", "curve.png"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")

@@ -4,22 +4,14 @@ import os
 import signal
 import socket
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 import references as ref
 from graphs import grid
-from serving import serve
-
-
-def descendants(pid):
-    with suppress(OSError):
-        for children in Path(f"/proc/{pid}/task").glob("*/children"):
-            for child in map(int, children.read_text().split()):
-                yield child
-                yield from descendants(child)
+from growing import REQUESTS, request_of
+from serving import descendants, ended, serve, start_job
 
 
 def main():
@@ -55,15 +47,28 @@ def main():
         np.testing.assert_allclose(np.exp([reply["log_z"][0] for reply in replies]), [1, 2, 3, 5, 8])
         assert fault["code"] == "invalid_request"
 
-        replicas = [
-            pid
-            for pid in descendants(server.process.pid)
-            if b"ServeReplica" in Path(f"/proc/{pid}/cmdline").read_bytes()
-        ]
-        assert len(replicas) == 2
-        os.kill(replicas[0], signal.SIGKILL)
+        split = {"model": "ising", "graph": {"edges": grid(3, 8).edges}, "weights": 1, "beta": long_batch}
+        before, reply = calls(), server.evaluate(**split, method="auto")
+        assert reply["method"] == "pfaffian" and len(reply["precision"]) == 90_000 and all(calls() > before)
+        with serve(sys.argv[1]) as alone:
+            for name in REQUESTS:
+                route, request = request_of(name)
+                there, here = (each.post(route, json=request).json() for each in (server, alone))
+                assert there == here and "code" not in here, name
+
+        def replicas():
+            commands = {pid: Path(f"/proc/{pid}/cmdline") for pid in descendants(server.process.pid)}
+            return [pid for pid, path in commands.items() if path.read_bytes().startswith(b"ray::ServeReplica")]
+
+        assert len(replicas()) == 2
+        os.kill(replicas()[0], signal.SIGKILL)
         assert all(sum(check(length, [0.5])) == 1 for length in range(2, 10))
         assert sum(check(8, long_batch)) == 2
+
+        job = start_job(server, "/v1/evaluate", split | {"beta": [1.0] * 200, "tolerance": 1e-15})
+        for pid in replicas():
+            os.kill(pid, signal.SIGKILL)
+        assert ended(server, job)["state"] == "done"
 
 
 if __name__ == "__main__":

@@ -89,9 +89,13 @@ def test_the_key_and_the_limits(tmp_path):
         "max_seconds": 100,
     }
     with serve(tmp_path, api_key="secret", max_memory_bytes=10**9, **limits) as server:
-        assert [
-            server.get(path).status_code for path in ("/", "/v2/health/live", "/metrics", "/docs", "/v1/graphs")
-        ] == [200, 200, 401, 401, 401]
+        assert [server.get(path).status_code for path in ("/", "/v2/health/live", "/metrics", "/v2", "/v1/graphs")] == [
+            200,
+            200,
+            401,
+            401,
+            401,
+        ]
         assert server.get("/v2", headers={"Authorization": "Bearer wrong"}).status_code == 401
         server.headers.update({"Authorization": "Bearer secret", "X-Request-ID": "mine"})
         for body in (b" " * 6000, iter([b" " * 3000] * 2)):
