@@ -9,7 +9,6 @@ import gc
 import importlib
 import logging
 import os
-import pickle
 import signal
 import socket
 import threading
@@ -24,6 +23,7 @@ from typing import Any, NamedTuple, NoReturn
 import wickgraph as wg
 from wickgraph.hosting import changed, compile_everything, counters, end_idle_helpers, on_host, return_free_memory
 from wickgraph_service.logs import log
+from wickgraph_service.scheduling.channel import Channel
 
 FOR_DEVICES, FOR_THE_HOST = b"d", b"h"
 _PROGRESS_SECONDS = 0.05
@@ -50,39 +50,6 @@ class News(Enum):
     COUNTS = auto()
     RETURNED = auto()
     RAISED = auto()
-
-
-class Channel:
-    """Pickles over a socket. They go in frames, between which other threads run, and nothing is read ahead."""
-
-    def __init__(self, link: socket.socket) -> None:
-        self.link = link
-        self._sending = threading.Lock()
-
-    def write(self, data: Any) -> None:
-        self.link.sendall(pickle.PickleBuffer(data).raw())
-
-    def readinto(self, buffer: Any) -> int:
-        rest = memoryview(buffer).cast("B")
-        while len(rest):
-            if not (size := self.link.recv_into(rest, 0, socket.MSG_WAITALL)):
-                raise EOFError
-            rest = rest[size:]
-        return len(buffer)
-
-    def read(self, size: int) -> bytes:
-        self.readinto(buffer := bytearray(size))
-        return bytes(buffer)
-
-    def readline(self) -> bytes:
-        raise EOFError  # only old protocols have lines
-
-    def send(self, *message: Any) -> None:
-        with self._sending:
-            pickle.dump(message, self, pickle.HIGHEST_PROTOCOL)
-
-    def receive(self) -> tuple[Any, ...]:
-        return tuple(pickle.load(self))
 
 
 class _Worker:

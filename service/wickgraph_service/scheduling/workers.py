@@ -23,7 +23,8 @@ from typing import Any, TypeVar
 import wickgraph as wg
 from wickgraph.hosting import checkpoint, counters, current, may_use_devices
 from wickgraph_service import metrics
-from wickgraph_service.scheduling.worker_process import FOR_DEVICES, FOR_THE_HOST, Channel, News, Order, be_template
+from wickgraph_service.scheduling.channel import Channel
+from wickgraph_service.scheduling.worker_process import FOR_DEVICES, FOR_THE_HOST, News, Order, be_template
 from wickgraph_service.settings import Settings
 from wickgraph_service.storage.graphs import Known
 
@@ -36,7 +37,7 @@ _GRACE_ON_A_DEVICE = 5.0
 _MOST_GRAPHS = 64  # in each worker
 _MOST_IDLE = 8
 _BYTES_OF_A_FORK = 12 << 20  # pages of the template that a worker has copied, which its size does not show
-_BYTES_ON_TOP = 48 << 20  # for what any work loads, and which a small limit would leave no room for
+_BYTES_ON_TOP = 52 << 20  # for what any work loads, and which a small limit would leave no room for
 _SOCKET_BYTES = 4 << 20
 _LIMITS = ("max_bits", "max_genus", "memory_bytes", "deadline")
 _START = f"""import socket, sys
@@ -233,7 +234,7 @@ class Workers:
     def _room_for(self, worker: _Worker, held: int) -> int:
         """Give what is left of the limit beside the server and the other workers. Idle ones make way.
 
-        An eighth is kept back for what all of them may take before the next look.
+        A sixth is kept back for what all of them may take before the next look.
         """
         limit = self._settings.max_memory_bytes
         if held <= limit // 4:
@@ -241,7 +242,7 @@ class Workers:
 
         def room() -> int:
             others = sum(each.held_bytes() for each in self._all if each is not worker and not each.owns_devices)
-            return limit - limit // 8 + _BYTES_ON_TOP - others - max(_own_bytes("self") - self._own_bytes_at_rest, 0)
+            return limit - limit // 6 + _BYTES_ON_TOP - others - max(_own_bytes("self") - self._own_bytes_at_rest, 0)
 
         with self._lock:
             if held > room():
