@@ -53,7 +53,7 @@ def compare(commit):
             for root in (earlier, ROOT)
         ]
         report(f"times as fast as {commit}: median and quartiles", "ln Z", "with the gradient")
-        for name, graph, beta, rows in usual_batches([16, 32, 64], 1024):
+        for name, graph, beta, rows in usual_batches([16, 32, 64, 128], 1024):
             batch = graph.edge_indices, beta * np.random.default_rng(0).normal(size=(rows, graph.edge_count))
             report(name, *(_speed_up(processes, (*batch, outputs)) for outputs in (["log_z"], ["grad"])))
         for each in processes:

@@ -37,7 +37,8 @@ _GRACE_ON_A_DEVICE = 5.0
 _MOST_GRAPHS = 64  # in each worker
 _MOST_IDLE = 8
 _BYTES_OF_A_FORK = 12 << 20  # pages of the template that a worker has copied, which its size does not show
-_BYTES_ON_TOP = 52 << 20  # for what any work loads, and which a small limit would leave no room for
+_KEPT_BACK_BYTES = 128 << 20  # and a sixteenth of the limit: for what all processes may take before the next look
+_LEAST_ROOM_BYTES = 160 << 20  # what any work loads would leave no room in a smaller limit
 _SOCKET_BYTES = 4 << 20
 _LIMITS = ("max_bits", "max_genus", "memory_bytes", "deadline")
 _START = f"""import socket, sys
@@ -232,17 +233,16 @@ class Workers:
                 self._trim(worker, self._settings.max_memory_bytes // 8)
 
     def _room_for(self, worker: _Worker, held: int) -> int:
-        """Give what is left of the limit beside the server and the other workers. Idle ones make way.
-
-        A sixth is kept back for what all of them may take before the next look.
-        """
+        """Give what is left of the limit beside the server and the other workers. Idle ones make way."""
         limit = self._settings.max_memory_bytes
         if held <= limit // 4:
             return limit // 4
 
+        usable = max(limit - min(limit // 4, _KEPT_BACK_BYTES + limit // 16), _LEAST_ROOM_BYTES)
+
         def room() -> int:
             others = sum(each.held_bytes() for each in self._all if each is not worker and not each.owns_devices)
-            return limit - limit // 6 + _BYTES_ON_TOP - others - max(_own_bytes("self") - self._own_bytes_at_rest, 0)
+            return usable - others - max(_own_bytes("self") - self._own_bytes_at_rest, 0)
 
         with self._lock:
             if held > room():
