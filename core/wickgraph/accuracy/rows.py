@@ -99,13 +99,17 @@ class Rows:
         roundings = int(self.weights.originals.dtype == object) + int((np.frexp(np.abs(self.betas))[0] % 0.5).any())
         return 2.0**-53 * roundings * np.abs(np.asarray(self.scaled())).sum(axis=1) if roundings else 0.0
 
-    def groups(self, key: Array) -> list[Ints]:
-        """The places of neighbouring rows that have the same weights, and the same `key` [row, 1]."""
-        is_new = np.zeros(len(self) - 1, bool)
+    def group_numbers(self, key: Array) -> Ints:
+        """Number the runs of neighbouring rows that have the same weights, and the same `key` [row, 1]."""
+        is_new = np.zeros(len(self), bool)
         for part in (np.asarray(self.weights.originals), key):
             if len(part) > 1:
-                is_new |= (part[1:] != part[:-1]).any(axis=1)
-        return runs_of(np.arange(len(self)), np.cumsum(np.append(False, is_new)))
+                is_new[1:] |= (part[1:] != part[:-1]).any(axis=1)
+        return np.cumsum(is_new)
+
+    def groups(self, key: Array) -> list[Ints]:
+        """Give the places of the rows in each of those runs."""
+        return runs_of(np.arange(len(self)), self.group_numbers(key))
 
     def shared(self) -> Self:
         """Rows that all have the same weights and beta, with a single copy of those."""
@@ -129,6 +133,7 @@ class PathRows(Rows):
     """Rows each of which has its atoms changed along a path of its own."""
 
     paths: Array  # [row, edge] masks
+    logs: Array | None = None  # [row, 1]: ln of a factor on the sum
 
 
 @dataclass(frozen=True, kw_only=True)

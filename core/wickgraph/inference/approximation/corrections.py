@@ -7,6 +7,7 @@ string of flipped edges between them, as two monomers do. It runs along the righ
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ REACH = 4  # edges between the vertices of a pair, on larger graphs
 _SOURCES_AT_ONCE = 512
 _COLUMNS_AT_ONCE = 8  # with more, BLAS starts threads of its own, which stall these
 _NUMBERS_AT_ONCE = 1 << 19
+_SKEW_TOLERANCE = 1e-11
 _LARGEST_TERM = 0.12  # on random grids, larger ones make the estimate worse more often than better
 
 
@@ -41,6 +43,23 @@ class Terms(NamedTuple):
     pairs: Array  # and each pair
     by_vertex: Array  # [even or odd, vertex]: the slope of their sum by ln of a factor on that part of the residual
     by_edge: Array  # and by ln of a factor on the states that use the edge
+
+
+def _factors(matrix: csr_array) -> Any:
+    """The rows of each edge's two ends are swapped, so that the bonds are the pivots."""
+    swapped = matrix[np.arange(matrix.shape[0]) ^ 1].tocsc()
+    return splu(swapped, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+
+
+def _solutions(factors: Any, sources: Any, rows: Ints) -> Array:
+    """Give these rows of the solution for each of [source, end], which may be sparse."""
+    solutions, swap = np.zeros((sources.shape[0], len(rows))), np.arange(sources.shape[1]) ^ 1
+    for start in range(0, len(solutions), _COLUMNS_AT_ONCE):
+        budget.checkpoint()
+        some = sources[start : start + _COLUMNS_AT_ONCE]
+        some = some if isinstance(some, np.ndarray) else some.toarray()
+        solutions[start : start + len(some)] = factors.solve(some.take(swap, axis=1).T).T.take(rows, axis=1)
+    return solutions
 
 
 class Expansion:
@@ -60,19 +79,31 @@ class Expansion:
             values.append(pairs.ravel())
             places.append(block.ends[:, np.transpose(np.triu_indices(block.degree, 1))].reshape(-1, 2))
         upper = coo_array((np.concatenate(values), tuple(np.concatenate(places).T)), (count, count))
-        swapped = (upper.T - upper).tocsr()[np.arange(count) ^ 1]  # so that the bonds are the pivots
-        self.solver = splu(swapped.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+        self._matrix = (upper.T - upper).tocsr()
+        self._solver = _factors(self._matrix)
+
+    def _columns(self, columns: Ints, rows: Ints) -> Array:
+        """Give the propagator's [column, row], by solving on the whole graph."""
+        units = csr_array((-np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), len(self.bonds)))
+        return _solutions(self._solver, units, rows)
 
     def propagator(self, ends: Ints) -> Array:
+        """Give it among the ends of some edges, in rising order.
+
+        Only the columns of the ends just outside need the whole graph. With their entries known, the equations of the
+        ends inside close among themselves. They can be near singular where the whole is not, so that is checked.
+        """
         budget.require_memory(32 * len(ends) ** 2 + 24 * _COLUMNS_AT_ONCE * len(self.bonds), "The corrections")
-        propagator = np.zeros((len(ends), len(ends)))
-        for start in range(0, len(ends), _COLUMNS_AT_ONCE):
-            budget.checkpoint()
-            columns = ends[start : start + _COLUMNS_AT_ONCE]
-            sources = np.zeros((len(self.bonds), len(columns)), order="F")
-            sources[columns ^ 1, np.arange(len(columns))] = -1
-            propagator[start : start + len(columns)] = self.solver.solve(sources).T.take(ends, axis=1)
-        return propagator
+        if 2 * len(ends) < len(self.bonds):
+            own = self._matrix[ends]
+            outside = np.setdiff1d(own.indices, ends)
+            sources = (own[:, outside] @ self._columns(outside, ends)).T  # the propagator is skew
+            sources[np.diag_indices(len(ends))] -= 1
+            with suppress(RuntimeError):
+                found = _solutions(_factors(own[:, ends]), sources, np.arange(len(ends)))
+                if np.abs(found[::7] + found[:, ::7].T).max() <= _SKEW_TOLERANCE * np.abs(found[::7]).max():
+                    return found
+        return self._columns(ends, ends)
 
     def _pairs_from(self, source: int, reach: int, vertex_of: list[int], place: list[int]) -> Iterator[_Pair]:
         """With the later vertices, breadth first."""

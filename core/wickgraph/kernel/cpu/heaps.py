@@ -13,7 +13,8 @@ from wickgraph.kernel.estimate import noise_factors, noise_floor, noise_size
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array
 
-_LARGEST_IDLE = 1 << 23  # doubles
+_SMALL = 1 << 23  # doubles
+_LARGEST_IDLE = 1 << 25
 _idle: list[Array] = []
 
 
@@ -43,14 +44,15 @@ def borrowed_heaps(packing: Packing, cells: int, seed: int, count: int = 1) -> I
     size, room = math.prod(shape), np.zeros(0)
     with suppress(IndexError):
         room = _idle.pop()
-    if size > _LARGEST_IDLE:
-        budget.return_free_memory()
     if len(room) < size:
+        if size > _SMALL:
+            budget.return_free_memory()
         room = np.zeros(size + 8)
         room = room[-room.ctypes.data % 64 // 8 :]
     heaps = room[:size].reshape(shape)
     for number in range(count):
         heaps[number, :, : layout.INPUTS_AT] = _first_cells(packing, seed + number % 16, seed == 0)
     yield heaps
-    if len(room) <= _LARGEST_IDLE and len(_idle) < 2 * workers.core_count():
+    most = min(_LARGEST_IDLE, budget.current().memory_bytes >> 8)
+    if len(room) <= max(most, _SMALL) and len(_idle) < (2 if len(room) <= _SMALL else 1) * workers.core_count():
         _idle.append(room)

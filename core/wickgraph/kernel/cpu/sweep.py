@@ -20,10 +20,10 @@ from wickgraph.runtime.arrays import Array, DType
 # Work is counted in terms of sums, of which a core does a few in a nanosecond.
 _WORK_OF_A_CHUNK = 1 << 27
 _WORK_OF_A_CALL = 1 << 27  # between two checkpoints
-_WORK_FOR_A_THREAD = 1 << 20
+_WORK_FOR_A_THREAD = 1 << 24  # a sleeping core can take a millisecond to wake
 _WORK_TO_REPAY_PROBES = 1 << 23  # over all rows; a shorter batch is not worth their tables and their compile
 _TURNS_OF_PROBES = 4  # for each thread, so that a batch whose first chunks fail has lost little
-_WORK_TO_SHARE_A_ROW = 1 << 21
+_WORK_TO_SHARE_A_ROW = 1 << 25
 _WORK_TO_FILL_THE_CACHES = 1 << 31  # from here on, rows side by side only take more memory
 _NUMBERS_IN_A_CHUNK = 1 << 17  # so that the reduction's arrays stay in cache
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
@@ -166,6 +166,7 @@ def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> t
 
 def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
     packing, threads, work = packings(PLAIN)[0], workers.worker_count(), work_of(network, gradient, PLAIN)
+    threads = max(1, min(threads, count * work // (2 * _WORK_FOR_A_THREAD)))
     if count <= threads * packing.lanes // 2 or count * work < _WORK_TO_REPAY_PROBES:
         return 0, 0  # the twins would only fill lanes that are idle
     if work >= _WORK_TO_FILL_THE_CACHES or spare_bytes(network) <= 0:

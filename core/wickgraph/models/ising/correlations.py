@@ -23,12 +23,13 @@ from wickgraph.kernel.duals import tangent_of, value_of
 from wickgraph.kernel.exact.modular import primes_for
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.models.ising.frozen import common_unit, warmed
-from wickgraph.models.ising.paths import OnPaths, has_odd_component, is_all_pairs
+from wickgraph.models.ising.paths import OnPaths, OnRoundedPaths, has_odd_component, is_all_pairs
 from wickgraph.models.ising.polynomial import vanish_identically
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime.arrays import Array, Ints
 
 _COLD = 0.7  # above this typical |K|, domain walls cancel less than the high-temperature expansion
+_COLD_FOR_A_BATCH = 3
 _BITS_OF_A_ZERO_TEST = 140
 _DITHER = {2: 2.0**-52, 4: 2.0**-72, 8: 2.0**-150}  # a rung can lose this once, twice and twice
 _SHORTEST_EDGE = 0.1
@@ -104,15 +105,14 @@ class Correlation(Quantity[OnPaths, SpinRows]):
     def _denominators(self, route: OnPaths, rows: SpinRows, masks: Array, parts: int) -> Outcome:
         """Give Q for each row. Neighbours that differ only in their spins share one sweep."""
         key = np.hstack(np.broadcast_arrays(rows.betas, rows.directions)) if self.order > 1 else rows.betas
-        groups = rows.groups(key)
-        firsts = np.array([places[0] for places in groups])
-        group_of_row = np.arange(len(groups)).repeat([len(places) for places in groups])
+        group_of_row = rows.group_numbers(key)
+        firsts = np.flatnonzero(np.diff(group_of_row, prepend=-1))
         # Q's derivatives may well be 0. They count only beside those of P.
         tolerance = 0.2 * self.relative_error(route)
         demand = replace(self._demand_of_p(route), tolerance=tolerance, gradient_scale=1, curvature_tolerance=math.inf)
         without_paths = PathRows.beside(rows[firsts], paths=np.zeros_like(masks[firsts]))
-        q, good = settle_in_floats(route, without_paths, demand, parts)
-        return Outcome(q[group_of_row], good[group_of_row])
+        q, good = settle_in_floats(route, without_paths, demand, parts, may_probe=self.order == 0)
+        return Outcome(q and q[group_of_row], good[group_of_row])
 
     @np.errstate(all="ignore")
     def in_floats(self, route: OnPaths, rows: SpinRows, parts: int) -> Outcome:
@@ -122,10 +122,13 @@ class Correlation(Quantity[OnPaths, SpinRows]):
             return none_good(rows)
         demand = self._demand_of_p(route)
         if self.scale:
-            demand = replace(demand, log_scale=q.log_z[is_q_good].min() + math.log(self.scale), gradient_scale=1)
-        p, is_p_good = settle_in_floats(route, PathRows.beside(rows, paths=masks), demand, parts)
+            demand = replace(demand, log_scale=math.log(self.scale), gradient_scale=1)
+        over_q = PathRows.beside(rows, paths=masks, logs=np.where(is_q_good, -q.log_z, 0)[:, None])
+        p, is_p_good = settle_in_floats(route, over_q, demand, parts, may_probe=self.order == 0)
+        if p is None:
+            return none_good(rows)
 
-        values = route.signs(masks) * p.sign * np.exp(np.minimum(p.log_z - q.log_z, 0))
+        values = route.signs(masks) * p.sign * np.exp(np.minimum(p.log_z, 0))
         factors, errors = self._over_value(p, q, rows)
         answers = values[:, None] * factors
         good = is_p_good & is_q_good & np.isfinite(answers).all(axis=1)
@@ -135,6 +138,8 @@ class Correlation(Quantity[OnPaths, SpinRows]):
             good &= errors <= relative * np.maximum(_largest(answers), self.scale) + NEGLIGIBLE
         if parts == 1:  # the longer rungs do not round beta x J
             good &= rows.rounding() <= relative
+        if (effect := route.rounding(rows, parts)) is not None:
+            good &= effect <= relative / 8 * np.maximum(np.abs(values), self.scale)
         return Outcome(answers, good)
 
     def in_balls(self, route: OnPaths, row: SpinRows, numbers: Numbers) -> tuple[Array, int]:
@@ -198,8 +203,9 @@ class Correlation(Quantity[OnPaths, SpinRows]):
 
 
 @np.errstate(all="ignore")
-def _is_cold(rows: SpinRows) -> Array:
-    return np.asarray(np.median(np.abs(rows.scaled()), axis=1) > _COLD)
+def _is_cold(rows: SpinRows, typical: float = _COLD) -> Array:
+    sizes = np.abs(rows.scaled())
+    return np.asarray(2 * np.count_nonzero(sizes > typical, axis=1) > sizes.shape[1])
 
 
 @np.errstate(all="ignore")
@@ -270,6 +276,19 @@ def _own_rungs(model: HighTemperature, quantity: Correlation, rows: SpinRows) ->
     return [*rungs, *_long_rungs(route, quantity), ball_rung(route, quantity, first_bits)]
 
 
+def _batch_rungs(model: HighTemperature, quantity: Correlation) -> list[Rung]:
+    """For rows with different couplings, which share a path. Rungs of its own cost a row far more than its sweep."""
+    lengths = np.ones(len(model.embedding.edges))
+
+    def suits(rows: SpinRows) -> Array:
+        return ~_is_cold(rows, _COLD if quantity.order else _COLD_FOR_A_BATCH)
+
+    rungs = [float_rung(OnPaths(model.for_batches, lengths), quantity)._replace(suits=suits)]
+    if quantity.order == 0 and not model.apart:
+        rungs.append(float_rung(OnRoundedPaths(model, lengths), quantity, 2)._replace(suits=suits))
+    return rungs
+
+
 def settle_pairs(model: HighTemperature, quantity: Correlation, rows: SpinRows) -> Array:
     """Give the answers for real rows."""
 
@@ -280,12 +299,6 @@ def settle_pairs(model: HighTemperature, quantity: Correlation, rows: SpinRows) 
 
         return in_groups(rows.groups(rows.betas), rows, settle_group)
 
-    def is_hot_batch(rows: SpinRows) -> Array:
-        return ~_is_cold(rows) & (len(rows.groups(rows.betas)) > 1)
-
-    together = float_rung(OnPaths(model.for_batches, np.ones(len(model.embedding.edges))), quantity)._replace(
-        suits=is_hot_batch
-    )
-    return np.asarray(
-        climb(rows, [Rung(partial(quantity.of_one_spin_or_none, model)), together, Rung(by_own_rungs)]).answers
-    )
+    shared = _batch_rungs(model, quantity) if rows.group_numbers(rows.betas).any() else []
+    rungs = [Rung(partial(quantity.of_one_spin_or_none, model)), *shared, Rung(by_own_rungs)]
+    return np.asarray(climb(rows, rungs, company=len(rows)).answers)

@@ -9,9 +9,11 @@ from wickgraph.models.ising.good_states import satisfying_spins
 from wickgraph.models.ising.routes import spin_route
 from wickgraph.models.result import Lowest, energy_of, rounding_of
 from wickgraph.routes.choice import PFAFFIAN, cheapest_allowed
-from wickgraph.runtime import workers
+from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 
+_MOST_EDGES_TO_CONTRACT = 300
+_QUICKER_THAN_WALLS = 0.03
 _QUICK_CONTRACTION = 1  # seconds for a row; the integer program of a surface may take far longer
 
 
@@ -28,6 +30,16 @@ def _by_minimum_cut(model: Conditioned, couplings: Array) -> tuple[Array, float]
     return np.where(is_up[:count], flips[:-1], -flips[:-1]).astype(np.int8), 2 * error
 
 
+def _is_quicker_to_contract(model: Conditioned, couplings: Array) -> bool:
+    """Say whether it beats finding a wall round each handle. It rounds, so ties and wide ranges keep those walls."""
+    if model.is_planar or len(couplings) > _MOST_EDGES_TO_CONTRACT or not couplings.all():
+        return False
+    sizes = np.abs(couplings)
+    is_mild = len(np.unique(sizes)) == len(sizes) and 1e-100 < sizes.max() < min(100 * np.median(sizes), 1e100)
+    way = model.contraction(1, False)
+    return bool(is_mild and way.seconds < _QUICKER_THAN_WALLS and way.bytes < budget.current().memory_bytes / 64)
+
+
 def _lowest_cases(model: Conditioned, method: str, cases: Array) -> tuple[Array, float]:
     """For couplings [case, weight] that differ only by seams: the free spins of each case, and the error."""
     may_cut = (method != PFAFFIAN or model.free_count < model.graph.vertex_count) and not model.is_planar
@@ -38,6 +50,8 @@ def _lowest_cases(model: Conditioned, method: str, cases: Array) -> tuple[Array,
         way = cheapest_allowed([way], 1) if way.seconds < _QUICK_CONTRACTION else model.way(method, 1, True, False)
     else:
         way = model.way(method)
+        if len(cases) > 1 and _is_quicker_to_contract(model, cases[0]):
+            way = model.contraction(1, False)
     return spin_route(model, way).likeliest(cases, method)
 
 

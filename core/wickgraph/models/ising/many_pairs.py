@@ -64,8 +64,8 @@ def _rungs_together(route: OnPaths, quantity: Correlation, fewest: float) -> lis
 
     def suits(parts: int, rows: SpinRows) -> Array:
         most = min(parts, DOUBLES[-2])  # beyond that, a sweep for each pair costs less
-        fits = quantity.fits_in_walls(route, most, rows)
-        return np.asarray(fits & (fits.sum() >= fewest))
+        # The guess errs on the safe side, and the pairs that it doubts add little to the others' cost.
+        return np.asarray(quantity.fits_in_walls(route, most, rows).sum() >= fewest)
 
     rungs = []
     for parts in (1, *DOUBLES):

@@ -81,7 +81,7 @@ class SpinPart(StatePart):
         result = self.result(lambda own, demand: (route.settle(own, demand), way.method), asked)
         if result.twisted is not None:
             return result
-        return with_twists(result, way.route, seams, rows, self.question.accuracy.tolerance)
+        return with_twists(result, self.model, way.route, seams, rows, self.question.accuracy.tolerance)
 
     def means(self, products: Ints) -> Array:
         """Give [row, product] for products of the graph's spins."""

@@ -13,12 +13,12 @@ import numpy as np
 
 from wickgraph.accuracy.atoms import LongAtoms, as_doubles
 from wickgraph.accuracy.reduction import Reduced, Reduction
-from wickgraph.accuracy.rows import PathRows, Rows
+from wickgraph.accuracy.rows import PathRows, Rows, dither
 from wickgraph.combinatorics.joins import lightest_join
 from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import Network, edge_network
-from wickgraph.models.ising.reductions import DomainWalls, HighTemperature
+from wickgraph.models.ising.reductions import TANH_ERROR, DomainWalls, HighTemperature
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, components
@@ -47,6 +47,7 @@ class OnPaths(Reduction):
 
     is_polynomial = False
     masks: Any
+    logs: Any = None
 
     def __init__(self, inner: HighTemperature | DomainWalls, lengths: Array) -> None:
         self.inner = inner
@@ -59,6 +60,9 @@ class OnPaths(Reduction):
     def joining(self, spins: Ints) -> tuple[Array, Array]:
         """For [product, even number of spins]: masks of the shortest paths that pair them up, and which have any."""
         if spins.shape[1] == 2:
+            if len(spins) > 1 and (spins == spins[0]).all():
+                masks, is_joined = self.paths.between(spins[:1])
+                return masks.repeat(len(spins), axis=0), is_joined.repeat(len(spins))
             return self.paths.between(spins)
         embedding = self.inner.embedding
         odd, is_joined = np.zeros((len(spins), embedding.vertex_count), bool), ~has_odd_component(embedding, spins)
@@ -72,7 +76,13 @@ class OnPaths(Reduction):
         return part
 
     def for_rows(self, rows: Rows) -> Self:
-        return self.along(cast(PathRows, rows).paths)
+        part = self.along(cast(PathRows, rows).paths)
+        part.logs = cast(PathRows, rows).logs
+        return part
+
+    def rounding(self, rows: Rows, parts: int) -> Array | None:
+        """Give [row] the most that a correlation moves by a rounding which the twins do not see, if there is any."""
+        return None
 
     def signs(self, masks: Array) -> Any:
         """[row]: s s' in the state from which domain walls are counted."""
@@ -85,7 +95,8 @@ class OnPaths(Reduction):
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         atoms = self.inner.atoms_alone(xp, rows)
-        return Reduced(self._chosen(xp, self.masks, atoms, atoms[:1, :1] * 0 + 1 if atoms.dtype == object else 1.0))
+        one = atoms[:1, :1] * 0 + 1 if atoms.dtype == object else 1.0
+        return Reduced(self._chosen(xp, self.masks, atoms, one), self.logs)
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
         xp, count = namespace_of(rows), self.masks.shape[1]
@@ -102,5 +113,25 @@ class OnPaths(Reduction):
             atoms = numbers.compute(lambda: as_doubles(self.inner.atoms_alone(np, rows.scaled_in(numbers)), parts))
             self._doubles[parts] = rows.weights.originals, atoms
         chosen, floats = self._chosen(np, self.masks[..., None], atoms, np.eye(parts)[0]), rows.scaled()
-        reduced = Reduced(chosen[..., 0])
+        reduced = Reduced(chosen[..., 0], self.logs)
+        return LongAtoms(chosen, reduced, partial(self.pull_back, floats, reduced, z=0), 0)
+
+
+class OnRoundedPaths(OnPaths):
+    """A longer sweep of tanh K as float64 has it, dithered below that so that tied couplings leave no pivot at 0.
+
+    That is the model with slightly other couplings, and a correlation's slope by each is at most 1.
+    """
+
+    @np.errstate(all="ignore")
+    def rounding(self, rows: Rows, parts: int) -> Array:
+        return np.asarray(TANH_ERROR * np.sinh(2 * np.abs(rows.scaled())).sum(axis=1))
+
+    def long_atoms(self, rows: Rows, parts: int) -> LongAtoms:
+        tanh = self.inner.atoms_alone(np, floats := rows.scaled())
+        atoms = np.zeros((*tanh.shape, parts))
+        atoms[..., 0] = tanh
+        atoms[..., 1] = tanh * 2.0**-53 * dither(tanh.shape[1])
+        chosen = self._chosen(np, self.masks[..., None], atoms, np.eye(parts)[0])
+        reduced = Reduced(chosen[..., 0], self.logs)
         return LongAtoms(chosen, reduced, partial(self.pull_back, floats, reduced, z=0), 0)

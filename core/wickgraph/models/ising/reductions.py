@@ -29,7 +29,7 @@ from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.grids import guided_dual
 
-_TANH_ERROR = 2.0**-49  # relative, with the rounding of beta x J
+TANH_ERROR = 2.0**-49  # relative, with the rounding of beta x J
 _FEWEST_MILD_ROWS = 8
 
 
@@ -184,7 +184,7 @@ class _RoundedTanh(HighTemperature):
 
     @np.errstate(all="ignore")
     def _rounding(self, rows: Rows) -> Array:
-        return np.asarray(_TANH_ERROR * np.sinh(2 * np.abs(np.asarray(rows.scaled()))).sum(axis=1))
+        return np.asarray(TANH_ERROR * np.sinh(2 * np.abs(np.asarray(rows.scaled()))).sum(axis=1))
 
     def atom_rounding(self, rows: Array) -> Rounding:
         return Rounding.HARMLESS
