@@ -15,6 +15,7 @@ from wickgraph.models.model import Model
 from wickgraph.models.problem import host_of
 from wickgraph.models.traced import Parts, TracedProblem, pose_traced
 from wickgraph.routes.choice import PFAFFIAN
+from wickgraph.runtime.isolation import isolated
 
 __all__ = ["approximate_log_z", "distribution", "log_z"]
 
@@ -31,32 +32,40 @@ class _Distribution(torch.distributions.Distribution):
         super().__init__(problem.parts.weights.shape[:-1], event, validate_args=False)
 
     @property
+    @isolated
     def log_z(self) -> Any:
         return self.__problem__.log_z()
 
     @property
+    @isolated
     def mean(self) -> Any:
         return quantities.mean(self.__problem__)
 
     @property
+    @isolated
     def variance(self) -> Any:
         low, high = self.__problem__.host.states.space.values
         mean = self.mean
         return (high - mean) * (mean - low)
 
     @property
+    @isolated
     def mode(self) -> Any:
         return quantities.mode(self.__problem__)
 
+    @isolated
     def correlations(self, pairs: PairsLike) -> Any:
         return quantities.correlations(self.__problem__, pairs)
 
+    @isolated
     def log_prob(self, value: Any) -> Any:
         return quantities.log_prob(self.__problem__, value)
 
+    @isolated
     def sample(self, sample_shape: Any = ()) -> Any:
         return quantities.sample(self.__problem__, torch.default_generator, sample_shape)
 
+    @isolated
     def entropy(self) -> Any:
         return quantities.entropy(self.__problem__)
 
@@ -66,10 +75,12 @@ class _Distribution(torch.distributions.Distribution):
 
 
 @torch.distributions.register_kl(_Distribution, _Distribution)  # type: ignore[untyped-decorator]
+@isolated
 def _divergence(first: _Distribution, second: _Distribution) -> Any:
     return quantities.divergence(first.__problem__, second.__problem__)
 
 
+@isolated
 def log_z(
     model: Model,
     weights: NumbersLike,
@@ -105,6 +116,7 @@ def log_z(
     ).log_z()
 
 
+@isolated
 def distribution(
     model: Model,
     weights: NumbersLike | None = None,
@@ -135,6 +147,7 @@ def distribution(
     return _Distribution(quantities.as_distribution(problem))
 
 
+@isolated
 def approximate_log_z(
     model: Model,
     weights: NumbersLike,

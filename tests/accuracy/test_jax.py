@@ -151,7 +151,7 @@ def test_third_derivatives_are_right_or_nan(x64, side):
     assert np.isnan(third(30.0))
 
 
-def test_a_row_that_cannot_be_settled_gives_nan_and_a_warning(x64):
+def test_a_row_that_cannot_be_settled_gives_nan_and_a_warning(x64, costly_backend):
     model, rows = wg.Ising(nx.cycle_graph(3)), -np.array([[1.0], [30], [np.nan], [2]]) * np.ones(3)
     with wg.limits(max_bits=53), pytest.warns(UserWarning, match="2 of 4 rows.*precision"):
         values = np.asarray(jax.jit(model.log_z)(rows))
@@ -166,7 +166,7 @@ def test_one_row_that_overflows_leaves_the_others(x64, side):
 
 
 def test_evaluate_on_traced_values_says_what_to_use():
-    with pytest.raises(wg.WickgraphError, match="use log_z"):
+    with pytest.raises(wg.WickgraphError, match="call log_z"):
         jax.jit(lambda weights: wg.Ising(GRAPH).evaluate(weights).log_z)(COUPLINGS)
 
 
@@ -206,7 +206,7 @@ print(len(jax.devices()))
 
 @pytest.mark.quick
 def test_shard_map(costly_backend):
-    assert run_python(SHARDED, XLA_FLAGS="--xla_force_host_platform_device_count=4") == ["4"]
+    assert run_python(SHARDED, JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_force_host_platform_device_count=4") == ["4"]
 
 
 def test_evaluate_on_constants_inside_jit_leaves_no_tracer_behind(backend):

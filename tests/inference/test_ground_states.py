@@ -10,7 +10,7 @@ import pytest
 import references as ref
 import wickgraph as wg
 from graphs import grid, random_surface
-from wickgraph.combinatorics import proved_joins
+from wickgraph.combinatorics import joins, proved_joins
 from wickgraph.combinatorics.joins import odd_vertices
 from wickgraph.models.ising import cooling, stand_ins, unsatisfied
 from wickgraph.models.ising.twists import seams_of
@@ -57,7 +57,7 @@ def assert_lowest(graph, couplings, state, error):
 @pytest.mark.parametrize("kind", DRAWS)
 @pytest.mark.parametrize("bits", [23, 8])
 def test_rounding_is_proved_harmless_or_repaired(kind, bits, monkeypatch):
-    monkeypatch.setattr(proved_joins, "_BITS", bits)
+    monkeypatch.setattr(joins, "_LARGEST_COST", 2 ** (bits + 1) - 1)
     graph, rng = grid(14, 6), np.random.default_rng(bits)
     for _ in range(6):
         found = wg.ground_state(wg.Ising(graph), couplings := DRAWS[kind](rng, graph.edge_count))
@@ -66,7 +66,7 @@ def test_rounding_is_proved_harmless_or_repaired(kind, bits, monkeypatch):
 
 
 def test_a_repair_touches_only_the_edges_in_doubt(monkeypatch):
-    monkeypatch.setattr(proved_joins, "_BITS", 11)
+    monkeypatch.setattr(joins, "_LARGEST_COST", 2**12 - 1)
     monkeypatch.setattr(proved_joins, "_MOST_ODD_UNROUNDED", 40)
     graph, rng, repairs = grid(12), np.random.default_rng(0), 0
     edges = graph.edge_indices

@@ -17,7 +17,7 @@ import sys
 from collections import Counter
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
+from unittest.mock import Mock
 
 os.environ |= {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1", "JAX_ENABLE_X64": "1"}
 sys.path.append(str(Path(__file__).parents[1]))
@@ -34,7 +34,7 @@ from wickgraph.kernel.xla.arithmetic import twin_noise
 from wickgraph.kernel.xla.executables import lowered_for
 from wickgraph.kernel.xla.phases import GPU_COSTS
 from wickgraph.kernel.xla.shapes import roomy_shape
-from wickgraph.kernel.xla.sweep import Task, chunk_length
+from wickgraph.kernel.xla.sweep import Task, chunk_lengths
 from wickgraph.kernel.xla.tables import layout_of
 
 ROWS = 4096
@@ -105,7 +105,7 @@ def programs_of_a_rung(model, task):
         model.__host__.solver.reduction,
         layout_of(model.__host__.solver.reduction.network, True, task.has_probes),
     )
-    shape, length = roomy_shape(layout, GPU_COSTS), chunk_length(reduction.network, task)
+    shape, length = roomy_shape(layout, GPU_COSTS), chunk_lengths(reduction.network, task)[1]
     rows = jax.ShapeDtypeStruct((length, model.weight_count), task.dtype)
     before = compiled_for_a100(partial(device.before_kernel, reduction, shape.input_count), rows)
     arguments = layout.in_shape(shape), before.out_info, twin_noise(0, task.dtype)
@@ -115,7 +115,7 @@ def programs_of_a_rung(model, task):
 
 
 def counts(case):
-    on_the_a100 = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 60 << 30})  # JAX takes 75%
+    on_the_a100 = Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": 60 << 30})  # JAX takes 75%
     jax.local_devices = lambda **_: [on_the_a100]
     path, graph, dtype = case.split("-")
     model, dtype = wg.Ising(grid(32) if graph == "grid" else mesh(1000)), jax.numpy.dtype(dtype)

@@ -131,4 +131,4 @@ print(len(used))
 @pytest.mark.slow
 def test_several_devices_share_a_batch():
     flags = "--xla_force_host_platform_device_count=3"
-    assert run_python(SHARES_A_BATCH, WICKGRAPH_BACKEND="jax", XLA_FLAGS=flags) == ["3"]
+    assert run_python(SHARES_A_BATCH, WICKGRAPH_BACKEND="jax", JAX_PLATFORMS="cpu", XLA_FLAGS=flags) == ["3"]

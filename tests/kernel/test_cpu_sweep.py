@@ -9,6 +9,7 @@ import pytest
 import wickgraph as wg
 from graphs import grid, mesh
 from processes import run_python
+from wickgraph.kernel import backends
 from wickgraph.kernel.cpu import functions, sweep
 from wickgraph.runtime import machine_code, workers
 from wickgraph.runtime.cache import counters
@@ -21,6 +22,7 @@ def numba_back_end(monkeypatch):
 
 def test_no_new_size_or_model_compiles():
     wg.Ising(grid(2)).evaluate(np.ones(4))
+    wg.Ising(grid(10)).evaluate(np.ones((300, 180)))  # the sweep without twins
     before = counters["compiles"]
     for model in (wg.Ising(grid(70)), wg.Dimer(mesh(400))):
         for count in (1, 5):
@@ -108,3 +110,13 @@ except RuntimeError as error:
 def test_the_widest_vectors_with_every_address_checked():
     """LLVM splits vectors that are too wide for the host, so this runs anywhere."""
     assert "bounds" in run_python(CHECKED, NUMBA_BOUNDSCHECK="1")
+
+
+@pytest.mark.parametrize("rows", [64, 512, 4096])
+def test_many_cores_get_chunks_that_outlast_their_turns_in_python(monkeypatch, rows):
+    monkeypatch.setattr("wickgraph.runtime.workers.core_count", lambda: 64)
+    model = wg.Ising(grid(32))
+    size, threads = backends.probe_chunking(model.__host__.solver.reduction.network, False, rows)
+    assert size >= 4 * threads and threads**2 >= rows / 32
+    couplings = np.random.default_rng(0).normal(size=(rows, model.weight_count))
+    assert model.evaluate(couplings).log_z[-1] == pytest.approx(model.evaluate(couplings[-1]).log_z[0], rel=1e-10)

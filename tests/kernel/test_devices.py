@@ -3,7 +3,7 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from wickgraph.kernel.xla import sweep
 
 
 def stand_in(gibibytes):
-    return SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": int(gibibytes * 2**30)})
+    return Mock(platform="gpu", memory_stats=lambda: {"bytes_limit": int(gibibytes * 2**30)})
 
 
 @pytest.mark.parametrize("gibibytes", [0.5, 6, 60])
@@ -26,30 +26,43 @@ def test_chunks_take_at_most_half_of_the_smallest_device(monkeypatch, gibibytes)
     network, half = wg.Ising(grid(32)).__host__.solver.reduction.network, gibibytes * 2**29
     row_bytes = sweep.Task(True, False, np.dtype(float)).bytes_per_row(network)
     rows, threads = sweep.chunking(network, True, np.dtype(float), 10**6)
-    assert min(half, 2**33) / 4 < rows * row_bytes <= half and threads == 2
+    assert min(half, 2**33) / 4 < rows * row_bytes <= half and threads >= 2
     assert sweep.rows_in_a_program(None, row_bytes) == half // row_bytes
 
 
+def test_a_few_rows_get_a_short_chunk_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda **_: [stand_in(60)])
+    network = wg.Ising(grid(32)).__host__.solver.reduction.network
+    assert [sweep.probe_chunking(network, True, rows)[0] for rows in (1, 2048, 2049)] == [1024, 1024, 4096]
+    assert sweep.chunking(network, True, np.dtype(float), 40)[0] == 512
+
+
+def test_both_lengths_of_chunk_give_the_same_answers(monkeypatch):
+    monkeypatch.setenv("WICKGRAPH_BACKEND", "jax")
+    monkeypatch.setattr(sweep, "chunk_lengths", lambda *_: (16, 64))
+    for count in (3, 30, 40, 70):
+        couplings = np.random.default_rng(count).normal(size=(count, 2))
+        result = wg.Ising([(0, 1), (1, 2)]).evaluate(jax.device_put(np.float32(couplings)), ["grad"])
+        np.testing.assert_allclose(result.grad, np.tanh(np.float32(couplings).astype(float)), atol=1e-12)
+
+
 def test_threads_take_turns_on_a_device(monkeypatch):
-    class Device:
-        platform = "gpu"
+    gpu, inside, crowds, turn_on = stand_in(8), set(), [], sweep.turn_on
 
-    gpu, inside, crowds, turn_on, get = Device(), set(), [], sweep.turn_on, jax.device_get
-
-    def get_slowly(values):
+    def slow_program(rows, _):
         inside.add(threading.get_ident())
         time.sleep(0.02)
         crowds.append(len(inside))
         inside.remove(threading.get_ident())
-        return get(values)
+        return rows
 
-    monkeypatch.setenv("WICKGRAPH_BACKEND", "jax")
+    def first_row(value):
+        return sweep.run_in_turn(jax.devices()[0], slow_program, np.full(1 << 17, value, float), 0, 1)[0]
+
     monkeypatch.setattr(sweep, "turn_on", lambda _: turn_on(gpu))
-    monkeypatch.setattr(jax, "device_get", get_slowly)
     with ThreadPoolExecutor(6) as pool:
-        values = list(pool.map(lambda coupling: wg.Ising([(0, 1)]).evaluate([coupling]).log_z[0], range(12)))
-    np.testing.assert_allclose(values, np.log(4 * np.cosh(range(12))))
-    assert crowds == [1] * len(crowds) and len(crowds) >= 12
+        assert list(pool.map(first_row, range(12))) == list(range(12))
+    assert crowds == [1] * 12
 
 
 @pytest.mark.parametrize("asked", ["auto", "jax"])

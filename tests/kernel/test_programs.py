@@ -113,7 +113,7 @@ for points, seed in eval(os.environ["MESHES"]):
 def test_a_restart_and_a_graph_of_about_the_same_size_compile_nothing(tmp_path):
     def compiles(*meshes, ends="host"):
         settings = {"WICKGRAPH_BACKEND": "jax", "WICKGRAPH_CACHE_DIR": tmp_path, "MESHES": repr(meshes), "ENDS": ends}
-        return list(map(int, run_python(MESHES, **settings)))
+        return list(map(int, run_python(MESHES, JAX_PLATFORMS="cpu", **settings)))
 
     assert compiles((40, 0), (37, 1), (6, 0), (5, 1)) == [1, 0, 1, 0]
     assert compiles((36, 2), (40, 0), ends="device") == [2, 2]  # the model's own part, before and after the kernel

@@ -168,3 +168,28 @@ def test_another_default_device_does_not_matter():
     with torch.device("meta"):
         found = everything()
     torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_torch_compile_does_not_trace_a_first_call():
+    traced = []
+
+    def backend(graph, _):
+        traced.extend(str(node.target) for node in graph.graph.nodes if node.op.startswith("call"))
+        return graph
+
+    model = wg.Ising(nx.cycle_graph(23))
+    compiled = torch.compile(lambda each: wg.torch.distribution(model, each.sin()).log_z, backend=backend)
+    expected = np.log((2 * np.cosh(np.sin(1))) ** 23 + (2 * np.sinh(np.sin(1))) ** 23)
+    assert compiled(torch.ones(23, dtype=torch.float64)).item() == pytest.approx(expected) and traced == ["sin"]
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_tensors_on_a_gpu():
+    couplings = torch.tensor(COUPLINGS, dtype=torch.float64, device="cuda", requires_grad=True)
+    own = wg.torch.distribution(TRIANGLE, couplings)
+    gradient = torch.autograd.grad(own.log_z, couplings)[0]
+    torch.testing.assert_close(gradient.cpu(), torch.func.grad(by_enumeration)(couplings.cpu()))
+    answers = gradient, own.mean, own.mode, own.entropy(), own.log_prob(own.sample((2,))), own.correlations([(0, 1)])
+    assert all(each.is_cuda and each.isfinite().all() for each in answers)

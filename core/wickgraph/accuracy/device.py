@@ -17,10 +17,8 @@ from wickgraph.accuracy.twins import TwinRun, checked_run
 from wickgraph.kernel import places
 from wickgraph.kernel.estimate import Sweep, sector_inputs
 from wickgraph.kernel.xla import program
-from wickgraph.kernel.xla.arithmetic import twin_noise
 from wickgraph.kernel.xla.executables import executable, own_settings
-from wickgraph.kernel.xla.sweep import Task, chunk_length, current_device, kernel_for, turn_on
-from wickgraph.runtime import budget
+from wickgraph.kernel.xla.sweep import Task, current_device, kernel_for, length_that_holds, run_in_turn
 
 
 def has_subnormals(rows: jax.Array) -> jax.Array:
@@ -49,8 +47,9 @@ def after_kernel(model: AtomMap, demand: Demand, rows: jax.Array, outputs: Any) 
 def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int | None) -> TwinRun | None:
     """Without a seed for the twins, it has probes. It gives None if the host had better do the model's part."""
     task, device = Task(demand.gradient, seed is None, rows.dtype), current_device()
-    length = chunk_length(model.network, task)
-    count, most = len(rows), length // len(model.network.constants)
+    count, sectors = len(rows), len(model.network.constants)
+    length = length_that_holds(model.network, task, count * sectors)
+    most = length // sectors
     if count > most or (device.platform == "cpu" and isinstance(rows, np.ndarray) and not places.chosen_device()):
         return None
     with own_settings():
@@ -61,8 +60,8 @@ def run_chunk(model: AtomMap, rows: Any, demand: Demand, seed: int | None) -> Tw
         after = executable(
             (*key, "after"), device, partial(after_kernel, model, demand), padded, kernel.program.out_info
         )
-        with turn_on(device):
-            budget.checkpoint()
-            padded, noise = jax.device_put((padded, twin_noise(seed or 0, rows.dtype)), device)
-            run = jax.device_get(after(padded, kernel(before(padded), noise)))
-    return TwinRun(*(np.array(values[:count]) for values in run))
+
+        def all_three(rows: jax.Array, noise: jax.Array) -> TwinRun:
+            return TwinRun(*after(rows, kernel(before(rows), noise)))
+
+        return run_in_turn(device, all_three, padded, seed or 0, count)

@@ -117,7 +117,7 @@ def _can_be_judged(job: Job, run: TwinRun) -> bool:
 
 def _try_device(job: Job, sample: Rows, expected: TwinRun, trial: Trial, device: Any) -> None:
     with places.on_device(device):
-        size, _ = job.chunking(sample)
+        size, _ = job.chunking(sample[:2])  # short chunks, which can be shared out more evenly
         if size == 0:
             return
         copies = np.arange(size) % len(sample)

@@ -13,6 +13,13 @@ MORE_TWINS = ((1, 8), (2, 1.5))  # a seed, which gives two more, and the margin 
 _SPREAD_MARGIN = 32
 
 
+def _largest_sizes(xp: Any, values: Any) -> Any:
+    """Along the last axis. For real numbers it needs no second array, which would take longer than two passes."""
+    if values.dtype.kind == "c":
+        return xp.abs(values).max(axis=-1, initial=0)
+    return xp.maximum(values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0))
+
+
 class TwinRun(NamedTuple):
     """Arrays of NumPy or JAX, with an entry for each row."""
 
@@ -31,7 +38,7 @@ class TwinRun(NamedTuple):
         is_near &= xp.isfinite(self.logs[:, 0] + self.spread)
         if demand.order == 0:
             return is_near
-        largest = xp.abs(self.derivatives).max(axis=2, initial=0)
+        largest = _largest_sizes(xp, self.derivatives)
         are_near = xp.isfinite(largest) & (
             margin * self.derivative_drifts <= demand.allowed_in_derivatives(largest, xp)
         )

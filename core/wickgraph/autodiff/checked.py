@@ -43,8 +43,10 @@ def _shapes(point: Any, *_: Any, gradient: bool, **__: Any) -> list[Any]:
     return jax.make_jaxpr(lambda rows: [rows.real.sum(axis=-1), rows[..., : None if gradient else 0]])(point).out_avals  # type: ignore[no-any-return]
 
 
-def _from_host(function: RowFunction, gradient: bool, limits: Limits, operands: Operands, wanted: Any = None) -> Any:
-    """Settle flat rows on the host. With `wanted`, only so many first rows are settled."""
+def _from_host(
+    function: RowFunction, gradient: bool, limits: Limits, operands: Operands, wanted: Any = None, batch_size: int = 0
+) -> Any:
+    """Settle flat rows on the host. With `wanted`, only so many first rows are settled, which come from a batch."""
     (count, width), dtype = operands.weights.shape, operands.weights.dtype
 
     def work(*arrays: Any) -> Any:
@@ -52,7 +54,7 @@ def _from_host(function: RowFunction, gradient: bool, limits: Limits, operands: 
         if len(arrays) == len(Operands._fields):
             return value_and_gradient(function, Operands(*arrays), gradient)
         *parts, stop = arrays
-        outputs = value_and_gradient(function, Operands(*(part[:stop] for part in parts)), gradient)
+        outputs = value_and_gradient(function, Operands(*(part[:stop] for part in parts)), gradient, batch_size)
         return [np.resize(each, (count, *each.shape[1:])) for each in outputs]
 
     shapes = [
@@ -95,7 +97,7 @@ def _mended(function: RowFunction, gradient: bool, limits: Limits, operands: Ope
     def with_help(count: int) -> Any:
         failed_first = jnp.argsort(first.good, stable=True)[:count]
         sent = Operands(*(part[failed_first] for part in operands))
-        values, gradients = _from_host(function, gradient, limits, sent, failures)
+        values, gradients = _from_host(function, gradient, limits, sent, failures, len(first.good))
         place_sent = jnp.clip(jnp.cumsum(~first.good) - 1, 0, len(failed_first) - 1)
         return (
             jnp.where(first.good, first.value, values[place_sent]),

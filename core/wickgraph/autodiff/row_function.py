@@ -116,8 +116,13 @@ def _fill(
     return [reason for half in np.array_split(places, 2) for reason in _fill(work, rows, outputs, half, fatal)]
 
 
-def or_nan(work: Callable[[CallRows], Any], rows: CallRows, likes: list[Array], may_mask: bool) -> list[Array]:
-    """Each output gets the shape and the type of one of `likes`, whose last axis is all that it has for a row."""
+def or_nan(
+    work: Callable[[CallRows], Any], rows: CallRows, likes: list[Array], may_mask: bool, batch_size: int = 0
+) -> list[Array]:
+    """Each output gets the shape and the type of one of `likes`, whose last axis is all that it has for a row.
+
+    `batch_size` is that of the caller's batch, if a device has answered its other rows.
+    """
     outputs = [np.full((len(rows), like.shape[-1]), np.nan, np.promote_types(like.dtype, float)) for like in likes]
     weights = rows.weights.floats
     is_finite = (np.isfinite(weights) | (weights == -np.inf) if may_mask else np.isfinite(weights)).all(axis=1)
@@ -128,7 +133,7 @@ def or_nan(work: Callable[[CallRows], Any], rows: CallRows, likes: list[Array], 
     reasons = ["Their weights are not finite."] * int(np.sum(~is_finite))
     reasons += _fill(work, rows, outputs, np.flatnonzero(is_finite), fatal) if is_finite.any() else []
     if reasons:
-        message = f"{len(reasons)} of {len(rows)} rows could not be settled, and give NaN. {reasons[-1]}"
+        message = f"{len(reasons)} of {batch_size or len(rows)} rows could not be settled, and give NaN. {reasons[-1]}"
         warnings.warn(message, stacklevel=2)
     with np.errstate(over="ignore"):
         return [
@@ -138,14 +143,14 @@ def or_nan(work: Callable[[CallRows], Any], rows: CallRows, likes: list[Array], 
 
 
 @isolated
-def value_and_gradient(function: RowFunction, operands: Operands, gradient: bool) -> list[Array]:
+def value_and_gradient(function: RowFunction, operands: Operands, gradient: bool, batch_size: int = 0) -> list[Array]:
     def work(rows: CallRows) -> tuple[Array, Array]:
         values, gradients = function.settle(rows, gradient)
         return values[:, None], gradients
 
     weights = operands.weights
     likes = [np.empty((*weights.shape[:-1], 1), weights.real.dtype), weights[..., : None if gradient else 0]]
-    values, gradients = or_nan(work, operands.as_rows(), likes, function.may_mask)
+    values, gradients = or_nan(work, operands.as_rows(), likes, function.may_mask, batch_size)
     return [values[..., 0], gradients]
 
 

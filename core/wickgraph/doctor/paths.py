@@ -3,7 +3,6 @@
 Most call their rung themselves, since the ladder would mend a faulty device's rows and so hide the fault.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -116,10 +115,10 @@ def _cold_row_under_jit() -> Path:
 def _large_batch() -> Path:
     """On a device it is whole chunks, so that its time is the one that `auto` would measure."""
     model = Dimer(Graph.lattice("square", (LARGE_SIDE, LARGE_SIDE)), log_weights=True)
-    many = Rows.of(np.zeros((1, model.weight_count)), beta=np.ones(_FEWEST_LARGE_ROWS * 16))
-    count = max(
-        math.prod(Job(model.__host__.solver.reduction, Demand(gradient=True), None).chunking(many)), _FEWEST_LARGE_ROWS
-    )
+    usual = _FEWEST_LARGE_ROWS * (16 if places.chosen_device() is None else 1)
+    many = Rows.of(np.zeros((1, model.weight_count)), beta=np.ones(usual))
+    size, at_once = Job(model.__host__.solver.reduction, Demand(gradient=True), None).chunking(many)
+    count = max(size * (1 if size > usual else at_once), _FEWEST_LARGE_ROWS)
     logs = np.random.default_rng(0).uniform(-0.05, 0.05, (count, 2))
     return _on_a_rung(
         model.__host__.solver.reduction, dimers_on_a_square(model.graph, LARGE_SIDE, logs), True, has_twins=False

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import fields, is_dataclass
 from typing import Any, ParamSpec, TypeVar, cast
 
+from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.workers import ForkSafeLock
 
 P = ParamSpec("P")
@@ -46,7 +47,7 @@ class Cache:
                 self._entries.move_to_end(key)
                 return cast(T, self._entries[key][0])
             counters["cache_misses"] += 1
-        value = build()
+        value = isolated(build)()
         size = _size_of(value) + _ENTRY_OVERHEAD
         with self._lock:
             if key not in self._entries:

@@ -14,6 +14,7 @@ from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError, brief
+from wickgraph.runtime.isolation import isolated
 from wickgraph.topology import validation
 from wickgraph.topology.cells import CellLike, as_cell, describe_cell
 from wickgraph.topology.embedding import Embedding
@@ -52,6 +53,7 @@ class Graph:
     (['a', 'b', 'c'], 3, 0)
     """
 
+    @isolated
     def __init__(
         self,
         edges: EdgesLike | EdgeSource,

@@ -20,12 +20,13 @@ from wickgraph.runtime.arrays import Array, DType
 # Work is counted in terms of sums, of which a core does a few in a nanosecond.
 _WORK_OF_A_CHUNK = 1 << 27
 _WORK_OF_A_CALL = 1 << 27  # between two checkpoints
-_WORK_FOR_A_THREAD = 1 << 24  # a sleeping core can take a millisecond to wake
+_WORK_OF_A_HANDOVER = 1 << 24  # a chunk's steps in Python, while other threads contend for the GIL
 _WORK_TO_REPAY_PROBES = 1 << 23  # over all rows; a shorter batch is not worth their tables and their compile
 _TURNS_OF_PROBES = 4  # for each thread, so that a batch whose first chunks fail has lost little
 _WORK_TO_SHARE_A_ROW = 1 << 25
 _WORK_TO_FILL_THE_CACHES = 1 << 31  # from here on, rows side by side only take more memory
 _NUMBERS_IN_A_CHUNK = 1 << 17  # so that the reduction's arrays stay in cache
+_BYTES_PER_NUMBER = 512  # that a longer chunk must find spare, so that its arrays take a small part of that
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
 _VALUE = int(Stage.LOAD | Stage.FORWARD | Stage.SUMMARISE)
 _WITH_GRADIENT = int(_VALUE | Stage.REVERSE | Stage.UNLOAD)
@@ -64,17 +65,25 @@ def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tupl
     return chunking_of(network, gradient, COMPLEX if dtype.kind == "c" else REAL, count)
 
 
+def _threads_that_pay(work: int) -> int:
+    """Chunks take turns in Python, so each must keep its thread busy while all the other threads have their turn."""
+    return max(1, min(workers.worker_count(), math.isqrt(work // _WORK_OF_A_HANDOVER)))
+
+
 def _chunk_size(network: Network, work: int, count: int, threads: int, rows_in_a_vector: int) -> int:
-    most = max(1, min(_WORK_OF_A_CHUNK // work, _NUMBERS_IN_A_CHUNK // max(network.atom_count, 1)))
-    chunks = threads * -(-count // (threads * most))
+    atoms = max(network.atom_count, 1)
+    within_caches = min(_WORK_OF_A_CHUNK // work, _NUMBERS_IN_A_CHUNK // atoms)
+    within_memory = spare_bytes(network) // (_BYTES_PER_NUMBER * atoms * threads)
+    to_keep_busy = min(threads * _WORK_OF_A_HANDOVER // work, within_memory)
+    chunks = threads * -(-count // (threads * max(1, within_caches, to_keep_busy)))
     return min(-(-count // (chunks * rows_in_a_vector)) * rows_in_a_vector, -(-count // threads))
 
 
 def chunking_of(network: Network, gradient: bool, number: NumberType, count: int) -> tuple[int, int]:
-    work, threads = work_of(network, gradient, number), workers.worker_count()
-    if work >= _WORK_TO_FILL_THE_CACHES or (count < threads and work >= _WORK_TO_SHARE_A_ROW):
+    work = work_of(network, gradient, number)
+    if work >= _WORK_TO_FILL_THE_CACHES or (count < workers.worker_count() and work >= _WORK_TO_SHARE_A_ROW):
         return 1, 1  # the threads share each row
-    threads = max(1, min(threads, count * work // _WORK_FOR_A_THREAD))
+    threads = _threads_that_pay(2 * count * work)  # with the twins
     size = _chunk_size(network, work, count, threads, packings(number)[0].lanes // 2)
     if size >= count:
         return size, 1
@@ -165,14 +174,14 @@ def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> t
 
 
 def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
-    packing, threads, work = packings(PLAIN)[0], workers.worker_count(), work_of(network, gradient, PLAIN)
-    threads = max(1, min(threads, count * work // (2 * _WORK_FOR_A_THREAD)))
+    packing, work = packings(PLAIN)[0], work_of(network, gradient, PLAIN)
+    threads = _threads_that_pay(count * work)
     if count <= threads * packing.lanes // 2 or count * work < _WORK_TO_REPAY_PROBES:
         return 0, 0  # the twins would only fill lanes that are idle
     if work >= _WORK_TO_FILL_THE_CACHES or spare_bytes(network) <= 0:
         return 0, 0
     at_once = min(threads, spare_bytes(network) // schedule_for(network, packing, gradient, 1).footprint)
-    turns = min(_TURNS_OF_PROBES, max(count * work // _WORK_TO_REPAY_PROBES, 1))
+    turns = min(_TURNS_OF_PROBES, max(count * work // (threads**2 * _WORK_OF_A_HANDOVER), 1))
     size = _chunk_size(network, work, max(count // turns, threads * packing.lanes), threads, packing.lanes)
     return size if at_once else 0, at_once
 

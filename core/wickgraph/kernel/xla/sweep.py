@@ -1,4 +1,4 @@
-"""The JAX back end on concrete arrays. On each device, a graph has one length of chunk, and so one program."""
+"""The JAX back end on concrete arrays. Batches are cut or padded to fixed lengths, so that few programs serve all."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -24,13 +24,19 @@ from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, DType
 from wickgraph.runtime.cache import topologies
 
+T = TypeVar("T")
+
 _CPU_ROWS = 64  # enough to hide the fixed cost of XLA's loops
 _CPU_ROWS_WITH_TWINS = 16  # these often come a few at a time
 _CPU_BYTES = 1 << 28
 _MOST_GPU_ROWS = 4096
-_GPU_BYTES = 14 << 30  # a short batch is padded to a whole chunk, so that should not take long
+_GPU_BYTES = 14 << 30
+_SHORT_GPU_BYTES = 3 << 30  # a short batch is padded to a whole chunk, so that should not take long
+_SHORT_GPU_BYTES_WITH_TWINS = 2 << 30
+_THREADS_FOR_A_GPU = 3  # one sends its rows and one files its answers, while a third has the device
 _SMALL_DEVICE_BYTES = 12 << 30  # for one that does not say, or is not here
 _MOST_BYTES = 32 << 30  # larger chunks gain nothing
+_BYTES_TO_PIN = 1 << 18
 _turns: dict[Any, threading.Lock] = {}
 
 
@@ -71,9 +77,13 @@ class Kernel:
 
 def _bytes_for_a_chunk(device: Any) -> int:
     """Half of what JAX may take on the device. The rest is for the caller's own arrays and program."""
-    if device.platform == "cpu":
-        return _CPU_BYTES
-    return min(int((device.memory_stats() or {}).get("bytes_limit", _SMALL_DEVICE_BYTES)) // 2, _MOST_BYTES)
+    return _CPU_BYTES if device.platform == "cpu" else min(_memory_of(device) // 2, _MOST_BYTES)
+
+
+@functools.cache
+def _memory_of(device: Any) -> int:
+    """Asking the driver takes over a millisecond."""
+    return int((device.memory_stats() or {}).get("bytes_limit", _SMALL_DEVICE_BYTES))
 
 
 def rows_in_a_program(platform: str | None, row_bytes: int) -> int:
@@ -95,29 +105,44 @@ def current_device() -> Any:
     return devices[workers.worker_number() % len(devices)]
 
 
-def chunk_length(network: Network, task: Task) -> int:
-    """In rows and sectors. It is a power of two, and does not depend on the batch."""
+def chunk_lengths(network: Network, task: Task) -> tuple[int, int]:
+    """Give the short and the long one, in rows and sectors. They are powers of two, and differ only on a GPU."""
     devices = _devices()
     row_bytes = math.ceil(shapes.MOST_PADDED_MEMORY * task.bytes_per_row(network))
-    room, most = min(_GPU_BYTES, *map(_bytes_for_a_chunk, devices)), _MOST_GPU_ROWS
+    room = min(_GPU_BYTES, *map(_bytes_for_a_chunk, devices))
+
+    def rows_within(room: int, most: int) -> int:
+        return 1 << max(min(most, room // row_bytes), 1).bit_length() - 1
+
     if devices[0].platform == "cpu":
         room = min(room, budget.current().memory_bytes // workers.core_count())
-        most = _CPU_ROWS if task.has_probes else _CPU_ROWS_WITH_TWINS
-    return 1 << max(min(most, room // row_bytes), 1).bit_length() - 1
+        length = rows_within(room, _CPU_ROWS if task.has_probes else _CPU_ROWS_WITH_TWINS)
+        return length, length
+    long = rows_within(room, _MOST_GPU_ROWS)
+    short = rows_within(_SHORT_GPU_BYTES if task.has_probes else _SHORT_GPU_BYTES_WITH_TWINS, long)
+    return min(max(short, len(network.constants)), long), long
 
 
-def _chunking(network: Network, task: Task) -> tuple[int, int]:
+def length_that_holds(network: Network, task: Task, count: int) -> int:
+    short, long = chunk_lengths(network, task)
+    return short if count <= short else long
+
+
+def _chunking(network: Network, task: Task, count: int) -> tuple[int, int]:
     devices = _devices()
     threads = workers.worker_count(len(devices))
-    return chunk_length(network, task), threads if devices[0].platform == "cpu" else min(threads, len(devices))
+    if devices[0].platform != "cpu":
+        threads = min(threads, _THREADS_FOR_A_GPU * len(devices))
+    short, long = chunk_lengths(network, task)
+    return short if count <= long // 2 else long, threads
 
 
 def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tuple[int, int]:
-    return _chunking(network, Task(gradient, False, dtype))
+    return _chunking(network, Task(gradient, False, dtype), count)
 
 
 def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
-    return _chunking(network, Task(gradient, True, np.dtype(float)))
+    return _chunking(network, Task(gradient, True, np.dtype(float)), count)
 
 
 def kernel_for(network: Network, task: Task, length: int, device: Any) -> Kernel:
@@ -139,20 +164,37 @@ def kernel_for(network: Network, task: Task, length: int, device: Any) -> Kernel
 
 
 def turn_on(device: Any) -> AbstractContextManager[Any]:
-    """A chunk may fill its share of a device, so the threads of a server take turns."""
+    """A chunk may fill its share of a device, so threads take turns."""
     return nullcontext() if device.platform == "cpu" else _turns.setdefault(device, threading.Lock())
 
 
+def _fetched(values: jax.Array, count: int) -> Array:
+    """A GPU copies twenty times as fast into pinned memory. That is scarce, so the caller gets a copy."""
+    (device,) = values.devices()
+    if values.nbytes >= _BYTES_TO_PIN and device.platform == "gpu":
+        values = jax.device_put(values, values.sharding.with_memory_kind("pinned_host"))
+    return np.array(np.asarray(values)[:count])
+
+
+def run_in_turn(device: Any, program: Callable[[Any, Any], T], rows: Any, seed: int, count: int) -> T:
+    """Run a program of rows and the twins' noise, and give the first `count` rows of its results on the host."""
+    arguments = jax.block_until_ready(jax.device_put((rows, twin_noise(seed, rows.dtype)), device))
+    with turn_on(device):
+        budget.checkpoint()
+        results = jax.block_until_ready(program(*arguments))
+    for values in jax.tree.leaves(results):
+        if values.nbytes < _BYTES_TO_PIN:
+            values.copy_to_host_async()
+    return jax.tree.map(lambda values: _fetched(values, count), results)  # type: ignore[no-any-return]
+
+
 def _run(network: Network, task: Task, inputs: Array, seed: int) -> Any:
-    device, length = current_device(), chunk_length(network, task)
+    device, length = current_device(), length_that_holds(network, task, len(inputs))
     with own_settings():
         kernel = kernel_for(network, task, length, device)
         whole_chunk = inputs[np.arange(length) % len(inputs)]
         padded = np.pad(whole_chunk, [(0, 0), (0, kernel.shape.input_count - inputs.shape[1])])
-        with turn_on(device):
-            budget.checkpoint()
-            results = jax.device_get(kernel(*jax.device_put((padded, twin_noise(seed, inputs.dtype)), device)))
-    return jax.tree.map(lambda values: np.array(values[: len(inputs)]), results)
+        return run_in_turn(device, kernel, padded, seed, len(inputs))
 
 
 def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> tuple[Pivots, Array]:
