@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 import references as ref
 import wickgraph as wg
 from graphs import grid, mesh, random_multigraph
+from wickgraph.inference.approximation import corrections
 
 
 def random_grid(side, seed, coupling=1.0, field=0.3):
@@ -153,3 +154,19 @@ def test_an_estimate_is_never_below_the_state_that_its_marginals_point_to(seed):
     found = wg.approximate(model, couplings, fields=fields)
     spins = np.sign(found.marginals)
     assert found.log_z >= couplings @ spins[model.graph.edge_indices].prod(axis=1) + fields @ spins - 1e-9
+
+
+def test_patches_of_the_propagator_are_those_of_a_dense_inverse(monkeypatch):
+    patches, propagator = [], corrections.Expansion.propagator
+
+    def compared(self, ends):
+        found = propagator(self, ends)
+        np.testing.assert_allclose(found, np.linalg.inv(self._matrix.toarray())[np.ix_(ends, ends)], atol=1e-10)
+        patches.append(len(ends) / len(self.bonds))
+        return found
+
+    monkeypatch.setattr(corrections.Expansion, "propagator", compared)
+    monkeypatch.setattr(corrections, "_SOURCES_AT_ONCE", 100)
+    graph, rng = grid(3, 100), np.random.default_rng(0)
+    wg.approximate(wg.Ising(graph), rng.uniform(-0.5, 0.5, graph.edge_count), fields=rng.normal(size=300) / 5)
+    assert min(patches) < 0.5

@@ -107,3 +107,19 @@ def test_far_pairs_of_a_hot_ladder(seed, atol):
         expected = [float(z_with(pair) / z_with(())) for pair in pairs]
     found = wg.Ising(graph).evaluate(couplings, ["correlations"], pairs=pairs, atol=atol).correlations[0]
     np.testing.assert_allclose(found, expected, 3e-8, atol + 1e-90)
+
+
+@pytest.mark.parametrize("atol", [0, 1e-6])
+@pytest.mark.parametrize("beta", [0.2, 1.05, 2.5, 6])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_one_pair_in_each_of_many_glasses(periodic, beta, atol):
+    graph, rng = wg.Graph.lattice("square", (3, 4), periodic), np.random.default_rng(0)
+    signs = rng.choice([-1, 0, 1], (200 if beta < 3 else 20, graph.edge_count), p=[0.15, 0.03, 0.82])
+    found = wg.Ising(graph).evaluate(signs, ["correlations"], beta=beta, pairs=[(0, 10)], atol=atol).correlations
+    spins = np.array(list(itertools.product([1, -1], repeat=12)))
+    for row, levels in enumerate(signs @ spins[:, graph.edge_indices].prod(axis=2).T):
+        # Whole counts of each level's states cancel exactly.
+        signed, counts = (np.bincount(levels.max() - levels, each) for each in (spins[:, 0] * spins[:, 10], None))
+        weights = np.exp(-beta * np.arange(len(counts)))
+        floor = 1e-15 * (np.abs(signed) @ weights) / (counts @ weights)
+        assert found[row, 0] == pytest.approx(signed @ weights / (counts @ weights), rel=1e-8, abs=atol + floor)

@@ -1,6 +1,7 @@
 import math
 import os
 
+import numpy as np
 import pytest
 
 import wickgraph as wg
@@ -49,3 +50,12 @@ def test_chunks_are_counted_in_order_and_can_be_stopped(threads):
         assert told[-1] == 0.5
     with wg.limits(seconds=-1), pytest.raises(wg.LimitError):
         workers.map_chunks(sum, chunks, threads)
+
+
+@pytest.mark.parametrize("row", [0, 700, 1499])
+def test_threads_miss_no_bad_number_in_a_large_batch(monkeypatch, row):
+    monkeypatch.setattr(workers, "core_count", lambda: 4)
+    rows = np.zeros((1500, 3000))
+    assert workers.all_finite(rows)
+    rows[row, -1] = np.nan
+    assert not workers.all_finite(rows)

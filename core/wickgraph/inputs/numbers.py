@@ -15,6 +15,7 @@ import numpy as np
 from wickgraph.runtime.arrays import Array, as_array
 from wickgraph.runtime.budget import checkpoint, require_memory
 from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.workers import all_finite
 
 _RATIO = re.compile(r"\s*\+?(-?[0-9]+)\s*(?:/\s*(0*+[1-9][0-9]*)\s*)?")
 _DECIMAL = re.compile(r"\s*[-+]?([0-9]{1,999}+\.?[0-9]{0,999}+|\.[0-9]{1,999})([eE][-+]?[0-9]{1,4})?\s*")
@@ -136,6 +137,8 @@ def read_numbers(values: Any, name: str, may_mask: bool = False) -> Weights:
     holds_long_integers = array.dtype.kind in "iu" or not isinstance(values, np.ndarray | float)
     if array.dtype.kind in "biufc" and not (holds_long_integers and (np.abs(array) >= 2**53).any()):
         floats = originals = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+        if all_finite(floats):
+            return Weights(floats, originals)
         finite = np.isfinite(floats)
     else:
         originals = np.array(values, object)

@@ -18,6 +18,7 @@ from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import IN_ROW, WickgraphError, row_error
 from wickgraph.runtime.tabular import Tabular
+from wickgraph.runtime.workers import all_finite
 
 if TYPE_CHECKING:  # JAX takes a second to load
     import jax
@@ -82,7 +83,7 @@ class Estimate(NamedTuple):
 
 
 def _within_range(values: Array, name: str, remedy: str) -> Array:
-    if not np.isfinite(values).all():
+    if not all_finite(values):
         row = int(np.argmin(np.isfinite(values).all(axis=1)))
         raise row_error(WickgraphError, "overflow", IN_ROW, row, f"{name} is beyond the range of float64. {remedy}")
     return values

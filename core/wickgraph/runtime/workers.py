@@ -13,7 +13,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Array
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -27,6 +30,7 @@ class _Sliceable(Protocol):
 
 Chunk = TypeVar("Chunk", bound=_Sliceable)
 
+_NUMBERS_FOR_A_THREAD = 1 << 20
 _worker: contextvars.ContextVar[int | None] = contextvars.ContextVar("wickgraph_worker", default=None)
 
 
@@ -194,3 +198,11 @@ def map_chunks(
 def chunks_of(items: Chunk, size: int) -> list[Chunk]:
     """Cut an array, a list or a range into pieces of this length. The last may be shorter."""
     return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def all_finite(values: Array) -> bool:
+    """Say whether no number is infinite or NaN. On one core, this pass would be a fifth of a GPU's whole batch."""
+    threads = min(worker_count(), len(values), values.size // _NUMBERS_FOR_A_THREAD) if values.ndim else 1
+    if threads <= 1:
+        return bool(np.isfinite(values).all())
+    return all(share_out(lambda part: np.isfinite(part).all(), np.array_split(values, threads), threads))
