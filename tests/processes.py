@@ -16,7 +16,7 @@ def run_python(script, seconds=600, **environment):
     environment = os.environ | {"PYTHONPATH": Path(__file__).parent} | environment
     command = [sys.executable, "-c", script]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=seconds)
-    assert done.returncode == 0, done.stderr[-4000:]
+    assert done.returncode == 0, f"exit status {done.returncode}: {done.stderr[-4000:]}"
     return done.stdout.split()
 
 

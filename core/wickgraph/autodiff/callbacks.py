@@ -52,9 +52,14 @@ def has_host(context: Any) -> bool:
     return False
 
 
+def _never_empty(values: jax.Array) -> jax.Array:
+    """Give it one column if it has none. JAX 0.11 crashes on a callback with an empty argument in a `shard_map`."""
+    return values if values.shape[-1] else jnp.zeros((*values.shape[:-1], 1), values.dtype)
+
+
 def _as_words(values: jax.Array) -> jax.Array:
     parts = jnp.stack([values.real, values.imag], axis=-1) if jnp.iscomplexobj(values) else values
-    return lax.bitcast_convert_type(parts, np.uint32).ravel()
+    return _never_empty(lax.bitcast_convert_type(parts, np.uint32).ravel())
 
 
 def _from_words(words: jax.Array, like: Any) -> jax.Array:
@@ -69,7 +74,8 @@ def call_host(work: Callable[..., Any], limits: Limits, shapes: list[Any], *argu
 
     def on_host(*words: Any) -> Any:
         arrays = (
-            np.asarray(each).view(dtype).reshape(shape) for each, (dtype, shape) in zip(words, likes, strict=True)
+            np.asarray(each).view(dtype).reshape(shape) if all(shape) else np.zeros(shape, dtype)
+            for each, (dtype, shape) in zip(words, likes, strict=True)
         )
         with _called_back(limits):
             return [np.ascontiguousarray(each).ravel().view(np.uint32) for each in work(*arrays)]
@@ -86,7 +92,7 @@ def map_on_host(work: Callable[..., Any], shape: tuple[int, ...], *arguments: ja
 
     def on_host(*words: Any) -> Any:
         arrays = (
-            np.ascontiguousarray(each).ravel().view(dtype).reshape(*each.shape[:-2], width)
+            np.ascontiguousarray(each).ravel().view(dtype).reshape(each.shape[:-1])[..., :width]
             for each, (dtype, width) in zip(words, likes, strict=True)
         )
         with _called_back(limits):
@@ -94,7 +100,7 @@ def map_on_host(work: Callable[..., Any], shape: tuple[int, ...], *arguments: ja
 
     words = [
         lax.bitcast_convert_type(lax.stop_gradient(each), np.uint32).reshape(*each.shape, each.dtype.itemsize // 4)
-        for each in arguments
+        for each in map(_never_empty, arguments)
     ]
     result = jax.ShapeDtypeStruct((*arguments[0].shape[:-1], *shape), np.int8)
     return replicated(partial(jax.pure_callback, on_host, result, vmap_method="broadcast_all"), *words)  # type: ignore[no-any-return]

@@ -22,12 +22,24 @@ def on_each_device(function: Callable[..., Any], *parts: Any) -> Any:
         jax.P(*(None if size == 1 else axes[place] for place, size in enumerate(part.shape[:-1], 1 - part.ndim)))
         for part in parts
     )
-    # An axis that vmap has taken is not named here. The primitives' batching rules come back for it.
-    mapped = (
-        function
-        if not names
-        else jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=jax.P(*axes), axis_names=names)
-    )
+    # JAX 0.11 crashes on an empty argument of a `shard_map`, so such a part is made again inside.
+    are_empty = [place > 0 and part.shape in ((0,), (*parts[0].shape[:-1], 0)) for place, part in enumerate(parts)]
+    types = [part.dtype for part in parts]
+
+    def with_empty_parts(*own: Any) -> Any:
+        return function(
+            *(
+                own[0][..., :0].real.astype(kind) if part is None else part
+                for part, kind in zip(own, types, strict=True)
+            )
+        )
+
+    def mapped(*own: Any) -> Any:
+        if not names:  # an axis that vmap has taken is not named here; the primitives' batching rules come back for it
+            return function(*own)
+        on_each = jax.shard_map(with_empty_parts, mesh=mesh, in_specs=specs, out_specs=jax.P(*axes), axis_names=names)
+        return on_each(*(None if is_empty else part for part, is_empty in zip(own, are_empty, strict=True)))
+
     with jax.sharding.use_abstract_mesh(mesh):
         # Even a part that is not used tells the program which devices the mesh has.
         return jax.jit(lambda *parts: mapped(*jax.sharding.reshard(parts, specs)), keep_unused=True)(*parts)
