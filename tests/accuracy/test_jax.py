@@ -204,6 +204,7 @@ print(len(jax.devices()))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_shard_map(costly_backend):
     assert run_python(SHARDED, JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_force_host_platform_device_count=4") == ["4"]

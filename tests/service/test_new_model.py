@@ -48,6 +48,7 @@ def even_subgraphs():
     return states, terms / terms.sum()
 
 
+@pytest.mark.slow
 def test_a_model_added_in_one_file_answers_every_question_everywhere(tmp_path):
     with serve(tmp_path, command=COMMAND) as server:
         triangle = {"edges": [[0, 1], [1, 2], [2, 0]]}

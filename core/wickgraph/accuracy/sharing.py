@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from wickgraph.accuracy import trials
 from wickgraph.accuracy.chunks import Job, Keep, in_chunks, rows_at
@@ -22,26 +22,33 @@ _LEAST_PATIENCE_SECONDS = 10
 _PATIENCE = 20  # times the usual time of a chunk
 _FORGIVENESS = 0.99  # for each batch that a device sits out, so that one slow moment does not bar it for good
 
-_busy: dict[Any, threading.Lock] = {}
+_FEEDERS = 2  # threads for each device: one files its answers while the other has the device
+
+_busy: dict["_Feeder", threading.Lock] = {}
+
+
+class _Feeder(NamedTuple):
+    device: Any
+    number: int
 
 
 class _Batch:
-    """The rows that nobody has taken yet, and those that each device holds."""
+    """The rows that nobody has taken yet, and those that each feeder of a device holds."""
 
     def __init__(self, job: Job, rows: Rows, left: Ints, keep: Keep, trial: trials.Trial) -> None:
         self.job, self.rows, self.keep, self.trial = job, rows, keep, trial
         self.left = left
-        self.held: dict[Any, Ints] = {}
+        self.held: dict[_Feeder, Ints] = {}
         self.lock = threading.Lock()
         self.is_all_taken = threading.Event()
 
-    def _take(self, count: int, device: Any = None) -> Ints:
+    def _take(self, count: int, feeder: _Feeder | None = None) -> Ints:
         with self.lock:
-            if device is None:
+            if feeder is None:
                 taken, self.left = self.left[:count], self.left[count:]
             else:
                 taken, self.left = self.left[-count:], self.left[:-count]
-                self.held[device] = taken
+                self.held[feeder] = taken
         if len(self.left) == 0:
             self.is_all_taken.set()
         return taken
@@ -54,29 +61,29 @@ class _Batch:
             seconds = (time.perf_counter() - start) / (len(taken) * at_once)
             self.trial.host_seconds = trials.updated(self.trial.host_seconds, seconds)
 
-    def _sweep_a_chunk(self, device: Any, pace: trials.Pace) -> None:
+    def _sweep_a_chunk(self, feeder: _Feeder, pace: trials.Pace) -> None:
         """If this fails, the chunk stays among those that are held, and the host sweeps it."""
-        if len(taken := self._take(pace.rows, device)) == 0:
+        if len(taken := self._take(pace.rows, feeder)) == 0:
             return
         start = time.perf_counter()
-        with places.on_device(device, may_compile=False):
+        with places.on_device(feeder.device, may_compile=False):
             run = self.job.run(rows_at(self.rows, taken))
         pace.seconds = trials.updated(pace.seconds, time.perf_counter() - start)
         # Whatever the caller's progress function raises is no fault of the device's. The host meets it again.
         with self.lock, suppress(Exception):
-            if device in self.held:  # or else the host has given up waiting
+            if feeder in self.held:  # or else the host has given up waiting
                 self.keep(taken, run)
                 counters["rows_on_devices"] += len(taken)
-                del self.held[device]
+                del self.held[feeder]
 
-    def work_on_device(self, device: Any) -> None:
-        busy = _busy.setdefault(device, threading.Lock())
+    def work_on_device(self, feeder: _Feeder) -> None:
+        device, busy = feeder.device, _busy.setdefault(feeder, threading.Lock())
         try:
-            while not (self.is_all_taken.is_set() or device in self.held or places.is_dropped(device)):
+            while not (self.is_all_taken.is_set() or feeder in self.held or places.is_dropped(device)):
                 pace = self.trial.pace_that_earns(device, len(self.left))
                 if pace and busy.acquire(blocking=False):
                     try:
-                        self._sweep_a_chunk(device, pace)
+                        self._sweep_a_chunk(feeder, pace)
                     finally:
                         busy.release()
                 else:
@@ -119,6 +126,12 @@ def _worth_a_thread(trial: trials.Trial, count: int) -> list[Any]:
     return devices
 
 
+def _cores_beside(device_count: int) -> int:
+    """A device stalls while its feeders wait for a core or for the GIL, so the host's own sweeps leave it room."""
+    cores = workers.core_count()
+    return cores - cores // 4 * min(device_count, 2)
+
+
 def _started(work: Callable[[], None]) -> threading.Lock:
     return workers.start_thread(partial(contextvars.copy_context().run, work))
 
@@ -130,14 +143,16 @@ def share_with_devices(job: Job, rows: Rows, left: Ints, chunking: tuple[int, in
     trial = trials.trial_of(job, rows)
     trials.note_work(job, rows, trial)
     size, at_once = chunking
-    at_once = max(min(at_once, -(-len(left) // size)), 1)
+    devices = _worth_a_thread(trial, len(left))
+    at_once = max(min(at_once, _cores_beside(len(devices)), -(-len(left) // size)), 1)
+    feeders = [_Feeder(device, number) for device in devices for number in range(_FEEDERS)]
     batch = _Batch(job, rows, left, keep, trial)
     try:
-        threads = {each: _started(partial(batch.work_on_device, each)) for each in _worth_a_thread(trial, len(left))}
+        threads = {each: _started(partial(batch.work_on_device, each)) for each in feeders}
         workers.share_out(partial(batch.work_on_host, size, at_once), range(at_once), at_once)
         batch.is_all_taken.set()
-        for device, running in threads.items():
-            _wait_for(device, running, trial)
+        for feeder, running in threads.items():
+            _wait_for(feeder.device, running, trial)
     finally:
         unanswered = batch.take_back()
     for taken in unanswered:
