@@ -166,7 +166,7 @@ def test_one_row_that_overflows_leaves_the_others(x64, side):
 
 
 def test_evaluate_on_traced_values_says_what_to_use():
-    with pytest.raises(wg.WickgraphError, match="call log_z"):
+    with pytest.raises(wg.WickgraphError, match="use log_z"):
         jax.jit(lambda weights: wg.Ising(GRAPH).evaluate(weights).log_z)(COUPLINGS)
 
 

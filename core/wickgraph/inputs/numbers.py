@@ -125,7 +125,7 @@ def as_untraced_array(values: Any, name: str) -> Array:
         raise WickgraphError(
             "traced_weights",
             f"{name}: JAX is tracing them, so they have no values yet. Give values from outside jit, vmap and grad."
-            + " Or call log_z, which takes traced ones." * (name in _MAY_BE_TRACED),
+            + " Or use log_z, which takes traced ones." * (name in _MAY_BE_TRACED),
         ) from None
 
 
