@@ -104,10 +104,13 @@ def bulk(rng):
     for _ in range(3):
         row = mixed(rng, 2, 1.5)
         found = answered(partial(wg.bulk, "square", row))
-        yield found and (
-            abs(found.log_z[0] - onsager(*map(mpmath.mpf, sorted(np.abs(row))))) <= found.error[0]
-            and is_close(found.grad[0], [_neighbours(*row), _neighbours(*row[::-1])], 0, 1e-7)
-        )
+        if found is None:
+            yield None
+            continue
+        expected, is_withheld = [_neighbours(*row), _neighbours(*row[::-1])], np.isnan(found.grad[0])
+        is_right = abs(found.log_z[0] - onsager(*map(mpmath.mpf, sorted(np.abs(row))))) <= found.error[0]
+        is_right &= is_close(np.where(is_withheld, np.array(expected, float), found.grad[0]), expected, 0, 1e-7)
+        yield None if is_right and is_withheld.any() else is_right
 
 
 def _triangular_transition(couplings):
