@@ -162,8 +162,9 @@ def test_a_device_that_hangs_is_left_behind(monkeypatch):
     monkeypatch.setattr(sharing, "_LEAST_PATIENCE_SECONDS", 0)
     on_the_device(monkeypatch, lambda run: may_go_on.wait(300) and run)
     try:
-        with pytest.warns(UserWarning, match="did not answer"):
+        with pytest.warns(UserWarning, match="did not answer") as caught:
             assert rows_on_the_device() == 0
+        assert len(caught) == 1
     finally:
         may_go_on.set()
 

@@ -108,7 +108,7 @@ class _Batch:
 def _wait_for(device: Any, running: threading.Lock, trial: trials.Trial) -> None:
     pace = trial.paces.get(device)
     deadline = time.monotonic() + max(_LEAST_PATIENCE_SECONDS, _PATIENCE * pace.seconds if pace else 0)
-    while not running.acquire(timeout=_POLL_SECONDS):
+    while not (running.acquire(timeout=_POLL_SECONDS) or places.is_dropped(device)):
         budget.checkpoint()
         if time.monotonic() > deadline:
             return trials.drop(device, "did not answer in time")

@@ -76,6 +76,8 @@ def trial_of(job: Job, rows: Rows) -> Trial:
 
 
 def drop(device: Any, cause: str) -> None:
+    if places.is_dropped(device):  # each of its feeders may meet the fault
+        return
     places.drop(device)
     _Process.notices.append(
         f"The device {device} {cause}, so this process goes on without it. No answer is affected. "
