@@ -21,12 +21,14 @@ def stand_in(gibibytes):
 
 
 @pytest.mark.parametrize("gibibytes", [0.5, 6, 60])
-def test_chunks_take_at_most_half_of_the_smallest_device(monkeypatch, gibibytes):
+@pytest.mark.parametrize(("cores", "expected_threads"), [(1, 2), (2, 2), (16, 6)])
+def test_chunks_take_at_most_half_of_the_smallest_device(monkeypatch, gibibytes, cores, expected_threads):
     monkeypatch.setattr(jax, "local_devices", lambda **_: [stand_in(80), stand_in(gibibytes)])
+    monkeypatch.setattr("wickgraph.runtime.workers.core_count", lambda: cores)
     network, half = wg.Ising(grid(32)).__host__.solver.reduction.network, gibibytes * 2**29
     row_bytes = sweep.Task(True, False, np.dtype(float)).bytes_per_row(network)
     rows, threads = sweep.chunking(network, True, np.dtype(float), 10**6)
-    assert min(half, 2**33) / 4 < rows * row_bytes <= half and threads >= 2
+    assert min(half, 2**33) / 4 < rows * row_bytes <= half and threads == expected_threads
     assert sweep.rows_in_a_program(None, row_bytes) == half // row_bytes
 
 
@@ -47,22 +49,22 @@ def test_both_lengths_of_chunk_give_the_same_answers(monkeypatch):
 
 
 def test_threads_take_turns_on_a_device(monkeypatch):
-    gpu, inside, crowds, turn_on = stand_in(8), set(), [], sweep.turn_on
+    gpu, inside, crowds, turn_on, call = stand_in(8), set(), [], sweep.turn_on, sweep.Kernel.__call__
 
-    def slow_program(rows, _):
+    def call_slowly(*arguments):
         inside.add(threading.get_ident())
         time.sleep(0.02)
         crowds.append(len(inside))
         inside.remove(threading.get_ident())
-        return rows
+        return call(*arguments)
 
-    def first_row(value):
-        return sweep.run_in_turn(jax.devices()[0], slow_program, np.full(1 << 17, value, float), 0, 1)[0]
-
+    monkeypatch.setenv("WICKGRAPH_BACKEND", "jax")
     monkeypatch.setattr(sweep, "turn_on", lambda _: turn_on(gpu))
+    monkeypatch.setattr(sweep.Kernel, "__call__", call_slowly)
     with ThreadPoolExecutor(6) as pool:
-        assert list(pool.map(first_row, range(12))) == list(range(12))
-    assert crowds == [1] * 12
+        values = list(pool.map(lambda coupling: wg.Ising([(0, 1)]).evaluate([coupling]).log_z[0], range(12)))
+    np.testing.assert_allclose(values, np.log(4 * np.cosh(range(12))))
+    assert crowds == [1] * len(crowds) and len(crowds) >= 12
 
 
 @pytest.mark.parametrize("asked", ["auto", "jax"])

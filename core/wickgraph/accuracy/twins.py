@@ -5,19 +5,13 @@ from typing import Any, NamedTuple
 from wickgraph.accuracy.atoms import AtomMap, Reduced
 from wickgraph.accuracy.settled import Demand
 from wickgraph.kernel.estimate import NOISE_ULPS, Sweep, magnification
+from wickgraph.runtime.arrays import largest_sizes
 
 # Most twins stray twenty times as far as their row, or more. So with a margin m, the chance that t twins
 # all land too near a row that is wrong is about (20 m)^-t.
 LONE_TWIN_MARGIN = 1 << 14
 MORE_TWINS = ((1, 8), (2, 1.5))  # a seed, which gives two more, and the margin for three and then five
 _SPREAD_MARGIN = 32
-
-
-def _largest_sizes(xp: Any, values: Any) -> Any:
-    """Along the last axis. For real numbers it needs no second array, which would take longer than two passes."""
-    if values.dtype.kind == "c":
-        return xp.abs(values).max(axis=-1, initial=0)
-    return xp.maximum(values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0))
 
 
 class TwinRun(NamedTuple):
@@ -38,7 +32,7 @@ class TwinRun(NamedTuple):
         is_near &= xp.isfinite(self.logs[:, 0] + self.spread)
         if demand.order == 0:
             return is_near
-        largest = _largest_sizes(xp, self.derivatives)
+        largest = largest_sizes(self.derivatives)
         are_near = xp.isfinite(largest) & (
             margin * self.derivative_drifts <= demand.allowed_in_derivatives(largest, xp)
         )

@@ -1,10 +1,26 @@
 """Batches whose axes are sharded over a mesh: each device then works on its own rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+
+
+def _without_empty_parts(shard: Callable[..., Any], function: Callable[..., Any], *parts: Any) -> Any:
+    """JAX 0.11 crashes on an empty argument of a `shard_map`, so such a part is made again inside, from the first."""
+    empty_shapes = (0,), (*parts[0].shape[:-1], 0)
+    sent = [parts[0], *(None if part.shape in empty_shapes else part for part in parts[1:])]
+
+    def inside(*own: Any) -> Any:
+        remade = (
+            own[0][..., :0].real.astype(part.dtype) if each is None else each
+            for each, part in zip(own, parts, strict=True)
+        )
+        return function(*remade)
+
+    return shard(inside)(*sent)
 
 
 def on_each_device(function: Callable[..., Any], *parts: Any) -> Any:
@@ -22,24 +38,11 @@ def on_each_device(function: Callable[..., Any], *parts: Any) -> Any:
         jax.P(*(None if size == 1 else axes[place] for place, size in enumerate(part.shape[:-1], 1 - part.ndim)))
         for part in parts
     )
-    # JAX 0.11 crashes on an empty argument of a `shard_map`, so such a part is made again inside.
-    are_empty = [place > 0 and part.shape in ((0,), (*parts[0].shape[:-1], 0)) for place, part in enumerate(parts)]
-    types = [part.dtype for part in parts]
-
-    def with_empty_parts(*own: Any) -> Any:
-        return function(
-            *(
-                own[0][..., :0].real.astype(kind) if part is None else part
-                for part, kind in zip(own, types, strict=True)
-            )
-        )
-
-    def mapped(*own: Any) -> Any:
-        if not names:  # an axis that vmap has taken is not named here; the primitives' batching rules come back for it
-            return function(*own)
-        on_each = jax.shard_map(with_empty_parts, mesh=mesh, in_specs=specs, out_specs=jax.P(*axes), axis_names=names)
-        return on_each(*(None if is_empty else part for part, is_empty in zip(own, are_empty, strict=True)))
-
+    # An axis that vmap has taken is not named here. The primitives' batching rules come back for it.
+    mapped = function
+    if names:
+        shard = partial(jax.shard_map, mesh=mesh, in_specs=specs, out_specs=jax.P(*axes), axis_names=names)
+        mapped = partial(_without_empty_parts, shard, function)
     with jax.sharding.use_abstract_mesh(mesh):
         # Even a part that is not used tells the program which devices the mesh has.
         return jax.jit(lambda *parts: mapped(*jax.sharding.reshard(parts, specs)), keep_unused=True)(*parts)

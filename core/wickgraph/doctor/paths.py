@@ -118,7 +118,8 @@ def _large_batch() -> Path:
     usual = _FEWEST_LARGE_ROWS * (16 if places.chosen_device() is None else 1)
     many = Rows.of(np.zeros((1, model.weight_count)), beta=np.ones(usual))
     size, at_once = Job(model.__host__.solver.reduction, Demand(gradient=True), None).chunking(many)
-    count = max(size * (1 if size > usual else at_once), _FEWEST_LARGE_ROWS)
+    chunks = 1 if size > usual else at_once  # a GPU sweeps one at a time, however many threads feed it
+    count = max(size * chunks, _FEWEST_LARGE_ROWS)
     logs = np.random.default_rng(0).uniform(-0.05, 0.05, (count, 2))
     return _on_a_rung(
         model.__host__.solver.reduction, dimers_on_a_square(model.graph, LARGE_SIDE, logs), True, has_twins=False

@@ -16,6 +16,14 @@ def namespace_of(values: Any) -> Any:
     return np if isinstance(values, np.ndarray) else values.__array_namespace__()
 
 
+def largest_sizes(values: Any) -> Any:
+    """Along the last axis. For real numbers it needs no second array, which would take longer than two passes."""
+    xp = namespace_of(values)
+    if values.dtype.kind == "c":
+        return xp.abs(values).max(axis=-1, initial=0)
+    return xp.maximum(values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0))
+
+
 def _holds_text(values: list[Any] | tuple[Any, ...]) -> bool:
     kinds = set(map(type, values))
     if kinds & {str, bytes}:

@@ -202,7 +202,7 @@ def chunks_of(items: Chunk, size: int) -> list[Chunk]:
 
 def all_finite(values: Array) -> bool:
     """Say whether no number is infinite or NaN. On one core, this pass would be a fifth of a GPU's whole batch."""
-    threads = min(worker_count(), len(values), values.size // _NUMBERS_FOR_A_THREAD) if values.ndim else 1
-    if threads <= 1:
+    if values.size < 2 * _NUMBERS_FOR_A_THREAD:
         return bool(np.isfinite(values).all())
+    threads = min(worker_count(), len(values), values.size // _NUMBERS_FOR_A_THREAD)
     return all(share_out(lambda part: np.isfinite(part).all(), np.array_split(values, threads), threads))

@@ -28,6 +28,7 @@ _SOURCES_AT_ONCE = 512
 _COLUMNS_AT_ONCE = 8  # with more, BLAS starts threads of its own, which stall these
 _NUMBERS_AT_ONCE = 1 << 19
 _SKEW_TOLERANCE = 1e-11
+_SKEW_STRIDE = 7  # between the rows of a patch that are compared with their columns
 _LARGEST_TERM = 0.12  # on random grids, larger ones make the estimate worse more often than better
 
 
@@ -101,7 +102,8 @@ class Expansion:
             sources[np.diag_indices(len(ends))] -= 1
             with suppress(RuntimeError):
                 found = _solutions(_factors(own[:, ends]), sources, np.arange(len(ends)))
-                if np.abs(found[::7] + found[:, ::7].T).max() <= _SKEW_TOLERANCE * np.abs(found[::7]).max():
+                rows, columns = found[::_SKEW_STRIDE], found[:, ::_SKEW_STRIDE]
+                if np.abs(rows + columns.T).max() <= _SKEW_TOLERANCE * np.abs(rows).max():
                     return found
         return self._columns(ends, ends)
 

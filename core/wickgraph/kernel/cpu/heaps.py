@@ -34,6 +34,12 @@ def _first_cells(packing: Packing, seed: int, has_row: bool) -> Array:
     return cells
 
 
+def _is_worth_keeping(room: Array) -> bool:
+    if len(room) <= _SMALL:
+        return len(_idle) < 2 * workers.core_count()
+    return len(room) <= min(_LARGEST_IDLE, budget.current().memory_bytes >> 8) and len(_idle) < workers.core_count()
+
+
 @contextmanager
 def borrowed_heaps(packing: Packing, cells: int, seed: int, count: int = 1) -> Iterator[Array]:
     """[heap, part, cell, lane], each with other noise. With a `seed` above 0, both lanes of a pair are twins.
@@ -53,6 +59,5 @@ def borrowed_heaps(packing: Packing, cells: int, seed: int, count: int = 1) -> I
     for number in range(count):
         heaps[number, :, : layout.INPUTS_AT] = _first_cells(packing, seed + number % 16, seed == 0)
     yield heaps
-    most = min(_LARGEST_IDLE, budget.current().memory_bytes >> 8)
-    if len(room) <= max(most, _SMALL) and len(_idle) < (2 if len(room) <= _SMALL else 1) * workers.core_count():
+    if _is_worth_keeping(room):
         _idle.append(room)

@@ -26,7 +26,7 @@ from wickgraph.models.ising.frozen import common_unit, warmed
 from wickgraph.models.ising.paths import OnPaths, OnRoundedPaths, has_odd_component, is_all_pairs
 from wickgraph.models.ising.polynomial import vanish_identically
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints, largest_sizes
 
 _COLD = 0.7  # above this typical |K|, domain walls cancel less than the high-temperature expansion
 _COLD_FOR_A_BATCH = 3
@@ -38,10 +38,6 @@ _EPSILON = 2.0**-51
 _SPARE_BITS = 8
 _MOST_HANDLES_TO_TEST = 6  # for a zero; fixed spins can need more than their domain walls do
 _FEWEST_EDGES_FOR_HOT_WALLS = 400
-
-
-def _largest(values: Array) -> Any:
-    return np.abs(values).max(axis=-1, initial=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,13 +77,15 @@ class Correlation(Quantity[OnPaths, SpinRows]):
             return np.ones((len(p), 1)), 0
         differences = p.derivatives - q.derivatives
         errors = (
-            p.derivative_errors + q.derivative_errors + _EPSILON * (_largest(p.derivatives) + _largest(q.derivatives))
+            p.derivative_errors
+            + q.derivative_errors
+            + _EPSILON * (largest_sizes(p.derivatives) + largest_sizes(q.derivatives))
         )
         if self.order == 1:
             return differences[:, 0], errors[:, 0]
         slopes, directions = differences[:, 0], rows.directions
         along = (slopes * directions).sum(axis=1)
-        error = errors[:, 0] * (np.abs(directions).sum(axis=1) * _largest(slopes) + np.abs(along)) + errors[:, 1]
+        error = errors[:, 0] * (np.abs(directions).sum(axis=1) * largest_sizes(slopes) + np.abs(along)) + errors[:, 1]
         return along[:, None] * slopes + differences[:, 1], error
 
     def _demand_of_p(self, route: OnPaths) -> Demand:
@@ -112,7 +110,7 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         demand = replace(self._demand_of_p(route), tolerance=tolerance, gradient_scale=1, curvature_tolerance=math.inf)
         without_paths = PathRows.beside(rows[firsts], paths=np.zeros_like(masks[firsts]))
         q, good = settle_in_floats(route, without_paths, demand, parts, may_probe=self.order == 0)
-        return Outcome(q and q[group_of_row], good[group_of_row])
+        return Outcome(None if q is None else q[group_of_row], good[group_of_row])
 
     @np.errstate(all="ignore")
     def in_floats(self, route: OnPaths, rows: SpinRows, parts: int) -> Outcome:
@@ -134,12 +132,11 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         good = is_p_good & is_q_good & np.isfinite(answers).all(axis=1)
         relative = self.relative_error(route)
         if self.order:
-            errors = np.abs(values) * (errors + p.error * _largest(factors)) + math.ulp(0) * _largest(factors)
-            good &= errors <= relative * np.maximum(_largest(answers), self.scale) + NEGLIGIBLE
+            errors = np.abs(values) * (errors + p.error * largest_sizes(factors)) + math.ulp(0) * largest_sizes(factors)
+            good &= errors <= relative * np.maximum(largest_sizes(answers), self.scale) + NEGLIGIBLE
         if parts == 1:  # the longer rungs do not round beta x J
             good &= rows.rounding() <= relative
-        if (effect := route.rounding(rows, parts)) is not None:
-            good &= effect <= relative / 8 * np.maximum(np.abs(values), self.scale)
+        good &= route.rounding(rows) <= relative / 8 * np.maximum(np.abs(values), self.scale)
         return Outcome(answers, good)
 
     def in_balls(self, route: OnPaths, row: SpinRows, numbers: Numbers) -> tuple[Array, int]:
@@ -198,7 +195,7 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         length = np.abs(rows.directions).sum(axis=1) if self.order > 1 else 1
         effect = 3 ** (self.order + 1) * length * np.abs(rows.betas[0, 0]) * sizes.sum()
         return Outcome(
-            answers, good & (effect <= self.relative_error(route) / 2 * np.maximum(_largest(answers), self.scale))
+            answers, good & (effect <= self.relative_error(route) / 2 * np.maximum(largest_sizes(answers), self.scale))
         )
 
 

@@ -6,14 +6,15 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.combinatorics.minimum_cuts import minimum_cut
 from wickgraph.models.ising.conditioned import Conditioned
 from wickgraph.models.ising.good_states import satisfying_spins
+from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.routes import spin_route
 from wickgraph.models.result import Lowest, energy_of, rounding_of
-from wickgraph.routes.choice import PFAFFIAN, cheapest_allowed
+from wickgraph.routes.choice import PFAFFIAN, Way, cheapest_allowed
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 
 _MOST_EDGES_TO_CONTRACT = 300
-_QUICKER_THAN_WALLS = 0.03
+_QUICKER_THAN_WALLS = 0.03  # seconds
 _QUICK_CONTRACTION = 1  # seconds for a row; the integer program of a surface may take far longer
 
 
@@ -30,14 +31,16 @@ def _by_minimum_cut(model: Conditioned, couplings: Array) -> tuple[Array, float]
     return np.where(is_up[:count], flips[:-1], -flips[:-1]).astype(np.int8), 2 * error
 
 
-def _is_quicker_to_contract(model: Conditioned, couplings: Array) -> bool:
-    """Say whether it beats finding a wall round each handle. It rounds, so ties and wide ranges keep those walls."""
+def _quick_contraction(model: Conditioned, couplings: Array) -> Way[HighTemperature] | None:
+    """Give it if it beats finding a wall round each handle. It rounds, so ties and wide ranges keep those walls."""
     if model.is_planar or len(couplings) > _MOST_EDGES_TO_CONTRACT or not couplings.all():
-        return False
+        return None
     sizes = np.abs(couplings)
-    is_mild = len(np.unique(sizes)) == len(sizes) and 1e-100 < sizes.max() < min(100 * np.median(sizes), 1e100)
+    has_ties = len(np.unique(sizes)) < len(sizes)
+    if has_ties or not 1e-100 < sizes.max() < min(100 * np.median(sizes), 1e100):
+        return None
     way = model.contraction(1, False)
-    return bool(is_mild and way.seconds < _QUICKER_THAN_WALLS and way.bytes < budget.current().memory_bytes / 64)
+    return way if way.seconds < _QUICKER_THAN_WALLS and way.bytes < budget.current().memory_bytes / 64 else None
 
 
 def _lowest_cases(model: Conditioned, method: str, cases: Array) -> tuple[Array, float]:
@@ -50,8 +53,8 @@ def _lowest_cases(model: Conditioned, method: str, cases: Array) -> tuple[Array,
         way = cheapest_allowed([way], 1) if way.seconds < _QUICK_CONTRACTION else model.way(method, 1, True, False)
     else:
         way = model.way(method)
-        if len(cases) > 1 and _is_quicker_to_contract(model, cases[0]):
-            way = model.contraction(1, False)
+        if len(cases) > 1:
+            way = _quick_contraction(model, cases[0]) or way
     return spin_route(model, way).likeliest(cases, method)
 
 

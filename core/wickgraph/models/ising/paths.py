@@ -18,7 +18,7 @@ from wickgraph.combinatorics.joins import lightest_join
 from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import Network, edge_network
-from wickgraph.models.ising.reductions import TANH_ERROR, DomainWalls, HighTemperature
+from wickgraph.models.ising.reductions import DomainWalls, HighTemperature, tanh_rounding
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, components
@@ -80,9 +80,9 @@ class OnPaths(Reduction):
         part.logs = cast(PathRows, rows).logs
         return part
 
-    def rounding(self, rows: Rows, parts: int) -> Array | None:
-        """Give [row] the most that a correlation moves by a rounding which the twins do not see, if there is any."""
-        return None
+    def rounding(self, rows: Rows) -> Array | float:
+        """Give [row] the most that a correlation moves by a rounding which the twins do not see."""
+        return 0.0
 
     def signs(self, masks: Array) -> Any:
         """[row]: s s' in the state from which domain walls are counted."""
@@ -105,13 +105,17 @@ class OnPaths(Reduction):
             rows, self.inner.reduce(xp, rows), xp.where(self.masks, on_path, derivatives[..., :count]), 0
         )
 
-    def long_atoms(self, rows: Rows, parts: int) -> LongAtoms:
-        """Paths that share their couplings share the work in balls too."""
+    def _in_doubles(self, rows: Rows, parts: int) -> Array:
+        """Give the atoms [row, edge, part]. Paths that share their couplings share the work in balls too."""
         owner, atoms = self._doubles.get(parts, (None, np.zeros(0)))
         if owner is not rows.weights.originals:
             numbers = Numbers(128 * parts)
             atoms = numbers.compute(lambda: as_doubles(self.inner.atoms_alone(np, rows.scaled_in(numbers)), parts))
             self._doubles[parts] = rows.weights.originals, atoms
+        return atoms
+
+    def long_atoms(self, rows: Rows, parts: int) -> LongAtoms:
+        atoms = self._in_doubles(rows, parts)
         chosen, floats = self._chosen(np, self.masks[..., None], atoms, np.eye(parts)[0]), rows.scaled()
         reduced = Reduced(chosen[..., 0], self.logs)
         return LongAtoms(chosen, reduced, partial(self.pull_back, floats, reduced, z=0), 0)
@@ -123,15 +127,12 @@ class OnRoundedPaths(OnPaths):
     That is the model with slightly other couplings, and a correlation's slope by each is at most 1.
     """
 
-    @np.errstate(all="ignore")
-    def rounding(self, rows: Rows, parts: int) -> Array:
-        return np.asarray(TANH_ERROR * np.sinh(2 * np.abs(rows.scaled())).sum(axis=1))
+    def rounding(self, rows: Rows) -> Array:
+        return tanh_rounding(rows)
 
-    def long_atoms(self, rows: Rows, parts: int) -> LongAtoms:
-        tanh = self.inner.atoms_alone(np, floats := rows.scaled())
+    def _in_doubles(self, rows: Rows, parts: int) -> Array:
+        tanh = self.inner.atoms_alone(np, rows.scaled())
         atoms = np.zeros((*tanh.shape, parts))
         atoms[..., 0] = tanh
         atoms[..., 1] = tanh * 2.0**-53 * dither(tanh.shape[1])
-        chosen = self._chosen(np, self.masks[..., None], atoms, np.eye(parts)[0])
-        reduced = Reduced(chosen[..., 0], self.logs)
-        return LongAtoms(chosen, reduced, partial(self.pull_back, floats, reduced, z=0), 0)
+        return atoms

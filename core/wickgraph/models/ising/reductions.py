@@ -29,7 +29,7 @@ from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.grids import guided_dual
 
-TANH_ERROR = 2.0**-49  # relative, with the rounding of beta x J
+_TANH_ERROR = 2.0**-49  # relative, with the rounding of beta x J
 _FEWEST_MILD_ROWS = 8
 
 
@@ -172,6 +172,12 @@ class Pinned(HighTemperature):
         return self.walls_around(np.ones(len(self.embedding.edges)))
 
 
+@np.errstate(all="ignore")
+def tanh_rounding(rows: Rows) -> Array:
+    """Bound [row] how far a row's couplings move in all, if each tanh K is rounded to float64."""
+    return np.asarray(_TANH_ERROR * np.sinh(2 * np.abs(np.asarray(rows.scaled()))).sum(axis=1))
+
+
 class _RoundedTanh(HighTemperature):
     """A longer sweep of the same atoms, which costs a mild batch far less than a route for each of its rows.
 
@@ -182,26 +188,22 @@ class _RoundedTanh(HighTemperature):
         super().__init__(model.embedding, model.fixed_spins, model.seams)
         self.network = model.network
 
-    @np.errstate(all="ignore")
-    def _rounding(self, rows: Rows) -> Array:
-        return np.asarray(TANH_ERROR * np.sinh(2 * np.abs(np.asarray(rows.scaled()))).sum(axis=1))
-
     def atom_rounding(self, rows: Array) -> Rounding:
         return Rounding.HARMLESS
 
     def long_atoms(self, rows: Rows, parts: int) -> LongAtoms:
-        return super().long_atoms(rows, parts)._replace(rounding=self._rounding(rows))
+        return super().long_atoms(rows, parts)._replace(rounding=tanh_rounding(rows))
 
     def in_floats(self, rows: Rows, demand: Demand, parts: int = 1) -> Outcome:
         settled, good = super().in_floats(rows, demand, parts)
         if demand.gradient and good.any():
-            settled.derivative_errors += (rounding := self._rounding(rows)[:, None])
+            settled.derivative_errors += (rounding := tanh_rounding(rows)[:, None])
             good &= (4 * rounding <= demand.allowed_in_derivatives(np.abs(settled.derivatives).max(axis=2)))[:, 0]
         return Outcome(settled, good)
 
     def rungs_for_log_z(self, demand: Demand) -> Iterator[Rung]:
         most = min(demand.tolerance * self.embedding.vertex_count, demand.gradient_tolerance) / 8
-        rung = float_rung(self, LogZ(demand), 2)._replace(suits=lambda rows: self._rounding(rows) <= most)
+        rung = float_rung(self, LogZ(demand), 2)._replace(suits=lambda rows: tanh_rounding(rows) <= most)
         if not demand.curvature:
             yield rung._replace(fewest_rows=max(rung.fewest_rows, _FEWEST_MILD_ROWS))
 
