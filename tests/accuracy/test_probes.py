@@ -11,8 +11,8 @@ from wickgraph.accuracy.chunks import Job, in_chunks
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.accuracy.twins import TwinRun
-from wickgraph.kernel import backends
-from wickgraph.kernel.probes import _error_for_a_norm
+from wickgraph.kernel import backends, probes
+from wickgraph.kernel.xla.pattern import Pattern
 from wickgraph.runtime.cache import counters
 
 
@@ -102,7 +102,27 @@ def test_the_probes_measure_the_inverse_s_norm(costly_backend):
     """With tiny pairs, each scale is 1 and the inverse has two entries of size 1 for each edge."""
     network = wg.Wick(graph := grid(9)).__host__.solver.reduction.network
     bound = backends.probed_sweep(network, np.full((2, network.atom_count), 1e-3)).spread
-    assert bound / _error_for_a_norm(network.plan) == pytest.approx((2 * graph.edge_count) ** 0.5, rel=0.7)
+    entries = probes.weights_of_ends(network.plan).reshape(graph.edge_count, 2).prod(axis=1)
+    assert bound / probes._error_for_a_norm(network.plan) == pytest.approx(2**0.5 * np.linalg.norm(entries), rel=0.7)
+
+
+@pytest.mark.parametrize("graph", [grid(14), mesh(120)])
+def test_the_weights_cover_roundings_that_all_conspire(graph, monkeypatch):
+    """The roundings are counted pivot by pivot. With a margin of 1, the weights have nothing to spare."""
+    monkeypatch.setattr(probes, "_MARGIN", 1)
+    plan = wg.Wick(graph).__host__.solver.reduction.network.plan
+    pattern, weights = Pattern(plan), probes.weights_of_ends.__wrapped__(plan)
+    counts = np.zeros((len(weights), len(weights)))
+    for edge, front in enumerate(pattern.front_of_edge):
+        later = pattern.rank[pattern.first_slot[front] + pattern.first_column[edge] : pattern.first_slot[front + 1]]
+        counts[np.ix_(later, later)] += 3
+    assert (np.outer(weights, weights) ** 2 >= counts).all()
+    counts /= np.outer(weights, weights)
+    rng, worst = np.random.default_rng(0), 0
+    for sizes in np.abs(np.linalg.eigh(counts)[1][:, -20:].T):
+        p, q = np.linalg.qr(sizes[:, None] * rng.choice([-1, 1], (len(sizes), 2)))[0].T  # they span an area of 1
+        worst = max(worst, (counts * np.abs(np.outer(p, q) - np.outer(q, p))).sum() / 2)
+    assert 0.1 < worst <= 1
 
 
 def test_a_warm_batch_needs_no_twins_and_a_cold_one_hardly_tries_without(monkeypatch):

@@ -35,16 +35,22 @@ class Rounding(Enum):
 
 
 class Reduced(NamedTuple):
-    """Z = exp(sum of `logs`) x (product of `factors`) x (the network's Z at `atoms`). All are [row, :]."""
+    """Z = exp(sum of `logs` and `offset`) x (product of `factors`) x (the network's Z at `atoms`). All are [row, :]."""
 
     atoms: Any
     logs: Any = None
     factors: Any = None
     doubt: Any = None  # [row]: the atoms' relative error, if it can be well above rounding
+    offset: Any = None  # apart from `logs`, which would have to be copied to hold it
+
+    @property
+    def terms(self) -> list[Any]:
+        """Give those of `logs` and `offset` that are there."""
+        return [part for part in (self.logs, self.offset) if part is not None]
 
     def with_prefactor(self, xp: Any, log_abs: Any, sign: Any, error: Any) -> tuple[Any, Any, Any]:
         """The model's ln|Z|, sign and rounding error in floats, from the network's."""
-        terms = [] if self.logs is None else [self.logs]
+        terms = self.terms
         if self.factors is not None:
             terms.append(xp.log(xp.abs(self.factors)))
             sign = sign * xp.sign(self.factors).prod(axis=1)
@@ -52,12 +58,15 @@ class Reduced(NamedTuple):
             total = logs.sum(axis=1)
             log_abs = log_abs + total.real
             sign = sign * xp.exp(1j * total.imag) if total.dtype.kind == "c" else sign
-            error = error + 2 * _epsilon(logs.dtype) * (xp.abs(logs).sum(axis=1) + logs.shape[1])
+            is_positive = xp is np and total.dtype.kind == "f" and logs.min(initial=0) >= 0
+            sizes = np.abs(total) if is_positive else xp.abs(logs).sum(axis=1)
+            error = error + 2 * _epsilon(logs.dtype) * (sizes + logs.shape[1])
         return log_abs, sign, error
 
     def rounded(self) -> "Reduced":
         """The values in float64, from dual numbers or balls."""
-        return Reduced(*(None if part is None else np.asarray(value_of(part), float) for part in self[:3]))
+        parts = self._replace(doubt=None)
+        return Reduced(*(None if part is None else np.asarray(value_of(part), float) for part in parts))
 
 
 class LongAtoms(NamedTuple):

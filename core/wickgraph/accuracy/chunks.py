@@ -25,11 +25,12 @@ class Job(NamedTuple):
     demand: Demand
     seed: int | None  # of the twins' noise. Without one, it has probes
 
-    def chunking(self, rows: Rows) -> tuple[int, int]:
-        """Say how many rows should go in a chunk, and how many chunks may run at once. Probes may give zeros."""
+    def chunking(self, rows: Rows, count: int | None = None) -> tuple[int, int]:
+        """For the rows or so many of them, give the size of a chunk and how many run at once. Probes may give zeros."""
+        count = len(rows) if count is None else count
         if self.seed is None:
-            return backends.probe_chunking(self.model.network, self.demand.gradient, len(rows))
-        return backends.chunking(self.model.network, self.demand.gradient, rows.dtype, len(rows))
+            return backends.probe_chunking(self.model.network, self.demand.gradient, count)
+        return backends.chunking(self.model.network, self.demand.gradient, rows.dtype, count)
 
     @np.errstate(all="ignore")
     def run(self, rows: Rows) -> TwinRun:

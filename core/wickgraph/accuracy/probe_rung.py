@@ -9,25 +9,32 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand, Settled
 from wickgraph.accuracy.sharing import share_with_devices
 from wickgraph.accuracy.twins import TwinRun
+from wickgraph.kernel.places import uses_jax
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Ints
 
 _SHARE_THAT_PAYS = 0.5  # of the rows, since a row costs about half as much here as beside a twin
+_ROWS_FOR_A_PILOT = 8  # for each that is tried first
+_ROWS_IN_A_VECTOR = 8
+
+
+def _pilot_size(count: int, size: int, at_once: int) -> int:
+    if uses_jax():  # whose chunks should all have the size that is compiled
+        return size
+    return min(size, -(-count // (at_once * _ROWS_FOR_A_PILOT * _ROWS_IN_A_VECTOR)) * _ROWS_IN_A_VECTOR)
 
 
 def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
-    """A few chunks from all over the batch go first. If most of their rows fail, the others are not tried."""
+    """Short chunks from both ends of the batch go first. If most of their rows fail, the others are not tried."""
     count, demand = len(rows), job.demand
     logs, good = np.zeros((count, len(job.model.network.sector_weights))), np.zeros(count, bool)
     sign, error = np.zeros((2, count))
     width = len(range(rows.weights.floats.shape[1])[: demand.width]) * demand.gradient
     settled = Settled.of("float64", logs[:, 0], sign, error, np.zeros((count, demand.order, width)), logs[:, 1:])
 
-    size, at_once = chunking
-    starts, is_pilot = range(0, count, size), np.zeros(count, bool)
-    step = max(len(starts) // at_once, 1)
-    for start in starts[step // 2 :: step][:at_once]:
-        is_pilot[start : start + size] = True
+    at_once = chunking[1]
+    size, is_pilot = _pilot_size(count, *chunking), np.ones(count, bool)
+    is_pilot[size * (at_once - at_once // 2) : max(count - size * (at_once // 2), 0)] = False
 
     with budget.counting(count, completes=False) as advance:
 
@@ -38,9 +45,11 @@ def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
             if advance:
                 advance(good[places].sum())
 
-        in_chunks(job.run, rows, np.flatnonzero(is_pilot), chunking, keep)
-        if good[is_pilot].mean() >= _SHARE_THAT_PAYS:
-            share_with_devices(job, rows, np.flatnonzero(~is_pilot), chunking, keep)
+        in_chunks(job.run, rows, np.flatnonzero(is_pilot), (size, at_once), keep)
+        others = np.flatnonzero(~is_pilot)
+        if len(others) and good[is_pilot].mean() >= _SHARE_THAT_PAYS:
+            own = job.chunking(rows, len(others))
+            share_with_devices(job, rows, others, own if own[0] else chunking, keep)
     return Outcome(settled, good)
 
 

@@ -52,8 +52,8 @@ class Reduction(AtomMap, Route):
     def in_numbers(self, row: Array, numbers: Numbers, gradient: bool) -> tuple[Any, Array]:
         reduced, one = self.reduce(np, row[None]), numbers.number(1)
         prefactor = one if reduced.factors is None else reduced.factors.prod(initial=one)
-        if reduced.logs is not None:
-            prefactor = prefactor * reduced.logs.sum(initial=numbers.number(0)).exp()
+        for logs in reduced.terms:
+            prefactor = prefactor * logs.sum(initial=numbers.number(0)).exp()
         is_whole = numbers.bits is None and not gradient
         if is_whole and (z := whole_z(self.network, reduced.atoms[0], numbers)) is not None:
             return [z * prefactor], numbers.zeros(0)

@@ -62,7 +62,7 @@ def measured(xp: Any, reduced: Reduced, sweep: Sweep, derivatives: Any, demand: 
         own, drifts = xp.zeros((len(logs), 0, 0), sign.dtype), xp.zeros((len(logs), 0), logs.dtype)
     else:
         own, twin = derivatives[..., : demand.width]
-        drifts = xp.abs(twin - own).max(axis=2, initial=0) / magnification(sign.dtype)
+        drifts = largest_sizes(twin - own) / magnification(sign.dtype)
     return TwinRun(logs, sign, sweep.spread, xp.abs(sweep.drift), rounding, own, drifts)
 
 

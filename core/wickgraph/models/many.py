@@ -106,7 +106,7 @@ class _Union(NamedTuple):
 def _union_of_spins(reduction: Reduction, members: list[_Member], edge_counts: Ints, vertex_counts: Ints) -> _Union:
     row = np.concatenate([each.row for each in members])[None]
     reduced = reduction.reduce(np, row)
-    logs = np.c_[_by_graph(reduced.logs[0, :-1], edge_counts), vertex_counts * math.log(2)]
+    logs = np.c_[_by_graph(reduced.logs[0], edge_counts), vertex_counts * math.log(2)]
     return _Union(row, reduced, logs, np.array([[each.beta] for each in members]))
 
 

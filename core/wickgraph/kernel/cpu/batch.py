@@ -24,6 +24,7 @@ from wickgraph.kernel.cpu.layout import (
     Stage,
 )
 from wickgraph.kernel.cpu.numbers import Packing
+from wickgraph.kernel.cpu.prefetching import BACK, ENTRIES_AHEAD, FORWARD, outgrows_cache, prefetch_multipliers
 from wickgraph.kernel.cpu.primitives import (
     copy_in,
     copy_out,
@@ -32,6 +33,7 @@ from wickgraph.kernel.cpu.primitives import (
     load,
     multiply,
     multiply_add,
+    prefetch,
     read_lane,
     record_reader,
     reduced,
@@ -43,6 +45,9 @@ from wickgraph.kernel.cpu.primitives import (
     twin_gap,
 )
 from wickgraph.kernel.cpu.reverse import reverse_front
+from wickgraph.kernel.cpu.thin_forward import contract_thin_front
+from wickgraph.kernel.cpu.thin_fronts import is_thin
+from wickgraph.kernel.cpu.thin_reverse import reverse_thin_front
 from wickgraph.kernel.estimate import LINEAR_RANGE, vanished_pivot
 
 _LOAD, _FORWARD, _SUMMARISE, _MULTIPLY, _REVERSE, _UNLOAD, _TIMES_PRODUCT = map(int, Stage)
@@ -129,6 +134,8 @@ def clear_zeros(heap: Heap, areas: Areas) -> None:
 def compute_entries(heap: Heap, areas: Areas, front: Front, entries: Any) -> None:
     for number in range(front.first_entry, front.first_bond + front.edges):
         stay_rolled(heap)
+        if outgrows_cache(heap, areas):
+            prefetch(heap, read_entry(heap, entries, min(number + ENTRIES_AHEAD, areas.entries - 1)).left)
         entry = read_entry(heap, entries, number)
         value = reduced(heap, multiply(load(heap, entry.left), load(heap, entry.right)))
         store(heap, areas.entries_at + number, scale(value, load(heap, entry.sign)))
@@ -152,14 +159,24 @@ def sweep_forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, 
     for number in range(start, stop):
         front = read_front(heap, fronts, number)
         compute_entries(heap, areas, front, entries)
-        contract_front(heap, areas, front, ends)
+        if is_thin(heap, front):
+            if areas.atoms and outgrows_cache(heap, areas):
+                prefetch_multipliers(heap, front, FORWARD)
+            contract_thin_front(heap, areas, front, ends)
+        else:
+            contract_front(heap, areas, front, ends)
 
 
 @compiled
 def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, positions: Any, entries: Any) -> None:
     for number in range(stop - 1, start - 1, -1):
         front = read_front(heap, fronts, number)
-        reverse_front(heap, areas, front, positions)
+        if is_thin(heap, front):
+            if outgrows_cache(heap, areas):
+                prefetch_multipliers(heap, front, BACK)
+            reverse_thin_front(heap, areas, front, positions)
+        else:
+            reverse_front(heap, areas, front, positions)
         for entry in range(front.first_entry, front.first_bond + front.edges):
             stay_rolled(heap)
             store(heap, areas.entries_at + entry, load(heap, read_entry(heap, entries, entry).adjoint_at))

@@ -8,6 +8,7 @@ from typing import Any
 
 from wickgraph.kernel.cpu.binding import Heap, inlined
 from wickgraph.kernel.cpu.layout import BLOCK_ROWS, CACHED_FRONT, NOISE_PERIOD, Areas, Front
+from wickgraph.kernel.cpu.prefetching import is_beyond_cache, prefetch_cells, prefetch_from_children
 from wickgraph.kernel.cpu.primitives import (
     add,
     gather_from_children,
@@ -51,6 +52,10 @@ def _finish_rows(heap: Heap, front: Front, ends_table: Any, rows: tuple[int, int
     while column < front.size:
         row = top
         while True:
+            if is_beyond_cache(heap, front) and column + strip < front.size:
+                for later in (row, row + 1):
+                    prefetch_from_children(heap, ends_table, slots + later, slots + column + strip)
+                    prefetch_cells(heap, target + later * stride + column + strip, strip)
             upper, lower = add_products(
                 heap,
                 (

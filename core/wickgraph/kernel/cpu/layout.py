@@ -12,6 +12,7 @@ TERMS_IN_A_RUN = 8
 RUNS_IN_A_CYCLE = 16
 
 MOST_EDGES = 32  # in one front, so that a block of its multipliers stays in the first-level cache
+THIN_EDGES = 4  # see `thin_fronts`
 RANGE_BITS = 256  # a product of pivots is kept within this power of two
 
 ZERO_AT, ONE_AT, MINUS_ONE_AT, FLOOR_AT, RANGE_AT, INVERSE_RANGE_AT = range(6)
@@ -21,8 +22,10 @@ ROW_NOISE_AT = RUN_RATIOS_AT + RUNS_IN_A_CYCLE
 COLUMN_NOISE_AT = ROW_NOISE_AT + NOISE_PERIOD + 1
 INPUTS_AT = COLUMN_NOISE_AT + NOISE_PERIOD + LONGEST_STRIP
 
-CELLS_OF_PROBES = 4  # before each row of a remainder: its three probes and its squared scale. An adjoint has no scales
+# Before each row of a remainder are its three probes and its squared scale. An adjoint has its length and its probes.
+CELLS_OF_PROBES = 4
 PROBED_AT = ROW_NOISE_AT  # a sweep without twins has no noise, and keeps its summary here
+ROW_LENGTHS_AT = COLUMN_NOISE_AT  # and here the total length of the rows of an adjoint
 
 CACHED_FRONT = 40  # ends; a longer front is worked in blocks that fit the first-level cache
 BLOCK_ROWS = 16

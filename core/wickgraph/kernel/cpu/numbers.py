@@ -119,3 +119,10 @@ class Packing(NamedTuple):
     def strip(self) -> int:
         """How many neighbouring cells are computed at once."""
         return self.number.strip_vectors * self.width // self.lanes
+
+    @property
+    def longest_thin_front(self) -> int:
+        """Up to this many ends, a front with few edges goes cell by cell. Strips pay sooner if cells are short."""
+        if self.number not in (REAL, PLAIN):
+            return 0
+        return 64 if self.lanes == self.width else 20

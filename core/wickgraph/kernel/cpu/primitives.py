@@ -10,6 +10,7 @@ from llvmlite import ir
 from numba import types
 
 from wickgraph.kernel.cpu.binding import Heap, Numbers, NumbersType, primitive
+from wickgraph.kernel.cpu.control import do_not_unroll
 from wickgraph.kernel.cpu.layout import End
 from wickgraph.kernel.cpu.numbers import COMPLEX, Cell, Parts
 from wickgraph.kernel.cpu.vectors import DOUBLE, INT32, INT64, call, joined
@@ -251,18 +252,26 @@ def record_reader(record: Any) -> Callable[[Heap, Any, Any], Any]:
     return read
 
 
+def _ask_for(builder: Any, pointer: Any) -> None:
+    pointer = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(2), INT32(1))
+
+
 @primitive(_nothing)
 def prefetch(heap: Heap, at: Any) -> None:
     """Ask for a cell that is about to be read. The address need not be on the heap."""
-    pointer = heap.builder.gep(heap.start, [heap.builder.mul(at, INT64(heap.packing.lanes))])
-    pointer = heap.builder.bitcast(pointer, ir.IntType(8).as_pointer())
-    call(heap.builder, "llvm.prefetch.p0", ir.VoidType(), pointer, INT32(0), INT32(2), INT32(1))
+    _ask_for(heap.builder, heap.builder.gep(heap.start, [heap.builder.mul(at, INT64(heap.packing.lanes))]))
+
+
+@primitive(_nothing)
+def prefetch_word(heap: Heap, table: Any, index: Any) -> None:
+    """The same for a word of a table."""
+    _ask_for(heap.builder, heap.builder.gep(table, [index]))
 
 
 @primitive(_nothing)
 def stay_rolled(heap: Heap) -> None:
-    """LLVM does not unroll a loop with assembly in it. Most loops here are short, and unrolling costs them a tenth."""
-    heap.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+    do_not_unroll(heap.builder)
 
 
 def _control_register(heap: Heap, name: str, word: Any) -> Any:

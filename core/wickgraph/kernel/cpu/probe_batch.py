@@ -5,8 +5,28 @@ from typing import Any
 from wickgraph.kernel.cpu.batch import as_c_function, clear_zeros, compute_entries, read_areas, read_entry, read_front
 from wickgraph.kernel.cpu.binding import Heap, Numbers, compiled, heap_maker, inlined
 from wickgraph.kernel.cpu.forward import contract_front
-from wickgraph.kernel.cpu.layout import INPUTS_AT, ONE_AT, PROBED_AT, SUMMARY_LENGTH, ZERO_AT, Areas, Front, Stage
+from wickgraph.kernel.cpu.layout import (
+    INPUTS_AT,
+    ONE_AT,
+    PROBED_AT,
+    SUMMARY_LENGTH,
+    ZERO_AT,
+    Areas,
+    Entry,
+    Front,
+    Stage,
+)
 from wickgraph.kernel.cpu.numbers import Packing
+from wickgraph.kernel.cpu.prefetching import (
+    BACK,
+    ENTRIES_AHEAD,
+    FORWARD,
+    outgrows_cache,
+    prefetch_ahead,
+    prefetch_cells,
+    prefetch_multipliers,
+    prefetch_records,
+)
 from wickgraph.kernel.cpu.primitives import (
     copy_in,
     copy_out,
@@ -16,16 +36,24 @@ from wickgraph.kernel.cpu.primitives import (
     load_strip,
     multiply,
     multiply_add,
+    prefetch,
+    read_lane,
     restore_subnormals,
     stay_rolled,
     store,
 )
-from wickgraph.kernel.cpu.probe_steps import area, carry_probes, magnitude, solve_probes
+from wickgraph.kernel.cpu.probe_steps import area, carry_probes, magnitude, measure_rows, solve_probes
 from wickgraph.kernel.cpu.reverse import reverse_front
-from wickgraph.kernel.cpu.small_fronts import contract_if_small
-from wickgraph.kernel.probes import PROBE_COUNT
+from wickgraph.kernel.cpu.thin_forward import contract_thin_front_with_probes
+from wickgraph.kernel.cpu.thin_fronts import is_thin
+from wickgraph.kernel.cpu.thin_reverse import reverse_thin_front
+from wickgraph.kernel.probes import PROBE_COUNT, moved_slope
 
 _LOAD, _FORWARD, _SUMMARISE, _, _REVERSE, _UNLOAD, _ = map(int, Stage)
+_ATOMS_IN_A_BLOCK = 128
+_WORDS_OF_NORMALS = 2 * PROBE_COUNT
+_WORDS_OF_AN_ENTRY = len(Entry._fields)
+_moved_slope = inlined(moved_slope)
 
 
 @inlined
@@ -37,6 +65,15 @@ def _reused(areas: Areas, front: Front) -> Areas:
     return Areas(*sizes, entries_at, areas.edges, pivots_at, reciprocals_at, areas.gradient_at, areas.probes_at)
 
 
+@inlined
+def _prefetch_what_is_kept(heap: Heap, areas: Areas, front: Front, direction: int) -> None:
+    probes_at = areas.probes_at + 2 * PROBE_COUNT * front.first_pivot
+    prefetch_ahead(heap, probes_at, 2 * PROBE_COUNT * front.edges, direction)
+    prefetch_ahead(heap, areas.reciprocals_at + front.first_pivot, front.edges, direction)
+    if is_thin(heap, front):
+        prefetch_multipliers(heap, front, direction)
+
+
 @compiled
 def _forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, tables: tuple[Any, Any, Any]) -> None:
     ends, entries, normals = tables
@@ -44,7 +81,12 @@ def _forward(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, table
         front = read_front(heap, fronts, number)
         own = _reused(areas, front)
         compute_entries(heap, own, front, entries)
-        if not contract_if_small(heap, own, front, ends, normals, areas.pivots_at):
+        if areas.atoms and outgrows_cache(heap, areas):
+            prefetch_records(heap, normals, 2 * _WORDS_OF_NORMALS, front.first_pivot, front.edges, FORWARD)
+            _prefetch_what_is_kept(heap, areas, front, FORWARD)
+        if is_thin(heap, front):
+            contract_thin_front_with_probes(heap, own, front, ends, normals, areas.pivots_at)
+        else:
             contract_front(heap, own, front, ends)
             carry_probes(heap, own, front, ends, normals, areas.pivots_at)
 
@@ -57,16 +99,33 @@ def _add_slope(heap: Heap, areas: Areas, atom_at: int, partner_at: int, adjoint:
         store(heap, at + 1, multiply_add(doubt, magnitude(partner), load(heap, at + 1)))
 
 
+@inlined
+def _prefetch_slope(heap: Heap, areas: Areas, atom_at: int) -> None:
+    prefetch(heap, atom_at)
+    prefetch_cells(heap, areas.gradient_at + 2 * (atom_at - INPUTS_AT), 2)
+
+
 @compiled
 def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, tables: tuple[Any, Any, Any]) -> None:
     positions, entries, normals = tables
     for number in range(stop - 1, start - 1, -1):
         front = read_front(heap, fronts, number)
-        reverse_front(heap, areas, front, positions)
+        if outgrows_cache(heap, areas):
+            _prefetch_what_is_kept(heap, areas, front, BACK)
+            prefetch_records(heap, normals, _WORDS_OF_NORMALS, 2 * areas.edges + front.first_slot, front.size, BACK)
+            entry_count = front.first_bond + front.edges - front.first_entry
+            prefetch_records(heap, entries, _WORDS_OF_AN_ENTRY, front.first_entry, entry_count, BACK)
+        if is_thin(heap, front):
+            reverse_thin_front(heap, areas, front, positions)
+        else:
+            reverse_front(heap, areas, front, positions)
+            measure_rows(heap, front)
         solve_probes(heap, areas, front, positions, normals)
         probes_at, rows_in_a_cell = front.adjoint_at - PROBE_COUNT, 1 / front.stride
         for place in range(front.first_entry, front.first_bond + front.edges):
             stay_rolled(heap)
+            if outgrows_cache(heap, areas):
+                _prefetch_slope(heap, areas, read_entry(heap, entries, max(place - ENTRIES_AHEAD, 0)).left)
             entry = read_entry(heap, entries, place)
             if min(entry.left, entry.right) >= INPUTS_AT + areas.atoms:  # both are constants
                 continue
@@ -76,6 +135,18 @@ def _reverse(heap: Heap, areas: Areas, fronts: Any, start: int, stop: int, table
             adjoint, doubt = multiply(load(heap, entry.adjoint_at), sign), multiply(doubt, magnitude(sign))
             _add_slope(heap, areas, entry.left, entry.right, adjoint, doubt)
             _add_slope(heap, areas, entry.right, entry.left, adjoint, doubt)
+
+
+@inlined
+def _unload(heap: Heap, areas: Areas, gradients: Any, first_row: int, rows: int) -> None:
+    """Write [row, slope or moved slope, atom], in blocks of atoms that stay in the cache for all the rows."""
+    for first in range(0, areas.atoms, _ATOMS_IN_A_BLOCK):
+        for lane in range(rows):
+            row_at = 2 * (first_row + lane) * areas.atoms
+            for atom in range(first, min(first + _ATOMS_IN_A_BLOCK, areas.atoms)):
+                at = areas.gradient_at + 2 * atom
+                gradients[row_at + atom] = slope = read_lane(heap, at, lane)
+                gradients[row_at + areas.atoms + atom] = _moved_slope(slope, read_lane(heap, at + 1, lane))
 
 
 def compile_sweep(packing: Packing) -> Any:
@@ -107,10 +178,8 @@ def compile_sweep(packing: Packing) -> Any:
             for row in range(first_row, min(first_row + lanes, count)):
                 for offset in range(SUMMARY_LENGTH if stages & _SUMMARISE else 0):
                     copy_out(heap, PROBED_AT + offset, row - first_row, summaries, row * SUMMARY_LENGTH + offset)
-                for atom in range(areas.atoms if stages & _UNLOAD else 0):
-                    at, target = areas.gradient_at + 2 * atom, 2 * row * areas.atoms + atom
-                    copy_out(heap, at, row - first_row, gradients, target)
-                    copy_out(heap, at + 1, row - first_row, gradients, target + areas.atoms)
+            if stages & _UNLOAD:
+                _unload(heap, areas, gradients, first_row, min(lanes, count - first_row))
         restore_subnormals(heap, mode)
         return 1
 

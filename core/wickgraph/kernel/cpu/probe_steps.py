@@ -14,13 +14,16 @@ from wickgraph.kernel.cpu.layout import (
     INPUTS_AT,
     ONE_AT,
     PROBED_AT,
+    ROW_LENGTHS_AT,
     SUMMARY_LENGTH,
+    ZERO_AT,
     Areas,
     End,
     Front,
 )
 from wickgraph.kernel.cpu.primitives import (
     add,
+    invert,
     lane_count,
     load,
     load_strip,
@@ -70,6 +73,14 @@ def magnitude(cell: Numbers) -> Numbers:
 @primitive(lambda cell, _: cell)
 def _larger(one: Numbers, other: Numbers) -> Numbers:
     return Numbers(one.packing, [(one.vectors[0][0].maximum(other.vectors[0][0]),)])
+
+
+@primitive(lambda cell, _: cell)
+def _over(cell: Numbers, count: Any) -> Numbers:
+    ((value,),) = cell.vectors
+    builder = value.builder
+    share = builder.bitcast(builder.fdiv(DOUBLE(1), builder.sitofp(count, DOUBLE)), ir.VectorType(DOUBLE, 1))
+    return Numbers(cell.packing, [(value * Vector(builder, share).repeated_to(len(value)),)])
 
 
 def cell_at(heap: Heap, start: Any, offset: int = 0) -> Vector:
@@ -143,31 +154,41 @@ def carry_probes(heap: Heap, areas: Areas, front: Front, ends: Any, normals: Any
 
 
 @inlined
-def _longest_row(heap: Heap, front: Front) -> Numbers:
-    """The largest norm of a row of the adjoint."""
-    largest = floor = load(heap, FLOOR_AT)
-    for row in range(0, front.size, 2):
-        upper_at, upper, lower = front.adjoint_at + row * front.stride, floor, floor
-        lower_at = upper_at + front.stride * (row + 1 < front.size)
-        for column in range(front.size):
+def measure_rows(heap: Heap, front: Front) -> None:
+    """Put the length of each row of the adjoint before it, and their total at `ROW_LENGTHS_AT`."""
+    total = floor = load(heap, FLOOR_AT)
+    for row in range(front.size):
+        at, even, odd = front.adjoint_at + row * front.stride, floor, floor
+        for column in range(front.size % 2, front.size, 2):
             stay_rolled(heap)
-            upper = multiply_add(load(heap, upper_at + column), load(heap, upper_at + column), upper)
-            lower = multiply_add(load(heap, lower_at + column), load(heap, lower_at + column), lower)
-        largest = _larger(largest, _larger(upper, lower))
-    return _root(largest)
+            even = multiply_add(load(heap, at + column), load(heap, at + column), even)
+            odd = multiply_add(load(heap, at + column + 1), load(heap, at + column + 1), odd)
+        length = _root(multiply_add(load(heap, at), load(heap, at if front.size % 2 else ZERO_AT), add(even, odd)))
+        store(heap, at - CELLS_OF_PROBES, length)
+        total = add(total, length)
+    store(heap, ROW_LENGTHS_AT, total)
+
+
+@inlined
+def _with_own_noise(
+    heap: Heap, at: int, probes: Numbers, least: Numbers, per_length: Numbers, normals: Numbers
+) -> None:
+    """Store the probes of the adjoint's row at `at`."""
+    deviation = _larger(least, multiply(load(heap, at - CELLS_OF_PROBES), per_length))
+    store(heap, at - PROBE_COUNT, multiply_add(deviation, normals, probes))
 
 
 @inlined
 def solve_probes(heap: Heap, areas: Areas, front: Front, positions: Any, normals: Any) -> None:
     """After the front's adjoint: back-substitute the probes of its ends, with noise for the adjoint's rounding."""
     first, first_normal = front.adjoint_at - PROBE_COUNT, 2 * areas.edges + front.first_slot
-    longest = _longest_row(heap, front)
-    scale = _root(longest)
+    balance = _root(_over(load(heap, ROW_LENGTHS_AT), front.size))
+    per_length, zero = invert(heap, balance), load(heap, ZERO_AT)
     for row in range(2 * front.edges, front.size):
         stay_rolled(heap)
         source = front.parent_adjoint_at + positions[front.first_slot + row] // lane_count(heap) * front.parent_stride
         probes, noise = load_strip(heap, source - PROBE_COUNT), _normal_strip(heap, normals, first_normal + row)
-        store(heap, first + row * front.stride, multiply_add(scale, noise, probes))
+        _with_own_noise(heap, front.adjoint_at + row * front.stride, probes, zero, per_length, noise)
     for row in range(2 * front.edges - 2, -2, -2):
         kept_at = areas.probes_at + PROBE_COUNT * (2 * front.first_pivot + row)
         x, y = load_strip(heap, kept_at), load_strip(heap, kept_at + PROBE_COUNT)
@@ -179,8 +200,6 @@ def solve_probes(heap: Heap, areas: Areas, front: Front, positions: Any, normals
             upper, lower = load(heap, multipliers + column), load(heap, multipliers + front.multipliers_stride + column)
             x, x_length = multiply_add(upper, later, x), multiply_add(upper, upper, x_length)
             y, y_length = multiply_add(lower, later, y), multiply_add(lower, lower, y_length)
-        at, own = first + row * front.stride, first_normal + row
-        x = multiply_add(_root(multiply(longest, x_length)), _normal_strip(heap, normals, own), x)
-        y = multiply_add(_root(multiply(longest, y_length)), _normal_strip(heap, normals, own + 1), y)
-        store(heap, at, x)
-        store(heap, at + front.stride, y)
+        for end, probes, length in ((row, x, x_length), (row + 1, y, y_length)):
+            least, noise = multiply(balance, _root(length)), _normal_strip(heap, normals, first_normal + end)
+            _with_own_noise(heap, front.adjoint_at + end * front.stride, probes, least, per_length, noise)

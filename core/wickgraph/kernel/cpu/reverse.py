@@ -4,6 +4,7 @@ from typing import Any
 
 from wickgraph.kernel.cpu.binding import Heap, inlined
 from wickgraph.kernel.cpu.layout import CACHED_FRONT, NOISE_PERIOD, TERMS_IN_A_RUN, ZERO_AT, Areas, Front
+from wickgraph.kernel.cpu.prefetching import is_beyond_cache, prefetch_cells
 from wickgraph.kernel.cpu.primitives import (
     gather_strip,
     lane_count,
@@ -80,6 +81,8 @@ def reverse_front(heap: Heap, areas: Areas, front: Front, positions: Any) -> Non
             column = ends
             while column < size:
                 stay_rolled(heap)
+                if is_beyond_cache(heap, front):
+                    prefetch_cells(heap, front.adjoint_at + (row + 1) * front.stride + column, strip)
                 copied = gather_strip(heap, source, positions, slots + column)
                 store(heap, front.adjoint_at + row * front.stride + column, copied)
                 column += strip
@@ -89,10 +92,10 @@ def reverse_front(heap: Heap, areas: Areas, front: Front, positions: Any) -> Non
                 _carry(heap, front, 2 * edge, column, (first, stop), first > ends)
             column += strip
         first = stop
+    for column in range(ends, size * is_blocked, strip):  # each strip stays in the cache for all the edges
+        for row in range(ends - 4, -2, -2):
+            _carry(heap, front, row, column, (row + 2, ends), True)
     for row in range(ends - 2, -2, -2):
-        column = row + 2
-        while column < size:
-            is_begun = is_blocked and column >= ends
-            _carry(heap, front, row, column, (row + 2, ends if is_begun else size), is_begun)
-            column += strip
+        for column in range(row + 2, ends if is_blocked else size, strip):
+            _carry(heap, front, row, column, (row + 2, size), False)
         _finish_edge(heap, areas, front, row)

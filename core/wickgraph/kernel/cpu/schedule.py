@@ -31,7 +31,7 @@ from wickgraph.kernel.cpu.numbers import PLAIN, Packing
 from wickgraph.kernel.cpu.table_loops import LOOPS, Pairs, Slots, fill_pairs, fill_slots
 from wickgraph.kernel.fronts import Fronts, chain_fronts
 from wickgraph.kernel.network import Network
-from wickgraph.kernel.probes import PROBE_COUNT, weight_of_a_front
+from wickgraph.kernel.probes import PROBE_COUNT, weight_of_a_front, weights_of_ends
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, stable_order, starts_of
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.cache import cached
@@ -259,11 +259,12 @@ class _Tables:
 
     def of_normals(self) -> Array:
         """[pivot and end, probe] for the forward sweep of the probes, and then [slot, probe] for the reverse one."""
-        layout, weights = self.layout, np.ones(2 * self.network.edge_count)
+        layout, by_edge = self.layout, weights_of_ends(self.network.plan).reshape(-1, 2)
+        weights = by_edge[inverse_permutation(self.first_pivot[self.edge_front] + self.edge_place)].ravel()
         if layout.areas.atoms:
-            by_front = weight_of_a_front(self.network.plan, layout.size, self.fronts.edges)
+            by_front = weight_of_a_front(layout.size, self.fronts.edges)
             weights = np.r_[weights, by_front[layout.order].repeat(layout.size[layout.order])]
-        return np.random.default_rng(0).standard_normal((len(weights), PROBE_COUNT)) * weights[:, None]
+        return np.asarray(np.random.default_rng(0).standard_normal((len(weights), PROBE_COUNT)) * weights[:, None])
 
 
 def _require_inside_heap(schedule: Schedule) -> None:

@@ -18,14 +18,15 @@ from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, DType
 
 # Work is counted in terms of sums, of which a core does a few in a nanosecond.
-_WORK_OF_A_CHUNK = 1 << 27
+_WORK_OF_A_CHUNK = 1 << 27  # in each lane
 _WORK_OF_A_CALL = 1 << 27  # between two checkpoints
 _WORK_OF_A_HANDOVER = 1 << 24  # a chunk's steps in Python, while other threads contend for the GIL
 _WORK_TO_REPAY_PROBES = 1 << 23  # over all rows; a shorter batch is not worth their tables and their compile
-_TURNS_OF_PROBES = 4  # for each thread, so that a batch whose first chunks fail has lost little
 _WORK_TO_SHARE_A_ROW = 1 << 25
 _WORK_TO_FILL_THE_CACHES = 1 << 31  # from here on, rows side by side only take more memory
-_NUMBERS_IN_A_CHUNK = 1 << 17  # so that the reduction's arrays stay in cache
+# Each chunk costs a millisecond of Python, but arrays of more than these numbers take fresh pages from the system.
+_NUMBERS_IN_A_CHUNK = 1 << 19
+_NUMBERS_IN_A_CHUNK_OF_GRADIENTS = 1 << 17
 _BYTES_PER_NUMBER = 512  # that a longer chunk must find spare, so that its arrays take a small part of that
 _BYTES_PER_ENTRY = 200  # of tables and of the arrays that they are made from
 _VALUE = int(Stage.LOAD | Stage.FORWARD | Stage.SUMMARISE)
@@ -65,29 +66,35 @@ def chunking(network: Network, gradient: bool, dtype: DType, count: int) -> tupl
     return chunking_of(network, gradient, COMPLEX if dtype.kind == "c" else REAL, count)
 
 
-def _threads_that_pay(work: int) -> int:
+def _threads_that_pay(work: int, count: int, rows_in_a_vector: int) -> int:
     """Chunks take turns in Python, so each must keep its thread busy while all the other threads have their turn."""
-    return max(1, min(workers.worker_count(), math.isqrt(work // _WORK_OF_A_HANDOVER)))
+    vectors = -(-count // rows_in_a_vector)  # idle lanes take as long as full ones
+    return max(1, min(workers.worker_count(), math.isqrt(vectors * rows_in_a_vector * work // _WORK_OF_A_HANDOVER)))
 
 
-def _chunk_size(network: Network, work: int, count: int, threads: int, rows_in_a_vector: int) -> int:
+def _longest_chunk(network: Network, gradient: bool, work: int, threads: int, rows_in_a_vector: int) -> int:
     atoms = max(network.atom_count, 1)
-    within_caches = min(_WORK_OF_A_CHUNK // work, _NUMBERS_IN_A_CHUNK // atoms)
-    within_memory = spare_bytes(network) // (_BYTES_PER_NUMBER * atoms * threads)
-    to_keep_busy = min(threads * _WORK_OF_A_HANDOVER // work, within_memory)
-    chunks = threads * -(-count // (threads * max(1, within_caches, to_keep_busy)))
-    return min(-(-count // (chunks * rows_in_a_vector)) * rows_in_a_vector, -(-count // threads))
+    numbers = _NUMBERS_IN_A_CHUNK_OF_GRADIENTS if gradient else _NUMBERS_IN_A_CHUNK
+    usual = min(_WORK_OF_A_CHUNK * rows_in_a_vector // work, numbers // atoms)
+    to_keep_busy = threads * _WORK_OF_A_HANDOVER // work
+    return max(1, min(max(usual, to_keep_busy), spare_bytes(network) // (_BYTES_PER_NUMBER * atoms * threads)))
 
 
 def chunking_of(network: Network, gradient: bool, number: NumberType, count: int) -> tuple[int, int]:
-    work = work_of(network, gradient, number)
+    work, in_a_vector = work_of(network, gradient, number), packings(number)[0].lanes // 2
     if work >= _WORK_TO_FILL_THE_CACHES or (count < workers.worker_count() and work >= _WORK_TO_SHARE_A_ROW):
         return 1, 1  # the threads share each row
-    threads = _threads_that_pay(2 * count * work)  # with the twins
-    size = _chunk_size(network, work, count, threads, packings(number)[0].lanes // 2)
+    threads = _threads_that_pay(2 * work, count, in_a_vector)  # with the twins
+    size = _even_chunks(count, _longest_chunk(network, gradient, work, threads, in_a_vector), threads, in_a_vector)
     if size >= count:
         return size, 1
     return size, min(threads, spare_bytes(network) // arrangement(network, gradient, number, size, False).footprint)
+
+
+def _even_chunks(count: int, longest: int, threads: int, rows_in_a_vector: int) -> int:
+    """Choose a size that gives each thread as many chunks, of whole vectors."""
+    chunks = threads * -(-count // (threads * longest))
+    return min(-(-count // (chunks * rows_in_a_vector)) * rows_in_a_vector, -(-count // threads))
 
 
 def calls_over(schedule: Schedule, fronts: range, slowness: int = 1) -> list[tuple[int, int]]:
@@ -175,14 +182,13 @@ def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> t
 
 def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
     packing, work = packings(PLAIN)[0], work_of(network, gradient, PLAIN)
-    threads = _threads_that_pay(count * work)
+    threads = _threads_that_pay(work, count, packing.lanes)
     if count <= threads * packing.lanes // 2 or count * work < _WORK_TO_REPAY_PROBES:
         return 0, 0  # the twins would only fill lanes that are idle
     if work >= _WORK_TO_FILL_THE_CACHES or spare_bytes(network) <= 0:
         return 0, 0
     at_once = min(threads, spare_bytes(network) // schedule_for(network, packing, gradient, 1).footprint)
-    turns = min(_TURNS_OF_PROBES, max(count * work // (threads**2 * _WORK_OF_A_HANDOVER), 1))
-    size = _chunk_size(network, work, max(count // turns, threads * packing.lanes), threads, packing.lanes)
+    size = _even_chunks(count, _longest_chunk(network, gradient, work, threads, packing.lanes), threads, packing.lanes)
     return size if at_once else 0, at_once
 
 

@@ -91,7 +91,7 @@ def probe_tables(factors: Blocks) -> tuple[Ints, Work]:
     slot, probe = order[item], place % PROBE_COUNT
     front, is_own, (edge, is_y) = front[slot], is_own[slot], np.divmod(pattern.rank[slot], 2)
     factors_end = factors.rows_at[edge] + 2 * term_counts[slot] + 1 - is_y
-    weights = weight_of_a_front(plan, pattern.sizes, plan.shared)
+    weights = weight_of_a_front(pattern.sizes, plan.shared)
     cells = _Cells(
         is_copy=~is_own,
         is_probe=(place < PROBE_COUNT).astype(int),

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wickgraph.kernel.estimate import noise_floor
+from wickgraph.kernel.probes import weights_of_ends
 from wickgraph.kernel.xla.arithmetic import Arithmetic
 from wickgraph.kernel.xla.pattern import ZERO_CELLS, Blocks, Pattern, table_of_runs
 from wickgraph.kernel.xla.phases import Phase, Work
@@ -124,7 +125,7 @@ def _cells(blocks: Blocks, term_counts: Ints, has_probes: bool) -> _Cells:
         for_y=(is_y * np.where(is_multiplier, -1, 1)).astype(np.int8),
         is_pivot=is_pivot,
         sign=np.where(is_multiplier, 1, -1).astype(np.int8),
-        normal=np.random.default_rng(0).standard_normal(len(edge)) * is_probe,
+        normal=np.random.default_rng(0).standard_normal(len(edge)) * is_probe * weights_of_ends(pattern.plan)[rank],
     )
     return _Cells(
         weights,

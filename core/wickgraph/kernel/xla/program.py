@@ -9,7 +9,7 @@ from jax import lax
 
 from wickgraph.kernel.estimate import LINEAR_RANGE, Pivots, Sweep, combine, sector_inputs, vanished_pivot, without_edges
 from wickgraph.kernel.network import Lift, Network
-from wickgraph.kernel.probes import LARGEST_PIVOT, PROBE_COUNT, Probed, bounded
+from wickgraph.kernel.probes import LARGEST_PIVOT, PROBE_COUNT, Probed, bounded, moved_slope
 from wickgraph.kernel.xla.arithmetic import Arithmetic
 from wickgraph.kernel.xla.doubts import back_substitute, longest_rows
 from wickgraph.kernel.xla.forward import factorise
@@ -81,7 +81,7 @@ def _cross_product(first: list[jax.Array], second: list[jax.Array]) -> list[jax.
 
 
 def _probed_gradients(schedule: Schedule, inputs: jax.Array, factors: jax.Array, arithmetic: Arithmetic) -> jax.Array:
-    """[row, slope or area, atom]."""
+    """[row, slope or moved slope, atom]."""
     tables = schedule.tables
     assert tables.uses is not None
     adjoints, slopes = _slopes(schedule, inputs, factors, arithmetic)
@@ -91,7 +91,8 @@ def _probed_gradients(schedule: Schedule, inputs: jax.Array, factors: jax.Array,
     first = _probes_at(heap, tables.uses.first_probes_at, range(PROBE_COUNT))
     second = _probes_at(heap, tables.uses.second_probes_at, range(PROBE_COUNT))
     areas = sum(map(jnp.abs, _cross_product(first, second)), jnp.zeros(()))
-    return jnp.concatenate([slopes, _through_entries(tables, inputs, areas, is_a_bound=True)], axis=1)
+    moved = moved_slope(slopes, _through_entries(tables, inputs, areas, is_a_bound=True))
+    return jnp.concatenate([slopes, moved], axis=1)
 
 
 def probe_sectors(schedule: Schedule, rows: jax.Array, arithmetic: Arithmetic) -> Probed:

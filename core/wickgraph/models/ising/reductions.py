@@ -117,10 +117,10 @@ class HighTemperature(_SpinSum):
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         tanh, log_cosh = tanh_and_log_cosh(xp, rows)
         spins = power_of_two(xp, rows, self.embedding.vertex_count - self.fixed_spins)
-        return Reduced(tanh, xp.concatenate([log_cosh, spins], axis=1))
+        return Reduced(tanh, log_cosh, offset=spins)
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
-        sech_squared = namespace_of(rows).exp(-2 * reduced.logs[:, :-1])  # 1 - tanh^2 would cancel in the cold
+        sech_squared = namespace_of(rows).exp(-2 * reduced.logs)  # 1 - tanh^2 would cancel in the cold
         return reduced.atoms * z + sech_squared * derivatives
 
     @property
@@ -278,9 +278,7 @@ class DomainWalls(_SpinSum):
 
     def reduce(self, xp: Any, rows: Any) -> Reduced:
         aligned, flips = rows * self.reference, power_of_two(xp, rows, self.free_flips)
-        return Reduced(
-            self.atoms_alone(xp, rows), xp.concatenate([aligned, flips], axis=1) if self.counts_reference else flips
-        )
+        return Reduced(self.atoms_alone(xp, rows), aligned if self.counts_reference else None, offset=flips)
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
         return (-2 * reduced.atoms * derivatives + z * int(self.counts_reference)) * self.reference
