@@ -43,6 +43,21 @@ def test_threads_that_share_a_row_give_the_same_bits(threads, monkeypatch):
         np.testing.assert_array_equal(results[0].grad, results[1].grad)
 
 
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_redoing_small_subtrees_gives_the_same_bits_in_less_memory(threads, monkeypatch):
+    monkeypatch.setattr(workers, "core_count", lambda: threads)
+    for graph in (grid(80), wg.Graph(np.r_[mesh(1500).edge_indices, 1500 + grid(3).edge_indices])):
+        network, found = wg.Ising(graph).__host__.solver.reduction.network, []
+        atoms = np.random.default_rng(0).uniform(-0.5, 0.5, (1, graph.edge_count))
+        for work in (1 << 60, 0):
+            monkeypatch.setattr(sweep, "_WORK_TO_SHARE_A_ROW", 0)
+            monkeypatch.setattr(sweep, "_WORK_TO_FILL_THE_CACHES", work)
+            schedule = sweep.arrangement(network, True, sweep.REAL, 1, may_share=True)
+            found.append((schedule.footprint, backends.sweep(network, atoms, True).gradients))
+        assert found[1][0] < 0.85 * found[0][0]
+        np.testing.assert_array_equal(found[0][1], found[1][1])
+
+
 def test_tanh_and_log_cosh_against_balls():
     values = (
         np.random.default_rng(0).choice([-1, 1], 3001)

@@ -1,19 +1,12 @@
-"""The tables that drive the compiled sweep: the order of the fronts, and where each matrix lies on the heap.
-
-Fronts run depth first, on two stacks that alternate with the depth. The working set then stays in cache, and no
-matrix is moved. For several threads the tree is cut into branches, each with stacks of its own.
-"""
+"""The tables that drive the compiled sweep, for the fronts as `placement` has laid them out."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from wickgraph.kernel.cpu.layout import (
-    CACHED_FRONT,
-    CELLS_OF_PROBES,
     INPUTS_AT,
     LONGEST_STRIP,
     MINUS_ONE_AT,
@@ -21,25 +14,21 @@ from wickgraph.kernel.cpu.layout import (
     NOISE_PERIOD,
     ONE_AT,
     ZERO_AT,
-    Areas,
     End,
     Entry,
     Front,
     Pivot,
 )
 from wickgraph.kernel.cpu.numbers import PLAIN, Packing
+from wickgraph.kernel.cpu.placement import Placement
 from wickgraph.kernel.cpu.table_loops import LOOPS, Pairs, Slots, fill_pairs, fill_slots
 from wickgraph.kernel.fronts import Fronts, chain_fronts
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.probes import PROBE_COUNT, weight_of_a_front, weights_of_ends
-from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, stable_order, starts_of
+from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, inverse_permutation, starts_of
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.cache import cached
 from wickgraph.runtime.errors import LimitError
-from wickgraph.topology.plan import Plan
-from wickgraph.topology.trees import Trees
-
-_WORK_OF_AN_ENTRY = 6  # gathering and storing it, in terms of a sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +38,9 @@ class Schedule:
     cells: int
     work: Ints  # before each front, in terms of sums
     waves: list[list[range]]  # the ranges of fronts in one wave can run at the same time
+    teams: list[list[range]]  # the first wave again. In reverse, the ranges of a team take turns on the same stacks
     order: Ints  # of the fronts, by their numbers in the plan
+    redone: Ints  # the first front and the stop of each run that is redone, one after another
 
     @property
     def footprint(self) -> int:
@@ -60,125 +51,6 @@ class Schedule:
         return [table.ctypes.data for table in self.tables]
 
 
-class _Branches(NamedTuple):
-    """For each front, in the plan's order."""
-
-    trees: Trees  # of the fronts within each branch
-    root: Ints  # of its branch
-    wave: Ints
-
-
-def work_of(edges: Ints, rest: Ints) -> Ints:
-    ends, size = 2 * edges, 2 * edges + rest
-    return np.asarray((size**3 - rest**3) // 6 + _WORK_OF_AN_ENTRY * (size**2 // 2 + ends * size))
-
-
-@cached
-def total_work(plan: Plan) -> int:
-    """Of one forward sweep, in terms of sums."""
-    return int(work_of(plan.shared, plan.sizes[plan.vertex_count :]).sum())
-
-
-def _cut_into_branches(whole: Trees, work: Ints, threads: int) -> _Branches:
-    """Subtrees that are a small part of the work form the first wave. Above them, each chain is a branch."""
-    parent, count = whole.parent, len(work)
-    if threads == 1:
-        return _Branches(whole, np.zeros(count, np.int64), np.zeros(count, np.int64))
-    is_top = whole.sum_below(work) > work.sum() / (2.5 * threads)
-    has_siblings = np.bincount(parent + 1, minlength=count + 1)[parent + 1] > 1
-    is_root = (parent < 0) | is_top[parent] & (has_siblings | ~is_top)
-    trees = Trees(np.where(is_root, -1, parent))
-    depth = whole.sum_above((is_root & is_top).astype(np.int64))
-    return _Branches(trees, trees.sum_above(np.arange(count) * is_root), (depth.max() + 1 - depth) * is_top)
-
-
-def _waves(branches: _Branches, order: Ints, work: Ints, threads: int) -> list[list[range]]:
-    """Small branches that follow each other share a range."""
-    wave, starts = branches.wave[order], np.flatnonzero(np.diff(branches.root[order], prepend=-1))
-    share = work[starts] * (16 * threads) // max(work[-1], 1)
-    is_small = np.diff(work[np.append(starts, len(order))]) * (16 * threads) < work[-1]
-    joins = (np.diff(share) == 0) & (np.diff(wave[starts]) == 0) & is_small[1:]
-    waves: dict[int, list[range]] = {}
-    for start, stop in pairwise([0, *starts[1:][~joins].tolist(), len(order)]):
-        waves.setdefault(wave[start], []).append(range(start, stop))
-    return [sorted(ranges, key=lambda run: work[run.start] - work[run.stop]) for ranges in waves.values()]
-
-
-class _Layout:
-    """Where the matrices of each front lie. Arrays are in the plan's order of fronts."""
-
-    def __init__(self, network: Network, fronts: Fronts, packing: Packing, gradient: bool, threads: int) -> None:
-        count = network.plan.vertex_count
-        self.rest, self.parent = fronts.sizes[count:], fronts.parent[count:]
-        self.size = self.rest + 2 * fronts.edges
-        self.work = work_of(fronts.edges, self.rest)
-        whole = Trees(self.parent)
-        self.branches = _cut_into_branches(whole, self.work, threads)
-        self.order = inverse_permutation(whole.depth_first_places())
-        self.order = self.order[stable_order(self.branches.wave[self.order])]
-
-        self.lanes, self.longest = packing.lanes, max(int(self.size.max()), CELLS_OF_PROBES)
-        self.has_probes = packing.number is PLAIN
-        self._place_areas(network, gradient)
-        self._place_matrices(2 * fronts.edges, packing.strip, CELLS_OF_PROBES * self.has_probes, gradient)
-
-    def _place_areas(self, network: Network, gradient: bool) -> None:
-        inputs, entries, edges = network.atom_count + network.constants.shape[1], len(network.signs), network.edge_count
-        reverse = (2 * inputs, 2 * PROBE_COUNT * edges) if self.has_probes else (inputs, 0)
-        lengths = inputs + self.longest, entries, edges, edges, *(length * gradient for length in reverse)
-        starts = (INPUTS_AT + np.cumsum(lengths)).tolist()
-        self.areas = Areas(inputs, network.atom_count * gradient, self.longest, entries, starts[0], edges, *starts[1:5])
-        self.cells: int = starts[-1]
-
-    def _place_matrices(self, ends: Ints, strip: int, margin: int, gradient: bool) -> None:
-        """The reverse sweep's adjoints take the place of the forward sweep's panels and remainders."""
-        # A row has room for the strip that runs past its end. No multiplier is in the first two columns.
-        self.stride = _staggered(self.size + strip - 1 + margin * gradient)
-        self.remainder_stride = _staggered(self.rest + max(strip - 1, margin))
-        self.multipliers_stride = _staggered(self.size - 2)
-        multipliers = ends * self.multipliers_stride
-        self.multipliers_at = (self._kept(multipliers) if gradient else self._reused(multipliers)) - 2
-        stacks_at = self.cells
-        self.panel_at = self._reused(ends * self.stride)
-        remainders = self.rest * self.remainder_stride + margin
-        self.remainder_at = margin + self._stacked(remainders, self.branches.trees.sum_of_elder_siblings(remainders))
-        forward_end, self.cells, self.adjoint_at = self.cells, stacks_at, np.zeros_like(self.size)
-        if gradient:
-            self.adjoint_at = self._stacked_adjoints(margin)
-        self.cells = max(self.cells, forward_end) + self.longest + LONGEST_STRIP
-
-    def _stacked_adjoints(self, margin: int) -> Ints:
-        """An adjoint is kept until its elder child, which comes last, has read it."""
-        adjoints, trees = margin + self.size * self.stride, self.branches.trees
-        is_younger = trees.sum_of_elder_siblings(np.ones_like(adjoints)) > 0
-        waiting = np.append(adjoints[trees.parent] * is_younger, 0)
-        return margin + self._stacked(adjoints, waiting[trees.parent])
-
-    def _kept(self, lengths: Ints) -> Ints:
-        starts = self.cells + starts_of(lengths[self.order])
-        self.cells = int(starts[-1])
-        return np.asarray(starts[inverse_permutation(self.order)])
-
-    def _reused(self, lengths: Ints) -> Ints:
-        """One place for all the fronts of a branch."""
-        longest = np.zeros(len(lengths), np.int64)
-        np.maximum.at(longest, self.branches.root, lengths)
-        starts = self.cells + starts_of(longest)
-        self.cells = int(starts[-1])
-        return np.asarray(starts[self.branches.root])
-
-    def _stacked(self, lengths: Ints, kept_below: Ints) -> Ints:
-        """A matrix lies where its grandparent's does, but above the cells that have to be kept meanwhile."""
-        offsets, is_odd = self.branches.trees.of_grandparents.sum_above(kept_below), self.branches.trees.depths & 1
-        even, odd = (self._reused((offsets + lengths) * (is_odd == parity)) for parity in (0, 1))
-        return np.where(is_odd, odd, even) + offsets
-
-
-def _staggered(strides: Ints) -> Ints:
-    """Rows that are a high power of two apart would compete for the same few lines of the cache."""
-    return np.asarray(strides + 2 * ((strides > CACHED_FRONT) & (strides % 16 == 0)))
-
-
 def _table(record: NamedTuple, order: Ints | slice = slice(None)) -> Array:
     table = np.empty((len(record[0]), len(record)), np.int32)
     for field, column in enumerate(record):
@@ -187,7 +59,7 @@ def _table(record: NamedTuple, order: Ints | slice = slice(None)) -> Array:
 
 
 class _Tables:
-    def __init__(self, network: Network, fronts: Fronts, layout: _Layout) -> None:
+    def __init__(self, network: Network, fronts: Fronts, layout: Placement) -> None:
         self.network, self.fronts, self.layout = network, fronts, layout
         count, order = network.plan.vertex_count, layout.order
 
@@ -286,14 +158,14 @@ def _require_inside_heap(schedule: Schedule) -> None:
 
 
 @cached
-def schedule_for(network: Network, packing: Packing, gradient: bool, threads: int) -> Schedule:
+def schedule_for(network: Network, packing: Packing, gradient: bool, threads: int, redoes: bool = False) -> Schedule:
     """For a network that has an edge."""
     fronts = chain_fronts(network.plan, lambda _: MOST_EDGES)
-    layout = _Layout(network, fronts, packing, gradient, threads)
+    layout = Placement(network, fronts, packing, gradient, threads, redoes)
     if layout.cells * packing.lanes >= 1 << 32:
         raise LimitError("memory_limit", "The graph is too large for 32-bit addresses. Use a smaller graph.")
     checkpoint()
-    tables, work = _Tables(network, fronts, layout), starts_of(layout.work[layout.order])
+    tables = _Tables(network, fronts, layout)
     schedule = Schedule(
         (
             np.array(layout.areas, np.int32),
@@ -304,9 +176,11 @@ def schedule_for(network: Network, packing: Packing, gradient: bool, threads: in
         ),
         packing,
         layout.cells,
-        work,
-        _waves(layout.branches, layout.order, work, threads) if threads > 1 else [[range(len(layout.order))]],
+        layout.work_before,
+        layout.waves,
+        layout.teams,
         layout.order,
+        np.flatnonzero(np.diff(layout.is_redone[layout.order], prepend=False)),
     )
     _require_inside_heap(schedule)
     return schedule

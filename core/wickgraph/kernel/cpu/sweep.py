@@ -1,6 +1,7 @@
 """The Numba back end: choosing a packing, sharing out the work, and calling the compiled sweep."""
 
 import math
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +11,8 @@ from wickgraph.kernel.cpu.functions import hyperbolic_function, packings, sweep_
 from wickgraph.kernel.cpu.heaps import borrowed_heaps
 from wickgraph.kernel.cpu.layout import Stage
 from wickgraph.kernel.cpu.numbers import COMPLEX, PLAIN, REAL, NumberType
-from wickgraph.kernel.cpu.schedule import Schedule, schedule_for, total_work
+from wickgraph.kernel.cpu.placement import total_work
+from wickgraph.kernel.cpu.schedule import Schedule, schedule_for
 from wickgraph.kernel.estimate import Pivots
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.probes import Probed
@@ -57,7 +59,7 @@ def arrangement(network: Network, gradient: bool, number: NumberType, count: int
         if schedule.footprint <= spare_bytes(network):
             budget.require_memory(tables + schedule.footprint, "One sweep over this graph")
             return schedule
-    schedule = schedule_for(network, narrow, gradient, threads)
+    schedule = schedule_for(network, narrow, gradient, threads, gradient and work >= _WORK_TO_FILL_THE_CACHES)
     budget.require_memory(tables + schedule.footprint, "One sweep over this graph")
     return schedule
 
@@ -118,29 +120,35 @@ def run(schedule: Schedule, heap: Array, inputs: Array, summaries: Array, gradie
         if not function(*tables, stages, start, stop, *arrays):
             raise RuntimeError("The compiled sweep failed a bounds check.")
 
-    def sweep_wave(stage: Stage, wave: list[range], direction: int) -> None:
-        def sweep_branch(fronts: range) -> None:
-            for start, stop in calls_over(schedule, fronts)[::direction]:
-                budget.checkpoint()
-                call(stage, start, stop)
+    def sweep_fronts(stage: Stage, fronts: range) -> None:
+        for start, stop in calls_over(schedule, fronts)[:: 1 if stage == Stage.FORWARD else -1]:
+            budget.checkpoint()
+            call(stage, start, stop)
 
-        workers.share_out(sweep_branch, wave, workers.worker_count())
+    def reverse_branch(fronts: range) -> None:
+        bounds = schedule.redone[slice(*np.searchsorted(schedule.redone, [fronts.start, fronts.stop]))]
+        for number, piece in reversed(list(enumerate(pairwise([fronts.start, *bounds.tolist(), fronts.stop])))):
+            if number % 2:
+                sweep_fronts(Stage.FORWARD, range(*piece))
+            sweep_fronts(Stage.REVERSE, range(*piece))
 
     if is_one_call(schedule):
         return call((_WITH_GRADIENT if has_gradient else _VALUE) | extra, 0, len(schedule.work) - 1)
     call(Stage.LOAD)
     for wave in schedule.waves:
-        sweep_wave(Stage.FORWARD, wave, 1)
+        workers.share_out(partial(sweep_fronts, Stage.FORWARD), wave, workers.worker_count())
     call(Stage.SUMMARISE | extra)
     if has_gradient:
-        for wave in schedule.waves[::-1]:
-            sweep_wave(Stage.REVERSE, wave, -1)
+        for wave in schedule.waves[:0:-1]:
+            workers.share_out(reverse_branch, wave, workers.worker_count())
+        workers.share_out(lambda team: list(map(reverse_branch, team)), schedule.teams, workers.worker_count())
         call(Stage.UNLOAD | extra & Stage.TIMES_PRODUCT)
 
 
 def is_one_call(schedule: Schedule) -> bool:
     return (
         len(schedule.waves) == len(schedule.waves[0]) == 1
+        and len(schedule.redone) == 0
         and schedule.work[-1] * schedule.packing.number.cost <= _WORK_OF_A_CALL
     )
 
