@@ -143,6 +143,57 @@ def _ising_points():
             )
 
 
+def _batch_points():
+    """Each of 64 rows has its own disorder, and correlations are asked for as a plot would."""
+    for periodic, (kind, draw) in itertools.product((False, True), (("Gaussian", gaussian), ("+-1", signs))):
+        for side, beta in itertools.product((8, 16), (0.3, 1, 3, 10)):
+            model = square((side, side), periodic)
+            rows = np.array([draw(model, seed) for seed in range(64)])
+            evaluate, far = partial(model.evaluate, rows, beta=beta), [(0, side * (side + 1) // 2)]
+            works = {
+                "ln Z": evaluate,
+                "grad": partial(evaluate, ["grad"]),
+                "hvp": partial(evaluate, ["hvp"], vectors=gaussian(model, 99)),
+                "a correlation": partial(evaluate, ["correlations"], pairs=far, atol=1e-6),
+                "thermodynamics": partial(wg.thermodynamics, model, rows, beta=beta),
+                "a sample": partial(wg.sample, model, rows, beta=beta, seed=0),
+            }
+            works |= {"twisted": partial(evaluate, ["twisted"])} if periodic else {}
+            yield f"64 rows, {kind} {'torus' if periodic else 'square'}", side, beta, works
+
+
+def _strip_points():
+    for periodic, (kind, draw) in itertools.product((False, True), (("Gaussian", gaussian), ("+-1", signs))):
+        for length, beta in itertools.product((250, 1000), (0.3, 1, 3, 10)):
+            model = square((8, length), (periodic, False))
+            evaluate = partial(model.evaluate, row := draw(model), beta=beta)
+            works = {
+                "ln Z": evaluate,
+                "grad": partial(evaluate, ["grad"]),
+                "a correlation": partial(evaluate, ["correlations"], pairs=[(0, length // 2)], atol=1e-6),
+                "thermodynamics": partial(wg.thermodynamics, model, row, beta=beta),
+                "a sample": partial(wg.sample, model, row, beta=beta, seed=0),
+            }
+            works |= {"twisted": partial(evaluate, ["twisted"])} if periodic else {}
+            yield f"{kind} {'cylinder' if periodic else 'strip'} of width 8", length, beta, works
+
+
+def _evidence_points():
+    couplings = {"Gaussian": gaussian, "+-1": signs, "ferromagnet": lambda model: np.ones(model.weight_count)}
+    for (kind, draw), has_centre in itertools.product(couplings.items(), (False, True)):
+        for side, beta in itertools.product((8, 16, 32), (0.03, 0.3, 1, 3, 10)):
+            model = square((side, side))
+            given = dict.fromkeys([*range(side), *[side * (side + 1) // 2] * has_centre], 1)
+            evaluate = partial(model.evaluate, row := draw(model), beta=beta, given=given)
+            works = {
+                "ln Z": evaluate,
+                "grad": partial(evaluate, ["grad"]),
+                "marginals": partial(evaluate, ["marginals"], atol=1e-6),
+                "a sample": partial(wg.sample, model, row, beta=beta, given=given, seed=0),
+            }
+            yield f"{kind} square, given a row{' and the centre' * has_centre}", side, beta, works
+
+
 def _dimer_points():
     for name, periodic in (("square", False), ("square", True), ("honeycomb", True), ("triangular", False)):
         for side, beta in itertools.product((8, 16, 32), (0, 1, 10, 100, 1e4)):
@@ -197,4 +248,5 @@ def _scan(points):
 
 if __name__ == "__main__":
     scans = {"ising": _ising_points, "dimers": _dimer_points, "decoding": _decoding_points}
+    scans |= {"batches": _batch_points, "strips": _strip_points, "evidence": _evidence_points}
     run_sections({"known": known} | {name: partial(_scan, points()) for name, points in scans.items()})

@@ -1,5 +1,6 @@
 """method="auto", and each of its ways alone, against brute force."""
 
+import itertools
 import math
 from fractions import Fraction
 from itertools import combinations, product
@@ -7,7 +8,9 @@ from itertools import combinations, product
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.special import logsumexp, softmax
 
+import references as ref
 import wickgraph as wg
 from graphs import K5, WAGNER, glued, grid
 from references import derivative, dimer_z, log_abs, rationals
@@ -17,6 +20,7 @@ from wickgraph.combinatorics.small_cuts import TINY, bags_at_small_cuts
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.routes.choice import by_contraction
+from wickgraph.routes.contraction import Contraction
 
 
 def dense(rng, count, edges):
@@ -195,3 +199,16 @@ def test_refusals_point_to_it_and_it_refuses_with_the_cost():
     assert refusal.value.details["predicted_bytes"] > 2**48
     with wg.limits(memory_bytes=1 << 20), pytest.raises(wg.LimitError, match="No exact method"):
         wg.Ising(list(combinations(range(20), 2))).evaluate(1, method="auto")
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-300, 1, 20, 150, 1e5])
+def test_compiled_loops_contract_as_enumeration_does_or_give_way(size, monkeypatch):
+    rng, edges = np.random.default_rng(5), np.array(list(itertools.combinations(range(9), 2)))[::2]
+    route, gave_way = Contraction(Spins().factors(9, edges)), []
+    rows, by_products = size * rng.normal(size=(1, len(edges))), route._by_products
+    monkeypatch.setattr(route, "_by_products", lambda *own: gave_way.append(True) or by_products(*own))
+    settled, _ = route.sum_floats(rows, Demand(gradient=True, gradient_scale=1))
+    products = ref.all_spins(9)[:, edges].prod(axis=2)
+    assert settled.log_z[0] == pytest.approx(logsumexp(products @ rows[0]), rel=1e-14)
+    np.testing.assert_allclose(settled.gradient[0], softmax(products @ rows[0]) @ products, atol=1e-14 * max(size, 1))
+    assert bool(gave_way) == (size > 20)

@@ -83,7 +83,11 @@ def _line(graph: Graph, beta: float, rows: int, rounds: int) -> dict[str, Any]:
         works["KLU"], log_pfaffian = refactoring(*_matrices(graph, for_klu))
         _require_same_answer(graph, for_klu[-1], log_pfaffian)
     seconds = side_by_side(works, rounds)
-    against_klu = {"times_klu": seconds["KLU"] / len(for_klu) * rows / seconds["value"]} if klu_library() else {}
+    against_klu = {
+        name: seconds["KLU"] / len(for_klu) * rows / seconds[work]
+        for name, work in (("times_klu", "value"), ("gradient_times_klu", "gradient"))
+        if klu_library()
+    }
     return {
         "rows": rows,
         **against_klu,

@@ -17,6 +17,7 @@ from wickgraph.topology.embedding import adjacency
 
 HOPELESS_SECONDS = 1e30
 _STEP_SECONDS, _ENTRY_SECONDS, _PRODUCT_SECONDS = 2e-5, 2e-9, 1e-10
+_TERM_SECONDS, _ROW_SECONDS = 3e-9, 1e-4  # in loops
 _STEPS_BETWEEN_CHECKPOINTS = 64
 _MOST_FOR_GREEDY = 400  # tables
 
@@ -28,11 +29,16 @@ class Order:
     largest: float  # entries of a table
     total: float  # entries of all tables
     roundings: float  # that one term of Z meets
+    terms: float  # products in all
 
     @property
     def overhead(self) -> float:
         """The seconds that rows share."""
         return len(self.steps) * _STEP_SECONDS
+
+    def suits_loops(self, rows: int) -> bool:
+        """Say whether compiled loops over single entries would be quicker than a matrix product for each step."""
+        return rows * (self.terms * _TERM_SECONDS + _ROW_SECONDS) < rows * self.seconds + self.overhead
 
 
 class _TooCostly(Exception):
@@ -53,6 +59,7 @@ class _Rehearsal:
         self.successors = list(range(len(scopes)))  # the table that each has gone into, or itself
         self.steps: list[tuple[int, int, frozenset[int]]] = []
         self.count, self.seconds, self.roundings = len(scopes), 0.0, 0.0
+        self.terms = 0.0
         self.entries = [self._size(scope) for scope in self.scopes.values()]
 
     def _size(self, scope: frozenset[int]) -> float:
@@ -82,6 +89,7 @@ class _Rehearsal:
         if self.seconds > self.most_seconds:
             raise _TooCostly
         self.roundings += min(terms, 8 * math.sqrt(terms))
+        self.terms += size * terms
         self.entries.append(size)
         self.steps.append((first, second, summed))
         self.count += 1
@@ -96,7 +104,7 @@ class _Rehearsal:
 
     def finish(self) -> Order:
         self.merge_all(list(self.scopes))
-        return Order(self.steps, self.seconds, max(self.entries), sum(self.entries), self.roundings)
+        return Order(self.steps, self.seconds, max(self.entries), sum(self.entries), self.roundings, self.terms)
 
 
 def _eliminations(scopes: Sequence[tuple[int, ...]], count: int) -> Iterator[list[int]]:

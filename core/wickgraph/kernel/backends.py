@@ -110,9 +110,10 @@ def sweep_groups(network: Network, atoms: Array, gradient: bool, seed: int, grou
 
 def compiled_sources() -> list[Any]:
     """All the machine code that the CPU's sweeps can need."""
+    from wickgraph.kernel import tensor_loops
     from wickgraph.kernel.cpu import functions, table_loops
 
-    return [*functions.all_sources(), *table_loops.LOOPS.sources]
+    return [*functions.all_sources(), *table_loops.LOOPS.sources, *tensor_loops.LOOPS.sources]
 
 
 def long_chunking(network: Network, gradient: bool, parts: int, is_dual: bool, count: int) -> tuple[int, int]:

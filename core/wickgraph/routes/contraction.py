@@ -13,28 +13,24 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.combinatorics.contraction_order import HOPELESS_SECONDS, contraction_order
 from wickgraph.kernel.exact.numbers import Numbers
+from wickgraph.kernel.small_tensors import Scaled, SmallContraction
 from wickgraph.kernel.tensors import Tensor, arranged, contract, largest_sums, spread_out, tidied
 from wickgraph.routes.factors import Factors
 from wickgraph.routes.states import pick_at_random, walk_back
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, starts_of
+from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import LimitError, no_state
 
 _EPSILON = 2.0**-52
 _ENTRIES_AT_ONCE = 1 << 20  # over the rows of a chunk
 _IMAGINARY_STEP = 2.0**-30  # in all exponents together; its square is lost in rounding
+_LARGEST_IN_LOOPS = 1 << 14  # entries of a table, each of which has its offsets listed
 _MILD_SPAN = 30  # tables within it are used as they are
 
 
-class _Scaled(NamedTuple):
-    """Numbers of any size, each a value times 2 to an exponent."""
-
-    values: Array
-    exponents: Array
-
-
 class _Sum(NamedTuple):
-    z: _Scaled  # [row, 1]
+    z: Scaled  # [row, 1]
     shares: Array  # [row, entry]: its part in d ln Z / d its weight
 
 
@@ -46,6 +42,7 @@ class Contraction(DirectSum):
         self.order = contraction_order(self.scopes, self.sizes)
         self.rows_at_once = max(1, int(_ENTRIES_AT_ONCE // self.order.total)) if self.order else 1
         self.nbytes = 3 * self.entries.sources.nbytes + 600 * len(self.scopes)
+        self._key = object()  # of its tables for compiled loops, in the cache
 
     def seconds(self, rows: int) -> float:
         if self.order is None:
@@ -114,14 +111,36 @@ class Contraction(DirectSum):
             for scope, span, start, stop in zip(self.scopes, spans.tolist(), self.starts, self.starts[1:], strict=False)
         ]
 
-    def _summed(self, entries: _Scaled, gradient: bool) -> _Sum:
+    def _in_loops(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled] | None:
+        """Give Z and its slopes by the entries, unless matrix products are quicker or the tables' range is too wide."""
+        assert self.order is not None
+        if np.iscomplexobj(entries.values) or not self.order.suits_loops(len(entries.values)):
+            return None
+        if self.order.largest > _LARGEST_IN_LOOPS:
+            return None
+        small = topologies.get(self._key, partial(SmallContraction, self.scopes, self.sizes, self.order.steps))
+        by_row = []
+        for row in map(Scaled, *entries):
+            if (found := small(row, gradient)) is None:
+                return None
+            by_row.append(found)
+        z, slopes = (Scaled(*map(np.stack, zip(*own, strict=True))) for own in zip(*by_row, strict=True))
+        return z, slopes
+
+    def _by_products(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled]:
         total, outside = self._contracted(self._leaves(*entries), gradient)
-        assert total.exponents is not None
-        z = _Scaled(*spread_out(total.values, total.exponents))
+        z = Scaled(total.values, np.asarray(total.exponents))
+        if not gradient:
+            return z, z
+        values = self._joined(outside, [each.values for each in outside])
+        return z, Scaled(values, self._joined(outside, [np.asarray(each.exponents) for each in outside]))
+
+    def _summed(self, entries: Scaled, gradient: bool) -> _Sum:
+        total, slopes = self._in_loops(entries, gradient) or self._by_products(entries, gradient)
+        z = Scaled(*spread_out(*total))
         if not gradient:
             return _Sum(z, entries.values[:, :0])
-        values = self._joined(outside, [each.values for each in outside])
-        shares, scales = spread_out(values, self._joined(outside, [np.asarray(each.exponents) for each in outside]))
+        shares, scales = spread_out(*slopes)
         if self.is_polynomial:
             shares = shares * self.entries.coefficients
         else:
@@ -129,7 +148,7 @@ class Contraction(DirectSum):
         shares = shares * (self.entries.sources >= 0)
         return _Sum(z, Tensor((), shares / z.values, np.where(shares == 0, 0, scales - z.exponents)).floats())
 
-    def _table_entries(self, rows: Array) -> tuple[_Scaled, Array]:
+    def _table_entries(self, rows: Array) -> tuple[Scaled, Array]:
         """The tables' entries, and [row] the relative error that all roundings together leave in a term of Z."""
         assert self.order is not None
         atoms, roundings = self._atoms(rows, 1.0), np.full(len(rows), self.order.roundings + len(self.scopes))
@@ -138,7 +157,7 @@ class Contraction(DirectSum):
             roundings += 3 * np.maximum.reduceat(np.abs(atoms), self.starts[:-1], axis=1).sum(axis=1)
             atoms = np.exp(np.clip(atoms.real - exponents * math.log(2), -1, 1) + (atoms - atoms.real))
         term_error = roundings * _EPSILON * (2 if np.iscomplexobj(rows) else 1)
-        return _Scaled(*spread_out(self.entries.coefficients * atoms, exponents)), term_error
+        return Scaled(*spread_out(self.entries.coefficients * atoms, exponents)), term_error
 
     @np.errstate(all="ignore")
     def sum_floats(self, rows: Array, demand: Demand) -> Outcome:

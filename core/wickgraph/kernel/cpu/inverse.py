@@ -26,21 +26,25 @@ _WORK_OF_A_CALL = 1 << 25
 
 
 @cached
-def _places(network: Network) -> tuple[Array, Ints]:
-    """Places in the order of the pivots: of each end of each front, and of each end of the network."""
+def _places(network: Network) -> tuple[Array, Ints, Ints]:
+    """Give the places in the order of the pivots of each end of each front, and of each end of the network.
+
+    The third array has each front's parent and then each pivot's front, in the order of the sweep.
+    """
     schedule, plan = schedule_for(network, packings(REAL)[1], True, 1), network.plan
     fronts = layout.Front._make(schedule.tables[1].T.astype(np.int64))
     parent = chain_fronts(plan, lambda _: layout.MOST_EDGES).parent[plan.vertex_count :][schedule.order]
     front, place = enumerate_runs(np.asarray(fronts.size))
     is_own = place < 2 * np.take(fronts.edges, front)
     in_parent = schedule.tables[3][: len(front)].astype(np.int64) // schedule.packing.lanes
-    in_parent += np.take(fronts.first_slot, inverse_permutation(schedule.order)[parent])[front]
+    parent = np.append(inverse_permutation(schedule.order), -1)[parent]
+    in_parent += np.take(fronts.first_slot, parent)[front]
     of_slots = Trees(np.where(is_own, -1, in_parent)).sum_above(
         is_own * (2 * np.take(fronts.first_pivot, front) + place)
     )
     of_ends = 2 * inverse_permutation(edge_orders(network)[0]).repeat(2) + 1
     of_ends[plan.bond_ends] -= 1
-    return of_slots.astype(np.int32), of_ends
+    return of_slots.astype(np.int32), of_ends, np.r_[parent, front[is_own][::2]]
 
 
 class _Block:
@@ -50,15 +54,16 @@ class _Block:
         self.schedule = schedule
         self.minors = minors
         self.depths = depths
-        self.places, places_of_ends = _places(network)
+        self.places, places_of_ends, tree = _places(network)
         starts, ends = schedule.cells + starts_of(4 * depths + layout.CELLS_OF_A_ROOT), places_of_ends[minors.ends]
         self.own_at = starts[:-1] + 4 * depths
         self.nodes = np.column_stack([minors.parent, depths, ends, starts[:-1]]).astype(np.int32)
 
         keys = ends @ [len(places_of_ends), 1]
-        self.members = np.argsort(keys).astype(np.int32)
-        runs = np.flatnonzero(np.diff(keys[self.members], prepend=-1, append=-1))
-        self.pairs = np.column_stack([ends[self.members[runs[:-1]]], runs[:-1], runs[1:]]).astype(np.int32)
+        members = np.argsort(keys)
+        self.guide = np.r_[np.zeros_like(schedule.order), tree, members].astype(np.int32)
+        runs = np.flatnonzero(np.diff(keys[members], prepend=-1, append=-1))
+        self.pairs = np.column_stack([ends[members[runs[:-1]]], runs[:-1], runs[1:]]).astype(np.int32)
 
         self.threads = workers.worker_count()
         rows = len(places_of_ends) + int(schedule.tables[1][:, 0].max()) + 2
@@ -92,9 +97,8 @@ class _Block:
         for offset, numbers in ((layout.KEEP, self.minors.keeps), (layout.CHANGE, self.minors.changes[:, sector])):
             heap[0, self.own_at + offset], heap[1:, self.own_at + offset] = numbers[:, None], 0
         shares = np.linspace(0, 1, self.threads + 1)
-        self._share(
-            solves, heap, [self.members] * self.threads, (shares * len(self.pairs)).astype(int), 64 * len(self.places)
-        )
+        guides = [self.guide.copy() for _ in range(self.threads)]
+        self._share(solves, heap, guides, (shares * len(self.pairs)).astype(int), 64 * len(self.places))
         work, roots = starts_of(4 * self.depths**2 + 20), np.flatnonzero(np.append(self.depths, 0) == 0)
         lines = list(np.empty((self.threads, self.depths.max() + 32), np.int32))
         self._share(minors, heap, lines, roots[np.searchsorted(work[roots], shares * work[-1])], np.diff(work).max())

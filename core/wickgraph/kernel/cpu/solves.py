@@ -2,6 +2,7 @@
 
 In the terms of `kernel.fronts`, H u = b is solved for a strip of columns at once. Going up the tree, the rest of b
 gains M^T times the two entries of each edge. Coming down, those two become (-b_1, b_0) / pivot + M u.
+The way up takes only the fronts above the nonzero entries of b, and the way down those above the entries that are read.
 
 A node then eliminates its ancestors' ends from its own two rows, as the sweep does within a front.
 """
@@ -47,6 +48,7 @@ from wickgraph.kernel.cpu.sums import add_products, with_noise
 from wickgraph.kernel.estimate import LINEAR_RANGE
 
 _NAN = float("nan")
+_IS_READ, _HAS_SOURCE = 1, 2
 _read_node, _read_pair = map(record_reader, (Node, ColumnPair))
 
 
@@ -90,33 +92,70 @@ def _hand_out(heap: Heap, nodes: Any, number: int, columns_at: int) -> None:
         number = other.parent
 
 
+@compiled
+def _mark_above(guide: Any, front_count: int, place: int, mark: int) -> None:
+    """Raise the marks of the front that contracts an end, and of all above it."""
+    front = guide[2 * front_count + (place >> 1)]
+    while front >= 0 and guide[front] < mark:
+        guide[front] = mark
+        front = guide[front_count + front]
+
+
+@compiled
+def _mark_what_is_read(heap: Heap, nodes: Any, number: int, guide: Any, front_count: int) -> None:
+    while number >= 0:
+        node = _read_node(heap, nodes, number)
+        _mark_above(guide, front_count, node.first, _IS_READ)
+        _mark_above(guide, front_count, node.second, _IS_READ)
+        number = node.parent
+
+
+@compiled
+def _solve_marked(heap: Heap, areas: Areas, fronts: Any, places: Any, marks: Any, front_count: int, at: int) -> None:
+    for number in range(front_count):
+        if marks[number] == _HAS_SOURCE:
+            _solve_front(heap, areas, read_front(heap, fronts, number), places, at, True)
+    for number in range(front_count - 1, -1, -1):
+        if marks[number]:
+            _solve_front(heap, areas, read_front(heap, fronts, number), places, at, False)
+            marks[number] = 0
+
+
 def compile_solves(packing: Packing) -> Any:
-    """A C function that solves for a range of column pairs. `scratch` has a strip for each end, and for a front."""
+    """A C function that solves for a range of column pairs. `scratch` has a strip for each end, and for a front.
+
+    `guide` has a mark of 0 for each front, then each front's parent, each pivot's front, and the pairs' nodes.
+    """
     as_heap = heap_maker(packing)
 
     def solve(  # type: ignore[no-untyped-def]
-        start, cells, header, fronts, places, nodes, pairs, members, front_count, first, stop, scratch, _, __, ___
+        start, cells, header, fronts, places, nodes, pairs, guide, front_count, first, stop, scratch, _, __, ___
     ):
         heap = as_heap(start, cells)
         areas, mode, strip = read_areas(heap, header, 0), flush_subnormals(heap), strip_length(heap)
+        members_at = 2 * front_count + areas.edges
         for block in range(first, stop, strip >> 1):
-            count, lowest = min(strip >> 1, stop - block), 2 * areas.edges
-            for place in range(2 * areas.edges):
-                store(heap, scratch + place * strip, zero_strip(heap))
+            count = min(strip >> 1, stop - block)
+            for number in range(count):
+                pair = _read_pair(heap, pairs, block + number)
+                _mark_above(guide, front_count, pair.first, _HAS_SOURCE)
+                _mark_above(guide, front_count, pair.second, _HAS_SOURCE)
+                for member in range(pair.start, pair.stop):
+                    _mark_what_is_read(heap, nodes, guide[members_at + member], guide, front_count)
+            for number in range(front_count):
+                if guide[number]:
+                    front = read_front(heap, fronts, number)
+                    for place in range(2 * front.first_pivot, 2 * (front.first_pivot + front.edges)):
+                        store(heap, scratch + place * strip, zero_strip(heap))
             for number in range(count):
                 pair = _read_pair(heap, pairs, block + number)
                 store(heap, scratch + pair.first * strip + 2 * number, load(heap, ONE_AT))
                 store(heap, scratch + pair.second * strip + 2 * number + 1, load(heap, ONE_AT))
-                lowest = min(lowest, pair.first, pair.second)
-            for step in range(2 * front_count):
-                is_up = step < front_count
-                front = read_front(heap, fronts, step if is_up else 2 * front_count - 1 - step)
-                if not is_up or 2 * (front.first_pivot + front.edges) > lowest:  # before that, b is 0
-                    _solve_front(heap, areas, front, places, scratch, is_up)
+            _solve_marked(heap, areas, fronts, places, guide, front_count, scratch)
             for number in range(count):
                 pair = _read_pair(heap, pairs, block + number)
                 for member in range(pair.start, pair.stop):
-                    _hand_out(heap, nodes, members[member], scratch + 2 * number)
+                    _hand_out(heap, nodes, guide[members_at + member], scratch + 2 * number)
         restore_subnormals(heap, mode)
         return 1
 

@@ -1,0 +1,116 @@
+"""A contraction of many small real tables in compiled loops, where `kernel.tensors` would spend its time in Python.
+
+It takes one row at a time, and gives up on a row in which the entries of one table are too far apart.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from wickgraph.kernel.tensor_loops import LOOPS, WORDS_OF_A_STEP, Steps, multiply_tables, pass_slopes_back
+from wickgraph.runtime.arrays import Array, Ints, starts_of
+from wickgraph.runtime.budget import checkpoint
+
+_TERMS_OF_A_CALL = 1 << 24
+_WIDEST_LEAF = 400  # the powers of two between its entries
+
+Step = tuple[int, int, frozenset[int]]
+"""Two tables, and the variables that their product is summed over."""
+
+_Axes = tuple[tuple[int, int, int], ...]  # for each: its size, and its strides in the two tables
+
+
+class Scaled(NamedTuple):
+    """Numbers of any size, each a value times 2 to an exponent."""
+
+    values: Array
+    exponents: Array
+
+
+def _strides(scope: Sequence[int], sizes: Sequence[int]) -> dict[int, int]:
+    strides, stride = {}, 1
+    for variable in reversed(scope):
+        strides[variable], stride = stride, stride * sizes[variable]
+    return strides
+
+
+def _offsets_along(axes: _Axes) -> Ints:
+    offsets = np.zeros((1, 2), np.int64)
+    for size, *strides in axes:
+        offsets = (offsets[:, None] + np.arange(size)[:, None] * strides).reshape(-1, 2)
+    return offsets.ravel()
+
+
+def _places_when_reused(lengths: list[int], steps: Sequence[Step]) -> Ints:
+    """Give each table a place, which may be that of one that is used up."""
+    leaf_count, free = len(lengths) - len(steps), defaultdict[int, list[int]](list)
+    *places, end = starts_of(np.array(lengths[:leaf_count])).tolist()
+    for length, (first, second, _) in zip(lengths[leaf_count:], steps, strict=True):
+        places.append(free[length].pop() if free[length] else end)
+        end = max(end, places[-1] + length)
+        for table in (first, second):
+            free[lengths[table]].append(places[table])
+    return np.array(places)
+
+
+class SmallContraction:
+    """The last table must have no variables."""
+
+    def __init__(self, scopes: Sequence[tuple[int, ...]], sizes: Sequence[int], steps: Sequence[Step]) -> None:
+        strides = dict(enumerate(_strides(scope, sizes) for scope in scopes))
+        lengths = [math.prod(sizes[variable] for variable in scope) for scope in scopes]
+        lists: dict[_Axes, int] = {}
+        offsets, records = [np.zeros(0, np.int64)], []
+        end = 0
+        for first, second, summed in steps:
+            checkpoint()
+            left, right = strides.pop(first), strides.pop(second)
+            kept = sorted((left.keys() | right.keys()) - summed)
+            both = [tuple((sizes[v], left.get(v, 0), right.get(v, 0)) for v in own) for own in (kept, sorted(summed))]
+            for axes in both:
+                if axes not in lists:
+                    offsets.append(_offsets_along(axes))
+                    lists[axes], end = end, end + len(offsets[-1])
+            records.append((first, second, math.prod(sizes[v] for v in summed), lists[both[0]], lists[both[1]]))
+            strides[len(lengths)] = _strides(kept, sizes)
+            lengths.append(math.prod(sizes[variable] for variable in kept))
+
+        self._leaf_count = len(scopes)
+        self._steps = np.array(records, np.int64).reshape(len(steps), WORDS_OF_A_STEP)
+        self._offsets = np.concatenate(offsets)
+        self._lengths = np.array(lengths)
+        self._kept_at, self._reused_at = starts_of(self._lengths)[:-1], _places_when_reused(lengths, steps)
+        terms = starts_of(self._steps[:, 2] * self._lengths[len(scopes) :])
+        self._terms = int(terms[-1])
+        bounds = np.searchsorted(terms, range(0, self._terms, _TERMS_OF_A_CALL))
+        self._calls = list(pairwise([*bounds.tolist(), len(steps)]))
+        self.nbytes = self._offsets.nbytes + self._steps.nbytes + 3 * self._lengths.nbytes
+
+    def __call__(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled] | None:
+        """From one row's entries with values near 1 or of 0: Z, and with `gradient` its slope by each entry."""
+        leaves, count = slice(self._leaf_count), len(entries.values)
+        tops = np.maximum.reduceat(entries.exponents, self._kept_at[leaves])
+        tops[np.add.reduceat(entries.values != 0, self._kept_at[leaves]) == 0] = 0
+        below = np.where(entries.values == 0, 0, entries.exponents - tops.repeat(self._lengths[leaves]))
+        if not (below.min() > -_WIDEST_LEAF and np.isfinite(entries.values).all()):
+            return None
+
+        table_at = self._kept_at if gradient else self._reused_at
+        values, exponents = np.empty((table_at + self._lengths).max()), np.zeros(len(table_at))
+        values[:count], exponents[leaves] = entries.values * np.exp2(below), tops
+        slopes, slope_exponents = np.zeros(len(values) * gradient), np.zeros(len(table_at))
+        slopes[-1:] = 1
+        tables = self._leaf_count, self._steps.ravel(), self._offsets, table_at, self._lengths
+        whole = Steps(0, len(self._steps), *tables, values, exponents, slopes, slope_exponents)
+        passes = [(multiply_tables, self._calls), (pass_slopes_back, self._calls[::-1])]
+        for loop, calls in passes[: 1 + gradient]:
+            for start, stop in calls:
+                checkpoint()
+                if not LOOPS.run(loop, whole._replace(start=start, stop=stop), self._terms):
+                    return None
+        z = Scaled(values[table_at[-1:]], exponents[-1:])
+        return z, Scaled(slopes[:count], slope_exponents[leaves].repeat(self._lengths[leaves] * gradient))
