@@ -155,8 +155,8 @@ def _batch_points():
                 "grad": partial(evaluate, ["grad"]),
                 "hvp": partial(evaluate, ["hvp"], vectors=gaussian(model, 99)),
                 "a correlation": partial(evaluate, ["correlations"], pairs=far, atol=1e-6),
-                "thermodynamics": partial(wg.thermodynamics, model, rows, beta=beta),
-                "a sample": partial(wg.sample, model, rows, beta=beta, seed=0),
+                "thermodynamics": partial(wg.thermodynamics, model, rows, beta=beta, batched=True),
+                "a sample": partial(wg.sample, model, rows, beta=beta, seed=0, batched=True),
             }
             works |= {"twisted": partial(evaluate, ["twisted"])} if periodic else {}
             yield f"64 rows, {kind} {'torus' if periodic else 'square'}", side, beta, works
