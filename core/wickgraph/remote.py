@@ -1,6 +1,7 @@
 """What a client needs to put a service in the ladder's place. It may change between releases."""
 
 from wickgraph.accuracy.route import SAMPLE_TOLERANCE, Drawing
+from wickgraph.autodiff.lists import ListFunction
 from wickgraph.autodiff.row_function import CallRows, RowFunction
 from wickgraph.decoding.engine import Engine, impossible_shot
 from wickgraph.decoding.hosts import DecodingHost
@@ -37,6 +38,7 @@ __all__ = [
     "FieldsLike",
     "GivenLike",
     "Host",
+    "ListFunction",
     "Lowest",
     "NumbersLike",
     "PairsLike",

@@ -141,3 +141,10 @@ class GivenRows(Rows):
     """Rows that may have evidence."""
 
     given: Array | None = None  # [row, vertex or edge]
+
+    def distinct(self) -> tuple[Ints, Ints]:
+        """Give the places of the rows with distinct weights, beta and evidence, and which of those each row is."""
+        parts = [self.weights.floats, self.betas, *([] if self.given is None else [self.given])]
+        table = np.hstack([np.broadcast_to(part, (len(self), part.shape[1])) for part in parts])
+        _, first, which = np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)
+        return first, which

@@ -18,7 +18,7 @@ from wickgraph.accuracy.device import has_subnormals
 from wickgraph.accuracy.settled import Demand
 from wickgraph.autodiff.callbacks import Limits, call_host, has_host
 from wickgraph.autodiff.first_rungs import Answers, first_rungs
-from wickgraph.autodiff.row_function import Operands, RowFunction, hessian_product, value_and_gradient
+from wickgraph.autodiff.row_function import Expansion, Operands, RowFunction, hessian_product, value_and_gradient
 from wickgraph.autodiff.sharding import on_each_device
 from wickgraph.kernel import places
 from wickgraph.kernel.xla.executables import standard_numerics
@@ -219,7 +219,13 @@ def _along_vectors(change: Any, _: Any, *others: Any, **options: Any) -> Any:
 
 
 def _third_order(change: Any, vectors: Any, point: Any, *operands: Any, **options: Any) -> Any:
+    def hessian_times(function: RowFunction, *arguments: Any) -> Any:
+        return _hessian_p.bind(*arguments, **options | {"function": function})
+
     with standard_numerics():
+        at = Expansion(jnp, hessian_times, point, Operands(*operands))
+        if (formula := options["function"].third_derivative(at, vectors, change)) is not None:
+            return formula
         return jax.jvp(lambda point: _unchecked_product(vectors, point, *operands, **options), (point,), (change,))[1]
 
 

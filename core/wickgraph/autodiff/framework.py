@@ -60,6 +60,10 @@ class Framework(ABC):
     def where_needed(self, is_needed: Any, compute: Callable[[], Any], otherwise: Any) -> Any:
         """Choose between two arrays, and do not compute the first if none of it is needed."""
 
+    def scope(self, values: Any) -> Any:
+        """Give a mark that stays equal for as long as a result made from these values may be used again, or None."""
+        return None
+
     def with_slopes_of(self, values: Any, formula: Any) -> Any:
         """Give these values, with the derivatives of a formula that has nearly the same."""
         formula = self.xp.where(self.xp.isfinite(formula), formula, 0)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from wickgraph.autodiff.callbacks import map_on_host
 from wickgraph.autodiff.checked import checked
@@ -21,6 +22,9 @@ class _Jax(Framework):
 
     def is_traced(self, values: Any) -> bool:
         return isinstance(values, jax.core.Tracer)
+
+    def scope(self, values: Any) -> Any:
+        return get_opaque_trace_state() if self.is_traced(values) else None
 
     def array(self, values: Any, like: Any = None) -> Any:
         return jnp.asarray(values, None if like is None else like.dtype)

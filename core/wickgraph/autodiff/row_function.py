@@ -71,6 +71,15 @@ class Operands(NamedTuple):
         )
 
 
+class Expansion(NamedTuple):
+    """The place at which a framework wants a higher derivative, and its means of taking second ones."""
+
+    xp: Any
+    hessian_times: Callable[..., Any]  # of a function, the vectors, the point and the operands
+    point: Any
+    operands: Operands
+
+
 class RowFunction(ABC):
     """Its value is real. For complex rows it is the real part of a function whose complex derivative is given."""
 
@@ -85,6 +94,10 @@ class RowFunction(ABC):
     def hessian_times(self, rows: CallRows) -> Array:
         """Give [row, weight]: each row's Hessian times its direction."""
         raise lacks("This function", "hvp", ["its value", "grad"], "unsupported_output")
+
+    def third_derivative(self, at: Expansion, one: Any, other: Any) -> Any:
+        """Give the third derivative times two vectors, from checked second ones. Most functions have None."""
+        return None
 
     def unchecked(self, point: Any, entry: Any) -> tuple[Any, Any]:
         """Give the value and an estimate of its error in JAX, for the derivatives that have no checked form.

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from wickgraph.autodiff.framework import Framework, StateWork, require_width, states_on_host
-from wickgraph.autodiff.row_function import Operands, RowFunction, hessian_product, value_and_gradient
+from wickgraph.autodiff.row_function import Expansion, Operands, RowFunction, hessian_product, value_and_gradient
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 
@@ -84,7 +84,7 @@ def _by_whole_hessian(
 
 
 class _HessianTimes(_RowWise):
-    """The Hessian is symmetric. Third derivatives are not offered, and are NaN."""
+    """The Hessian is symmetric. Third derivatives are NaN, unless the function has a formula for them."""
 
     @staticmethod
     def forward(
@@ -106,21 +106,51 @@ class _HessianTimes(_RowWise):
     def setup_context(context: Any, inputs: Any, output: torch.Tensor) -> None:
         context.function = inputs[0]
         context.set_materialize_grads(False)
-        context.save_for_backward(*inputs[2:])
-        context.save_for_forward(*inputs[2:])
+        context.save_for_backward(*inputs[1:])
+        context.save_for_forward(*inputs[1:])
 
     @staticmethod
     def backward(context: Any, cotangent: torch.Tensor | None) -> Any:
         if cotangent is None:
             return None, None, None, *_OF_OPERANDS
-        by_vectors = _HessianTimes.apply(context.function, cotangent, *context.saved_tensors)
-        return None, by_vectors, cotangent * torch.nan, *_OF_OPERANDS
+        by_vectors = _HessianTimes.apply(context.function, cotangent, *context.saved_tensors[1:])
+        return None, by_vectors, _third_derivative(context, cotangent), *_OF_OPERANDS
 
     @staticmethod
-    def jvp(context: Any, _: None, of_vectors: torch.Tensor, of_point: torch.Tensor | None, *__: Any) -> torch.Tensor:
-        if of_point is not None:
-            return of_point * torch.nan
-        return _HessianTimes.apply(context.function, of_vectors, *context.saved_tensors)
+    def jvp(context: Any, _: None, of_vectors: torch.Tensor | None, of_point: torch.Tensor | None, *__: Any) -> Any:
+        vectors, *place = context.saved_tensors
+        change = None if of_vectors is None else _HessianTimes.apply(context.function, of_vectors, *place)
+        if of_point is None:
+            return change
+        third = _third_derivative(context, of_point)
+        return _LastForward.apply(third if change is None else third + change, vectors, place[0], of_point)
+
+
+def _third_derivative(context: Any, along: torch.Tensor) -> Any:
+    vectors, point, *operands = context.saved_tensors
+    at = Expansion(torch, _HessianTimes.apply, point, Operands(*operands))
+    formula = context.function.third_derivative(at, vectors, along)
+    return along * torch.nan if formula is None else formula
+
+
+class _LastForward(_RowWise):
+    """Its first argument, made from the others inside a `jvp`. A further forward mode gets NaN, and not a silent 0."""
+
+    @staticmethod
+    def forward(values: torch.Tensor, *_: torch.Tensor) -> torch.Tensor:
+        return values.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: torch.Tensor) -> None:
+        context.save_for_forward(output)
+
+    @staticmethod
+    def backward(context: Any, cotangent: torch.Tensor) -> Any:
+        return cotangent, None, None, None
+
+    @staticmethod
+    def jvp(context: Any, *_: torch.Tensor) -> Any:
+        return context.saved_tensors[0] * torch.nan
 
 
 class _Gradient(_RowWise):

@@ -12,7 +12,7 @@ from wickgraph.kernel.network import Lift, Network
 from wickgraph.kernel.places import uses_jax
 from wickgraph.kernel.probes import Probed, bounded
 from wickgraph.runtime import workers
-from wickgraph.runtime.arrays import Array, DType
+from wickgraph.runtime.arrays import Array, DType, Ints
 
 
 class Backend(Protocol):
@@ -110,10 +110,11 @@ def sweep_groups(network: Network, atoms: Array, gradient: bool, seed: int, grou
 
 def compiled_sources() -> list[Any]:
     """All the machine code that the CPU's sweeps can need."""
-    from wickgraph.kernel import tensor_loops
+    from wickgraph.kernel import minor_loops, tensor_loops
     from wickgraph.kernel.cpu import functions, table_loops
 
-    return [*functions.all_sources(), *table_loops.LOOPS.sources, *tensor_loops.LOOPS.sources]
+    loops = minor_loops.LOOPS, table_loops.LOOPS, tensor_loops.LOOPS
+    return [*functions.all_sources(), *(source for each in loops for source in each.sources)]
 
 
 def long_chunking(network: Network, gradient: bool, parts: int, is_dual: bool, count: int) -> tuple[int, int]:
@@ -141,6 +142,16 @@ def minors_of_inverse(network: Network, atoms: Array, minors: Minors, seed: int)
     from wickgraph.kernel.cpu import inverse
 
     return inverse.minors_of_inverse(network, atoms, minors, seed)
+
+
+def slopes_of_minors(network: Network, atoms: Array, minors: Minors, factors: Array, edges: Ints, seed: int) -> Array:
+    """[row itself or twin, edge]: the slopes of the sum of the nodes' values times `factors`, by these edges' bonds.
+
+    It serves the nodes of `Minors.negating`, for real atoms [atom] in the plane and bonds of 1.
+    """
+    from wickgraph.kernel.cpu import minor_slopes
+
+    return minor_slopes.slopes_of_minors(network, atoms, minors, factors, edges, seed)
 
 
 def draw(network: Network, atoms: Array, uniforms: Array) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ from wickgraph.models.model import Model
 from wickgraph.models.result import Result
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, starts_of
-from wickgraph.runtime.errors import LimitError, WickgraphError
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
 from wickgraph.topology.embedding import Embedding, components
 from wickgraph.topology.left_right import plane_angles
@@ -186,13 +186,9 @@ def settle_together(
         with suppress(WickgraphError):
             members += filter(None, [_member(number, *arguments)])
     settle = partial(_settle, Demand(tolerance, "grad" in asked))
-    try:
-        with on_host():
-            for found in workers.share_out(settle, list(_groups(members)), workers.worker_count()):
-                results |= found
-    except LimitError as error:
-        if error.code != "memory_limit":  # one at a time needs less
-            raise
+    with on_host(), budget.unless_memory_is_short():  # one at a time needs less
+        for found in workers.share_out(settle, list(_groups(members)), workers.worker_count()):
+            results |= found
     return results
 
 

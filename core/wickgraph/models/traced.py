@@ -1,12 +1,13 @@
 """A problem whose arrays belong to JAX or PyTorch, and so may have derivatives and no values yet."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from wickgraph.autodiff.framework import Framework, require_width
+from wickgraph.autodiff.lists import FEWEST_LISTED, ListFunction, WeightedSum
 from wickgraph.autodiff.row_function import CallRows, Operands
 from wickgraph.inputs.labels import Axis, Labelled, cells_in_order, is_list_of_labelled
 from wickgraph.inputs.numbers import read_numbers, require_unmasked
@@ -37,6 +38,7 @@ class TracedProblem:
     host: Host
     question: Question
     parts: Parts
+    _kept: list[tuple[Any, Any]] = field(default_factory=list, init=False, compare=False)  # a scope and its slopes
 
     @property
     def is_complex(self) -> bool:
@@ -74,12 +76,16 @@ class TracedProblem:
         return self.call(lambda operands: self.framework.checked(function, operands)[0])
 
     def log_z_and_slopes(self) -> tuple[Any, Any]:
-        """Give ln Z, and its gradient by the scaled weights."""
-        function = self.host.function(self.question)
-        return self.call(lambda operands: self.framework.checked(function, operands, gradient=True))
+        """Give ln Z, and its gradient by the scaled weights. Formulas that share these share one Hessian product."""
+        scope, function = self.framework.scope(self.parts.weights), self.host.function(self.question)
+        if scope is not None and self._kept and self._kept[0][0] == scope:
+            return self._kept[0][1]  # type: ignore[no-any-return]
+        found = self.call(lambda operands: self.framework.checked(function, operands, gradient=True))
+        self._kept[:] = [] if scope is None else [(scope, found)]
+        return found
 
     def products(self, products: Ints) -> Any:
-        """Give [..., product] the means of products of spins, with a row of work for each."""
+        """Give [..., product] the means of products of spins. A short list has a row of work for each."""
         framework = self.framework
         function = self.host.new_function(self.question, products)
 
@@ -88,7 +94,13 @@ class TracedProblem:
             weights, beta, given, entry = framework.broadcast([*(each[..., None, :] for each in operands[:3]), entry])
             return framework.checked(function, Operands(weights, beta, given, entry))[0]
 
-        return self.call(means)
+        def listed_means(operands: Operands) -> Any:
+            xp, weights = framework.xp, operands.weights
+            factors = xp.broadcast_to(xp.zeros_like(weights[..., :1]), (*weights.shape[:-1], len(products)))
+            longer = operands._replace(weights=xp.concatenate([weights, factors], axis=-1))
+            return framework.checked(WeightedSum(cast(ListFunction, function)), longer, True)[1][..., -len(products) :]
+
+        return self.call(listed_means if len(products) >= FEWEST_LISTED and self.parts.weights.shape[-1] else means)
 
     def states(self, work: Callable[[Problem, list[int]], Array], key: Any, count: int) -> Any:
         """Give [..., count, vertex or edge] from work on the host, which gets a seed for each row."""

@@ -161,3 +161,13 @@ def return_free_memory() -> None:
     """glibc keeps what has been freed, for the process to use again. After large work that is hundreds of MB."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+@contextmanager
+def unless_memory_is_short() -> Iterator[None]:
+    """Leave a block quietly if it would pass the limit on memory."""
+    try:
+        yield
+    except LimitError as error:
+        if error.code != "memory_limit":
+            raise

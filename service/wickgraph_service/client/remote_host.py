@@ -18,6 +18,7 @@ from wickgraph.remote import (
     CallRows,
     Drawing,
     Host,
+    ListFunction,
     Lowest,
     Part,
     Problem,
@@ -167,11 +168,12 @@ class RemoteHost(Host):
         return _RemoteFunction(self, question, products)
 
 
-class _RemoteFunction(RowFunction):
+class _RemoteFunction(ListFunction):
     def __init__(self, host: RemoteHost, question: Question, products: Array | None) -> None:
         self._host = host
         self._question = question
         self._products = products
+        self.length = 0 if products is None else len(products)
         self.has_hessian = "hvp" in host.solver.offers and question.method != WICK_ESTIMATE
         self.may_mask = host.solver.may_mask
 
@@ -192,7 +194,8 @@ class _RemoteFunction(RowFunction):
         if rows.given is not None:
             content["given"] = as_json(_once_if_alike(rows.given))
         if self._products is not None:
-            content["spins"] = _without_apex(self._products[rows.entry], self._host.solver.graph)
+            name, products = ("pairs", self._products) if rows.entry is None else ("spins", self._products[rows.entry])
+            content[name] = _without_apex(products, self._host.solver.graph)
         reply = self._host.post("/v1/derivatives", content | options)
         return dict(derivatives.OPERATION.result(reply, self._host.caller))
 
@@ -209,6 +212,12 @@ class _RemoteFunction(RowFunction):
         if self._is_plain(rows):
             return np.asarray(self._evaluate(rows, ["hvp"]).hvp)
         return np.asarray(self._derivatives(rows, vectors=rows.directions)["hvp"])
+
+    def all_values(self, rows: CallRows) -> Array:
+        return np.asarray(self._derivatives(rows)["correlations"])
+
+    def gradient_of_sum(self, rows: CallRows, factors: Array) -> Array:
+        return np.asarray(self._derivatives(rows, factors=factors)["grad"])
 
     @cached_property
     def _local(self) -> RowFunction:

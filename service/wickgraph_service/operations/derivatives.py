@@ -29,6 +29,10 @@ class DerivativesRequest(GraphRequest):
     spins: Annotated[Listed[Listed[Label]] | None, AsTensor((-1, -1))] = Field(
         None, description="For each row, spins whose product's mean takes the place of ln Z."
     )
+    pairs: Listed[Listed[Label]] | None = Field(
+        None, description="Products of spins, the same for all rows. The reply then has only their correlations."
+    )
+    factors: Rows = Field(None, description="One for each of pairs. The reply then has only the grad of that sum.")
     grad: bool = False
     vectors: Rows = Field(None, description="With these, the reply has only hvp.")
     tolerance: Tolerance = None
@@ -40,15 +44,18 @@ class DerivativesReply(Reply):
     grad: Matrix | None = Field(None, description="By beta times the weights, as hvp is.")
     grad_imag: Matrix | None = None
     hvp: Matrix | None = None
+    correlations: Matrix | None = None
 
 
 def _cost(request: DerivativesRequest, graph: wg.Graph) -> Cost:
     rows, width = request.row_count(), graph.edge_count + len(request.field_vertices)
-    return Cost(rows, rows * width, rows * seconds_of(request, graph) * (1 if request.vectors is None else 5))
+    pairs = len(request.pairs or ())
+    sweeps = (1 if request.vectors is None else 5) + min(pairs, 50)
+    return Cost(rows, rows * (width + pairs), rows * seconds_of(request, graph) * sweeps)
 
 
 def _run(request: DerivativesRequest, graph: wg.Graph) -> Content:
-    options = request.present("method", "given", "spins", "vectors", "tolerance", "atol")
+    options = request.present("method", "given", "spins", "vectors", "pairs", "factors", "tolerance", "atol")
     weights = [] if request.weights is None else request.weights
     reply = spin_derivatives(
         graph, weights, beta=request.beta, field_vertices=request.field_vertices, grad=request.grad, **options

@@ -60,6 +60,10 @@ def inverse_functions(packing: Packing) -> tuple[Callable[..., int], Callable[..
     return function_of(solves, [minors]), function_of(minors)
 
 
+def sandwich_function(packing: Packing) -> Callable[..., int]:
+    return function_of(_source("solves", "sandwiches", packing))
+
+
 @functools.cache
 def hyperbolic_function() -> Callable[..., int]:
     return function_of(HYPERBOLIC, _sweeps(REAL))
@@ -73,6 +77,7 @@ def all_sources() -> list[Source]:
     sources = [source for number in (*reals, COMPLEX, *DUALS.values()) for source in _sweeps(number)]
     sources += [_source("conditioning", "draws", packings(number)[0]) for number in reals]
     sources += [_source("solves", job, packings(number)[1]) for number in reals for job in ("solves", "minors")]
+    sources.append(_source("solves", "sandwiches", packings(REAL)[1]))
     for number, module in _WITHOUT_TWINS.items():
         sources.append(_source(module, "sweep", packings(REAL)[0]._replace(number=number)))
     return list(dict.fromkeys(sources))

@@ -13,11 +13,15 @@ from wickgraph.kernel.cpu.batch import as_c_function, read_areas, read_front
 from wickgraph.kernel.cpu.binding import Heap, compiled, heap_maker, inlined
 from wickgraph.kernel.cpu.layout import (
     CHANGE,
+    COLUMN_NOISE_AT,
+    FLOOR_AT,
     KEEP,
     LONGEST_STRIP,
     NOISE_PERIOD,
     ONE_AT,
     PRODUCT_AT,
+    ROW_NOISE_AT,
+    TERMS_IN_A_RUN,
     VALUE,
     Areas,
     ColumnPair,
@@ -33,18 +37,21 @@ from wickgraph.kernel.cpu.primitives import (
     multiply,
     multiply_add,
     negate,
+    perturb,
     read_lane,
     record_reader,
     restore_subnormals,
+    scale,
     stay_rolled,
     store,
     strip_length,
+    tally,
     tidy,
     twin_gap,
     write_lane,
     zero_strip,
 )
-from wickgraph.kernel.cpu.sums import add_products, with_noise
+from wickgraph.kernel.cpu.sums import add_products, run_ratio, with_noise
 from wickgraph.kernel.estimate import LINEAR_RANGE
 
 _NAN = float("nan")
@@ -94,10 +101,10 @@ def _hand_out(heap: Heap, nodes: Any, number: int, columns_at: int) -> None:
 
 @compiled
 def _mark_above(guide: Any, front_count: int, place: int, mark: int) -> None:
-    """Raise the marks of the front that contracts an end, and of all above it."""
+    """Give a mark to the front that contracts an end, and to all above it."""
     front = guide[2 * front_count + (place >> 1)]
-    while front >= 0 and guide[front] < mark:
-        guide[front] = mark
+    while front >= 0 and not guide[front] & mark:
+        guide[front] |= mark
         front = guide[front_count + front]
 
 
@@ -113,12 +120,12 @@ def _mark_what_is_read(heap: Heap, nodes: Any, number: int, guide: Any, front_co
 @compiled
 def _solve_marked(heap: Heap, areas: Areas, fronts: Any, places: Any, marks: Any, front_count: int, at: int) -> None:
     for number in range(front_count):
-        if marks[number] == _HAS_SOURCE:
+        if marks[number] & _HAS_SOURCE:
             _solve_front(heap, areas, read_front(heap, fronts, number), places, at, True)
     for number in range(front_count - 1, -1, -1):
-        if marks[number]:
+        if marks[number] & _IS_READ:
             _solve_front(heap, areas, read_front(heap, fronts, number), places, at, False)
-            marks[number] = 0
+        marks[number] = 0
 
 
 def compile_solves(packing: Packing) -> Any:
@@ -160,6 +167,66 @@ def compile_solves(packing: Packing) -> Any:
         return 1
 
     return as_c_function(solve, packing)
+
+
+@inlined
+def _multiply(heap: Heap, matrix: Any, size: int, source: int, target: int) -> None:
+    """`matrix` has the address of its entries, where each of its rows starts among those, and their columns."""
+    strip, floor = strip_length(heap), load(heap, FLOOR_AT)
+    for row in range(size):
+        total = zero_strip(heap)
+        trail = tally(total, floor)
+        for entry in range(matrix[1 + row], matrix[2 + row]):
+            stay_rolled(heap)
+            total = multiply_add(
+                load(heap, matrix[0] + entry), load_strip(heap, source + matrix[2 + size + entry] * strip), total
+            )
+            trail = tally(trail, total)
+            if entry & TERMS_IN_A_RUN - 1 == 0:
+                trail = scale(trail, run_ratio(heap, entry))
+        by_column = load_strip(heap, COLUMN_NOISE_AT + (row // NOISE_PERIOD + 5 * row & NOISE_PERIOD - 1))
+        by_row = load(heap, ROW_NOISE_AT + (row & NOISE_PERIOD - 1))
+        store(heap, target + row * strip, perturb(scale(trail, by_column), by_row, total))
+
+
+def compile_sandwiches(packing: Packing) -> Any:
+    """A C function for a range of entries of G W G. Each has its row, its column, and the cell that takes it.
+
+    It needs the scratch of `compile_solves` twice over.
+    """
+    as_heap = heap_maker(packing)
+
+    def sandwich(  # type: ignore[no-untyped-def]
+        start, cells, header, fronts, places, matrix, wanted, guide, front_count, first, stop, scratch, _, __, ___
+    ):
+        heap = as_heap(start, cells)
+        areas, mode, strip = read_areas(heap, header, 0), flush_subnormals(heap), strip_length(heap)
+        size = 2 * areas.edges
+        products = scratch + (size + areas.zeros + 2) * strip
+        for block in range(first, stop, strip):
+            count = min(strip, stop - block)
+            for place in range(size):
+                store(heap, scratch + place * strip, zero_strip(heap))
+            for number in range(front_count):
+                guide[number] = _IS_READ
+            for number in range(count):
+                column = wanted[3 * (block + number) + 1]
+                store(heap, scratch + column * strip + number, load(heap, ONE_AT))
+                _mark_above(guide, front_count, column, _HAS_SOURCE)
+            _solve_marked(heap, areas, fronts, places, guide, front_count, scratch)
+            _multiply(heap, matrix, size, scratch, products)
+            for number in range(front_count):
+                guide[number] = _HAS_SOURCE
+            for number in range(count):
+                _mark_above(guide, front_count, wanted[3 * (block + number)], _IS_READ)
+            _solve_marked(heap, areas, fronts, places, guide, front_count, products)
+            for number in range(count):
+                at = 3 * (block + number)
+                store(heap, wanted[at + 2], load(heap, products + wanted[at] * strip + number))
+        restore_subnormals(heap, mode)
+        return 1
+
+    return as_c_function(sandwich, packing)
 
 
 @inlined

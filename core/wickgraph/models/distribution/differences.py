@@ -78,14 +78,6 @@ class _LogZAndMeans(Quantity[Route, Rows]):
         return np.array([[_as_fraction(ball, self.allowed) for ball in balls]]), min(short, numbers.bits or 0)
 
 
-def _distinct(rows: GivenRows) -> tuple[Ints, Ints]:
-    """Give the places of the distinct rows, and which of those each row is."""
-    parts = [rows.weights.floats, rows.betas, *([] if rows.given is None else [rows.given])]
-    table = np.hstack([np.broadcast_to(part, (len(rows), part.shape[1])) for part in parts])
-    _, first, which = np.unique(table.view(f"V{table[0].nbytes}").ravel(), return_index=True, return_inverse=True)
-    return first, which
-
-
 def _without_masks(rows: Rows) -> Rows:
     return Rows.of(np.where(rows.weights.floats == -np.inf, 0, rows.weights.floats), rows.beta)
 
@@ -105,7 +97,7 @@ class _InFloats:
 
     def sums(self, problem: Problem, gradient: bool = False) -> tuple[Array, Array]:
         """Give [row] ln Z, and if asked [row, weight] the means of the terms."""
-        first, which = _distinct(problem.rows)
+        first, which = problem.rows.distinct()
         log_z, means = problem.host.states.in_parts(
             problem.question, problem.rows[first], partial(self._of_part, gradient)
         )

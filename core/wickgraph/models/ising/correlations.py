@@ -22,6 +22,7 @@ from wickgraph.accuracy.twin_rung import settle_in_floats
 from wickgraph.kernel.duals import tangent_of, value_of
 from wickgraph.kernel.exact.modular import primes_for
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
+from wickgraph.models.ising.decay import is_negligible
 from wickgraph.models.ising.frozen import common_unit, warmed
 from wickgraph.models.ising.paths import OnPaths, OnRoundedPaths, has_odd_component, is_all_pairs
 from wickgraph.models.ising.polynomial import vanish_identically
@@ -170,6 +171,17 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         """Each term of P has a path, and a derivative can remove only one of its factors of 0."""
         return self._constant(rows, 0, (self._paths(route, rows)[0] & is_zero).sum(axis=1) > self.order)
 
+    @np.errstate(all="ignore")
+    def by_decay(self, model: HighTemperature, rows: SpinRows) -> Outcome:
+        """For pairs that share their couplings and one spin: those that are proved to be within the absolute error."""
+        atol = self.scale * min(self.tolerance * model.embedding.vertex_count, 1)
+        if self.order or not atol or rows.spins.shape[1] != 2 or len(model.embedding.edges) == 0:
+            return none_good(rows)
+        source = int(np.bincount(rows.spins.ravel()).argmax())
+        has_source = (rows.spins == source).any(axis=1)
+        others = np.where(has_source, rows.spins.sum(axis=1) - source, source)
+        return self._constant(rows, 0, is_negligible(model.embedding.edges, rows.scaled()[0], source, others, atol))
+
     def by_residues(self, route: OnPaths, rows: SpinRows) -> Outcome:
         """No precision would ever settle the values that are 0 because tied couplings cancel."""
         couplings, primes = rows.weights.floats[0], primes_for(_BITS_OF_A_ZERO_TEST)
@@ -267,6 +279,7 @@ def _own_rungs(model: HighTemperature, quantity: Correlation, rows: SpinRows) ->
 
     rungs = [Rung(partial(quantity.across_zeros, route, is_zero))] if is_zero.any() else []
     rungs += [float_rung(each, quantity) for each in routes]
+    rungs.append(Rung(partial(quantity.by_decay, model)))
     if not uses_walls and len(lengths) >= _FEWEST_EDGES_FOR_HOT_WALLS:  # a long hot path loses more than walls do
         rungs += _hot_walls(model, quantity, route, lengths, has_ties)
     first_bits = route.walls.first_bits if route.walls else lambda _: 192

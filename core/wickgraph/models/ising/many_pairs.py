@@ -15,6 +15,7 @@ from wickgraph.accuracy.entries import settle_minors
 from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, climb, none_good, renumbered
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import DOUBLES, float_rung
+from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.kernel.minors import Minors
 from wickgraph.models.ising.correlations import Correlation, SpinRows, edge_lengths, settle_pairs
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
@@ -22,7 +23,6 @@ from wickgraph.models.ising.paths import OnPaths
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, runs_of
-from wickgraph.runtime.errors import LimitError
 from wickgraph.topology.trees import Trees
 
 _CELLS_AT_ONCE = 1 << 24  # pairs x edges
@@ -30,6 +30,18 @@ _CELLS_OF_A_ROW_ALONE = 1 << 16
 _FEWEST_CELLS_TOGETHER = 1 << 18  # fewer are not worth compiling for
 _NODES_AT_ONCE = 1 << 19  # sources x vertices
 _DEPTH_OVER_SIDE = 8  # a longer path's minor costs more than a sweep
+
+
+def path_forest(paths: ShortestPaths, count: int, pairs: Ints) -> tuple[Ints, Ints, Ints]:
+    """For the shortest paths from each pair's first spin, give each node's parent and edge, and each pair's node.
+
+    There is a node for each source and each of `count` vertices. One at which no path ends has the edge -1.
+    """
+    sources, source_of = np.unique(pairs[:, 0], return_inverse=True)
+    before, edges = paths.trees(sources)
+    parent = np.where(before < 0, -1, before + count * np.arange(len(sources))[:, None]).ravel()
+    parent[before.ravel()[parent] < 0] = -1
+    return parent, edges.ravel(), source_of * count + pairs[:, 1]
 
 
 @dataclass(frozen=True)
@@ -41,17 +53,12 @@ class _Together(Correlation):
         edge_count = len(route.walls.reference)
         count = route.walls.embedding.vertex_count
         atoms = route.along(np.zeros((1, edge_count), bool)).long_atoms(rows, parts).atoms[0]
-        sources, source_of = np.unique(rows.spins[:, 0], return_inverse=True)
-        before, edges = route.paths.trees(sources)
-        is_node = (before >= 0).ravel()
-        parent = np.where(before < 0, -1, before + count * np.arange(len(sources))[:, None]).ravel()
-        parent[~is_node[parent]] = -1
-        edges = np.maximum(edges.ravel(), 0)  # a source is no node, so any edge will do
-        minors = Minors.negating(route.network, parent, edges, route.walls.reference[edges])
+        parent, edges, nodes = path_forest(route.paths, count, rows.spins)
+        minors = Minors.negating(route.network, parent, np.maximum(edges, 0), route.walls.reference[edges])
 
-        nodes, found = source_of * count + rows.spins[:, 1], Gathered(len(rows))
+        found = Gathered(len(rows))
         is_near = Trees(parent).depths[nodes] <= _DEPTH_OVER_SIDE * math.sqrt(edge_count)
-        if len(places := np.flatnonzero(is_node[nodes] & is_near)):
+        if len(places := np.flatnonzero((edges[nodes] >= 0) & is_near)):
             values, good = settle_minors(
                 route.network, atoms, minors, nodes[places], self.relative_error(route) / 2, self.scale
             )
@@ -83,14 +90,12 @@ def _settle_together(model: HighTemperature, quantity: Correlation, rows: SpinRo
     pairs = np.where(uses[:, :1] >= uses[:, 1:], pairs, pairs[:, ::-1])  # the busier spin is the source
     row = warmed(model.embedding, Rows.beside(rows))
     rungs = _rungs_together(OnPaths(model.walls_for(row), edge_lengths(row)[0]), quantity, fewest)
+    rungs.insert(1, Rung(partial(quantity.by_decay, model)))  # after float64
     order = np.argsort(pairs[:, 0], kind="stable")
     blocks = np.unique(pairs[order, 0], return_inverse=True)[1] // max(_NODES_AT_ONCE // count, 1)
-    try:
+    with budget.unless_memory_is_short():  # a sweep for each pair needs less
         for places in runs_of(order, blocks):
             found.add(places, climb(SpinRows.beside(row, spins=pairs[places]), rungs, may_fail=True))
-    except LimitError as error:
-        if error.code != "memory_limit":  # a sweep for each pair needs less
-            raise
     return Outcome(found.answers, found.good)
 
 

@@ -1,5 +1,6 @@
 """The rows of an Ising batch that fix the same spins, and all that can be asked of them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -83,18 +84,33 @@ class SpinPart(StatePart):
             return result
         return with_twists(result, self.model, way.route, seams, rows, self.question.accuracy.tolerance)
 
-    def means(self, products: Ints) -> Array:
-        """Give [row, product] for products of the graph's spins."""
+    def _in_groups(self, products: Ints) -> Iterator[tuple[Array, Ints]]:
+        """Give masks of the pairs and of the longer products whose means need not be 0, each with the model's spins."""
+        spins, may_count = in_model(self.model, products)
+        is_pair = (products[:, 2:] == self.model.graph.vertex_count).all(axis=1)
+        for is_chosen, own in ((may_count & is_pair, spins[:, :2]), (may_count & ~is_pair, spins)):
+            if is_chosen.any():
+                yield is_chosen, own[is_chosen]
+
+    def means(self, products: Ints, is_listed: bool = False) -> Array:
+        """Give [row, product] for products of the graph's spins. A listed set of them will be asked for again."""
         rows = Rows(self.rows.weights, self.rows.beta)
         require_memory(8 * len(rows) * len(products), "These correlations")
         route = self._route(gradient=False)
-        spins, may_count = in_model(self.model, products)
-        means = np.zeros((len(rows), len(products)))
-        is_pair = (products[:, 2:] == self.model.graph.vertex_count).all(axis=1)
-        for is_chosen, own in ((may_count & is_pair, spins[:, :2]), (may_count & ~is_pair, spins)):
-            is_open = is_chosen.any() and self.model.free_count
-            means[:, is_chosen] = route.means(rows, own[is_chosen], self.question.accuracy) if is_open else 1
+        means, means_of = np.zeros((len(rows), len(products))), route.listed_means if is_listed else route.means
+        for is_chosen, spins in self._in_groups(products):
+            means[:, is_chosen] = means_of(rows, spins, self.question.accuracy) if self.model.free_count else 1
         return np.asarray(means * self.spin_signs[:, products].prod(axis=2))
+
+    def gradient_of_sum(self, products: Ints, factors: Array) -> tuple[Array, Array]:
+        """Give [row, weight] for those of the [row, product] terms that can be taken together, and say which."""
+        rows, route = Rows(self.rows.weights, self.rows.beta), self._route(gradient=True)
+        gradient, is_taken = np.zeros((len(rows), len(self.model.edges))), np.ones(factors.shape, bool)
+        factors = factors * self.spin_signs[:, products].prod(axis=2)
+        for is_chosen, spins in self._in_groups(products):
+            own, is_taken[:, is_chosen] = route.gradient_of_sum(rows, spins, factors[:, is_chosen])
+            gradient += own
+        return self.by_weight(gradient), is_taken
 
     def own_means(self, products: Ints, order: int) -> Array:
         """For a product in each row, give [row, 1] its mean, or [row, weight] its derivative of this order."""

@@ -105,7 +105,7 @@ class OnPaths(Reduction):
             rows, self.inner.reduce(xp, rows), xp.where(self.masks, on_path, derivatives[..., :count]), 0
         )
 
-    def _in_doubles(self, rows: Rows, parts: int) -> Array:
+    def in_doubles(self, rows: Rows, parts: int) -> Array:
         """Give the atoms [row, edge, part]. Paths that share their couplings share the work in balls too."""
         owner, atoms = self._doubles.get(parts, (None, np.zeros(0)))
         if owner is not rows.weights.originals:
@@ -115,7 +115,7 @@ class OnPaths(Reduction):
         return atoms
 
     def long_atoms(self, rows: Rows, parts: int) -> LongAtoms:
-        atoms = self._in_doubles(rows, parts)
+        atoms = self.in_doubles(rows, parts)
         chosen, floats = self._chosen(np, self.masks[..., None], atoms, np.eye(parts)[0]), rows.scaled()
         reduced = Reduced(chosen[..., 0], self.logs)
         return LongAtoms(chosen, reduced, partial(self.pull_back, floats, reduced, z=0), 0)
@@ -130,7 +130,7 @@ class OnRoundedPaths(OnPaths):
     def rounding(self, rows: Rows) -> Array:
         return tanh_rounding(rows)
 
-    def _in_doubles(self, rows: Rows, parts: int) -> Array:
+    def in_doubles(self, rows: Rows, parts: int) -> Array:
         tanh = self.inner.atoms_alone(np, rows.scaled())
         atoms = np.zeros((*tanh.shape, parts))
         atoms[..., 0] = tanh

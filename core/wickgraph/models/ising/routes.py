@@ -16,11 +16,12 @@ from wickgraph.models.ising.many_pairs import pair_correlations
 from wickgraph.models.ising.products import as_slopes, in_model, with_more_weights
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.samples import draw_spins, require_finite
+from wickgraph.models.ising.sums import PairList
 from wickgraph.models.ising.twists import with_seams
 from wickgraph.models.ising.unsatisfied import lowest_products
 from wickgraph.routes.choice import PFAFFIAN, Way
 from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.arrays import Array, Ints, distinct_pairs
 from wickgraph.runtime.errors import LimitError, lacks
 
 Ratio = Callable[[Any, Any, bool], tuple[Any, Any]]
@@ -55,6 +56,14 @@ class SpinRoute:
                 answers[places] = route.settle(along, CURVATURE_ALONE).curvature[:, :width]
         return answers
 
+    def listed_means(self, rows: Rows, spins: Ints, accuracy: Accuracy) -> Array:
+        """As `means`, for a list that will be asked for again, so that it is worth a set-up of its own."""
+        return self.means(rows, spins, accuracy)
+
+    def gradient_of_sum(self, rows: Rows, spins: Ints, factors: Array) -> tuple[Array, Array]:
+        """Give [row, weight] for those of the [row, product] terms that can be taken together, and say which."""
+        return np.zeros((len(rows), len(self.model.edges))), np.zeros(factors.shape, bool)
+
     def ratio(self, products: Ints) -> Ratio | None:
         """Give the means of the graph's products by the JAX sweep alone, if that can compute them."""
         return None
@@ -82,6 +91,32 @@ class SpinPfaffian(SpinRoute):
 
     def own_means(self, rows: SpinRows, order: int) -> Array:
         return settle_pairs(self.route, Correlation(order), rows)
+
+    def _listed(self, spins: Ints) -> tuple[PairList, Ints, Ints] | None:
+        """Give a list of the distinct pairs that suit one, their places, and which of the list each of those is."""
+        if spins.shape[1] != 2 or len(places := np.flatnonzero(PairList.can_take(self.route, spins))) == 0:
+            return None
+        distinct, which = distinct_pairs(spins[places])
+        return PairList(self.route, distinct), places, which
+
+    def listed_means(self, rows: Rows, spins: Ints, accuracy: Accuracy) -> Array:
+        if (listed := self._listed(spins)) is None or not listed[0].is_covered.any():
+            return self.means(rows, spins, accuracy)
+        pairs, places, which = listed
+        means, is_other = np.zeros((len(rows), len(spins))), np.ones(len(spins), bool)
+        means[:, places], is_other[places] = pairs.values(rows, accuracy)[:, which], False
+        if is_other.any():
+            means[:, is_other] = self.means(rows, spins[is_other], accuracy)
+        return means
+
+    def gradient_of_sum(self, rows: Rows, spins: Ints, factors: Array) -> tuple[Array, Array]:
+        gradient, is_taken = super().gradient_of_sum(rows, spins, factors)
+        if (listed := self._listed(spins)) is not None:
+            pairs, places, which = listed
+            found, good = pairs.gradient(rows, np.array([np.bincount(which, own[places]) for own in factors]))
+            if good.any():
+                gradient[good], is_taken[:, places] = found[good], good[:, None] & pairs.is_covered[which]
+        return gradient, is_taken
 
     def ratio(self, products: Ints) -> Ratio:
         from wickgraph.models.ising.jax_functions import ratio_for

@@ -1,6 +1,7 @@
 """What an Ising model supplies."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.rows import GivenRows
+from wickgraph.autodiff.lists import FEWEST_LISTED, ListFunction, in_pieces
 from wickgraph.autodiff.row_function import CallRows, RowFunction
 from wickgraph.inputs.states import StateSpace, spins_on
 from wickgraph.models.asking import ARGUMENTS, OPERATIONS, OUTPUTS, Question
@@ -68,13 +70,14 @@ class SpinSolver(StateSolver[SpinPart]):
         return WickEstimate(self, question) if question.method == WICK_ESTIMATE else super().function(question, None)
 
 
-class _ProductFunction(RowFunction):
+class _ProductFunction(ListFunction):
     """The mean of a product of spins. A row's entry is the number of its product."""
 
     def __init__(self, solver: SpinSolver, question: Question, products: Ints) -> None:
         self._solver = solver
         self._question = question
         self._products = products
+        self.length = len(products)
         self._route: SpinRoute | None = None
         if not question.has_evidence:  # now, so that a refusal does not come from a compiled program
             model = Conditioned(solver.graph, question.field_spins)
@@ -89,7 +92,27 @@ class _ProductFunction(RowFunction):
         return self._settled(rows, 0)[:, 0], self._settled(rows, 1) if gradient else np.zeros((len(rows), 0))
 
     def hessian_times(self, rows: CallRows) -> Array:
-        return self._settled(rows, 2)
+        products = np.zeros((len(rows), rows.weights.floats.shape[1]))
+        if len(moved := np.flatnonzero(rows.directions.any(axis=1))):
+            products[moved] = self._settled(rows[moved], 2)
+        return products
+
+    def all_values(self, rows: CallRows) -> Array:
+        return self._solver.in_parts(self._question, rows, lambda part: part.means(self._products, is_listed=True))
+
+    def gradient_of_sum(self, rows: CallRows, factors: Array) -> Array:
+        gradient, is_open = np.zeros((len(rows), rows.weights.floats.shape[1])), factors != 0
+        if len(many := np.flatnonzero(is_open.sum(axis=1) >= FEWEST_LISTED)):
+            gradient[many], is_taken = self._solver.in_parts(
+                self._question,
+                rows[many],
+                lambda part: part.gradient_of_sum(self._products, factors[many][part.places]),
+            )
+            is_open[many] &= ~is_taken
+        for places, entries in in_pieces(is_open, gradient.shape[1]):
+            found = self._settled(replace(rows[places], entry=entries), 1)
+            np.add.at(gradient, places, found * factors[places, entries, None])
+        return gradient
 
     @cached_property
     def _ratio(self) -> Ratio | None:
