@@ -28,7 +28,7 @@ float64 and NumPy printing four digits.
 def public_objects(with_torch=True):
     """Each public function, class, method and property, with its full name."""
     named = [(name, getattr(wg, name)) for name in wg.__all__ if name != "gauge"]
-    for module in ("gauge", "sinter", *["torch"] * with_torch):
+    for module in ("gauge", "numpyro", "sinter", *["torch"] * with_torch):
         named += [(f"{module}.{name}", getattr(getattr(wg, module), name)) for name in getattr(wg, module).__all__]
     named += [(f"wickgraph_service.client.{name}", getattr(client, name)) for name in client.__all__]
     for name, value in named:

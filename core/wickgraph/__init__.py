@@ -14,6 +14,7 @@ from wickgraph.inference.density import DensityOfStates, density_of_states
 from wickgraph.inference.fitting import Fit, fit
 from wickgraph.inference.ground_states import GroundState, ground_state
 from wickgraph.inference.samples import sample
+from wickgraph.inference.structure import LearnedGraph, learn_graph, planar_subgraph
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
 from wickgraph.infinite.bulk import Bulk, bulk
 from wickgraph.infinite.critical import critical_temperature
@@ -24,6 +25,7 @@ from wickgraph.models.distribution.in_jax import Distribution
 from wickgraph.models.ice import Ice
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.many import evaluate_many
+from wickgraph.models.many_graphs import log_z_many
 from wickgraph.models.model import Model
 from wickgraph.models.result import Estimate, Result
 from wickgraph.models.tables import gauge
@@ -52,6 +54,7 @@ __all__ = [
     "Ice",
     "Instance",
     "Ising",
+    "LearnedGraph",
     "LimitError",
     "Matchgate",
     "Model",
@@ -72,7 +75,10 @@ __all__ = [
     "fit",
     "gauge",
     "ground_state",
+    "learn_graph",
     "limits",
+    "log_z_many",
+    "planar_subgraph",
     "read",
     "read_weights",
     "sample",
@@ -86,6 +92,6 @@ def __getattr__(name: str) -> Any:
         from importlib.metadata import version
 
         return version("wickgraph")
-    if name not in ("sinter", "torch"):
+    if name not in ("numpyro", "sinter", "torch"):
         raise AttributeError(f"module 'wickgraph' has no attribute {name!r}")
     return importlib.import_module(f"wickgraph.{name}")

@@ -5,18 +5,20 @@ from wickgraph.autodiff.lists import ListFunction
 from wickgraph.autodiff.row_function import CallRows, RowFunction
 from wickgraph.decoding.engine import Engine, impossible_shot
 from wickgraph.decoding.hosts import DecodingHost
-from wickgraph.inference.fitting import fitted_spins
-from wickgraph.inference.moments import read_moments
+from wickgraph.inference.fitting import fitted_spins, read_start
+from wickgraph.inference.moments import read_moments, rows_of_moments
 from wickgraph.inference.samples import sample_type
+from wickgraph.inference.structure import samples_and_spins
 from wickgraph.inputs.labels import by_number
 from wickgraph.inputs.numbers import require_unmasked
-from wickgraph.inputs.states import read_samples
+from wickgraph.inputs.states import read_weighted_samples
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.matchgates.reading import number_legs
 from wickgraph.models.asking import OUTPUTS, USUAL, Accuracy, Asking, Question
 from wickgraph.models.evaluation import evaluate
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
-from wickgraph.models.many import named_fault, weights_for_each
+from wickgraph.models.many import arguments_for_each, named_fault
+from wickgraph.models.many_graphs import ManyGraphs, log_z_in_jax
 from wickgraph.models.model import register_with_jax
 from wickgraph.models.part import Part
 from wickgraph.models.problem import Host, Problem, host_of, pose
@@ -40,6 +42,7 @@ __all__ = [
     "Host",
     "ListFunction",
     "Lowest",
+    "ManyGraphs",
     "NumbersLike",
     "PairsLike",
     "Part",
@@ -48,6 +51,7 @@ __all__ = [
     "RowFunction",
     "Solver",
     "WeightsLike",
+    "arguments_for_each",
     "as_cell",
     "by_number",
     "describe_cell",
@@ -55,13 +59,16 @@ __all__ = [
     "fitted_spins",
     "host_of",
     "impossible_shot",
+    "log_z_in_jax",
     "named_fault",
     "number_legs",
     "pose",
     "read_moments",
-    "read_samples",
+    "read_start",
+    "read_weighted_samples",
     "register_with_jax",
     "require_unmasked",
+    "rows_of_moments",
     "sample_type",
-    "weights_for_each",
+    "samples_and_spins",
 ]

@@ -10,7 +10,7 @@ from wickgraph.formats.quadratic import spins_of_states
 from wickgraph.formats.reading import content_of, naming
 from wickgraph.formats.shots import SHOT_FORMATS, read_observable_file, read_shot_file, shot_format_of
 from wickgraph.formats.text import decode
-from wickgraph.formats.weight_rows import given_from, rows_from, samples_from
+from wickgraph.formats.weight_rows import given_from, rows_from, samples_from, spins_in
 from wickgraph.inference.fitting import fitted_spins
 from wickgraph.inference.moments import terms_of
 from wickgraph.inputs.labels import Numbered
@@ -45,6 +45,7 @@ __all__ = [
     "rows_from",
     "samples_from",
     "shot_format_of",
+    "spins_in",
     "spins_of_states",
     "state_space",
     "terms_of",

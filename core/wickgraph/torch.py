@@ -11,13 +11,14 @@ from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike
 from wickgraph.models.asking import Accuracy
 from wickgraph.models.distribution import quantities
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
+from wickgraph.models.many_graphs import ManyGraphs, log_z_of_graphs
 from wickgraph.models.model import Model
 from wickgraph.models.problem import host_of
 from wickgraph.models.traced import Parts, TracedProblem, pose_traced
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.isolation import isolated
 
-__all__ = ["approximate_log_z", "distribution", "log_z"]
+__all__ = ["approximate_log_z", "distribution", "log_z", "log_z_many"]
 
 _TORCH = Torch()
 
@@ -114,6 +115,30 @@ def log_z(
     return pose_traced(
         _TORCH, host_of(model), weights, method=method, accuracy=Accuracy(tolerance, atol), **options
     ).log_z()
+
+
+@isolated
+def log_z_many(
+    edges: NumbersLike,
+    weights: NumbersLike,
+    fields: NumbersLike | None = None,
+    *,
+    vertex_counts: NumbersLike,
+    method: str = PFAFFIAN,
+) -> torch.Tensor:
+    """Compute ln Z of Ising models on many graphs, for autograd.
+
+    Args:
+        edges, weights, fields, vertex_counts, method: As in `wickgraph.log_z_many`.
+
+    Returns:
+        [graph] ln Z.
+
+    >>> import torch
+    >>> wg.torch.log_z_many(torch.tensor([[[0, 1]], [[-1, -1]]]), torch.zeros(2, 1), vertex_counts=[2, 1]).exp()
+    tensor([4., 2.])
+    """
+    return log_z_of_graphs(_TORCH, ManyGraphs(method), edges, weights, fields, vertex_counts)
 
 
 @isolated

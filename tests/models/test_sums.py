@@ -1,6 +1,7 @@
 """Long lists of correlations, and the derivatives of their weighted sums, against enumeration."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import wickgraph as wg
 from graphs import grid, mesh
 from wickgraph.autodiff.lists import FEWEST_LISTED
 from wickgraph.models.ising import routes
+from wickgraph.models.ising.decay import is_negligible
 from wickgraph_service.client import Client
 
 ALL_PAIRS = list(itertools.combinations(range(16), 2))
@@ -129,4 +131,14 @@ def test_tiny_correlations_along_long_lines_cost_the_sum_no_digits(pairs_alone, 
     found, pull_back = jax.vjp(lambda own: model.correlations(own, pairs), couplings)
     np.testing.assert_allclose(found, means, rtol=1e-9)
     np.testing.assert_allclose(pull_back(factors)[0], factors * means @ on_path * 2 / np.sinh(2 * couplings), rtol=1e-7)
-    assert sum(pairs_alone) == 0
+    assert 0 < sum(pairs_alone) == np.count_nonzero(means < 1e-8)
+
+
+@pytest.mark.parametrize("size", [0.01, 0.1, 0.3])
+def test_no_correlation_passes_the_bound_on_its_decay(size):
+    graph = wg.Graph([*grid(2, 7).edges, (0, 1), (3, 3)])
+    couplings = size * np.random.default_rng(6).uniform(0.5, 1, graph.edge_count)
+    means = enumerated(graph, couplings, [(0, spin) for spin in range(14)])[0]
+    for spin in np.flatnonzero(means > 1e-10):
+        proved = partial(is_negligible, graph.edge_indices, -couplings, 0, np.array([spin]))
+        assert not proved(0.9999 * means[spin])[0] and (spin == 0 or proved(3 * means[spin])[0])

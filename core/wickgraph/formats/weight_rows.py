@@ -12,10 +12,12 @@ from wickgraph.formats.instance import bad_file
 from wickgraph.formats.reading import Source, content_of, naming
 from wickgraph.formats.text import Table, content_lines, decode, read_table
 from wickgraph.inputs.labels import Axis, Labelled
-from wickgraph.inputs.states import StateSpace, given_rows, read_samples
+from wickgraph.inputs.states import GAPS, StateSpace, given_rows, is_about_counts, read_samples
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import brief
 from wickgraph.runtime.isolation import isolated
+
+_SPIN_WORDS = ("-1", "0", "1", "+1", "true", "false")
 
 
 def _columns(source: Source, of_table: Callable[[Table], Labelled], has_gaps: bool = False) -> Labelled:
@@ -58,6 +60,20 @@ def samples_from(source: Source, space: StateSpace, missing: float | None, spin_
             cells = np.where(cells == missing, np.nan, cells)
         samples = read_samples(space, Labelled(labels, cells) if labels else cells)
         return -samples if spin_of_0 == 1 and (cells == 0).any() and not (cells == -1).any() else samples
+
+
+def spins_in(source: Source) -> list[str] | range:
+    """Give the names of the columns in a file of samples that comes without a graph, or else their numbers."""
+
+    def first_row(table: Table) -> Labelled:
+        cells = table.rows[0].cells if table.rows else []
+        is_heading = not {cell.lower().removesuffix(".0") for cell in cells} <= {*GAPS, *_SPIN_WORDS}
+        names = [cell for cell in cells if cell and not is_about_counts(cell)]
+        return Labelled(names if is_heading else None, np.zeros((0, len(cells))))
+
+    with naming(source):
+        names, cells, _ = _columns(source, first_row, has_gaps=True)
+    return range(cells.shape[-1]) if names is None else names
 
 
 @isolated

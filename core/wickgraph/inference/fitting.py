@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,45 +15,48 @@ from wickgraph.inference import moments as data
 from wickgraph.inference.information import covariance_of_statistics, standard_errors_from
 from wickgraph.inference.likelihood import MOMENT_GOAL, Data, Likelihood
 from wickgraph.inference.missing import ByEvidence, Completion
-from wickgraph.inputs.states import read_samples, require_none
-from wickgraph.inputs.types import GivenLike, NumbersLike
+from wickgraph.inputs.numbers import Weights, common_length, logarithms, read_rows
+from wickgraph.inputs.states import read_weighted_samples, require_none
+from wickgraph.inputs.types import GivenLike, NumbersLike, WeightsLike
 from wickgraph.models.asking import Accuracy
 from wickgraph.models.dimer.model import DimerSolver
 from wickgraph.models.edges.solver import EdgePart, EdgeSolver
 from wickgraph.models.ising.part import SpinPart
 from wickgraph.models.ising.solver import SpinSolver
 from wickgraph.models.model import Model
-from wickgraph.models.part import Part
+from wickgraph.models.part import Part, StatePart
 from wickgraph.models.problem import Problem, host_of, pose_real
-from wickgraph.models.solver import Solver
+from wickgraph.models.solver import Solver, StateSolver
 from wickgraph.routes.choice import PFAFFIAN
-from wickgraph.runtime import budget
+from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import WickgraphError, brief, no_state
+from wickgraph.runtime.errors import IN_ROW, WickgraphError, brief, cause_of, no_state, row_error
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.graph import Graph, vertex_numbers
 
 _MOST_WEIGHTS_FOR_ERRORS = 1000  # unless they are asked for; each takes a second derivative
+_MOST_WEIGHTS_TO_WHITEN = 600
+_SAMPLES_TO_WHITEN = 4  # for each weight
 _NUDGE = 0.05  # of a weight that no sample shows, since 0 is a saddle
 
 
 @dataclass(frozen=True)
 class Fit(Tabular):
-    """What `fit` returns.
+    """What `fit` returns. For a batch, each attribute has a first axis for the rows.
 
     Attributes:
         weights: [edge] As the model's `evaluate` takes them. Ising couplings are for beta = 1.
         log_likelihood: The mean for each sample, without the penalty.
-        converged: Whether the model's moments match those of the data.
+        converged: Whether the model's moments match those of the data, at weights that are not running away.
         fields: [vertex] If any were fitted. The other spins have 0.
         standard_errors: [edge] Of `weights`, or None. One is infinite if the data do not determine that weight.
         field_standard_errors: [vertex] The same for `fields`.
     """
 
     weights: Array
-    log_likelihood: float
-    converged: bool
+    log_likelihood: float | Array
+    converged: bool | Array
     fields: Array | None = None
     standard_errors: Array | None = None
     field_standard_errors: Array | None = None
@@ -63,13 +66,14 @@ class Fit(Tabular):
         values, errors = [self.weights], [self.standard_errors]
         if self.fields is not None:
             values, errors = [*values, self.fields], [*errors, self.field_standard_errors]
+        counts, joined = [each.shape[-1] for each in values], np.concatenate(values, axis=-1)
         columns = {
-            "kind": np.repeat(["weight", "field"][: len(values)], list(map(len, values))),
-            "number": np.concatenate([np.arange(len(each)) for each in values]),
-            "value": np.concatenate(values),
-            "standard_error": None if errors[0] is None else np.concatenate(list(map(np.asarray, errors))),
+            "kind": np.broadcast_to(np.repeat(["weight", "field"][: len(values)], counts), joined.shape),
+            "number": np.broadcast_to(np.concatenate(list(map(np.arange, counts))), joined.shape),
+            "value": joined,
+            "standard_error": None if errors[0] is None else np.concatenate(list(map(np.asarray, errors)), axis=-1),
         }
-        return (sum(map(len, values)),), columns
+        return joined.shape, columns
 
 
 @dataclass(frozen=True)
@@ -80,14 +84,32 @@ class _Options:
     goal: float
 
 
-def _standard_errors(problem: Data, weights: Array, count: int, l2: float) -> Array:
+class _Given(NamedTuple):
+    """What one fit gets: either states, in which a missing value is a free one, or moments."""
+
+    states: Array | None
+    counts: Array  # [sample], all above 0
+    moments: Any
+    start: Array | None  # natural weights, and then the fields that are fitted
+
+    @property
+    def total(self) -> float:
+        return float(self.counts.sum())
+
+    def mean(self, values: Array) -> Array:
+        """Over the samples. It is exactly 1 or -1 where all values are."""
+        means = np.clip(self.counts @ values / self.total, values.min(axis=0), values.max(axis=0))
+        return np.asarray(means, float)
+
+
+def _standard_errors(problem: Data, weights: Array, count: float, l2: float) -> Array:
     whole = covariance_of_statistics(problem.route, weights)
     observed = problem.completion.information(weights, whole) if problem.completion else whole
     penalty = l2 * np.eye(len(weights))
     return standard_errors_from(observed + penalty, count, whole + penalty, None if l2 else problem.gauge)
 
 
-def _solve(problem: Data, options: _Options, count: int, is_inside: bool = False, resolution: float = 0) -> Fit:
+def _solve(problem: Data, options: _Options, count: float, is_inside: bool = False, resolution: float = 0) -> Fit:
     """Fit `count` samples, or moments that may have been rounded to a `resolution`."""
     with budget.counting(-math.log(options.goal)) as advance:
         likelihood = Likelihood(problem, options.l2, options.deadline, advance, options.goal)
@@ -112,37 +134,41 @@ def _with_evidence(states: Array, given: Array | None, free: int) -> Array:
     return np.where(given == free, states, given)
 
 
-def _spin_data(part: SpinPart, states: Array | None, moments: Any) -> Data:
+def _spin_data(part: SpinPart, given: _Given) -> Data:
     """For the model in which the fields and the given spins have become couplings."""
-    model, graph, completion, start = part.model, part.model.graph, None, None
+    model, graph, states = part.model, part.model.graph, given.states
+    completion = covariance = None
+    start = None if given.start is None else given.start * part.signs[0]
 
     def name_of(number: int) -> str:
         is_field = number >= graph.edge_count
         return f"the field of {brief(graph.vertices[model.terms[number, 0]])}" if is_field else f"edge {number}"
 
     if states is None:
-        means = data.read_moments(graph, moments, -1, part.question.field_spins) * part.signs[0]
+        means = data.read_moments(graph, given.moments, -1, part.question.field_spins) * part.signs[0]
     else:
         spins = np.pad(states[:, model.is_free[:-1]], ((0, 0), (0, 1)), constant_values=1)
         statistics = spins[:, model.edges[:, 0]] * spins[:, model.edges[:, 1]]
-        means = statistics.mean(axis=0)
+        means = given.mean(statistics)
         if not spins.all():
-            completion = Completion.of_spins(model.edges, spins)
-            start = _NUDGE * np.random.default_rng(0).uniform(1, 2, len(means)) * ~statistics.any(axis=0)
+            completion = Completion.of_spins(model.edges, spins, given.counts)
+            nudge = _NUDGE * np.random.default_rng(0).uniform(1, 2, len(means)) * ~statistics.any(axis=0)
+            start = nudge if start is None else np.where(start == 0, nudge, start)
+        elif len(means) <= min(_MOST_WEIGHTS_TO_WHITEN, len(states) / _SAMPLES_TO_WHITEN):
+            covariance = data.covariance_of(statistics, given.counts, means)
     route = part.way(1, gradient=True).route
-    return Data(route, means, np.maximum(1 - means**2, 1e-14), name_of, completion, start)
+    return Data(route, means, np.maximum(1 - means**2, 1e-14), name_of, completion, start, covariance=covariance)
 
 
 @singledispatch
-def _fitted(solver: Solver[Part], problem: Problem, states: Array | None, moments: Any, options: _Options) -> Fit:
-    """Fit either states, in which a missing value is a free one, or a caller's moments."""
+def _fitted(solver: Solver[Part], problem: Problem, given: _Given, options: _Options) -> Fit:
     raise NotImplementedError
 
 
 @_fitted.register
-def _of_spins(solver: SpinSolver, posed: Problem, states: Array | None, moments: Any, options: _Options) -> Fit:
+def _of_spins(solver: SpinSolver, posed: Problem, given: _Given, options: _Options) -> Fit:
     part = solver.in_parts(posed.question, posed.rows, lambda part: part)
-    problem = _spin_data(part, states, moments)
+    problem = _spin_data(part, given)
     model, graph = part.model, solver.graph
     is_inside = False
     if options.l2 == 0 and not problem.completion:
@@ -150,7 +176,7 @@ def _of_spins(solver: SpinSolver, posed: Problem, states: Array | None, moments:
         labels += ["the fixed spin"] * model.fixed_spins
         with budget.until(max(options.deadline, time.monotonic() + 0.5)):
             is_inside = data.require_inside_cut_polytope(labels, model.edges, problem.means, problem.name_of)
-    found = _solve(problem, options, 0 if states is None else len(states), is_inside and model.is_planar)
+    found = _solve(problem, options, given.total, is_inside and model.is_planar)
 
     def split(values: Array | None) -> tuple[Any, Any]:
         if values is None or len(values) == graph.edge_count:
@@ -179,42 +205,39 @@ def _edge_data(part: EdgePart, states: Array | None, means: Array, l2: float) ->
 
 
 @singledispatch
-def _of_log_weights(
-    solver: EdgeSolver, problem: Data, states: Array | None, options: _Options, resolution: float
-) -> Fit:
+def _of_log_weights(solver: EdgeSolver, problem: Data, given: _Given, options: _Options, resolution: float) -> Fit:
     """Fit the edges that the evidence keeps."""
-    if states is not None and (states < 0).any():
-        problem = problem._replace(completion=ByEvidence(solver, states))
-    return _solve(problem, options, 0 if states is None else len(states), resolution=resolution)
+    if given.states is not None and (given.states < 0).any():
+        problem = problem._replace(completion=ByEvidence(solver, given.states, given.counts))
+    return _solve(problem, options, given.total, resolution=resolution)
 
 
 @_of_log_weights.register
-def _of_dimers(solver: DimerSolver, problem: Data, states: Array | None, options: _Options, resolution: float) -> Fit:
+def _of_dimers(solver: DimerSolver, problem: Data, given: _Given, options: _Options, resolution: float) -> Fit:
     """A factor at a vertex changes no probability, and the moments there must add up to 1."""
-    if states is not None and (states < 0).any():
-        problem = problem._replace(completion=Completion.of_dimers(solver.graph, states))
+    if given.states is not None and (given.states < 0).any():
+        problem = problem._replace(completion=Completion.of_dimers(solver.graph, given.states, given.counts))
     else:
         covering = data.covering_each_vertex(solver.graph, problem.means, resolution)
         problem = problem if options.l2 > 0 else problem._replace(means=covering)
     problem = problem._replace(gauge=data.incidence_of(solver.graph).T)
-    return _solve(problem, options, 0 if states is None else len(states), resolution=resolution)
+    return _solve(problem, options, given.total, resolution=resolution)
 
 
 @_fitted.register
-def _of_edges(solver: EdgeSolver, posed: Problem, states: Array | None, moments: Any, options: _Options) -> Fit:
-    if states is None:
-        means = data.read_moments(solver.graph, moments, 0)
+def _of_edges(solver: EdgeSolver, posed: Problem, given: _Given, options: _Options) -> Fit:
+    if (states := given.states) is None:
+        means = data.read_moments(solver.graph, given.moments, 0)
     else:
-        is_wrong = ~solver.is_state(np, states) & (states >= 0).all(axis=1)
-        require_none(is_wrong, "samples", "is not a perfect matching, or other state of this model. Correct it")
-        means = (states == 1).mean(axis=0)
+        means = given.mean((states == 1).view(np.int8))
     part = solver.natural.in_parts(posed.question, posed.rows, lambda part: part)
     is_kept = np.ones(solver.weight_count, bool) if part.is_kept is None else part.is_kept
     own_states = None if states is None else states[:, is_kept]
     problem = _edge_data(part, own_states, means[is_kept], options.l2)
-    found = _of_log_weights(
-        part.solver, problem, own_states, options, data.resolution_of(means) if states is None else 0.0
-    )
+    if given.start is not None:
+        problem = problem._replace(start=np.where(given.start == -math.inf, 0, given.start)[is_kept])
+    resolution = data.resolution_of(means) if states is None else 0.0
+    found = _of_log_weights(part.solver, problem, given._replace(states=own_states), options, resolution)
     logs = part.by_weight(found.weights)
     weights = logs if solver.log_weights else np.exp(logs)
     if found.standard_errors is None:
@@ -232,6 +255,67 @@ def fitted_spins(graph: Graph, fields: Any) -> Ints | None:
     return vertex_numbers(graph, fields.tolist() if hasattr(fields, "tolist") else list(fields), "fields")
 
 
+def require_penalty(l2: float) -> None:
+    if not 0 <= l2 < math.inf:
+        raise WickgraphError("invalid_data", f"l2: got {brief(l2)}. Give a finite number of 0 or more.")
+
+
+def read_start(solver: StateSolver[StatePart], start: Any, field_spins: Sequence[int]) -> Array:
+    """Read [row, weight] as the model takes them, followed by the fields of these spins."""
+    weights, fields = (start.weights, start.fields) if isinstance(start, Fit) else (start, None)
+    width = solver.weight_count + len(field_spins)
+    if field_spins and isinstance(weights, np.ndarray | list) and np.shape(weights)[-1:] == (width,):
+        rows = read_rows(weights, width, "the couplings, and then the fields", "start").floats
+    else:
+        try:
+            rows = solver.read(weights).floats
+        except WickgraphError as error:
+            raise WickgraphError(error.code, f"start: {error}", **error.details) from None
+        own = np.zeros((len(rows), len(field_spins))) if fields is None else np.atleast_2d(fields)[:, list(field_spins)]
+        rows = np.c_[rows, own]
+    is_allowed = np.isreal(rows) & (np.isfinite(rows) | (rows == -math.inf) & solver.may_mask)
+    require_none(
+        ~is_allowed | (rows.real < 0) & (solver.natural is not solver), "start", "is not allowed. Give a real weight"
+    )
+    return np.asarray(rows.real)
+
+
+def _rows_to_fit(problem: Problem, samples: Any, weights: Any, moments: Any, start: Any, batched: bool) -> list[_Given]:
+    solver, states = problem.host.states, None
+    if samples is not None:
+        states, weights = read_weighted_samples(solver.space, samples, weights, batched)
+        states = _with_evidence(states, problem.rows.given, solver.space.free)
+        if solver.has_constraints or not solver.space.has_spins:
+            is_wrong = ~solver.is_state(np, states) & (states >= 0).all(axis=1)
+            require_none(is_wrong, "samples", "is not a perfect matching, or other state of this model. Correct it")
+    weights = np.ones((1, 0 if states is None else len(states))) if weights is None else weights
+    moments = data.rows_of_moments(moments) if batched else [moments]
+    if start is not None:
+        start = read_start(solver, start, problem.question.field_spins)
+        start = start if solver.natural is solver else logarithms(Weights(start, start))
+    count = common_length(sample_weights=weights, moments=moments, start=start)
+    if count != 1 and not batched:
+        raise WickgraphError("invalid_data", "start: got several rows. Give one, or batched=True.")
+
+    def row(number: int) -> _Given:
+        counts = weights[number % len(weights)]
+        own = None if states is None else states[counts > 0]
+        return _Given(
+            own,
+            counts[counts > 0],
+            moments[number % len(moments)],
+            None if start is None else start[number % len(start)],
+        )
+
+    return list(map(row, range(count)))
+
+
+def _stacked(fits: list[Fit]) -> Fit:
+    columns = zip(*(vars(each).values() for each in fits), strict=True)
+    stacked: list[Any] = [None if any(value is None for value in own) else np.array(own) for own in columns]
+    return Fit(*stacked)
+
+
 @isolated
 def fit(
     model: Model,
@@ -246,6 +330,9 @@ def fit(
     standard_errors: bool | None = None,
     tolerance: float = 10 * MOMENT_GOAL,
     atol: float = 0.0,
+    sample_weights: NumbersLike | None = None,
+    start: "WeightsLike | Fit | None" = None,
+    batched: bool = False,
 ) -> Fit:
     """Find the weights of maximum likelihood.
 
@@ -263,6 +350,11 @@ def fit(
         method: As in `evaluate`. By default it is "auto" with fields, and "pfaffian" without.
         standard_errors: Whether to compute them, which needs samples. By default it is done for up to 1,000 weights.
         tolerance, atol: The fit has converged once no moment misses the data's by more than the larger of these.
+        sample_weights: [sample] How often each was seen. They need not be whole, and for standard errors their sum
+            counts as the number of samples.
+        start: First weights, as the model takes them, or an earlier `Fit`. The fitted fields may follow the couplings.
+        batched: Whether to make several fits. `sample_weights`, `moments` and `start` then have a row for each, or one
+            for all. The time limit is for all together.
 
     Returns:
         The weights and their likelihood.
@@ -278,11 +370,21 @@ def fit(
     problem = pose_real(
         model, "fit", 0, fields=marks, given=given, method=method or (PFAFFIAN if spins is None else "auto")
     )
-    if not 0 <= l2 < math.inf:
-        raise WickgraphError("invalid_data", f"l2: got {brief(l2)}. Give a finite number of 0 or more.")
-    if (samples is None) == (moments is None) or (samples is None and standard_errors):
-        raise WickgraphError("invalid_data", "Give either samples or moments. Standard errors need samples.")
-    states = None
-    if samples is not None:
-        states = _with_evidence(read_samples(solver.space, samples), problem.rows.given, solver.space.free)
-    return _fitted(solver, problem, states, moments, options)
+    require_penalty(l2)
+    if (samples is None) == (moments is None) or (samples is None and (standard_errors or sample_weights is not None)):
+        message = "Give either samples or moments. Standard errors and sample_weights need samples."
+        raise WickgraphError("invalid_data", message)
+    rows = _rows_to_fit(problem, samples, sample_weights, moments, start, batched)
+    if not batched:
+        return _fitted(solver, problem, rows[0], options)
+    if not rows:
+        raise WickgraphError("invalid_data", "The batch has no rows. Give at least one.")
+
+    def fit_row(numbers: range) -> Fit:
+        try:
+            return _fitted(solver, problem, rows[numbers[0]], options)
+        except WickgraphError as error:
+            details = {name: value for name, value in error.details.items() if name not in ("row", "rows")}
+            raise row_error(type(error), error.code, IN_ROW, numbers[0], cause_of(error), **details) from None
+
+    return _stacked(workers.map_chunks(fit_row, workers.chunks_of(range(len(rows)), 1), workers.worker_count()))

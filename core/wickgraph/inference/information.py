@@ -25,7 +25,7 @@ def covariance_of_statistics(route: Route, weights: Array) -> Array:
     return np.asarray((hessian + hessian.T) / 2)
 
 
-def standard_errors_from(information: Array, count: int, whole: Array | None = None, gauge: Any = None) -> Array:
+def standard_errors_from(information: Array, count: float, whole: Array | None = None, gauge: Any = None) -> Array:
     """Give an infinite one for a weight that the data do not determine. `whole` is the information without gaps.
 
     Along the rows of `gauge` no data could tell weights apart, and those directions count as fixed. A weight that

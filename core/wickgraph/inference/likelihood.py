@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
@@ -22,6 +23,8 @@ _MOST_POLISHES = 12
 _CALLS_OF_A_STALL = 20
 _REACH = 25.0  # no data in float64 call for a coupling or log-weight this large
 _RUNAWAY = 2.0  # a step this long that hardly changes the moments is on its way to infinity
+_LARGE_WEIGHT = 4.0
+_RIDGE = 1e-3  # on the covariance of the data, which may have seen nothing of what the model allows
 
 
 class Data(NamedTuple):
@@ -34,6 +37,7 @@ class Data(NamedTuple):
     completion: Completion | ByEvidence | None = None
     start: Array | None = None
     gauge: Any = None  # sparse [direction, weight], along which the weights change no probability by design
+    covariance: Array | None = None  # of the data's statistics
 
     def of_data(self, weights: Array, demand: Demand) -> tuple[float, Array]:
         """The mean over the samples of ln of their weights, and its gradient."""
@@ -94,6 +98,24 @@ class Likelihood:
         start = starting_at(self, 0 * self.scale if self.problem.start is None else self.problem.start / self.scale)
         return minimise(self, start, self.deadline, _REACH / self.scale, goal, 1e-15)
 
+    def whitened(self, covariance: Array) -> Best:
+        """Search where the data's statistics are uncorrelated. On images that takes a fraction of the steps."""
+        identity = np.eye(len(covariance))
+        to_weights = solve_triangular(np.linalg.cholesky(covariance + (self.l2 + _RIDGE) * identity).T, identity)
+        to_point, reach = to_weights / self.scale[:, None], _LARGE_WEIGHT / np.abs(to_weights).max(axis=0, initial=0)
+        origin = 0 * self.scale if self.problem.start is None else self.problem.start / self.scale
+
+        def objective(step: Array) -> tuple[float, Array]:
+            value, gradient = self(origin + to_point @ step)
+            return value, gradient @ to_point
+
+        best = minimise(
+            objective, starting_at(objective, 0 * origin), self.deadline, reach, max(1e-5, self.goal), 1e-15
+        )
+        start = Best(best.point, 0, best.gradient)
+        best = minimise(_near(objective, start), start, self.deadline, reach, self.goal / 4, 0)
+        return starting_at(self, origin + to_point @ best.point)
+
     def polished(self, best: Best, goal: float) -> Best:
         for turn in range(_MOST_POLISHES):
             start = Best(best.point, 0, best.gradient)
@@ -116,11 +138,27 @@ class Likelihood:
         further = self.polished(best, min(self.goal, MOMENT_GOAL) / 1e5)
         return np.flatnonzero(is_moving & (np.abs(further.point - best.point) * self.scale > _RUNAWAY / 2))
 
+    def would_stay_further_out(self, rough: Best, best: Best) -> bool:
+        """Push the weights on, the way that they were going. A true maximum pulls them back."""
+        if self.goal > MOMENT_GOAL:
+            best = self.polished(rough := self.polished(best, 1e-5), MOMENT_GOAL / 2)
+        for way, least in ((best.point - rough.point, _RUNAWAY / 8), (best.point, _LARGE_WEIGHT)):
+            if (length := np.abs(way * self.scale).max(initial=0)) >= least:
+                push = way * (_RUNAWAY / length)
+                rest = self.polished(starting_at(self, best.point + push), MOMENT_GOAL / 2)
+                if (rest.point - best.point) @ push > push @ push / 2:
+                    return True
+        return False
+
     def maximum(self, is_inside: bool, resolution: float) -> tuple[Best, bool]:
         """And whether it converged. `is_inside` says that finite weights are known to exist."""
-        best = self.polished(rough := self.rough(max(1e-5, self.goal)), self.goal / 2)
+        covariance = self.problem.covariance if is_inside else None
+        rough = self.rough(max(1e-5, self.goal)) if covariance is None else self.whitened(covariance)
+        best = self.polished(rough, self.goal / 2)
         runaways = self.runaways(rough, best, is_inside) if self.l2 == 0 else np.zeros(0)
         converged = self.mismatch(best) <= 10 * self.goal and len(runaways) == 0
+        if converged and not (is_inside or resolution):
+            converged = not self.would_stay_further_out(rough, best)
         if not converged and resolution and time.monotonic() < self.deadline and (near := self.within(resolution)):
             return near, True
         if len(runaways):

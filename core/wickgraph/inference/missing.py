@@ -1,7 +1,8 @@
 """The sum over the values that samples are missing, for a likelihood.
 
 What a sample leaves open is a small model of its own, mostly in several pieces. All planar pieces of all samples form
-one graph, so that a step of a fit takes one sweep. The others are grouped by their shapes.
+one graph, so that a step of a fit takes one sweep. The others are grouped by their shapes, as all
+pieces are if the samples have different weights.
 """
 
 import math
@@ -55,14 +56,16 @@ def _renumbered(edges: Ints) -> tuple[int, Ints]:
     return len(vertices), numbers.reshape(-1, 2)
 
 
-def _groups(family: Family[Reduction], edges: Ints) -> list[_Group]:
+def _groups(family: Family[Reduction], edges: Ints, keeps_apart: bool) -> list[_Group]:
+    """Pieces that are kept apart are each a row, and so have a ln Z of their own."""
     count, edges = _renumbered(edges)
     piece = components(count, edges)[1][edges[:, 0]]
     order, is_planar, by_shape = stable_order(piece), np.ones(len(edges), bool), defaultdict(list)
-    order = order[np.bincount(piece)[piece[order]] >= _FEWEST_EDGES_OFF_THE_PLANE]
+    order = order[np.bincount(piece)[piece[order]] >= (0 if keeps_apart else _FEWEST_EDGES_OFF_THE_PLANE)]
     for own in runs_of(order, piece[order]):
         by_shape[_renumbered(edges[own])[1].tobytes()].append(own)
-    hard = {int(own[0]) for own in _off_the_plane(edges, [alike[0] for alike in by_shape.values()])}
+    firsts = [alike[0] for alike in by_shape.values()]
+    hard = {int(own[0]) for own in (firsts if keeps_apart else _off_the_plane(edges, firsts))}
     members = [np.array(alike) for alike in by_shape.values() if alike[0][0] in hard]
     for rows in members:
         is_planar[rows] = False
@@ -83,19 +86,26 @@ class Completion:
         places: Ints,
         signs: Array,
         links: tuple[Ints, Ints],
-        offset: float,
+        offsets: Array,
+        counts: Array,
     ) -> None:
-        """`links` has the edges of all pieces, and which of them each open statistic is."""
+        """`links` has the edges of all pieces, and which of them each open statistic is.
+
+        Each sample has an offset to its logarithm, and a count or other weight.
+        """
         budget.require_memory(_BYTES_FOR_A_TERM * len(signs), "The missing values of these samples")
         edges, edge = links
         self._known = known
         self._places = places
         self._signs = signs
         self._edge = edge
-        self._offset = offset
+        self._shares = counts / counts.sum()
+        self._offset = float(self._shares @ offsets)
+        self._edge_shares = np.zeros(len(edges))
+        self._edge_shares[edge] = self._shares[places[0]]
         self._to_edges = csr_array((signs * 1.0, (edge, places[1])), (len(edges), known.shape[1]))
-        self._groups = _groups(family, edges) if len(edges) else []
-        self._total = known.sum(axis=0)
+        self._groups = _groups(family, edges, np.ptp(counts) > 0) if len(edges) else []
+        self._known_means = self._shares @ known
         self._edges = edges
 
     @cached_property
@@ -107,21 +117,21 @@ class Completion:
         return np.asarray(components(count, edges)[1][edges[:, 0]])
 
     @classmethod
-    def of_spins(cls, terms: Ints, spins: Array) -> "Completion":
+    def of_spins(cls, terms: Ints, spins: Array, counts: Array) -> "Completion":
         """`spins` is [sample, spin] with 0 where one is missing. Each piece gets its own apex, which may flip."""
         count, is_open = spins.size, spins[:, terms] == 0
         known, places = spins[:, terms].prod(axis=2, dtype=np.int8), np.array(np.nonzero(is_open.any(axis=2)))
         ends, is_open = places[0][:, None] * spins.shape[1] + terms[places[1]], is_open[tuple(places)]
         signs = np.where(is_open, 1, spins.ravel()[ends]).prod(axis=1)
         piece = components(count, ends[is_open.all(axis=1)])[1][np.where(is_open[:, 0], *ends.T)]
-        apexes, used = len(np.unique(piece[~is_open.all(axis=1)])), len(np.unique(ends[is_open]))
-        offset = (np.count_nonzero(spins == 0) - used - apexes) * math.log(2)
-        return cls(
-            Spins(), known, places, signs, distinct_pairs(np.where(is_open, ends, count + piece[:, None])), offset
-        )
+        apexes = np.unique(np.c_[piece, places[0]][~is_open.all(axis=1)] @ [len(spins), 1]) % len(spins)
+        taken = np.bincount(np.r_[apexes, np.unique(ends[is_open]) // spins.shape[1]], minlength=len(spins))
+        offsets = (np.count_nonzero(spins == 0, axis=1) - taken) * math.log(2)
+        links = distinct_pairs(np.where(is_open, ends, count + piece[:, None]))
+        return cls(Spins(), known, places, signs, links, offsets, counts)
 
     @classmethod
-    def of_dimers(cls, graph: Graph, states: Array) -> "Completion":
+    def of_dimers(cls, graph: Graph, states: Array, counts: Array) -> "Completion":
         """`states` is [sample, edge] with -1 where one is missing."""
         is_allowed = allowed_edges(graph, states)
         places, everywhere = np.array(np.nonzero(is_allowed & (states < 0))), np.nonzero(is_allowed)
@@ -136,14 +146,15 @@ class Completion:
             places,
             np.ones(len(ends)),
             (ends, np.arange(len(ends))),
-            0,
+            np.zeros(len(states)),
+            counts,
         )
 
     def _on_edges(self, weights: Array, demand: Demand) -> tuple[float, Array]:
         own, log_z, means = self._to_edges @ weights, self._offset, np.zeros(self._to_edges.shape[0])
         for route, edges in self._groups:
             settled = route.settle(Rows.of(own[edges]), demand)
-            log_z, means[edges] = log_z + settled.log_z.sum(), settled.gradient
+            log_z, means[edges] = log_z + float(self._edge_shares[edges[:, 0]] @ settled.log_z), settled.gradient
         if log_z == -math.inf:
             raise _no_completion("samples: one")
         return log_z, means
@@ -151,8 +162,7 @@ class Completion:
     def mean(self, weights: Array, demand: Demand) -> tuple[float, Array]:
         """Over the samples, with its gradient."""
         log_z, means = self._on_edges(weights, demand)
-        count = len(self._known)
-        return (log_z + self._total @ weights) / count, (means @ self._to_edges + self._total) / count
+        return log_z + self._known_means @ weights, (self._edge_shares * means) @ self._to_edges + self._known_means
 
     def information(self, weights: Array, whole: Array) -> Array:
         """Give the information in a sample, from that in one without gaps.
@@ -160,12 +170,12 @@ class Completion:
         With many samples for each weight it is the covariance of their scores, which takes one sweep. With few that
         is far off, or singular. It is then the whole information less what the gaps hide.
         """
-        if len(self._known) < _SAMPLES_FOR_SCORES * len(weights):
+        if 1 / (self._shares @ self._shares) < _SAMPLES_FOR_SCORES * len(weights):
             return whole - self._hidden_information(weights)
         scores = self._known.astype(float)
         scores[tuple(self._places)] = self._signs * self._on_edges(weights, Demand(gradient=True))[1][self._edge]
-        scores -= scores.mean(axis=0)
-        return np.asarray(scores.T @ scores / len(scores))
+        scores -= self._shares @ scores
+        return np.asarray(scores.T * self._shares @ scores)
 
     def _hidden_information(self, weights: Array) -> Array:
         """Give the Hessian of `mean`: the covariance of the statistics given a sample, in the mean over the samples.
@@ -184,18 +194,20 @@ class Completion:
                 turns, places = np.nonzero(chunk[:, None] < sizes[self._pieces[edges.ravel()]])
                 felt = edges.ravel()[places]
                 moved = by_piece[starts[self._pieces[felt]] + chunk[turns]]
-                blocks = csr_array((changes[turns, places], (felt, moved)), (len(own), len(own)))
+                blocks = csr_array(
+                    (changes[turns, places] * self._edge_shares[felt], (felt, moved)), (len(own), len(own))
+                )
                 hessian += (self._to_edges.T @ blocks @ self._to_edges).toarray()
-        return np.asarray((hessian + hessian.T) / 2 / len(self._known))
+        return np.asarray((hessian + hessian.T) / 2)
 
 
 class ByEvidence:
     """The same for any model on edges, with each distinct sample as the evidence of a row."""
 
-    def __init__(self, solver: EdgeSolver, states: Array) -> None:
+    def __init__(self, solver: EdgeSolver, states: Array, counts: Array) -> None:
         self._solver = solver
-        self._states, counts = np.unique(states, axis=0, return_counts=True)
-        self._shares = counts / len(states)
+        self._states, which = np.unique(states, axis=0, return_inverse=True)
+        self._shares = np.bincount(which.ravel(), counts) / counts.sum()
 
     def _settled(self, weights: Array, demand: Demand, direction: Array | None = None) -> tuple[float, Array]:
         rows = GivenRows.of(weights, directions=direction, given=self._states)

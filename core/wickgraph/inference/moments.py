@@ -1,6 +1,6 @@
 """The edge moments of a caller's data, and whether finite weights can match them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from wickgraph.inputs.states import require_none
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.runtime.workers import chunks_of
 from wickgraph.topology.embedding import components
 from wickgraph.topology.graph import Graph, edges_of
 
 _ROUNDING_OF_A_STEP = 1e-15
 _DISTANCES_AT_ONCE = 1 << 20
+_SAMPLES_AT_ONCE = 1 << 12
 _MOST_VERTICES_ON_CYCLES = 5000
 
 
@@ -71,6 +73,24 @@ def read_moments(graph: Graph, moments: Any, lowest: int, field_spins: tuple[int
     means = read_real_row(ordered, graph.edge_count + len(field_spins), layout, "moments")
     require_none((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
     return np.asarray(means.clip(lowest, 1))
+
+
+def rows_of_moments(moments: Any) -> list[Any]:
+    """Take a batch apart. Each row is read when it is fitted."""
+    if hasattr(moments, "iloc") and moments.ndim == 2:
+        return [row for _, row in moments.iterrows()]
+    is_batch = isinstance(moments, list | tuple) and all(isinstance(row, Sized) for row in moments)
+    return list(moments) if is_batch or getattr(moments, "ndim", 1) == 2 else [moments]
+
+
+def covariance_of(statistics: Array, counts: Array, means: Array) -> Array:
+    """Of [sample, weight] statistics, for samples that were seen so often."""
+    total = np.zeros((len(means), len(means)))
+    for part in chunks_of(np.arange(len(counts)), _SAMPLES_AT_ONCE):
+        checkpoint()
+        deviations = statistics[part] - means
+        total += deviations.T * (counts[part] / counts.sum()) @ deviations
+    return total
 
 
 def require_inside_cut_polytope(labels: list[Any], edges: Ints, means: Array, name_of: Callable[[int], str]) -> bool:

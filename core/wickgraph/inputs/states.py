@@ -13,9 +13,10 @@ from wickgraph.inputs.numbers import (
     from_torch,
     place_in,
     read_numbers,
+    read_rows,
     require_row_lengths,
 )
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint, require_memory
 from wickgraph.runtime.errors import WickgraphError, brief
 
@@ -161,17 +162,15 @@ def read_states(space: StateSpace, states: Any, name: str) -> States:
     return States(*_numbers(space, cells_in_order(space.axis, table, name), name, nan_is_gap=True), column)
 
 
-def _repeated(states: Array, column: Array) -> Array:
+def _counts_in(column: Array, width: int) -> Ints:
     counts = np.atleast_1d(read_numbers(column.tolist(), "samples: their counts").floats)
     require_none(
         (counts.real < 0) | (counts != counts.real.round()),
         "samples",
         "has a count that is no whole number of 0 or more. Correct it",
     )
-    require_memory(
-        int(min(counts.real.sum(), 1e18)) * (4 * states.shape[1] + 1), "These samples, each as often as it is counted"
-    )
-    return states.repeat(counts.real.astype(np.int64), axis=0)
+    require_memory(int(min(counts.real.sum(), 1e18)) * (4 * width + 1), "These samples, each as often as it is counted")
+    return np.asarray(counts.real.astype(np.int64))
 
 
 def require_none(is_bad: Array, name: str, complaint: str) -> None:
@@ -181,6 +180,36 @@ def require_none(is_bad: Array, name: str, complaint: str) -> None:
 
 def read_samples(space: StateSpace, samples: Any) -> Array:
     """Read [sample, vertex or edge] int8, in which a missing value is a free one. Spins may be coded as 0 and 1."""
+    return read_weighted_samples(space, samples, None)[0]
+
+
+def _sample_weights(values: Any, count: int, batched: bool) -> Array:
+    values = values.to_numpy() if hasattr(values, "iloc") else values
+    rows = read_rows(values, count, "one for each sample", "sample_weights").floats
+    if len(rows) != 1 and not batched:
+        raise WickgraphError("invalid_data", "sample_weights: got several rows. Give one, or to fit give batched=True.")
+    is_bad = ~(np.isreal(rows) & (rows.real >= 0) & np.isfinite(rows.real.sum(axis=1, keepdims=True)))
+    require_none(
+        is_bad if batched else is_bad[0], "sample_weights", "is not allowed. Give a finite number of 0 or more"
+    )
+    return np.asarray(rows.real)
+
+
+def _in_order_of(samples: Any, weights: Any) -> Any:
+    """Weights in a pandas Series go with the rows of a DataFrame by their index."""
+    if getattr(weights, "ndim", 0) != 1 or not (hasattr(weights, "iloc") and hasattr(samples, "iloc")):
+        return weights
+    if weights.index.equals(samples.index):
+        return weights
+    if not (weights.index.is_unique and len(weights) == len(samples) and samples.index.isin(weights.index).all()):
+        raise WickgraphError("invalid_data", "sample_weights: its index is not the samples'. Give that, or an array.")
+    return weights.loc[samples.index]
+
+
+def read_weighted_samples(
+    space: StateSpace, samples: Any, weights: Any, batched: bool = False
+) -> tuple[Array, Array | None]:
+    """Do as `read_samples` does, and also read any [row, sample] weights. Unless `batched`, there must be one row."""
     if not isinstance(samples, Labelled):
         require_row_lengths(samples, space.axis.count, f"one value for each {space.axis.item}", "samples")
     values, is_gap, counts = read_states(space, samples, "samples")
@@ -192,7 +221,16 @@ def read_samples(space: StateSpace, samples: Any) -> Array:
     complaint = "is not allowed. Give {} or {}, or mask a missing value".format(*space.values)
     require_none(~np.isin(values, space.values), "samples", complaint)
     states = np.where(is_gap, space.free, values.real).astype(np.int8)
-    states = states if counts is None else _repeated(states, counts)
+    weights = None if weights is None else _sample_weights(_in_order_of(samples, weights), len(states), batched)
+    if counts is not None:
+        repeats = _counts_in(counts, states.shape[1])
+        states, weights = states.repeat(repeats, axis=0), None if weights is None else weights.repeat(repeats, axis=1)
     if len(states) == 0:
         raise WickgraphError("invalid_data", "samples is empty. Give at least one.")
-    return states
+    if weights is not None:
+        require_none(
+            ~weights.any(axis=1) if batched else ~weights.any(),
+            "sample_weights",
+            "has only zeros. Give a sample some weight",
+        )
+    return states, weights

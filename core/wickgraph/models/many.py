@@ -4,11 +4,11 @@ Each is judged by its own twins. One that fails, and any that does not suit this
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +17,19 @@ from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand
 from wickgraph.accuracy.twin_rung import judged_by_twins
 from wickgraph.accuracy.twins import TwinRun, measured
-from wickgraph.inputs.types import WeightsLike
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.kernel import backends
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.places import on_host
 from wickgraph.models.asking import Accuracy
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.dimer.reduction import around_any_matching
+from wickgraph.models.evaluation import evaluate
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.model import Model
 from wickgraph.models.result import Result
+from wickgraph.routes.choice import PFAFFIAN, is_automatic
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, starts_of
 from wickgraph.runtime.errors import WickgraphError
@@ -36,7 +38,7 @@ from wickgraph.topology.embedding import Embedding, components
 from wickgraph.topology.left_right import plane_angles
 
 _OUTPUTS_TOGETHER = {"log_z", "sign", "error", "precision", "grad"}
-_MOST_EDGES = 400  # of one graph; a larger one needs a dissection of its own
+_MOST_EDGES = 1000  # of one graph; a larger one needs a dissection of its own
 _EDGES_TOGETHER = 1 << 15
 _FEWEST_TOGETHER = 4
 _LARGEST_EXPONENT = 30
@@ -196,12 +198,24 @@ def named_fault(error: WickgraphError, number: int) -> WickgraphError:
     return type(error)(error.code, f"models[{number}]: {error}", **error.details | {"model": number})
 
 
-def weights_for_each(count: int, weights: Iterable[WeightsLike | None] | None) -> list[WeightsLike | None]:
-    listed = [None] * count if weights is None else list(weights) if isinstance(weights, Iterable) else [weights]
-    if len(listed) != count:
-        message = f"weights: expected {count} entries, got {len(listed)}. Give one for each model."
-        raise WickgraphError("wrong_weight_count", message, expected=count, got=len(listed))
-    return list(listed)
+def arguments_for_each(count: int, **lists: Any) -> list[dict[str, Any]]:
+    """Give each model its entry of each list. Lists and entries that are None are left out."""
+    arguments: list[dict[str, Any]] = [{} for _ in range(count)]
+    for name, values in lists.items():
+        is_list = isinstance(values, Iterable) and not isinstance(values, Mapping | str)
+        listed = [None] * count if values is None else list(values) if is_list else [values]
+        if len(listed) != count:
+            message = f"{name}: expected {count} entries, got {len(listed)}. Give a list with one for each model."
+            raise WickgraphError("wrong_weight_count", message, expected=count, got=len(listed))
+        for own, value in zip(arguments, listed, strict=True):
+            own |= {} if value is None else {name: value}
+    return arguments
+
+
+def _plain_beta(arguments: dict[str, Any]) -> float:
+    """Give NaN, which no shared sweep takes, unless a model has at most its weights and one real beta."""
+    beta = arguments.get("beta", 1.0)
+    return float(beta) if arguments.keys() <= {"weights", "beta"} and isinstance(beta, float | int) else math.nan
 
 
 @isolated
@@ -211,13 +225,18 @@ def evaluate_many(
     outputs: Iterable[str] = ("log_z",),
     *,
     tolerance: float = DEFAULT_TOLERANCE,
+    fields: Iterable[FieldsLike | None] | None = None,
+    beta: Iterable[NumbersLike | None] | None = None,
+    given: Iterable[GivenLike | None] | None = None,
+    method: str = PFAFFIAN,
 ) -> list[Result]:
     """Evaluate many models, each on its own graph. Small Ising and dimer models share their set-up and their sweep.
 
     Args:
         models: The models, of any kinds.
         weights: For each model, what its `evaluate` takes. Dimers need none.
-        outputs, tolerance: As in `Model.evaluate`.
+        outputs, tolerance, method: As in `Model.evaluate`.
+        fields, beta, given: Each is a list with an entry for each model, as its `evaluate` takes it, or None.
 
     Returns:
         A result for each model. If one fails, the error names its place.
@@ -229,13 +248,22 @@ def evaluate_many(
     listed = list(models) if isinstance(models, Iterable) else [models]
     for number in (number for number, model in enumerate(listed) if not isinstance(model, Model)):
         raise WickgraphError("unsupported_model", f"models[{number}] is no model. Give wg.Ising(graph) or the like.")
-    rows, asked = weights_for_each(len(listed), weights), {outputs} if isinstance(outputs, str) else set(outputs)
+    is_automatic(method)
+    accuracy = Accuracy(tolerance, 0)
+    asked = {outputs} if isinstance(outputs, str) else set(outputs)
+    arguments = arguments_for_each(len(listed), weights=weights, fields=fields, beta=beta, given=given)
+    rows = [own.get("weights") for own in arguments]
+    betas = [
+        _plain_beta(own) if isinstance(model, Ising) or "beta" not in own else math.nan
+        for model, own in zip(listed, arguments, strict=True)
+    ]
     with budget.counting(len(listed)) as advance:
-        results = settle_together(listed, rows, [1.0] * len(listed), asked, Accuracy(tolerance, 0).tolerance)
+        results = settle_together(listed, rows, betas, asked, accuracy.tolerance)
         for number, model in enumerate(listed):
             try:
                 if number not in results:
-                    results[number] = model.evaluate(rows[number], asked, tolerance=tolerance)
+                    options: dict[str, Any] = {"weights": None, "vectors": None, "method": method} | arguments[number]
+                    results[number] = evaluate(model.__host__, outputs=asked, accuracy=accuracy, **options)
             except WickgraphError as error:
                 raise named_fault(error, number) from None
             if advance:

@@ -1,17 +1,18 @@
-"""wickgraph bulk, critical-temperature and contract, whose inputs are cells and networks."""
+"""wickgraph bulk, critical-temperature, contract and learn-graph, whose inputs are cells, networks and samples."""
 
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import orjson
 
 import wickgraph as wg
 from wickgraph.remote import as_cell, describe_cell
-from wickgraph.tooling import CELL_NAMES, content_of, decode, naming
+from wickgraph.tooling import CELL_NAMES, content_of, decode, naming, samples_from, spins_in, state_space
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
-from wickgraph_service.cli.command import add_place_and_time, add_temperature, betas_of, sweep
+from wickgraph_service.cli.command import add_place_and_time, add_temperature, betas_of, number, sweep
 from wickgraph_service.cli.output import Rows, write_rows
 from wickgraph_service.operations import OPERATIONS
 from wickgraph_service.wire.json_text import Content, to_json, validate
@@ -116,6 +117,33 @@ def _network_table(request: Content, reply: Content) -> Rows:
     ]
 
 
+def _add_samples(parser: ArgumentParser) -> None:
+    parser.add_argument("file", help=".npy or CSV, a sample of spins in each row")
+    parser.add_argument("--fields", action="store_true", help="let spins have fields, which are listed as loops")
+    parser.add_argument("--most-edges", type=int, metavar="COUNT")
+    parser.add_argument("--l2", type=number, help="a penalty on squared weights; by default 1 over the samples")
+    parser.add_argument("--sample-weights", metavar="FILE", help=".npy or CSV, a weight for each sample")
+
+
+def _samples(arguments: Namespace) -> Content:
+    arguments.spins = spins_in(arguments.file)
+    space = state_space("ising", wg.Graph([], arguments.spins))
+    assert space is not None
+    states = samples_from(arguments.file, space, None, -1)
+    request = {name: getattr(arguments, name) for name in ("fields", "most_edges", "l2")}
+    if arguments.sample_weights:
+        request["sample_weights"] = wg.read_weights(arguments.sample_weights).astype(float).tolist()
+    return request | {"samples": np.where(states == space.free, np.array(None), states).tolist()}
+
+
+def _edge_list(request: Content, reply: Content) -> Rows:
+    print(f"Mean log-likelihood: {reply['log_likelihood']}.", file=sys.stderr)
+    fields = [((spin, spin), field) for spin, field in enumerate(reply.get("fields", ())) if field]
+    terms = [*zip(reply["edges"], reply["weights"], strict=True), *fields]
+    rows = [{"from": request["spins"][a], "to": request["spins"][b], "weight": weight} for (a, b), weight in terms]
+    return rows or [dict.fromkeys(("from", "to", "weight"))]
+
+
 COMMANDS = {
     "bulk": _Command(_add_bulk, _bulk, _bulk_table),
     "critical-temperature": _Command(
@@ -124,6 +152,7 @@ COMMANDS = {
         lambda _, reply: [reply],
     ),
     "contract": _Command(_add_network, _network, _network_table),
+    "learn-graph": _Command(_add_samples, _samples, _edge_list),
 }
 
 

@@ -10,20 +10,27 @@ import numpy as np
 import wickgraph as wg
 from wickgraph.hosting import MODELS, describe, read_numbers
 from wickgraph.remote import (
+    FieldsLike,
+    GivenLike,
+    ManyGraphs,
     NumbersLike,
     WeightsLike,
+    arguments_for_each,
     as_cell,
     by_number,
     describe_cell,
     fitted_spins,
+    log_z_in_jax,
     named_fault,
     number_legs,
     pose,
     read_moments,
-    read_samples,
+    read_start,
+    read_weighted_samples,
     require_unmasked,
+    rows_of_moments,
     sample_type,
-    weights_for_each,
+    samples_and_spins,
 )
 from wickgraph_service.client.connection import Connection, error_of
 from wickgraph_service.client.remote_decoder import decoder_class
@@ -40,9 +47,15 @@ def _settings(host: RemoteHost) -> Content:
     return {name: as_json(np.asarray(value)) for name, value in host.settings.items()}
 
 
-def _one_of_many(host: RemoteHost, weights: Any) -> Content:
-    graph = describe(host.solver.graph, labelled=False)
-    return host.content_of(pose(host, weights)) | _settings(host) | {"model": host.solver.name, "graph": graph}
+def _one_of_many(host: RemoteHost, arguments: Content) -> Content:
+    problem = pose(host, arguments.pop("weights", None), **arguments)
+    content = host.content_of(problem) | _settings(host)
+    content |= {"beta": as_json(problem.rows.betas[:, 0])} if "beta" in arguments else {}
+    return content | {"model": host.solver.name, "graph": describe(host.solver.graph, labelled=False)}
+
+
+def _with_nulls(states: Any, free: int) -> Any:
+    return np.where(states == free, np.array(None), states).tolist()
 
 
 class Client:
@@ -74,11 +87,15 @@ class Client:
         outputs: Iterable[str] = ("log_z",),
         *,
         tolerance: float = 1e-10,
+        fields: Iterable[FieldsLike | None] | None = None,
+        beta: Iterable[NumbersLike | None] | None = None,
+        given: Iterable[GivenLike | None] | None = None,
+        method: str = "pfaffian",
     ) -> list[wg.Result]:
         """Evaluate many of this client's models in one request.
 
         Args:
-            models, weights, outputs, tolerance: As in `wickgraph.evaluate_many`.
+            models, weights, outputs, tolerance, fields, beta, given, method: As in `wickgraph.evaluate_many`.
 
         Returns:
             A result for each model. If one fails, the error names its place.
@@ -88,11 +105,12 @@ class Client:
         [[2], [3]]
         """
         models, names = list(models), [outputs] if isinstance(outputs, str) else list(outputs)
-        rows = zip(models, weights_for_each(len(models), weights), strict=True)
+        arguments = arguments_for_each(len(models), weights=weights, fields=fields, beta=beta, given=given)
+        shared = {"outputs": names, "tolerance": tolerance} | ({} if method == "pfaffian" else {"method": method})
         requests = []
-        for number, (model, row) in enumerate(rows):
+        for number, (model, own) in enumerate(zip(models, arguments, strict=True)):
             try:
-                requests.append(_one_of_many(model.__host__, row) | {"outputs": names, "tolerance": tolerance})
+                requests.append(_one_of_many(model.__host__, own) | shared)
             except wg.WickgraphError as error:
                 raise named_fault(error, number) from None
         replies = self._connection.post_json("/v1/evaluate-many", {"requests": requests})["replies"]
@@ -100,6 +118,75 @@ class Client:
             if "code" in reply:
                 raise named_fault(error_of(reply.pop("code"), reply.pop("detail"), reply), number)
         return [evaluate.result_of_json(reply, model.graph) for model, reply in zip(models, replies, strict=True)]
+
+    def log_z_many(
+        self,
+        edges: NumbersLike,
+        weights: NumbersLike,
+        fields: NumbersLike | None = None,
+        *,
+        vertex_counts: NumbersLike,
+        method: str = "pfaffian",
+    ) -> Any:
+        """Compute ln Z of Ising models on many graphs, as a JAX function that calls the service.
+
+        Args:
+            edges, weights, fields, vertex_counts, method: As in `wickgraph.log_z_many`.
+
+        Returns:
+            [graph] ln Z.
+
+        >>> print(np.exp(Client(url).log_z_many([[[0, 1]], [[-1, -1]]], np.zeros((2, 1)), vertex_counts=[2, 1])))
+        [4. 2.]
+        """
+        return log_z_in_jax(ManyGraphs(method, self.Ising, self.evaluate_many), edges, weights, fields, vertex_counts)
+
+    def learn_graph(
+        self,
+        samples: NumbersLike,
+        *,
+        fields: bool = False,
+        most_edges: int | None = None,
+        sample_weights: NumbersLike | None = None,
+        l2: float | None = None,
+        time_limit: float | None = None,
+    ) -> wg.LearnedGraph:
+        """Learn a planar Ising model from samples on the service.
+
+        Args:
+            samples, fields, most_edges, sample_weights, l2: As in `wickgraph.learn_graph`.
+            time_limit: In seconds.
+
+        Returns:
+            One of this client's models, and its fit.
+
+        >>> Client(url).learn_graph([[1, 1, -1], [-1, -1, -1], [1, 1, 1], [-1, -1, 1]] * 9).model.graph.edges
+        [(0, 1)]
+        """
+        states, weights, labels = samples_and_spins(samples, sample_weights)
+        options = _plain({"fields": fields, "most_edges": most_edges, "l2": l2, "time_limit": time_limit})
+        content = {"samples": _with_nulls(states, 0), "sample_weights": weights.tolist()} | options
+        reply = dict(self._connection.post_json("/v1/learn-graph", content))
+        del reply["vertex_count"]
+        graph = wg.Graph([(labels[a], labels[b]) for a, b in reply.pop("edges")], labels)
+        return wg.LearnedGraph(self.Ising(graph), _result(OPERATIONS["fit"], reply, Caller(graph)))
+
+    def planar_subgraph(self, edges: Any, weights: WeightsLike, *, time_limit: float | None = None) -> Any:
+        """Choose a planar subset of a graph's edges on the service.
+
+        Args:
+            edges, weights: As in `wickgraph.planar_subgraph`.
+            time_limit: In seconds.
+
+        Returns:
+            The indices of the edges that are kept, from the heaviest.
+
+        >>> Client(url).planar_subgraph([(0, 1), (1, 2)], [1, -2])
+        array([1, 0])
+        """
+        host = self.Ising(edges).__host__
+        content = host.content_of(pose(host, weights)) | {"time_limit": time_limit}
+        return np.array(host.post("/v1/planar-subgraph", {"weights": []} | content)["edges"], np.int64)
 
     def contract(
         self, tensors: Iterable[NumbersLike], legs: Iterable[Iterable[Hashable]], *, time_limit: float | None = None
@@ -191,11 +278,18 @@ def _data_to_fit(host: RemoteHost, arguments: Content) -> Content:
     content.pop(host.weights_name, None)
     if (spins := fitted_spins(graph, arguments.pop("fields", None))) is not None:
         content["fields"] = sorted(set(spins.tolist()))
+    field_spins, batched = tuple(content.get("fields", ())), bool(arguments.get("batched"))
     if (samples := arguments.pop("samples", None)) is not None:
-        states = read_samples(space, samples)
-        content["samples"] = np.where(states == space.free, np.array(None), states).tolist()
+        states, weights = read_weighted_samples(space, samples, arguments.pop("sample_weights", None), batched)
+        content["samples"] = _with_nulls(states, space.free)
+        content |= {} if weights is None else {"sample_weights": weights.tolist()}
     if (moments := arguments.pop("moments", None)) is not None:
-        content["moments"] = read_moments(graph, moments, space.values[0], tuple(content.get("fields", ()))).tolist()
+        rows = rows_of_moments(moments) if batched else [moments]
+        means = [read_moments(graph, row, space.values[0], field_spins).tolist() for row in rows]
+        content["moments"] = means if batched else means[0]
+    if (start := arguments.pop("start", None)) is not None:
+        first = read_start(host.states, start, field_spins)
+        content["start"] = as_json(np.exp(first) if host.solver.may_mask else first)
     return content
 
 

@@ -13,6 +13,7 @@ from wickgraph_service.operations import (
     fit,
     ground_state,
     sample,
+    structure,
     thermodynamics,
 )
 from wickgraph_service.operations.operation import Operation
@@ -34,4 +35,4 @@ OPERATIONS: dict[str, Operation] = {
         contract,
         bulk,
     )
-} | {bulk.CRITICAL.name: bulk.CRITICAL}
+} | {each.name: each for each in (bulk.CRITICAL, structure.LEARN, structure.SUBGRAPH)}

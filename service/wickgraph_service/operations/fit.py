@@ -10,7 +10,7 @@ import wickgraph as wg
 from wickgraph.hosting import MODELS, models_offering
 from wickgraph_service.operations.models import Atol, Given, Method, Tolerance, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Label, Listed, Reply, Row, example
+from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Label, Listed, Reply, example, rows_in
 from wickgraph_service.wire.json_text import Content
 
 if TYPE_CHECKING:
@@ -18,13 +18,19 @@ if TYPE_CHECKING:
 else:
     ModelToFit = Literal[models_offering("fit")]
 
+RowOrRows = SkipValidation[list[float] | list[list[float]]] | None
+Errors = list[float | None] | list[list[float | None]] | None
+
 
 class FitRequest(GraphRequest):
     model_config = example(model="ising", graph=TRIANGLE, moments=[0.5, 0.4, 0.3])
 
     model: ModelToFit
     samples: SkipValidation[list[list[int | None]]] | None = Field(None, description="A missing value is null.")
-    moments: Row | None = None
+    sample_weights: RowOrRows = Field(None, description="How often each sample was seen.")
+    moments: RowOrRows = None
+    start: RowOrRows = Field(None, description="First weights, which the fields that are fitted may follow.")
+    batched: StrictBool = Field(False, description="Those three may then have a row for each of several fits.")
     l2: float = 0.0
     fields: StrictBool | Listed[Label] | None = Field(None, description="Fit a field for all spins, or for these.")
     given: Given = None
@@ -35,16 +41,18 @@ class FitRequest(GraphRequest):
 
 
 class FitReply(Reply):
-    weights: list[float]
-    log_likelihood: float
-    converged: bool
-    fields: list[float] | None = None
-    standard_errors: list[float | None] | None = Field(None, description="null where the data do not determine one.")
-    field_standard_errors: list[float | None] | None = None
+    weights: list[float] | list[list[float]]
+    log_likelihood: float | list[float]
+    converged: bool | list[bool]
+    fields: list[float] | list[list[float]] | None = None
+    standard_errors: Errors = Field(None, description="null where the data do not determine one.")
+    field_standard_errors: Errors = None
 
 
 def _cost(request: FitRequest, graph: wg.Graph) -> Cost:
-    return Cost(1, graph.edge_count, 10 * seconds_of(request, graph))
+    batches = request.present("sample_weights", "moments", "start").values()
+    rows = max((rows_in(each, 1) for each in batches), default=1)
+    return Cost(rows, rows * graph.edge_count, 10 * rows * seconds_of(request, graph))
 
 
 def _run(request: FitRequest, graph: wg.Graph) -> Content:
@@ -52,7 +60,7 @@ def _run(request: FitRequest, graph: wg.Graph) -> Content:
     options = request.present(
         "moments", "l2", "time_limit", "fields", "method", "standard_errors", "given", "tolerance", "atol"
     )
-    return content_of(wg.fit(model, **request.present("samples"), **options))
+    return content_of(wg.fit(model, **request.present("samples", "sample_weights", "start", "batched"), **options))
 
 
 def _result(reply: Content, caller: Caller) -> wg.Fit:

@@ -65,7 +65,7 @@ def example(**fields: Any) -> ConfigDict:
     return ConfigDict(extra="forbid", json_schema_extra={"examples": [fields]})
 
 
-def _rows_in(values: object, depth: int) -> int:
+def rows_in(values: object, depth: int) -> int:
     """How many rows a field has, if one row has this depth."""
     if isinstance(values, np.ndarray):
         return len(values) if values.ndim > depth else 1
@@ -146,7 +146,7 @@ class Request(BaseModel):
     def row_counts(self) -> dict[str, int]:
         """Of the fields that may have an entry for each row."""
         marks = tensor_fields(type(self)).items()
-        return {name: _rows_in(getattr(self, name), len(mark.shape) - 1) for name, mark in marks if mark.by_row}
+        return {name: rows_in(getattr(self, name), len(mark.shape) - 1) for name, mark in marks if mark.by_row}
 
     def row_count(self) -> int:
         return max(self.row_counts().values(), default=1)

@@ -14,8 +14,9 @@ from scipy.special import entr
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE
+from wickgraph.combinatorics.planar_subgraphs import is_planar
 from wickgraph.inference.bounds.narrow_parts import NarrowPart
-from wickgraph.inference.bounds.planar_parts import Part, Solvable, Target, greedy_part, is_planar
+from wickgraph.inference.bounds.planar_parts import Part, Solvable, Target, greedy_part
 from wickgraph.inference.minimise import minimise, starting_at
 from wickgraph.models.ising.correlations import Correlation, SpinRows, settle_pairs
 from wickgraph.runtime import budget
@@ -125,7 +126,7 @@ def lower_bound(target: Target, rng: np.random.Generator, deadline: float, tell:
     found, finished = [Lower(value, Part(target, np.arange(target.bond_count, len(target.edges))), local_fields)], 0
     tell(value)
     with budget.until(soon):
-        if is_planar(target, bonds):  # without fields every spin has mean 0, so they add nothing
+        if is_planar(target.edges[bonds]):  # without fields every spin has mean 0, so they add nothing
             part = Part(target, bonds)
             found.append(
                 Lower(part.evaluate(target.couplings[bonds], gradient=False)[0], part, target.couplings[bonds])

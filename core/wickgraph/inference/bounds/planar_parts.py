@@ -1,20 +1,18 @@
 """An Ising model on any graph, and planar subgraphs of it."""
 
-import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import rustworkx
 from scipy.sparse import csgraph, csr_array
 
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
+from wickgraph.combinatorics.planar_subgraphs import grown_planar
 from wickgraph.models.ising.conditioned import join_to_apex
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs
 from wickgraph.topology.planarity import plane_embedding
 
@@ -82,22 +80,10 @@ class Part(Solvable):
         return HighTemperature(embedding, fixed_spins=1)
 
 
-def is_planar(target: Target, chosen: Ints | list[int]) -> bool:
-    budget.checkpoint()
-    graph: rustworkx.PyGraph[None, None] = rustworkx.PyGraph()
-    graph.extend_from_edge_list([(a, b) for a, b in target.edges[chosen].tolist()])
-    return rustworkx.is_planar(graph)
-
-
 def greedy_part(target: Target, priority: Array, every_field: bool, deadline: float) -> Part:
     """Take edges by priority while the subgraph stays planar. With `every_field`, it contains mean field."""
     kept = target.heaviest_forest(priority[: target.bond_count]).tolist()
     kept += range(target.bond_count, len(target.edges)) if every_field else []
     order = np.argsort(-priority, kind="stable")
-    waiting, step = order[~np.isin(order, kept) & (priority[order] > 0)].tolist(), 1
-    while waiting and time.monotonic() < deadline:
-        if is_planar(target, kept + waiting[:step]):
-            kept, waiting, step = kept + waiting[:step], waiting[step:], 2 * step
-        else:
-            waiting, step = waiting[step == 1 :], max(1, step // 4)
-    return Part(target, np.array(kept, np.int64))
+    waiting = order[~np.isin(order, kept) & (priority[order] > 0)].tolist()
+    return Part(target, np.array(grown_planar(target.edges, kept, waiting, deadline), np.int64))

@@ -7,10 +7,11 @@ import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, Demand
+from wickgraph.combinatorics.planar_subgraphs import is_planar
 from wickgraph.inference.bounds.annealing import Estimate, Path, anneal, compile_chains, estimate_of
 from wickgraph.inference.bounds.lower import Lower, lower_bound, narrow_bound
 from wickgraph.inference.bounds.narrow_parts import bond_costs, covering_narrow_parts, narrow_part
-from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part, is_planar
+from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part
 from wickgraph.inference.bounds.upper import covering_planar_parts, decomposition, tree_reweighted, uncoupled_bound
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime import budget
@@ -74,7 +75,7 @@ class Search:
         target, used, result = self._target, np.flatnonzero(self._target.couplings), None
         model = Ising(Graph(target.edges[: target.bond_count], range(target.spin_count)))
         couplings = target.couplings[: target.bond_count]
-        if is_planar(target, used):
+        if is_planar(target.edges[used]):
             part = Part(target, used)
             settled = part.reduction.settle(Rows.of(target.couplings[used]), Demand())
             means = self._exact_means(model, couplings)
@@ -105,7 +106,7 @@ class Search:
             self._started += time.monotonic() - before  # a first compile would use up a short time limit
         self._paths = [Path(target, (count + 1) // 2, self._chain_rngs[0])]
         with budget.until(self._next(0.15)):
-            if is_planar(target, bonds):
+            if is_planar(target.edges[bonds]):
                 part = Part(target, bonds)
             else:
                 part = greedy_part(target, np.abs(target.couplings), False, self._next(0.07))

@@ -58,7 +58,9 @@ class Distribution:
         return quantities.log_prob(self.__problem__, states)  # type: ignore[no-any-return]
 
     def sample(self, key: jax.Array, shape: tuple[int, ...] | int = ()) -> jax.Array:
-        """Draw exact, independent samples.
+        """Draw exact, independent samples. They are discrete, so the gradient through them is 0.
+
+        For the gradient of a mean over samples, use the score function: that of `log_prob`, times each sample's value.
 
         Args:
             key: A key of `jax.random`.
@@ -87,7 +89,8 @@ class Distribution:
         """Compute the means of products of an Ising model's spins.
 
         Args:
-            pairs: Lists of vertex labels. Those that are edges of the graph cost one gradient together.
+            pairs: Lists of vertex labels. Those that are edges of the graph cost one gradient together. In the plane,
+                the gradient of a weighted sum of many others also takes only a few sweeps.
 
         Returns:
             [..., pair].

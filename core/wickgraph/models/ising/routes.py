@@ -113,9 +113,8 @@ class SpinPfaffian(SpinRoute):
         gradient, is_taken = super().gradient_of_sum(rows, spins, factors)
         if (listed := self._listed(spins)) is not None:
             pairs, places, which = listed
-            found, good = pairs.gradient(rows, np.array([np.bincount(which, own[places]) for own in factors]))
-            if good.any():
-                gradient[good], is_taken[:, places] = found[good], good[:, None] & pairs.is_covered[which]
+            gradient, is_in_sum = pairs.gradient(rows, np.array([np.bincount(which, own[places]) for own in factors]))
+            is_taken[:, places] = is_in_sum[:, which]
         return gradient, is_taken
 
     def ratio(self, products: Ints) -> Ratio:

@@ -14,11 +14,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from wickgraph.accuracy.entries import settle_minors, settle_slopes
-from wickgraph.accuracy.ladder import FLOAT_BITS, Gathered, Outcome, Rung, climb, none_good
+from wickgraph.accuracy.ladder import FLOAT_BITS, Outcome, Rung, climb, none_good
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE, GRADIENT_TOLERANCE, Demand
 from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.inputs.numbers import Weights
+from wickgraph.kernel import backends
 from wickgraph.kernel.minors import Minors
 from wickgraph.models.asking import Accuracy
 from wickgraph.models.ising.many_pairs import pair_correlations, path_forest
@@ -36,6 +37,7 @@ _MOST_FAMILIES = 12
 _EDGES_FOR_A_PAIR = 16  # the solves for so many edges cost about as much as the sweeps of one pair
 _NODES_AT_ONCE = 1 << 20  # sources x vertices
 _ERROR_OF_A_CHORD = 1e-10  # asks for three twins, whose margin is small
+_FAINT = 1e-8
 _EDGES_FOR_ALL_THREADS = 10_000  # a larger graph's own sweep is shared out
 
 
@@ -194,24 +196,43 @@ class PairList:
         gradient, errors = map(sum, zip(*workers.share_out(settle, self._families, self._threads(rows)), strict=True))
         return Outcome(gradient, np.asarray(errors <= GRADIENT_TOLERANCE * largest_sizes(gradient)))
 
-    def _gradient_by_minors(self, factors: Array, is_cold: bool, row: Rows) -> Outcome:
+    def _gradient_by_minors(self, row: Rows, factors: Array, walls: DomainWalls, is_taken: Array) -> Array | None:
         """Raising an edge's bond does what lowering its wall's weight exp(-2 K r) does."""
-        walls = self._model.walls_for(row) if is_cold else self._all_up()
-        minors, atoms = self._minors(walls), walls.atoms_alone(np, row.scaled())[0]
-        by_node = np.bincount(self._paths.nodes, factors, len(minors.parent))
-        slopes, good = settle_slopes(walls.network, atoms, minors, by_node, self._width, GRADIENT_TOLERANCE / 2)
-        is_good = good.all() and np.all(row.rounding() <= GRADIENT_TOLERANCE / 4)
-        return Outcome(2 * walls.reference * slopes[None], np.array([is_good]))
+        minors, nodes = self._minors(walls), self._paths.nodes[is_taken]
+        if not is_taken.all():
+            minors, nodes = minors.down_to(nodes)
+        by_node, atoms = np.bincount(nodes, factors[is_taken], len(minors.parent)), walls.atoms_alone(np, row.scaled())
+        slopes, good = settle_slopes(walls.network, atoms[0], minors, by_node, self._width, GRADIENT_TOLERANCE / 2)
+        return 2 * walls.reference * slopes if good.all() else None
+
+    def _without_faint_lines(self, row: Rows, walls: DomainWalls) -> Array:
+        """Mark the pairs on whose path no correlation is so small that float64 would lose the minors after it."""
+        minors, atoms = self._minors(walls), walls.atoms_alone(np, row.scaled())[0, :, None]
+        is_faint = ~(np.abs(backends.minors_of_inverse(walls.network, atoms, minors, 0)[0]) > _FAINT)
+        return np.asarray(Trees(minors.parent).sum_above(is_faint.astype(np.int64))[self._paths.nodes] == 0)
+
+    def _gradient_of_a_row(self, row: Rows, factors: Array) -> tuple[Array, Array] | None:
+        """Walls around the state with all spins up need no matching, and those around a ground state suit the cold."""
+        for make_walls in (self._all_up, partial(self._model.walls_for, row)):
+            walls, is_taken = make_walls(), self.is_covered
+            if (gradient := self._gradient_by_minors(row, factors, walls, is_taken)) is None:
+                is_taken = self._without_faint_lines(row, walls)
+                if is_taken.any() and not is_taken.all():
+                    gradient = self._gradient_by_minors(row, factors, walls, is_taken)
+            if gradient is not None:
+                return gradient, is_taken
+        return None
 
     @np.errstate(all="ignore")
-    def gradient(self, rows: Rows, factors: Array) -> Outcome:
-        """Give [row, edge] the gradient of the sum over the covered pairs, each times its entry of [row, pair]."""
-        with budget.changed(progress=None):
+    def gradient(self, rows: Rows, factors: Array) -> tuple[Array, Array]:
+        """Give [row, edge] the gradient of a sum with [row, pair] factors, and [row, pair] which terms are in it."""
+        gradient, is_taken = np.zeros((len(factors), self._width)), np.zeros(factors.shape, bool)
+        is_exact_enough = np.broadcast_to(rows.rounding() <= GRADIENT_TOLERANCE / 4, len(factors))
+        with budget.changed(progress=None), budget.unless_memory_is_short():
             if self._families:
-                return self._gradient_by_chords(rows, factors)
-            found = Gathered(len(factors))
-            for number, own in enumerate(factors if self._has_minors else ()):
-                rungs = [Rung(partial(self._gradient_by_minors, own, is_cold)) for is_cold in (False, True)]
-                with budget.unless_memory_is_short():
-                    found.add(np.array([number]), climb(rows[np.array([number])], rungs, may_fail=True))
-            return Outcome(found.answers, found.good)
+                found, good = self._gradient_by_chords(rows, factors)
+                gradient[good], is_taken[good] = found[good], self.is_covered
+            for number in np.flatnonzero(is_exact_enough & self._has_minors):
+                if own := self._gradient_of_a_row(rows[np.array([number])], factors[number]):
+                    gradient[number], is_taken[number] = own
+        return gradient, is_taken

@@ -28,6 +28,9 @@ def _add_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--standard-errors", action=BooleanOptionalAction, help="by default they come for up to 1,000 weights"
     )
+    about = ".npy or CSV, a weight for each sample. Several rows give several fits"
+    parser.add_argument("--sample-weights", metavar="FILE", help=about)
+    parser.add_argument("--start", metavar="FILE", help=".npy or CSV, first weights, which fitted fields may follow")
     add_given(parser)
     add_method(parser)
     add_accuracy(parser, "the mismatch of the moments at which the fit ends")
@@ -55,12 +58,28 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     options = {
         each: getattr(arguments, each) for each in ("model", "l2", "method", "standard_errors", "tolerance", "atol")
     }
+    for name in ("sample_weights", "start"):
+        if path := getattr(arguments, name):
+            options[name] = wg.read_weights(path).astype(float)
+            options |= {"batched": True} if len(options[name]) > 1 else {}
     given = evidence_of(arguments, instance)
     return run("fit", options | _data(arguments, instance, fields) | {"fields": fields, "given": given})
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
     """A field is listed as a loop, which is how an edge list gives one."""
+    if isinstance(reply["converged"], list):
+        by_row = [
+            name for name, value in reply.items() if name in fit.FitReply.model_fields and isinstance(value, list)
+        ]
+        fits = [
+            _tables(arguments, graph, {name: reply[name][row] for name in by_row})
+            for row in range(len(reply["converged"]))
+        ]
+        summary, details = (
+            [{"row": row} | line for row, each in enumerate(fits) for line in each[part]] for part in (0, 1)
+        )
+        return summary, details
 
     def columns(values: str, errors: str) -> Content:
         spreads = (
@@ -77,7 +96,7 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
 
 
 def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
-    plots.drawing(figure, graph, "Fitted weights", replies[0]["weights"])
+    plots.drawing(figure, graph, "Fitted weights", np.atleast_2d(replies[0]["weights"])[0].tolist())
 
 
 COMMAND = Command("fit", "maximum-likelihood weights", fit.OPERATION, _add_options, _run, _tables, _plot)
