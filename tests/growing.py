@@ -68,11 +68,24 @@ REQUESTS = {
     "derivatives": lambda side, size: (
         {name: _glass(side, size)[name] for name in ("graph", "weights")} | {"grad": True}
     ),
+    "derivatives, pairs": lambda side, length: (
+        {name: _glass(side)[name] for name in ("graph", "weights")}
+        | {"pairs": [[n % side**2, n * 7 % side**2] for n in range(length)], "factors": [1] * length}
+    ),
     "sample": lambda side, count, size: _glass(side, size) | {"count": count, "seed": 0},
     "ground-state": lambda side, size: _glass(side, size) | {"twisted": True},
     "thermodynamics": lambda vertices, rows: _one_edge(vertices) | {"beta": _betas(rows)},
     "density-of-states": lambda side, size: _glass(side) | {"weights": size},
     "fit": _parallel_edges,
+    "fit, batched": lambda side, rows: (
+        {"model": "ising", "graph": _square(side), "moments": [0.1] * (2 * side * (side - 1)), "batched": True}
+        | {"start": [[0] * (2 * side * (side - 1))] * rows}
+    ),
+    "learn-graph": lambda length: {"samples": np.random.default_rng(0).choice([-1, 1], (20, length)).tolist()},
+    "planar-subgraph": lambda length: {
+        "graph": {"edges": np.random.default_rng(0).integers(0, length // 4 + 2, (length, 2)).tolist()},
+        "weights": [1] * length,
+    },
     "bound": lambda side, count: {"graph": _square(side), "weights": 0.3, "fields": 0.1, "count": count, "seed": 0},
     "approximate": lambda side, size: {"model": "ising", "graph": _square(side), "weights": 0.3 * size, "fields": 0.1},
     "decode": _chain,
@@ -87,6 +100,8 @@ KNOWN_HARD = [
     ("bulk", {"cell": 10}),
     ("thermodynamics", {"vertices": 5000, "rows": 20_000}),
     ("fit", {"length": 10_000, "rows": 12_000}),
+    ("learn-graph", {"length": 300}),
+    ("planar-subgraph", {"length": 10_000}),
 ]
 
 

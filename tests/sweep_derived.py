@@ -3,6 +3,7 @@
 import itertools
 from fractions import Fraction
 from functools import partial
+from unittest import mock
 
 import jax
 import mpmath
@@ -10,9 +11,10 @@ import numpy as np
 
 import references as ref
 import wickgraph as wg
-from extremes import Distribution, all_matchings, answered, is_close, mixed, small_graph
-from graphs import grid, random_multigraph
+from extremes import Distribution, all_matchings, answered, is_close, mixed, of_spins, small_graph
+from graphs import grid, mesh, random_multigraph
 from networks import random_matchgate
+from wickgraph.models.ising import sums
 
 
 def _model_with_states(rng):
@@ -167,3 +169,46 @@ def standard_errors(rng):
             exact = Distribution(states[:, graph.edge_indices].prod(axis=2), found.weights)
             information = _fisher_information(exact, states, samples.filled(0))
         yield bool(np.allclose(found.standard_errors, np.sqrt(np.linalg.inv(information).diagonal()), relative, 0))
+
+
+def sums_of_correlations(rng):
+    """Lists that go as chords or as minors, and far pairs that may be proved negligible."""
+    graph = [grid(3), grid(2, 4), mesh(8, int(rng.integers(8)))][rng.integers(3)]
+    model, pairs = wg.Ising(graph), np.array(list(itertools.combinations(range(graph.vertex_count), 2)))
+    pairs = rng.permutation(pairs)[: rng.choice([16, 99])]
+    products = ref.all_spins(graph.vertex_count)[:, pairs].prod(axis=2).astype(object).T
+    couplings, factors = mixed(rng, graph.edge_count, 1.5), mixed(rng, len(pairs), 5) + rng.choice([0, 1e-200, 1])
+    exact = of_spins(graph, couplings)
+    means, slopes = products @ exact.chances, np.array(list(map(exact.derivative, products)))
+    with mock.patch.object(sums, "_FEWEST_PAIRS", rng.choice([1, 16])), jax.enable_x64(True):
+        found, pull_back = jax.vjp(lambda own: model.correlations(own, pairs), couplings)
+        gradient = np.asarray(pull_back(factors)[0])
+    yield all(is_close(own, mean, 1e-9, 1e-320) for own, mean in zip(np.asarray(found), means, strict=True))
+    # A term that has sweeps of its own is right to a share of its own largest slope.
+    yield is_close(gradient, factors @ slopes, 0, 1e-7 * float(np.abs(factors) @ np.abs(slopes).max(axis=1)) + 1e-284)
+    yield is_close(model.evaluate(couplings, "correlations", pairs=pairs, atol=1e-6).correlations, means, 0, 1e-6)
+
+
+def graphs_as_data(rng):
+    graphs = [small_graph(rng) for _ in range(5)]
+    edges, weights = np.full((5, most := max(each.edge_count for each in graphs), 2), -1), np.zeros((5, most))
+    for graph, own, row in zip(graphs, edges, weights, strict=True):
+        own[: graph.edge_count], row[: graph.edge_count] = graph.edge_indices, mixed(rng, graph.edge_count, 2.5)
+    counts = [each.vertex_count for each in graphs]
+    with jax.enable_x64(True):
+        values, pull_back = jax.vjp(partial(wg.log_z_many, edges, vertex_counts=counts, method="auto"), weights)
+        slopes = np.asarray(pull_back(np.ones(5))[0])
+    for graph, row, value, own in zip(graphs, weights, np.asarray(values), slopes, strict=True):
+        exact = of_spins(graph, row[: graph.edge_count])
+        yield is_close(value, exact.log_z, 1e-10, 1e-10) and is_close(own[: graph.edge_count], exact.derivative())
+
+
+def weighted_fits(rng):
+    """All states, with weights of any size. A fit that has converged matches their moments."""
+    graph = small_graph(rng)
+    states = ref.all_spins(graph.vertex_count)
+    weights, l2 = np.abs(mixed(rng, len(states), 200)) + np.eye(len(states))[0], rng.choice([1e-6, 1e-2])
+    start = rng.choice([0, 1]) * rng.normal(size=graph.edge_count)
+    found = wg.fit(wg.Ising(graph), states, sample_weights=weights, l2=l2, start=start, method="auto")
+    moments = weights / weights.sum() @ states[:, graph.edge_indices].prod(axis=2) - l2 * found.weights
+    yield is_close(moments, of_spins(graph, found.weights).derivative(), 0, 2e-9) if found.converged else None

@@ -16,7 +16,16 @@ import references as ref
 import wickgraph as wg
 from extremes import BITS, Distribution, all_matchings, answered, is_close, mixed, of_spins, small_graph
 from graphs import K5, glued, grid, mesh
-from sweep_derived import bulk, critical_temperatures, distributions, networks, standard_errors
+from sweep_derived import (
+    bulk,
+    critical_temperatures,
+    distributions,
+    graphs_as_data,
+    networks,
+    standard_errors,
+    sums_of_correlations,
+    weighted_fits,
+)
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.handles import surface_embedding
@@ -182,6 +191,7 @@ def states(rng):
 
 FAMILIES = [ising, correlations, polynomials, methods, thermodynamics, states]
 FAMILIES += [distributions, networks, bulk, critical_temperatures, standard_errors]
+FAMILIES += [sums_of_correlations, graphs_as_data, weighted_fits]
 
 
 def run(seeds, families=FAMILIES):

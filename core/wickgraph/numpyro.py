@@ -89,7 +89,7 @@ def distribution(
     given: GivenLike | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     atol: float = 0.0,
-) -> Any:
+) -> distributions.Distribution:
     """Make an Ising or dimer model's distribution for `numpyro.sample`.
 
     Its states are discrete, so no gradient passes through a sample. Train a guide with `TraceGraph_ELBO`, which uses

@@ -25,6 +25,7 @@ from wickgraph.models.problem import Host, Problem, host_of, pose
 from wickgraph.models.result import Lowest
 from wickgraph.models.solver import Solver
 from wickgraph.topology.cells import as_cell, describe_cell
+from wickgraph.topology.graph import GraphLike
 
 __all__ = [
     "OUTPUTS",
@@ -39,6 +40,7 @@ __all__ = [
     "Engine",
     "FieldsLike",
     "GivenLike",
+    "GraphLike",
     "Host",
     "ListFunction",
     "Lowest",

@@ -80,6 +80,7 @@ def small_case():
     return model, pairs, couplings, factors, jacobian, terms.T @ ((chances * (values @ factors))[:, None] * terms)
 
 
+@pytest.mark.slow
 def test_jacobians_and_hessians_in_jax(x64):
     model, pairs, couplings, factors, jacobian, hessian = small_case()
     for transform in (jax.jacfwd, jax.jacrev):

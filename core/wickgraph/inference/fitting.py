@@ -96,11 +96,6 @@ class _Given(NamedTuple):
     def total(self) -> float:
         return float(self.counts.sum())
 
-    def mean(self, values: Array) -> Array:
-        """Over the samples. It is exactly 1 or -1 where all values are."""
-        means = np.clip(self.counts @ values / self.total, values.min(axis=0), values.max(axis=0))
-        return np.asarray(means, float)
-
 
 def _standard_errors(problem: Data, weights: Array, count: float, l2: float) -> Array:
     whole = covariance_of_statistics(problem.route, weights)
@@ -149,7 +144,7 @@ def _spin_data(part: SpinPart, given: _Given) -> Data:
     else:
         spins = np.pad(states[:, model.is_free[:-1]], ((0, 0), (0, 1)), constant_values=1)
         statistics = spins[:, model.edges[:, 0]] * spins[:, model.edges[:, 1]]
-        means = given.mean(statistics)
+        means = data.mean_of(statistics, given.counts)
         if not spins.all():
             completion = Completion.of_spins(model.edges, spins, given.counts)
             nudge = _NUDGE * np.random.default_rng(0).uniform(1, 2, len(means)) * ~statistics.any(axis=0)
@@ -229,7 +224,7 @@ def _of_edges(solver: EdgeSolver, posed: Problem, given: _Given, options: _Optio
     if (states := given.states) is None:
         means = data.read_moments(solver.graph, given.moments, 0)
     else:
-        means = given.mean((states == 1).view(np.int8))
+        means = data.mean_of((states == 1).view(np.int8), given.counts)
     part = solver.natural.in_parts(posed.question, posed.rows, lambda part: part)
     is_kept = np.ones(solver.weight_count, bool) if part.is_kept is None else part.is_kept
     own_states = None if states is None else states[:, is_kept]

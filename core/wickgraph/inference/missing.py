@@ -18,6 +18,7 @@ from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.inference.information import ROUGH_CURVATURE
+from wickgraph.inference.moments import mean_of
 from wickgraph.models.asking import Question
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.dimer.model import allowed_edges
@@ -105,7 +106,7 @@ class Completion:
         self._edge_shares[edge] = self._shares[places[0]]
         self._to_edges = csr_array((signs * 1.0, (edge, places[1])), (len(edges), known.shape[1]))
         self._groups = _groups(family, edges, np.ptp(counts) > 0) if len(edges) else []
-        self._known_means = self._shares @ known
+        self._known_means = mean_of(known, counts)
         self._edges = edges
 
     @cached_property

@@ -83,6 +83,12 @@ def rows_of_moments(moments: Any) -> list[Any]:
     return list(moments) if is_batch or getattr(moments, "ndim", 1) == 2 else [moments]
 
 
+def mean_of(statistics: Array, counts: Array) -> Array:
+    """Average [sample, weight] over samples that were seen so often. One that never changes keeps its value exactly."""
+    totals = sum(counts[part] @ statistics[part] for part in chunks_of(np.arange(len(counts)), _SAMPLES_AT_ONCE))
+    return np.asarray(np.clip(totals / counts.sum(), statistics.min(axis=0), statistics.max(axis=0)), float)
+
+
 def covariance_of(statistics: Array, counts: Array, means: Array) -> Array:
     """Of [sample, weight] statistics, for samples that were seen so often."""
     total = np.zeros((len(means), len(means)))

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, describe, read_numbers
+from wickgraph.hosting import MODELS, Array, describe, read_numbers
 from wickgraph.remote import (
     FieldsLike,
     GivenLike,
+    GraphLike,
     ManyGraphs,
     NumbersLike,
     WeightsLike,
@@ -39,6 +40,9 @@ from wickgraph_service.client.remote_model import RemoteModel
 from wickgraph_service.operations import OPERATIONS, evaluate
 from wickgraph_service.operations.operation import Caller, Operation
 from wickgraph_service.wire.json_text import Content
+
+if TYPE_CHECKING:
+    import jax
 
 __all__ = ["Client", "RemoteModel"]
 
@@ -127,7 +131,7 @@ class Client:
         *,
         vertex_counts: NumbersLike,
         method: str = "pfaffian",
-    ) -> Any:
+    ) -> "jax.Array":
         """Compute ln Z of Ising models on many graphs, as a JAX function that calls the service.
 
         Args:
@@ -171,7 +175,7 @@ class Client:
         graph = wg.Graph([(labels[a], labels[b]) for a, b in reply.pop("edges")], labels)
         return wg.LearnedGraph(self.Ising(graph), _result(OPERATIONS["fit"], reply, Caller(graph)))
 
-    def planar_subgraph(self, edges: Any, weights: WeightsLike, *, time_limit: float | None = None) -> Any:
+    def planar_subgraph(self, edges: GraphLike, weights: WeightsLike, *, time_limit: float | None = None) -> Array:
         """Choose a planar subset of a graph's edges on the service.
 
         Args:
