@@ -158,6 +158,7 @@ def test_the_commands(tmp_path, capsys):
     chain = wg.Ising([("a", "b"), ("b", "c")])
     table = pd.DataFrame(wg.sample(chain, [0.8, -0.8], 2000, seed=0), columns=list("abc"))
     table.to_csv(samples := tmp_path / "samples.csv")
+    samples.write_text("Three spins,,,\n" + samples.read_text())
     (graph := tmp_path / "graph.csv").write_text(printed("learn-graph", samples, "--csv"))
     (learnt,) = wg.read(graph)
     assert learnt.graph.edges == chain.graph.edges

@@ -66,8 +66,9 @@ def spins_in(source: Source) -> list[str] | range:
     """Give the names of the columns in a file of samples that comes without a graph, or else their numbers."""
 
     def first_row(table: Table) -> Labelled:
-        whole = (row.cells for row in table.rows if len(row.cells) >= len(table.rows[-1].cells))  # and so no title
-        cells = next(whole, [])
+        width = len(table.rows[-1].cells) if table.rows else 0
+        # A title has fewer cells. A heading has all, but for that over an index.
+        cells = next((row.cells for row in table.rows if len(row.cells) >= width and all(row.cells[1:])), [""] * width)
         is_heading = not {cell.lower().removesuffix(".0") for cell in cells} <= {*GAPS, *_SPIN_WORDS}
         names = [cell for cell in cells if cell and not is_about_counts(cell)]
         return Labelled(names if is_heading else None, np.zeros((0, len(cells))))
