@@ -16,10 +16,12 @@ from wickgraph.runtime.arrays import Ints
 _SHARE_THAT_PAYS = 0.5  # of the rows, since a row costs about half as much here as beside a twin
 _ROWS_FOR_A_PILOT = 8  # for each that is tried first
 _ROWS_IN_A_VECTOR = 8
+_EDGES_TO_REPAY_A_PILOT = 1 << 17  # over all rows, since a further chunk costs a millisecond
 
 
-def _pilot_size(count: int, size: int, at_once: int) -> int:
-    if uses_jax():  # whose chunks should all have the size that is compiled
+def _pilot_size(count: int, edge_count: int, size: int, at_once: int) -> int:
+    """JAX's chunks should all have the size that is compiled."""
+    if uses_jax() or count * edge_count < _EDGES_TO_REPAY_A_PILOT:
         return size
     return min(size, -(-count // (at_once * _ROWS_FOR_A_PILOT * _ROWS_IN_A_VECTOR)) * _ROWS_IN_A_VECTOR)
 
@@ -33,7 +35,7 @@ def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
     settled = Settled.of("float64", logs[:, 0], sign, error, np.zeros((count, demand.order, width)), logs[:, 1:])
 
     at_once = chunking[1]
-    size, is_pilot = _pilot_size(count, *chunking), np.ones(count, bool)
+    size, is_pilot = _pilot_size(count, job.model.network.edge_count, *chunking), np.ones(count, bool)
     is_pilot[size * (at_once - at_once // 2) : max(count - size * (at_once // 2), 0)] = False
 
     with budget.counting(count, completes=False) as advance:

@@ -12,7 +12,6 @@ TERMS_IN_A_RUN = 8
 RUNS_IN_A_CYCLE = 16
 
 MOST_EDGES = 32  # in one front, so that a block of its multipliers stays in the first-level cache
-THIN_EDGES = 4  # see `thin_fronts`
 RANGE_BITS = 256  # a product of pivots is kept within this power of two
 
 ZERO_AT, ONE_AT, MINUS_ONE_AT, FLOOR_AT, RANGE_AT, INVERSE_RANGE_AT = range(6)

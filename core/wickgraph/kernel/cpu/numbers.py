@@ -121,8 +121,13 @@ class Packing(NamedTuple):
         return self.number.strip_vectors * self.width // self.lanes
 
     @property
-    def longest_thin_front(self) -> int:
-        """Up to this many ends, a front with few edges goes cell by cell. Strips pay sooner if cells are short."""
+    def thin_edges(self) -> int:
+        """Fronts of up to so many edges have code of their own, which works cell by cell."""
         if self.number not in (REAL, PLAIN):
             return 0
+        return 4 if self.lanes == self.width else 2
+
+    @property
+    def longest_thin_front(self) -> int:
+        """Up to this many ends, a front with few edges goes cell by cell. Strips pay sooner if cells are short."""
         return 64 if self.lanes == self.width else 20

@@ -1,4 +1,4 @@
-"""What the forward and reverse code for *thin* fronts share. Those contract at most `THIN_EDGES` edges.
+"""What the forward and reverse code for *thin* fronts share. Those contract only a few edges.
 
 Nearly all fronts are thin. The general code spends more on their short loops and overhanging strips than on
 arithmetic. So each number of edges has code of its own, which works cell by cell with a column of the edges' rows in
@@ -17,7 +17,6 @@ from wickgraph.kernel.cpu.layout import (
     FLOOR_AT,
     NOISE_PERIOD,
     ROW_NOISE_AT,
-    THIN_EDGES,
     Areas,
     Front,
 )
@@ -82,11 +81,11 @@ def for_each_kind(heap: Heap, value: Any, write: Callable[[Any], None], common_s
 
         for_the_case(front.size, common_sizes.get(edges, ()), write_for_size)
 
-    if heap.packing.longest_thin_front:
-        for_the_case(front.edges, range(1, THIN_EDGES), lambda edges: write_for(edges or THIN_EDGES))
+    if most := heap.packing.thin_edges:
+        for_the_case(front.edges, range(1, most), lambda edges: write_for(edges or most))
 
 
 @primitive(lambda *_: types.boolean)
 def is_thin(heap: Heap, value: Any) -> Any:
     front, longest = unpacked(heap.builder, Front, value), heap.packing.longest_thin_front
-    return heap.builder.and_(front.edges.is_below(THIN_EDGES + 1), front.size.is_below(longest + 1))
+    return heap.builder.and_(front.edges.is_below(heap.packing.thin_edges + 1), front.size.is_below(longest + 1))

@@ -106,8 +106,9 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         key = np.hstack(np.broadcast_arrays(rows.betas, rows.directions)) if self.order > 1 else rows.betas
         group_of_row = rows.group_numbers(key)
         firsts = np.flatnonzero(np.diff(group_of_row, prepend=-1))
-        # Q's derivatives may well be 0. They count only beside those of P.
-        tolerance = 0.2 * self.relative_error(route)
+        # No value exceeds 1, so for values alone Q may have the absolute error as a relative one.
+        tolerance = 0.2 * self.relative_error(route) * (1 if self.order else max(self.scale, 1))
+        # Its derivatives may well be 0. They count only beside those of P.
         demand = replace(self._demand_of_p(route), tolerance=tolerance, gradient_scale=1, curvature_tolerance=math.inf)
         without_paths = PathRows.beside(rows[firsts], paths=np.zeros_like(masks[firsts]))
         q, good = settle_in_floats(route, without_paths, demand, parts, may_probe=self.order == 0)
