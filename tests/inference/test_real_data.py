@@ -77,6 +77,12 @@ def test_a_start_chooses_between_two_maxima(side):
         np.testing.assert_allclose(np.tanh(found.weights), sign * 0.5**0.5, atol=1e-4)
 
 
+def test_a_start_in_another_gauge_is_no_runaway(side):
+    model = side.Dimer([(0, 1), (0, 1)], log_weights=True)
+    found = side.fit(model, [[1, 0], [0, 1]], sample_weights=[3, 1], start=[9, 9])
+    assert found.converged and found.weights[0] - found.weights[1] == pytest.approx(np.log(3))
+
+
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [

@@ -74,6 +74,7 @@ class Likelihood:
         self.calls_without_gain = 0
         self.demand = Demand(gradient=True)
         self.scale = 1 / np.sqrt(problem.variances + l2)
+        self.origin = 0 * self.scale if problem.start is None else problem.start / self.scale
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         weights = point * self.scale
@@ -95,7 +96,7 @@ class Likelihood:
             self.demand = replace(self.demand, gradient_scale=1, gradient_tolerance=self.goal)
 
     def rough(self, goal: float) -> Best:
-        start = starting_at(self, 0 * self.scale if self.problem.start is None else self.problem.start / self.scale)
+        start = starting_at(self, self.origin)
         return minimise(self, start, self.deadline, _REACH / self.scale, goal, 1e-15)
 
     def whitened(self, covariance: Array) -> Best:
@@ -103,18 +104,17 @@ class Likelihood:
         identity = np.eye(len(covariance))
         to_weights = solve_triangular(np.linalg.cholesky(covariance + (self.l2 + _RIDGE) * identity).T, identity)
         to_point, reach = to_weights / self.scale[:, None], _LARGE_WEIGHT / np.abs(to_weights).max(axis=0, initial=0)
-        origin = 0 * self.scale if self.problem.start is None else self.problem.start / self.scale
 
         def objective(step: Array) -> tuple[float, Array]:
-            value, gradient = self(origin + to_point @ step)
+            value, gradient = self(self.origin + to_point @ step)
             return value, gradient @ to_point
 
         best = minimise(
-            objective, starting_at(objective, 0 * origin), self.deadline, reach, max(1e-5, self.goal), 1e-15
+            objective, starting_at(objective, 0 * self.origin), self.deadline, reach, max(1e-5, self.goal), 1e-15
         )
         start = Best(best.point, 0, best.gradient)
         best = minimise(_near(objective, start), start, self.deadline, reach, self.goal / 4, 0)
-        return starting_at(self, origin + to_point @ best.point)
+        return starting_at(self, self.origin + to_point @ best.point)
 
     def polished(self, best: Best, goal: float) -> Best:
         for turn in range(_MOST_POLISHES):
@@ -142,7 +142,8 @@ class Likelihood:
         """Push the weights on, the way that they were going. A true maximum pulls them back."""
         if self.goal > MOMENT_GOAL:
             best = self.polished(rough := self.polished(best, 1e-5), MOMENT_GOAL / 2)
-        for way, least in ((best.point - rough.point, _RUNAWAY / 8), (best.point, _LARGE_WEIGHT)):
+        whole_way = best.point if self.problem.gauge is None else best.point - self.origin  # a start may have any gauge
+        for way, least in ((best.point - rough.point, _RUNAWAY / 8), (whole_way, _LARGE_WEIGHT)):
             if (length := np.abs(way * self.scale).max(initial=0)) >= least:
                 push = way * (_RUNAWAY / length)
                 rest = self.polished(starting_at(self, best.point + push), MOMENT_GOAL / 2)

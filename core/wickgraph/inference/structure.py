@@ -11,16 +11,16 @@ from scipy.special import xlogy
 from wickgraph.combinatorics.planar_subgraphs import grown_planar, is_planar
 from wickgraph.inference.fitting import Fit, fit, require_penalty
 from wickgraph.inputs.labels import Vertices, is_list_of_labelled, labelled_of
-from wickgraph.inputs.numbers import as_untraced_array, require_count
+from wickgraph.inputs.numbers import as_untraced_array, read_real_row, require_count
 from wickgraph.inputs.states import is_about_counts, read_weighted_samples, spins_on
 from wickgraph.inputs.types import NumbersLike, WeightsLike
 from wickgraph.models.ising.model import Ising
-from wickgraph.models.problem import pose_real
+from wickgraph.models.ising.solver import SpinSolver
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.runtime.isolation import isolated
-from wickgraph.topology.graph import Graph, GraphLike
+from wickgraph.topology.graph import Graph, GraphLike, as_graph
 
 _ROUGHLY = 1e-4  # the moments' mismatch during the search
 _SHARE_OF_THE_BEST = 0.5  # an edge with a smaller gain waits for the next round
@@ -43,9 +43,10 @@ def planar_subgraph(edges: GraphLike, weights: WeightsLike) -> Ints:
     >>> wg.planar_subgraph(complete, np.arange(10))
     array([9, 8, 7, 6, 5, 4, 3, 2, 1])
     """
-    problem = pose_real(Ising(edges), "fit", weights)
-    order = np.argsort(-np.abs(problem.rows.weights.floats[0]), kind="stable")
-    pairs, pair_of = distinct_pairs(problem.graph.edge_indices[order])
+    solver = SpinSolver(as_graph(edges))
+    row = read_real_row(solver.in_order(weights), solver.weight_count, "one for each edge")
+    order = np.argsort(-np.abs(row), kind="stable")
+    pairs, pair_of = distinct_pairs(solver.graph.edge_indices[order])
     is_kept = pairs[:, 0] == pairs[:, 1]
     is_kept[grown_planar(pairs, [], [pair for pair in dict.fromkeys(pair_of.tolist()) if not is_kept[pair]])] = True
     return np.asarray(order[is_kept[pair_of]])

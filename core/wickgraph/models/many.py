@@ -215,7 +215,8 @@ def arguments_for_each(count: int, **lists: Any) -> list[dict[str, Any]]:
 def _plain_beta(arguments: dict[str, Any]) -> float:
     """Give NaN, which no shared sweep takes, unless a model has at most its weights and one real beta."""
     beta = arguments.get("beta", 1.0)
-    return float(beta) if arguments.keys() <= {"weights", "beta"} and isinstance(beta, float | int) else math.nan
+    is_plain = arguments.keys() <= {"weights", "beta"} and isinstance(beta, float | int)
+    return float(beta) if is_plain and abs(beta) < 2**53 else math.nan
 
 
 @isolated

@@ -37,7 +37,7 @@ _MOST_FAMILIES = 12
 _EDGES_FOR_A_PAIR = 16  # the solves for so many edges cost about as much as the sweeps of one pair
 _NODES_AT_ONCE = 1 << 20  # sources x vertices
 _ERROR_OF_A_CHORD = 1e-10  # asks for three twins, whose margin is small
-_FAINT = 1e-8
+_FAINT = 1e-8  # the minors after a smaller correlation keep too few digits in float64
 _EDGES_FOR_ALL_THREADS = 10_000  # a larger graph's own sweep is shared out
 
 
