@@ -126,6 +126,7 @@ def test_many_rows_that_fail_on_the_device_are_mended(x64, monkeypatch):
         np.testing.assert_allclose(function(each), np.log(6 * np.exp(each) + 2 * np.exp(-3 * each)))
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_correlations_in_the_cold(x64, side):
     model, pairs = side.Ising(graph := wg.Graph(nx.complete_graph(4))), [(0, 1), (2, 3), (1, 1)]
     point, (_, spins, _, products) = np.append(-1 - COUPLINGS[0, :6] / 50, 15), ref.ising_enumeration(graph, np.ones(6))

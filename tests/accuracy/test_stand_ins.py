@@ -52,7 +52,7 @@ def check(seed):
     return np.nan if stand_in is None else len(set(stand_in.cluster)) / len(stand_in.cluster)
 
 
-@pytest.mark.parametrize("count", [12, pytest.param(200, marks=pytest.mark.long)])
+@pytest.mark.parametrize("count", [pytest.param(12, marks=pytest.mark.slow), pytest.param(200, marks=pytest.mark.long)])
 def test_every_quantity_through_a_stand_in(count, monkeypatch):
     monkeypatch.setattr(frozen, "_FEWEST_EDGES_TO_WARM", 0)
     shares = np.array(list(map(check, range(count))))

@@ -201,6 +201,7 @@ def test_chains_that_are_hardly_coupled(cell):
     np.testing.assert_allclose(found.grad, [(1, 1), (1, -1), (1e-31 * math.cosh(60), 1)], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_chains_that_are_apart_are_not_correlated():
     np.testing.assert_allclose(wg.bulk("square", [(27.3, 0), (0, -200)]).grad, [(1, 0), (0, -1)])
     assert wg.bulk("triangular", [30, 30, 0]).grad[0] == pytest.approx([1, 1, 1])

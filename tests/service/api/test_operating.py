@@ -24,6 +24,7 @@ def lines_of(server):
     return list(map(json.loads, server.log.read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_a_silent_connection_is_closed(tmp_path):
     with serve(tmp_path, idle_seconds=0.5) as server:
         links = [stalled(server, head) for head in (b"", b"POST /v1/eval", head_of("/v1/evaluate", 99) + b"{")]
@@ -83,6 +84,7 @@ def test_the_link_that_kubernetes_sets_is_no_port(monkeypatch):
     assert Settings().port == 8000
 
 
+@pytest.mark.slow
 def test_a_trace_follows_its_parent(tmp_path, monkeypatch):
     protocol = pytest.importorskip("opentelemetry.proto.collector.trace.v1.trace_service_pb2")
     spans, trace, parent = [], "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"

@@ -112,6 +112,7 @@ def test_files(page, server, tmp_path):
     assert "weights as written" in page.text("read")
 
 
+@pytest.mark.slow
 def test_disorder_evidence_and_the_infinite_lattice(page, server):
     page.get(server.url)
     page.wait_for("heat-note", "orders at T = 2.269185")

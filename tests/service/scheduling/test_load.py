@@ -138,6 +138,7 @@ def test_replicas_ask_for_gpus_where_there_are_any():
 
 
 @pytest.mark.parametrize("platforms", ["cuda", "cuda,cpu"])
+@pytest.mark.slow
 def test_a_missing_gpu_stops_the_start_and_is_named(tmp_path, platforms):
     asked = {
         "JAX_PLATFORMS": platforms,
