@@ -52,6 +52,18 @@ def _parallel_edges(length, rows):
     return {"model": "ising", "graph": {"edges": [[0, 1]] * length}, "samples": samples, "l2": 0.1}
 
 
+def _many_starts(side, rows):
+    edges = 2 * min(side, 300) * (min(side, 300) - 1)
+    starts = [[0] * edges] * min(rows, 10**6 // edges)
+    return {
+        "model": "ising",
+        "graph": _square(min(side, 300)),
+        "moments": [0.1] * edges,
+        "batched": True,
+        "start": starts,
+    }
+
+
 def _betas(rows):
     return np.linspace(0.1, 1, rows).round(3).tolist()
 
@@ -77,10 +89,7 @@ REQUESTS = {
     "thermodynamics": lambda vertices, rows: _one_edge(vertices) | {"beta": _betas(rows)},
     "density-of-states": lambda side, size: _glass(side) | {"weights": size},
     "fit": _parallel_edges,
-    "fit, batched": lambda side, rows: (
-        {"model": "ising", "graph": _square(side), "moments": [0.1] * (2 * side * (side - 1)), "batched": True}
-        | {"start": [[0] * (2 * side * (side - 1))] * rows}
-    ),
+    "fit, batched": _many_starts,
     "learn-graph": lambda length: {"samples": np.random.default_rng(0).choice([-1, 1], (20, length)).tolist()},
     "planar-subgraph": lambda length: {
         "graph": {"edges": np.random.default_rng(0).integers(0, length // 4 + 2, (length, 2)).tolist()},

@@ -178,3 +178,9 @@ def test_the_commands(tmp_path, capsys):
     graph.write_text("".join(f"{a} {b} {1 + number}\n" for number, (a, b) in enumerate(K5)))
     assert json.loads(printed("planar-subgraph", graph, "--json"))["edges"] == list(range(9, 0, -1))
     assert len(printed("planar-subgraph", graph, "--csv").splitlines()) == 10
+
+
+@pytest.mark.parametrize("samples", [None, 3, [], [1, -1]])
+def test_samples_that_are_no_table_are_refused_over_http(samples, server):
+    response = server.post("/v1/learn-graph", json={"samples": samples})
+    assert response.is_client_error and "one sample in each row" in response.json()["detail"]

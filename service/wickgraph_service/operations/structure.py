@@ -55,7 +55,8 @@ def _cost_of_learning(request: LearnRequest, _: wg.Graph) -> Cost:
 
 
 def _learn(request: LearnRequest, _: wg.Graph) -> Content:
-    learned = wg.learn_graph(**request.present("samples", "sample_weights", "fields", "most_edges", "l2"))
+    samples: Any = request.samples  # unvalidated, and even None is the library's to refuse
+    learned = wg.learn_graph(samples, **request.present("sample_weights", "fields", "most_edges", "l2"))
     graph = learned.model.graph
     return {"vertex_count": graph.vertex_count, "edges": graph.edge_indices} | content_of(learned.fit)
 
