@@ -1,6 +1,6 @@
 """Choosing a planar graph, for samples or from a graph's edges."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field, SkipValidation, StrictBool
