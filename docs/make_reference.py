@@ -25,10 +25,10 @@ float64 and NumPy printing four digits.
 """
 
 
-def public_objects(with_torch=True):
-    """Each public function, class, method and property, with its full name."""
+def public_objects(without):
+    """Each public function, class, method and property, with its full name. `without` lists modules to skip."""
     named = [(name, getattr(wg, name)) for name in wg.__all__ if name != "gauge"]
-    for module in ("gauge", "numpyro", "sinter", *["torch"] * with_torch):
+    for module in (each for each in ("gauge", "numpyro", "sinter", "torch") if each not in without):
         named += [(f"{module}.{name}", getattr(getattr(wg, module), name)) for name in getattr(wg, module).__all__]
     named += [(f"wickgraph_service.client.{name}", getattr(client, name)) for name in client.__all__]
     for name, value in named:
@@ -90,7 +90,7 @@ def _input_types():
 
 def reference():
     """PyTorch is an extra, so its module is read and not imported."""
-    sections = [(name, definition(value)) for name, value in public_objects(with_torch=False)]
+    sections = [(name, definition(value)) for name, value in public_objects(without=["torch"])]
     in_torch = ast.parse(Path(wg.__file__).with_name("torch.py").read_text()).body
     sections += [(f"torch.{node.name}", node) for node in in_torch if getattr(node, "name", "_")[0] != "_"]
     sections.sort(key=lambda section: section[0].lower().split("."))

@@ -15,7 +15,7 @@ import pytest
 import wickgraph as wg
 from wickgraph_service.client import Client
 
-PUBLIC = dict(make_reference.public_objects(with_torch=bool(find_spec("torch"))))
+PUBLIC = dict(make_reference.public_objects(without=[name for name in ("numpyro", "torch") if not find_spec(name)]))
 
 
 def test_the_reference_is_fresh():
