@@ -20,8 +20,8 @@ from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.combinatorics.small_cuts import TINY, Bag
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.routes.choice import CutSum, Family, for_piece
-from wickgraph.routes.factors import Factors
+from wickgraph.models.ising.strips import SpinFactors
+from wickgraph.routes.choice import CutSum, for_piece
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding
@@ -31,27 +31,12 @@ _BAG_SECONDS = 1e-4
 
 
 @dataclass(frozen=True)
-class Spins(Family[HighTemperature]):
-    fixed_spins: int = 0  # 1 if the last one is the apex that stands for fields
-    product: tuple[int, ...] = ()  # free spins whose product has one more weight, for contraction alone
-
+class Spins(SpinFactors[HighTemperature]):
     estimator = "bound"
     largest_cut = 3
 
     def on_surface(self, embedding: Embedding) -> HighTemperature:
         return HighTemperature(embedding, self.fixed_spins)
-
-    def factors(self, vertex_count: int, edges: Ints) -> Factors:
-        free = vertex_count - self.fixed_spins
-        factors = Factors([2] * free, logarithmic=True)
-        for edge, ends in enumerate(edges.tolist()):
-            spins = [spin for spin in ends if spin < free]
-            factors.add(spins, 1, edge, [1, -1, -1, 1][: 2 ** len(spins)])
-        if self.product:
-            factors.sizes.append(2)
-            factors.add([free], 1, len(edges), [1, -1])
-            factors.add_rule([(spin, (0, 1)) for spin in (*self.product, free)], int.__xor__, range(2), 0)
-        return factors
 
     def across_cuts(self, edges: Ints, bags: list[Bag]) -> CutSum:
         return _SpinsAcrossCuts(edges, bags, self.fixed_spins)

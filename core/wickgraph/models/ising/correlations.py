@@ -27,6 +27,7 @@ from wickgraph.models.ising.frozen import common_unit, warmed
 from wickgraph.models.ising.paths import OnPaths, OnRoundedPaths, has_odd_component, is_all_pairs
 from wickgraph.models.ising.polynomial import vanish_identically
 from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.ising.strips import mean_on_strip
 from wickgraph.runtime.arrays import Array, Ints, largest_sizes
 
 _COLD = 0.7  # above this typical |K|, domain walls cancel less than the high-temperature expansion
@@ -39,6 +40,7 @@ _EPSILON = 2.0**-51
 _SPARE_BITS = 8
 _MOST_HANDLES_TO_TEST = 6  # for a zero; fixed spins can need more than their domain walls do
 _FEWEST_EDGES_FOR_HOT_WALLS = 400
+_MOST_TO_CONTRACT = 4  # products, each of which needs a set-up of its own
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,6 +185,15 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         others = np.where(has_source, rows.spins.sum(axis=1) - source, source)
         return self._constant(rows, 0, is_negligible(model.embedding.edges, rows.scaled()[0], source, others, atol))
 
+    def by_contraction(self, model: HighTemperature, rows: SpinRows) -> Outcome:
+        """For a few products on a long strip that share their couplings, and need only an absolute error."""
+        atol = self.scale * min(self.tolerance * model.embedding.vertex_count, 1)
+        if self.order or not atol or len(rows) > _MOST_TO_CONTRACT:
+            return none_good(rows)
+        row = Rows(rows.weights, rows.beta)
+        means = [mean_on_strip(model.embedding, model.fixed_spins, row, spins, atol) for spins in rows.spins]
+        return self._constant(rows, [mean or 0.0 for mean in means], np.array([mean is not None for mean in means]))
+
     def by_residues(self, route: OnPaths, rows: SpinRows) -> Outcome:
         """No precision would ever settle the values that are 0 because tied couplings cancel."""
         couplings, primes = rows.weights.floats[0], primes_for(_BITS_OF_A_ZERO_TEST)
@@ -280,7 +291,7 @@ def _own_rungs(model: HighTemperature, quantity: Correlation, rows: SpinRows) ->
 
     rungs = [Rung(partial(quantity.across_zeros, route, is_zero))] if is_zero.any() else []
     rungs += [float_rung(each, quantity) for each in routes]
-    rungs.append(Rung(partial(quantity.by_decay, model)))
+    rungs += [Rung(partial(quantity.by_decay, model)), Rung(partial(quantity.by_contraction, model))]
     if not uses_walls and len(lengths) >= _FEWEST_EDGES_FOR_HOT_WALLS:  # a long hot path loses more than walls do
         rungs += _hot_walls(model, quantity, route, lengths, has_ties)
     first_bits = route.walls.first_bits if route.walls else lambda _: 192

@@ -82,7 +82,7 @@ class SpinPart(StatePart):
         result = self.result(lambda own, demand: (route.settle(own, demand), way.method), asked)
         if result.twisted is not None:
             return result
-        return with_twists(result, self.model, way.route, seams, rows, self.question.accuracy.tolerance)
+        return with_twists(result, way, seams, rows, self.question.accuracy.tolerance)
 
     def _in_groups(self, products: Ints) -> Iterator[tuple[Array, Ints]]:
         """Give masks of the pairs and of the longer products whose means need not be 0, each with the model's spins."""

@@ -24,6 +24,7 @@ from wickgraph.kernel.elementary import tanh_and_log_cosh
 from wickgraph.kernel.exact.numbers import elementwise
 from wickgraph.kernel.network import ONE, Network, characters, edge_network
 from wickgraph.models.ising.frozen import common_unit, frozen_rungs, typical_coupling
+from wickgraph.models.ising.strips import strip_rung
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, spanning_forest
@@ -153,7 +154,10 @@ class HighTemperature(_SpinSum):
         yield float_rung(self.for_batches, LogZ(demand))
         yield from frozen_rungs(self, demand)
         yield from () if self.apart else _RoundedTanh(self).rungs_for_log_z(demand)
-        yield from self.rungs(LogZ(demand))[1:]
+        _, *in_floats, in_balls = self.rungs(LogZ(demand))
+        yield from in_floats
+        yield from () if self.seams else [strip_rung(self.embedding, self.fixed_spins, demand)]
+        yield in_balls
 
 
 class Pinned(HighTemperature):

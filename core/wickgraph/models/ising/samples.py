@@ -4,19 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from wickgraph.accuracy.route import SAMPLE_TOLERANCE, Drawing
+from wickgraph.accuracy.route import SAMPLE_TOLERANCE, Drawing, Route
 from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import Demand
 from wickgraph.inputs.numbers import Weights
 from wickgraph.models.ising.conditioned import spins_from_products
 from wickgraph.models.ising.frozen import stand_in_for, warmed
 from wickgraph.models.ising.hot_samples import hot_samples, influence
 from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.ising.strips import is_strip, strip_contraction
 from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, draw_batch, draw_for_each_row, draw_subgraphs
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 
 _MILDEST_COLD = 2  # the root mean square of the negative K; from here on, a ground state is the better reference
 _COLDEST_IN_LANES = 32  # the largest |K|
+_COLD_ON_A_STRIP = 4  # the mean |K|
 _LEAST_INFLUENCE = 1  # below this, the sectors of a surface cancel
 
 _SIGNS = np.array([-1, 1], np.int8)
@@ -26,6 +29,14 @@ def require_finite(rows: Rows) -> Array:
     if not np.isfinite(scaled := np.asarray(rows.scaled())).all():
         raise WickgraphError("overflow", "beta x J is beyond the range of float64. Scale the couplings down.")
     return scaled
+
+
+def _cold_strip(reduction: HighTemperature, walls: Route, row: Rows, tolerance: float) -> Route | None:
+    """Give a strip's contraction, if its walls lose more bits than four doubles have."""
+    embedding, fixed, sizes = reduction.embedding, reduction.fixed_spins, np.abs(row.scaled())
+    if not (_COLD_ON_A_STRIP * sizes.size < sizes.sum() < 2.0**46 * tolerance and is_strip(embedding, fixed)):
+        return None
+    return None if walls.in_floats(row, Demand(), 4).good[0] else strip_contraction(embedding, fixed, row)
 
 
 def sample_spins(
@@ -41,6 +52,9 @@ def sample_spins(
     if embedding.genus and (hot := hot_samples(embedding, couplings, fixed, count, rng)) is not None:
         return hot
     walls = reduction.walls_for(row)
+    if strip := _cold_strip(reduction, walls, row, tolerance):
+        drawing = Drawing(count, [int(rng.integers(1 << 63))], False, tolerance)
+        return np.asarray(1 - 2 * strip.draw(row, drawing)[0])
     is_wall = draw_subgraphs(walls, row, count, rng, tolerance)[:, : len(embedding.edges)]
     products = np.where(is_wall, -1, 1).astype(np.int8) * walls.reference.astype(np.int8)
     roots = rng.choice(_SIGNS, (count, embedding.vertex_count))

@@ -6,23 +6,20 @@ from itertools import chain
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import FLOAT_BITS, Outcome, Rung, climb, none_good
+from wickgraph.accuracy.ladder import FLOAT_BITS, climb
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand, Settled
-from wickgraph.models.ising.conditioned import Conditioned
 from wickgraph.models.ising.frozen import may_have_stand_in
 from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.ising.strips import strip_rung
 from wickgraph.models.result import Result
-from wickgraph.runtime import budget
+from wickgraph.routes.choice import Way
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.topology.graph import Graph, possible_wraps
 
 _COLDEST_TOGETHER = 10_000  # |K|
-_SHORTEST_STRIP = 100
-_WIDEST_STRIP = 14
-_SECONDS_FOR_A_SPIN = 2e-4  # about what long numbers and their matching take
 
 
 def seams_of(graph: Graph) -> list[Array]:
@@ -62,27 +59,17 @@ def _bits_of(precision: str) -> int:
     return int(precision.removesuffix("-bit")) if precision.endswith("-bit") else FLOAT_BITS
 
 
-def _twisted_sums(model: Conditioned, route: Route, seam: Array, rows: Rows, demand: Demand) -> Settled:
-    """The Pfaffian of a twisted strip cancels in proportion to its length, where a contraction has no signs."""
-    length, count = int(seam.sum()), model.graph.vertex_count
-    if rows.is_complex or not len(rows) or length < _SHORTEST_STRIP or count > _WIDEST_STRIP * length:
+def _twisted_sums(route: Route, strip: HighTemperature | None, rows: Rows, demand: Demand) -> Settled:
+    """A twisted strip that fails in float64 is beyond the long numbers too, so its contraction comes next."""
+    if strip is None or not len(rows):
         return route.settle(rows, demand)
-
-    def by_contraction(own: Rows) -> Outcome:
-        way = model.contraction(len(own), False)
-        is_cheap = (
-            way.seconds < _SECONDS_FOR_A_SPIN * count * len(own) and way.bytes <= budget.current().memory_bytes / 4
-        )
-        return way.route.in_floats(own, demand, 1) if is_cheap else none_good(own)
-
     later = iter(route.rungs_for_log_z(demand))
-    return climb(rows, chain([next(later), Rung(by_contraction)], later)).answers  # type: ignore[no-any-return]
+    rungs = chain([next(later), strip_rung(strip.embedding, strip.fixed_spins, demand)], later)
+    return climb(rows, rungs).answers  # type: ignore[no-any-return]
 
 
 @np.errstate(all="ignore")
-def with_twists(
-    result: Result, model: Conditioned, route: Route, seams: list[Array], rows: Rows, tolerance: float
-) -> Result:
+def with_twists(result: Result, way: Way[HighTemperature], seams: list[Array], rows: Rows, tolerance: float) -> Result:
     """By a sweep for each seam. The errors and precisions then cover all four sums."""
     logs = {np.zeros_like(seams[0]).tobytes(): result.log_z}
     errors = result.error
@@ -92,7 +79,7 @@ def with_twists(
     for seam in (seam for seam in seams if seam.tobytes() not in logs):
         signs = np.where(np.pad(seam, (0, rows.weights.floats.shape[1] - len(seam))), -1, 1)
         demand = Demand(max(tolerance * share, min(tolerance, 1e-14)))
-        settled = _twisted_sums(model, route, seam, rows.times(signs), demand)
+        settled = _twisted_sums(way.route, way.pfaffian, rows.times(signs), demand)
         logs[seam.tobytes()] = settled.log_z
         errors = np.maximum(errors, settled.error)
         precisions = [max(both, key=_bits_of) for both in zip(precisions, settled.precision, strict=True)]

@@ -1,0 +1,88 @@
+"""Spins by contraction, which is the way round a long strip's Pfaffian.
+
+In the cold, or with a seam or a far pair of spins, that Pfaffian cancels in proportion to the strip's length. A
+contraction has no signs, and its cost depends on the width alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from wickgraph.accuracy.ladder import Outcome, Rung, none_good
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.route import Route
+from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import Demand
+from wickgraph.inputs.numbers import Weights
+from wickgraph.routes.choice import Family, ReductionT, by_contraction
+from wickgraph.routes.factors import Factors
+from wickgraph.runtime import budget
+from wickgraph.runtime.arrays import Ints, inverse_permutation
+from wickgraph.runtime.cache import cached
+from wickgraph.topology.embedding import Embedding, adjacency
+
+_SHORTEST = 100  # its spins over its width
+_WIDEST = 16
+_SECONDS_FOR_A_SPIN = 4e-4  # about what long numbers and their matching take
+
+
+@dataclass(frozen=True)
+class SpinFactors(Family[ReductionT]):
+    fixed_spins: int = 0  # 1 if the last one is the apex that stands for fields
+    product: tuple[int, ...] = ()  # free spins whose product has one more weight, for contraction alone
+
+    def factors(self, vertex_count: int, edges: Ints) -> Factors:
+        free = vertex_count - self.fixed_spins
+        factors = Factors([2] * free, logarithmic=True)
+        for edge, ends in enumerate(edges.tolist()):
+            spins = [spin for spin in ends if spin < free]
+            factors.add(spins, 1, edge, [1, -1, -1, 1][: 2 ** len(spins)])
+        if self.product:
+            factors.sizes.append(2)
+            factors.add([free], 1, len(edges), [1, -1])
+            factors.add_rule([(spin, (0, 1)) for spin in (*self.product, free)], int.__xor__, range(2), 0)
+        return factors
+
+
+@cached
+def is_strip(embedding: Embedding, fixed_spins: int) -> bool:
+    """Say whether the free spins have an order in which all neighbours are near each other."""
+    count = embedding.vertex_count - fixed_spins
+    edges = embedding.edges[(embedding.edges < count).all(axis=1)]
+    if len(edges) < _SHORTEST:
+        return False
+    place = inverse_permutation(csgraph.reverse_cuthill_mckee(adjacency(count, edges), symmetric_mode=True))
+    return bool(np.abs(np.diff(place[edges])).max() <= min(_WIDEST, count / _SHORTEST + 2))
+
+
+def strip_contraction(
+    embedding: Embedding, fixed_spins: int, rows: Rows, product: tuple[int, ...] = ()
+) -> Route | None:
+    """Give the contraction, if the graph is a strip on which it costs these rows less than long numbers would."""
+    if rows.is_complex or not is_strip(embedding, fixed_spins):
+        return None
+    count = embedding.vertex_count
+    way = by_contraction(SpinFactors[Reduction](fixed_spins, product), count, embedding.edges, len(rows), True)
+    is_cheap = way.seconds < _SECONDS_FOR_A_SPIN * count * len(rows) and way.bytes <= budget.current().memory_bytes / 4
+    return way.route if is_cheap else None
+
+
+def strip_rung(embedding: Embedding, fixed_spins: int, demand: Demand) -> Rung:
+    """Make the rung for ln Z and its derivatives."""
+
+    def attempt(rows: Rows) -> Outcome:
+        route = strip_contraction(embedding, fixed_spins, rows)
+        return none_good(rows) if route is None else route.in_floats(rows, demand)
+
+    return Rung(attempt)
+
+
+def mean_on_strip(embedding: Embedding, fixed_spins: int, row: Rows, spins: Ints, atol: float) -> float | None:
+    """Give the mean of a product of spins to an absolute error, as the slope by one more weight of 0."""
+    free = tuple(spins[spins < embedding.vertex_count - fixed_spins].tolist())
+    if not free or (route := strip_contraction(embedding, fixed_spins, row, free)) is None:
+        return None
+    longer = Rows(row.weights.extended(Weights(np.zeros((1, 1)), np.zeros((1, 1)))), row.beta)
+    settled, good = route.in_floats(longer, Demand(gradient=True, gradient_scale=1, gradient_tolerance=atol))
+    return float(settled.gradient[0, -1]) if good[0] else None
