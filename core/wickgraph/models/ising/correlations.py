@@ -27,7 +27,7 @@ from wickgraph.models.ising.frozen import common_unit, warmed
 from wickgraph.models.ising.paths import OnPaths, OnRoundedPaths, has_odd_component, is_all_pairs
 from wickgraph.models.ising.polynomial import vanish_identically
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.models.ising.strips import mean_on_strip
+from wickgraph.models.ising.strips import means_on_strip
 from wickgraph.runtime.arrays import Array, Ints, largest_sizes
 
 _COLD = 0.7  # above this typical |K|, domain walls cancel less than the high-temperature expansion
@@ -40,12 +40,19 @@ _EPSILON = 2.0**-51
 _SPARE_BITS = 8
 _MOST_HANDLES_TO_TEST = 6  # for a zero; fixed spins can need more than their domain walls do
 _FEWEST_EDGES_FOR_HOT_WALLS = 400
-_MOST_TO_CONTRACT = 4  # products, each of which needs a set-up of its own
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpinRows(Rows):
     spins: Ints  # [row, even number]: those whose product is asked for
+
+
+def _round_one_spin(pairs: Ints) -> tuple[int, Array, Ints]:
+    """Give the last of the busiest spins, which pairs have it, and each pair's other spin, or else itself."""
+    uses = np.bincount(pairs.ravel())
+    source = int(np.flatnonzero(uses == uses.max())[-1])
+    has_source = (pairs == source).any(axis=1)
+    return source, has_source, np.where(has_source, pairs.sum(axis=1) - source, source)
 
 
 @dataclass(frozen=True)
@@ -174,25 +181,27 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         """Each term of P has a path, and a derivative can remove only one of its factors of 0."""
         return self._constant(rows, 0, (self._paths(route, rows)[0] & is_zero).sum(axis=1) > self.order)
 
+    def _atol_of_pairs(self, model: HighTemperature, rows: SpinRows) -> float:
+        """Give the absolute error that is enough, or 0 unless the values of pairs are asked for."""
+        if self.order or rows.spins.shape[1] != 2 or len(model.embedding.edges) == 0:
+            return 0
+        return self.scale * min(self.tolerance * model.embedding.vertex_count, 1)
+
     @np.errstate(all="ignore")
     def by_decay(self, model: HighTemperature, rows: SpinRows) -> Outcome:
         """For pairs that share their couplings and one spin: those that are proved to be within the absolute error."""
-        atol = self.scale * min(self.tolerance * model.embedding.vertex_count, 1)
-        if self.order or not atol or rows.spins.shape[1] != 2 or len(model.embedding.edges) == 0:
+        if not (atol := self._atol_of_pairs(model, rows)):
             return none_good(rows)
-        source = int(np.bincount(rows.spins.ravel()).argmax())
-        has_source = (rows.spins == source).any(axis=1)
-        others = np.where(has_source, rows.spins.sum(axis=1) - source, source)
+        source, _, others = _round_one_spin(rows.spins)
         return self._constant(rows, 0, is_negligible(model.embedding.edges, rows.scaled()[0], source, others, atol))
 
     def by_contraction(self, model: HighTemperature, rows: SpinRows) -> Outcome:
-        """For a few products on a long strip that share their couplings, and need only an absolute error."""
-        atol = self.scale * min(self.tolerance * model.embedding.vertex_count, 1)
-        if self.order or not atol or len(rows) > _MOST_TO_CONTRACT:
+        """For pairs on a long strip that share their couplings and one spin, and need only an absolute error."""
+        if not (atol := self._atol_of_pairs(model, rows)):
             return none_good(rows)
-        row = Rows(rows.weights, rows.beta)
-        means = [mean_on_strip(model.embedding, model.fixed_spins, row, spins, atol) for spins in rows.spins]
-        return self._constant(rows, [mean or 0.0 for mean in means], np.array([mean is not None for mean in means]))
+        source, has_source, others = _round_one_spin(rows.spins)
+        means = means_on_strip(model.embedding, model.fixed_spins, Rows(rows.weights, rows.beta), source, atol)
+        return none_good(rows) if means is None else self._constant(rows, means[others], has_source)
 
     def by_residues(self, route: OnPaths, rows: SpinRows) -> Outcome:
         """No precision would ever settle the values that are 0 because tied couplings cancel."""

@@ -18,7 +18,7 @@ from wickgraph.inputs.numbers import Weights
 from wickgraph.routes.choice import Family, ReductionT, by_contraction
 from wickgraph.routes.factors import Factors
 from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Ints, inverse_permutation
+from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, adjacency
 
@@ -56,14 +56,15 @@ def is_strip(embedding: Embedding, fixed_spins: int) -> bool:
     return bool(np.abs(np.diff(place[edges])).max() <= min(_WIDEST, count / _SHORTEST + 2))
 
 
-def strip_contraction(
-    embedding: Embedding, fixed_spins: int, rows: Rows, product: tuple[int, ...] = ()
-) -> Route | None:
+def strip_contraction(embedding: Embedding, fixed_spins: int, rows: Rows, with_fields: bool = False) -> Route | None:
     """Give the contraction, if the graph is a strip on which it costs these rows less than long numbers would."""
     if rows.is_complex or not is_strip(embedding, fixed_spins):
         return None
-    count = embedding.vertex_count
-    way = by_contraction(SpinFactors[Reduction](fixed_spins, product), count, embedding.edges, len(rows), True)
+    count, edges = embedding.vertex_count, embedding.edges
+    if with_fields:
+        free = count - fixed_spins
+        count, edges, fixed_spins = free + 1, np.r_[edges, np.c_[np.arange(free), np.full(free, free)]], 1
+    way = by_contraction(SpinFactors[Reduction](fixed_spins), count, edges, len(rows), True)
     is_cheap = way.seconds < _SECONDS_FOR_A_SPIN * count * len(rows) and way.bytes <= budget.current().memory_bytes / 4
     return way.route if is_cheap else None
 
@@ -78,11 +79,17 @@ def strip_rung(embedding: Embedding, fixed_spins: int, demand: Demand) -> Rung:
     return Rung(attempt)
 
 
-def mean_on_strip(embedding: Embedding, fixed_spins: int, row: Rows, spins: Ints, atol: float) -> float | None:
-    """Give the mean of a product of spins to an absolute error, as the slope by one more weight of 0."""
-    free = tuple(spins[spins < embedding.vertex_count - fixed_spins].tolist())
-    if not free or (route := strip_contraction(embedding, fixed_spins, row, free)) is None:
+def means_on_strip(embedding: Embedding, fixed_spins: int, row: Rows, source: int, atol: float) -> Array | None:
+    """Give [spin] the correlations with one spin to an absolute error, as slopes by fields of 0.
+
+    The source is the apex if there is one. Otherwise a field h on it gives each spin tanh h times its correlation.
+    """
+    free = embedding.vertex_count - fixed_spins
+    if (fixed_spins and source != free) or not row.betas.all():
         return None
-    longer = Rows(row.weights.extended(Weights(np.zeros((1, 1)), np.zeros((1, 1)))), row.beta)
-    settled, good = route.in_floats(longer, Demand(gradient=True, gradient_scale=1, gradient_tolerance=atol))
-    return float(settled.gradient[0, -1]) if good[0] else None
+    if (route := strip_contraction(embedding, fixed_spins, row, with_fields=True)) is None:
+        return None
+    fields = (np.arange(free)[None] == source) / row.betas
+    demand = Demand(gradient=True, gradient_scale=1, gradient_tolerance=atol / 2)
+    settled, good = route.in_floats(Rows(row.weights.extended(Weights(fields, fields)), row.beta), demand)
+    return np.append(settled.gradient[0, -free:] / (1 if fixed_spins else np.tanh(1)), 1) if good[0] else None
