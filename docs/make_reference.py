@@ -100,11 +100,15 @@ def reference():
 def models_page():
     """The page as it is, with a fresh table of what each model offers."""
     rows = [["Offers", *(f"`{model.__name__}`" for model in MODELS.values())], ["---"] * (len(MODELS) + 1)]
+    reasons = {}
     for name in (*OUTPUTS[len(ALWAYS) :], *ARGUMENTS, *OPERATIONS):
-        shown = f"`{name}=`" if name in ARGUMENTS else f"`{name}()`" if name in OPERATIONS else f"`{name}`"
-        rows.append([shown, *("yes" if name in OFFERS[model] else "" for model in MODELS)])
+        rows.append([f"`{name}=`" if name in ARGUMENTS else f"`{name}()`" if name in OPERATIONS else f"`{name}`"])
+        for model, kind in MODELS.items():
+            number = name in OFFERS[model] or reasons.setdefault(kind.__solver__.reason(name), len(reasons) + 1)
+            rows[-1].append("yes" if number is True else f"({number})")
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    return re.sub(r"\| Offers \|.*\n(\|.*\n)*", table, MODELS_PAGE.read_text())
+    table += "\n" + "".join(f"{number}. {reason}.\n" for reason, number in reasons.items())
+    return re.sub(r"\| Offers \|.*\n(\|.*\n)*(\n(\d+\. .*\n)+)?", lambda _: table, MODELS_PAGE.read_text())
 
 
 if __name__ == "__main__":

@@ -27,4 +27,4 @@ def test_no_files_import_each_other():
         for module, path in files.items()
     }
     order = list(graphlib.TopologicalSorter(needs).static_order())
-    assert order.index("wickgraph.kernel.network") < order.index("wickgraph.models.wick")
+    assert order.index("wickgraph.kernel.network") < order.index("wickgraph.models.wick.model")

@@ -11,8 +11,9 @@ from wickgraph.formats.weight_rows import read_weights
 from wickgraph.inference.approximation.nearest import Approximation, approximate
 from wickgraph.inference.bounds.enclosure import Bound, bound
 from wickgraph.inference.density import DensityOfStates, density_of_states
-from wickgraph.inference.fitting import Fit, fit
+from wickgraph.inference.fitting import fit
 from wickgraph.inference.ground_states import GroundState, ground_state
+from wickgraph.inference.one_fit import Fit
 from wickgraph.inference.samples import sample
 from wickgraph.inference.structure import LearnedGraph, learn_graph, planar_subgraph
 from wickgraph.inference.thermodynamics import Thermodynamics, thermodynamics
@@ -22,15 +23,16 @@ from wickgraph.matchgates.contraction import contract
 from wickgraph.matchgates.matchgate import Matchgate
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.distribution.in_jax import Distribution
-from wickgraph.models.ice import Ice
+from wickgraph.models.ice.model import Ice
 from wickgraph.models.ising.model import Ising
 from wickgraph.models.many import evaluate_many
 from wickgraph.models.many_graphs import log_z_many
 from wickgraph.models.model import Model
+from wickgraph.models.potts.model import Potts
 from wickgraph.models.result import Estimate, Result
 from wickgraph.models.tables import gauge
 from wickgraph.models.tables.model import Tables
-from wickgraph.models.wick import Wick
+from wickgraph.models.wick.model import Wick
 from wickgraph.models.x_matching import XMatching
 from wickgraph.runtime.budget import limits
 from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError
@@ -59,6 +61,7 @@ __all__ = [
     "Matchgate",
     "Model",
     "NotPlanarError",
+    "Potts",
     "Result",
     "Tables",
     "Thermodynamics",

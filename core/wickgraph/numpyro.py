@@ -8,12 +8,12 @@ from numpyro import distributions
 
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
-from wickgraph.models.asking import Accuracy
+from wickgraph.models.asking import USUAL_METHOD, Accuracy
+from wickgraph.models.distribution import quantities
 from wickgraph.models.distribution.in_jax import Distribution, jax_distribution
 from wickgraph.models.model import Model, in_jax
 from wickgraph.models.problem import host_of
 from wickgraph.models.traced import Parts
-from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.isolation import isolated
 
 __all__ = ["distribution"]
@@ -32,7 +32,7 @@ class _Distribution(distributions.Distribution):  # type: ignore[misc]
     @property
     def support(self) -> Any:
         """It is discrete, so that NumPyro does not take the site for one that it may move by gradients."""
-        low, high = self.own.__problem__.host.states.space.values
+        low, *_, high = self.own.__problem__.host.states.space.values
         return distributions.constraints.independent(distributions.constraints.integer_interval(low, high), 1)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
@@ -64,9 +64,7 @@ class _Distribution(distributions.Distribution):  # type: ignore[misc]
 
     @property
     def variance(self) -> Any:
-        low, high = self.own.__problem__.host.states.space.values
-        mean = self.mean
-        return (high - mean) * (mean - low)
+        return quantities.variance(self.own.__problem__)
 
     @property
     def mode(self) -> Any:
@@ -85,7 +83,7 @@ def distribution(
     beta: NumbersLike | None = None,
     fields: FieldsLike | None = None,
     *,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     given: GivenLike | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     atol: float = 0.0,

@@ -6,7 +6,7 @@ from wickgraph.autodiff.row_function import CallRows, RowFunction
 from wickgraph.decoding.engine import Engine, impossible_shot
 from wickgraph.decoding.hosts import DecodingHost
 from wickgraph.inference.fitting import fitted_spins, read_start
-from wickgraph.inference.moments import read_moments, rows_of_moments
+from wickgraph.inference.moments import read_moments, read_shares, rows_of_moments
 from wickgraph.inference.samples import sample_type
 from wickgraph.inference.structure import samples_and_spins
 from wickgraph.inputs.labels import by_number
@@ -14,7 +14,7 @@ from wickgraph.inputs.numbers import require_unmasked
 from wickgraph.inputs.states import read_weighted_samples
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
 from wickgraph.matchgates.reading import number_legs
-from wickgraph.models.asking import OUTPUTS, USUAL, Accuracy, Asking, Question
+from wickgraph.models.asking import USUAL, USUAL_METHOD, Accuracy, Asking, Question
 from wickgraph.models.evaluation import evaluate
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.models.many import arguments_for_each, named_fault
@@ -28,9 +28,9 @@ from wickgraph.topology.cells import as_cell, describe_cell
 from wickgraph.topology.graph import GraphLike
 
 __all__ = [
-    "OUTPUTS",
     "SAMPLE_TOLERANCE",
     "USUAL",
+    "USUAL_METHOD",
     "WICK_ESTIMATE",
     "Accuracy",
     "Asking",
@@ -66,6 +66,7 @@ __all__ = [
     "number_legs",
     "pose",
     "read_moments",
+    "read_shares",
     "read_start",
     "read_weighted_samples",
     "register_with_jax",

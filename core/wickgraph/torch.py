@@ -8,14 +8,13 @@ import torch
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.autodiff.torch_functions import Torch
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike
-from wickgraph.models.asking import Accuracy
+from wickgraph.models.asking import USUAL_METHOD, Accuracy
 from wickgraph.models.distribution import quantities
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.models.many_graphs import ManyGraphs, log_z_of_graphs
 from wickgraph.models.model import Model
 from wickgraph.models.problem import host_of
 from wickgraph.models.traced import Parts, TracedProblem, pose_traced
-from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.isolation import isolated
 
 __all__ = ["approximate_log_z", "distribution", "log_z", "log_z_many"]
@@ -45,9 +44,7 @@ class _Distribution(torch.distributions.Distribution):
     @property
     @isolated
     def variance(self) -> Any:
-        low, high = self.__problem__.host.states.space.values
-        mean = self.mean
-        return (high - mean) * (mean - low)
+        return quantities.variance(self.__problem__)
 
     @property
     @isolated
@@ -88,7 +85,7 @@ def log_z(
     beta: NumbersLike | None = None,
     fields: FieldsLike | None = None,
     *,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     given: GivenLike | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     atol: float = 0.0,
@@ -124,7 +121,7 @@ def log_z_many(
     fields: NumbersLike | None = None,
     *,
     vertex_counts: NumbersLike,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
 ) -> torch.Tensor:
     """Compute ln Z of Ising models on many graphs, for autograd.
 
@@ -148,12 +145,12 @@ def distribution(
     beta: NumbersLike | None = None,
     fields: FieldsLike | None = None,
     *,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     given: GivenLike | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     atol: float = 0.0,
 ) -> torch.distributions.Distribution:
-    """Make an Ising or dimer model's distribution for PyTorch.
+    """Make a model's distribution for PyTorch.
 
     Args:
         model, weights, beta, fields, method, given, tolerance, atol: As in `log_z`.

@@ -1,7 +1,9 @@
 """What JAX and PyTorch each supply, so that a model's differentiable functions are written once."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -68,6 +70,14 @@ class Framework(ABC):
         """Give these values, with the derivatives of a formula that has nearly the same."""
         formula = self.xp.where(self.xp.isfinite(formula), formula, 0)
         return self.constant(values) + (formula - self.constant(formula))
+
+    def broadcasting(self) -> AbstractContextManager[Any]:
+        """Make a context in which arrays broadcast against ones with fewer axes, whatever a caller has set."""
+        return nullcontext()
+
+    def logarithms(self, values: Any) -> Any:
+        """Give ln of the sizes. That of 0 has no slope, and so spreads no NaN."""
+        return self.xp.where(values == 0, -math.inf, self.xp.log(abs(self.xp.where(values == 0, 1, values))))
 
     def broadcast(self, parts: list[Any]) -> list[Any]:
         """Give arrays the same axes, all but the last."""

@@ -1,6 +1,7 @@
 """JAX's side of `framework`."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -45,6 +46,9 @@ class _Jax(Framework):
 
     def checked(self, function: RowFunction, operands: Operands, gradient: bool = False) -> tuple[Any, Any]:
         return checked(function, operands, gradient)
+
+    def broadcasting(self) -> AbstractContextManager[Any]:
+        return jax.numpy_rank_promotion("allow")  # type: ignore[no-any-return]
 
     def constant(self, values: Any) -> Any:
         return jax.lax.stop_gradient(values)

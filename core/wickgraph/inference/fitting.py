@@ -3,120 +3,46 @@
 import math
 import time
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import singledispatch
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.inference import moments as data
-from wickgraph.inference.information import covariance_of_statistics, standard_errors_from
-from wickgraph.inference.likelihood import MOMENT_GOAL, Data, Likelihood
+from wickgraph.inference.likelihood import MOMENT_GOAL, Data
 from wickgraph.inference.missing import ByEvidence, Completion
-from wickgraph.inputs.numbers import Weights, common_length, logarithms, read_rows
+from wickgraph.inference.model_sums import ModelSums
+from wickgraph.inference.one_fit import Fit, Observed, Options, solve
+from wickgraph.inference.table_fits import fit_potts, fit_tables, fit_wick
+from wickgraph.inputs.numbers import Weights, common_length, read_rows
 from wickgraph.inputs.states import read_weighted_samples, require_none
 from wickgraph.inputs.types import GivenLike, NumbersLike, WeightsLike
-from wickgraph.models.asking import Accuracy
+from wickgraph.models.asking import USUAL_METHOD, Accuracy, Question
 from wickgraph.models.dimer.model import DimerSolver
 from wickgraph.models.edges.solver import EdgePart, EdgeSolver
 from wickgraph.models.ising.part import SpinPart
 from wickgraph.models.ising.solver import SpinSolver
 from wickgraph.models.model import Model
 from wickgraph.models.part import Part, StatePart
+from wickgraph.models.potts.solver import PottsSolver
 from wickgraph.models.problem import Problem, host_of, pose_real
 from wickgraph.models.solver import Solver, StateSolver
-from wickgraph.routes.choice import PFAFFIAN
+from wickgraph.models.tables.solver import TableSolver
+from wickgraph.models.wick.model import WickSolver
+from wickgraph.routes.choice import MPS
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import IN_ROW, WickgraphError, brief, cause_of, no_state, row_error
 from wickgraph.runtime.isolation import isolated
-from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.graph import Graph, vertex_numbers
 
-_MOST_WEIGHTS_FOR_ERRORS = 1000  # unless they are asked for; each takes a second derivative
 _MOST_WEIGHTS_TO_WHITEN = 600
 _SAMPLES_TO_WHITEN = 4  # for each weight
+_SWEPT_GOAL = 1e-6  # for the moments with "mps", whose cost grows with each digit
 _NUDGE = 0.05  # of a weight that no sample shows, since 0 is a saddle
-
-
-@dataclass(frozen=True)
-class Fit(Tabular):
-    """What `fit` returns. For a batch, each attribute has a first axis for the rows.
-
-    Attributes:
-        weights: [edge] As the model's `evaluate` takes them. Ising couplings are for beta = 1.
-        log_likelihood: The mean for each sample, without the penalty.
-        converged: Whether the model's moments match those of the data, at weights that are not running away.
-        fields: [vertex] If any were fitted. The other spins have 0.
-        standard_errors: [edge] Of `weights`, or None. One is infinite if the data do not determine that weight.
-        field_standard_errors: [vertex] The same for `fields`.
-    """
-
-    weights: Array
-    log_likelihood: float | Array
-    converged: bool | Array
-    fields: Array | None = None
-    standard_errors: Array | None = None
-    field_standard_errors: Array | None = None
-
-    def __columns__(self) -> tuple[tuple[int, ...], dict[str, Any]]:
-        """A row for each edge, and then for each vertex."""
-        values, errors = [self.weights], [self.standard_errors]
-        if self.fields is not None:
-            values, errors = [*values, self.fields], [*errors, self.field_standard_errors]
-        counts, joined = [each.shape[-1] for each in values], np.concatenate(values, axis=-1)
-        columns = {
-            "kind": np.broadcast_to(np.repeat(["weight", "field"][: len(values)], counts), joined.shape),
-            "number": np.broadcast_to(np.concatenate(list(map(np.arange, counts))), joined.shape),
-            "value": joined,
-            "standard_error": None if errors[0] is None else np.concatenate(list(map(np.asarray, errors)), axis=-1),
-        }
-        return joined.shape, columns
-
-
-@dataclass(frozen=True)
-class _Options:
-    l2: float
-    deadline: float
-    has_errors: bool | None
-    goal: float
-
-
-class _Given(NamedTuple):
-    """What one fit gets: either states, in which a missing value is a free one, or moments."""
-
-    states: Array | None
-    counts: Array  # [sample], all above 0
-    moments: Any
-    start: Array | None  # natural weights, and then the fields that are fitted
-
-    @property
-    def total(self) -> float:
-        return float(self.counts.sum())
-
-
-def _standard_errors(problem: Data, weights: Array, count: float, l2: float) -> Array:
-    whole = covariance_of_statistics(problem.route, weights)
-    observed = problem.completion.information(weights, whole) if problem.completion else whole
-    penalty = l2 * np.eye(len(weights))
-    return standard_errors_from(observed + penalty, count, whole + penalty, None if l2 else problem.gauge)
-
-
-def _solve(problem: Data, options: _Options, count: float, is_inside: bool = False, resolution: float = 0) -> Fit:
-    """Fit `count` samples, or moments that may have been rounded to a `resolution`."""
-    with budget.counting(-math.log(options.goal)) as advance:
-        likelihood = Likelihood(problem, options.l2, options.deadline, advance, options.goal)
-        best, converged = likelihood.maximum(is_inside or options.l2 > 0, resolution)
-        weights = best.point * likelihood.scale
-        log_z = problem.route.settle(Rows.of(weights), Demand()).log_z[0]
-        log_likelihood = float(problem.of_data(weights, Demand(gradient=True))[0] - log_z)
-        errors = None
-        if count and (len(weights) <= _MOST_WEIGHTS_FOR_ERRORS if options.has_errors is None else options.has_errors):
-            with budget.until(options.deadline) if options.has_errors is None else budget.limits():
-                errors = _standard_errors(problem, weights, count, options.l2)
-    return Fit(weights, log_likelihood, converged, standard_errors=errors)
 
 
 def _with_evidence(states: Array, given: Array | None, free: int) -> Array:
@@ -129,7 +55,7 @@ def _with_evidence(states: Array, given: Array | None, free: int) -> Array:
     return np.where(given == free, states, given)
 
 
-def _spin_data(part: SpinPart, given: _Given) -> Data:
+def _spin_data(part: SpinPart, given: Observed) -> Data:
     """For the model in which the fields and the given spins have become couplings."""
     model, graph, states = part.model, part.model.graph, given.states
     completion = covariance = None
@@ -156,12 +82,12 @@ def _spin_data(part: SpinPart, given: _Given) -> Data:
 
 
 @singledispatch
-def _fitted(solver: Solver[Part], problem: Problem, given: _Given, options: _Options) -> Fit:
+def _fitted(solver: Solver[Part], problem: Problem, given: Observed, options: Options) -> Fit:
     raise NotImplementedError
 
 
 @_fitted.register
-def _of_spins(solver: SpinSolver, posed: Problem, given: _Given, options: _Options) -> Fit:
+def _of_spins(solver: SpinSolver, posed: Problem, given: Observed, options: Options) -> Fit:
     part = solver.in_parts(posed.question, posed.rows, lambda part: part)
     problem = _spin_data(part, given)
     model, graph = part.model, solver.graph
@@ -171,7 +97,7 @@ def _of_spins(solver: SpinSolver, posed: Problem, given: _Given, options: _Optio
         labels += ["the fixed spin"] * model.fixed_spins
         with budget.until(max(options.deadline, time.monotonic() + 0.5)):
             is_inside = data.require_inside_cut_polytope(labels, model.edges, problem.means, problem.name_of)
-    found = _solve(problem, options, given.total, is_inside and model.is_planar)
+    found = solve(problem, options, given.total, is_inside and model.is_planar)
 
     def split(values: Array | None) -> tuple[Any, Any]:
         if values is None or len(values) == graph.edge_count:
@@ -200,15 +126,15 @@ def _edge_data(part: EdgePart, states: Array | None, means: Array, l2: float) ->
 
 
 @singledispatch
-def _of_log_weights(solver: EdgeSolver, problem: Data, given: _Given, options: _Options, resolution: float) -> Fit:
+def _of_log_weights(solver: EdgeSolver, problem: Data, given: Observed, options: Options, resolution: float) -> Fit:
     """Fit the edges that the evidence keeps."""
     if given.states is not None and (given.states < 0).any():
-        problem = problem._replace(completion=ByEvidence(solver, given.states, given.counts))
-    return _solve(problem, options, given.total, resolution=resolution)
+        problem = problem._replace(completion=ByEvidence(ModelSums(solver, Question()), given.states, given.counts))
+    return solve(problem, options, given.total, resolution=resolution)
 
 
 @_of_log_weights.register
-def _of_dimers(solver: DimerSolver, problem: Data, given: _Given, options: _Options, resolution: float) -> Fit:
+def _of_dimers(solver: DimerSolver, problem: Data, given: Observed, options: Options, resolution: float) -> Fit:
     """A factor at a vertex changes no probability, and the moments there must add up to 1."""
     if given.states is not None and (given.states < 0).any():
         problem = problem._replace(completion=Completion.of_dimers(solver.graph, given.states, given.counts))
@@ -216,17 +142,18 @@ def _of_dimers(solver: DimerSolver, problem: Data, given: _Given, options: _Opti
         covering = data.covering_each_vertex(solver.graph, problem.means, resolution)
         problem = problem if options.l2 > 0 else problem._replace(means=covering)
     problem = problem._replace(gauge=data.incidence_of(solver.graph).T)
-    return _solve(problem, options, given.total, resolution=resolution)
+    return solve(problem, options, given.total, resolution=resolution)
 
 
 @_fitted.register
-def _of_edges(solver: EdgeSolver, posed: Problem, given: _Given, options: _Options) -> Fit:
+def _of_edges(solver: EdgeSolver, posed: Problem, given: Observed, options: Options) -> Fit:
     if (states := given.states) is None:
         means = data.read_moments(solver.graph, given.moments, 0)
     else:
         means = data.mean_of((states == 1).view(np.int8), given.counts)
-    part = solver.natural.in_parts(posed.question, posed.rows, lambda part: part)
-    is_kept = np.ones(solver.weight_count, bool) if part.is_kept is None else part.is_kept
+    rows = GivenRows.of(np.zeros(solver.graph.edge_count), given=posed.rows.given)
+    part = solver.natural.in_parts(posed.question, rows, lambda part: part)
+    is_kept = np.ones(solver.graph.edge_count, bool) if part.is_kept is None else part.is_kept
     own_states = None if states is None else states[:, is_kept]
     problem = _edge_data(part, own_states, means[is_kept], options.l2)
     if given.start is not None:
@@ -234,11 +161,16 @@ def _of_edges(solver: EdgeSolver, posed: Problem, given: _Given, options: _Optio
     resolution = data.resolution_of(means) if states is None else 0.0
     found = _of_log_weights(part.solver, problem, given._replace(states=own_states), options, resolution)
     logs = part.by_weight(found.weights)
-    weights = logs if solver.log_weights else np.exp(logs)
+    weights, count = solver.from_natural(logs), solver.weights_of_an_edge
     if found.standard_errors is None:
         return replace(found, weights=weights)
-    errors = part.by_weight(found.standard_errors) * (1 if solver.log_weights else weights)
-    return replace(found, weights=weights, standard_errors=np.where(is_kept, errors, np.inf))
+    errors = np.where(is_kept, part.by_weight(found.standard_errors), np.inf).repeat(count) / count
+    return replace(found, weights=weights, standard_errors=errors * (1 if solver.log_weights else np.abs(weights)))
+
+
+_fitted.register(PottsSolver, fit_potts)
+_fitted.register(TableSolver, fit_tables)
+_fitted.register(WickSolver, fit_wick)
 
 
 def fitted_spins(graph: Graph, fields: Any) -> Ints | None:
@@ -266,16 +198,21 @@ def read_start(solver: StateSolver[StatePart], start: Any, field_spins: Sequence
             rows = solver.read(weights).floats
         except WickgraphError as error:
             raise WickgraphError(error.code, f"start: {error}", **error.details) from None
-        own = np.zeros((len(rows), len(field_spins))) if fields is None else np.atleast_2d(fields)[:, list(field_spins)]
+        own = (
+            np.zeros((len(rows), len(field_spins)))
+            if fields is None
+            else np.reshape(fields, (len(rows), -1))[:, list(field_spins)]
+        )
         rows = np.c_[rows, own]
     is_allowed = np.isreal(rows) & (np.isfinite(rows) | (rows == -math.inf) & solver.may_mask)
-    require_none(
-        ~is_allowed | (rows.real < 0) & (solver.natural is not solver), "start", "is not allowed. Give a real weight"
-    )
+    is_negative = (rows.real < 0) & (solver.natural is not solver) & solver.weighs_edges
+    require_none(~is_allowed | is_negative, "start", "is not allowed. Give a real weight")
     return np.asarray(rows.real)
 
 
-def _rows_to_fit(problem: Problem, samples: Any, weights: Any, moments: Any, start: Any, batched: bool) -> list[_Given]:
+def _rows_to_fit(
+    problem: Problem, samples: Any, weights: Any, moments: Any, start: Any, batched: bool
+) -> list[Observed]:
     solver, states = problem.host.states, None
     if samples is not None:
         states, weights = read_weighted_samples(solver.space, samples, weights, batched)
@@ -287,15 +224,16 @@ def _rows_to_fit(problem: Problem, samples: Any, weights: Any, moments: Any, sta
     moments = data.rows_of_moments(moments) if batched else [moments]
     if start is not None:
         start = read_start(solver, start, problem.question.field_spins)
-        start = start if solver.natural is solver else logarithms(Weights(start, start))
+        solver.require_distribution(Weights(start, start))
+        start = solver.natural_rows(Weights(start, start))
     count = common_length(sample_weights=weights, moments=moments, start=start)
     if count != 1 and not batched:
         raise WickgraphError("invalid_data", "start: got several rows. Give one, or batched=True.")
 
-    def row(number: int) -> _Given:
+    def row(number: int) -> Observed:
         counts = weights[number % len(weights)]
         own = None if states is None else states[counts > 0]
-        return _Given(
+        return Observed(
             own,
             counts[counts > 0],
             moments[number % len(moments)],
@@ -332,17 +270,19 @@ def fit(
     """Find the weights of maximum likelihood.
 
     Args:
-        model: An Ising or dimer model.
-        samples: [sample, vertex] spins of +-1, or for dimers [sample, edge] of 0 or 1. Columns may have labels, and
+        model: Any model that has weights. Tables stay of Wick form if the samples allow, unless `method` is another.
+        samples: [sample, vertex or edge] states of the model. Columns may have labels, and
             one called "count" says how often each row was seen. Spins may be coded as 0 and 1. A value that is
             masked, None or NaN is summed over, which assumes that it is missing at random.
         moments: In place of samples, [edge]: each edge's mean s s', or its chance of being matched. The means of the
-            spins that have a field follow, in the order of the vertices.
+            spins that have a field follow, in the order of the vertices. For Potts and tables they are the means of
+            what each term multiplies, and for a Wick model those of its tables.
         l2: The penalty is l2 / 2 times the sum of the squared couplings and fields, or log-weights.
         time_limit: After so many seconds, the best weights so far come back with `converged` false.
         fields: True to fit a field for every spin, or a list of the vertices that have one.
         given: Spins or dimers that were held fixed in all samples.
-        method: As in `evaluate`. By default it is "auto" with fields, and "pfaffian" without.
+        method: As in `evaluate`. By default it is "auto" with fields, and else the model's own. With "mps" the
+            tolerance is at least 1e-5, and standard errors come only if they are asked for.
         standard_errors: Whether to compute them, which needs samples. By default it is done for up to 1,000 weights.
         tolerance, atol: The fit has converged once no moment misses the data's by more than the larger of these.
         sample_weights: [sample] How often each was seen. They need not be whole, and for standard errors their sum
@@ -358,13 +298,16 @@ def fit(
     array([ 0.5, -1. ])
     """
     goal = Accuracy(tolerance, atol).allowed_error(0) / 10
-    options = _Options(l2, time.monotonic() + time_limit, standard_errors, goal)
+    options = Options(l2, time.monotonic() + time_limit, standard_errors, goal)
     solver = host_of(model, "fit").states
     spins = fitted_spins(solver.graph, fields)
-    marks = None if spins is None else 1.0 * np.isin(np.arange(solver.graph.vertex_count), spins)
-    problem = pose_real(
-        model, "fit", 0, fields=marks, given=given, method=method or (PFAFFIAN if spins is None else "auto")
-    )
+    marks = None if spins is None else np.zeros(solver.field_shape)
+    if marks is not None:
+        marks[spins] = 1
+    method = method or (USUAL_METHOD if spins is None else "auto")
+    problem = pose_real(model, "fit", np.zeros(solver.weight_count), fields=marks, given=given, method=method)
+    if method == MPS:
+        options = Options(l2, options.deadline, bool(standard_errors), max(goal, _SWEPT_GOAL), is_exact=False)
     require_penalty(l2)
     if (samples is None) == (moments is None) or (samples is None and (standard_errors or sample_weights is not None)):
         message = "Give either samples or moments. Standard errors and sample_weights need samples."

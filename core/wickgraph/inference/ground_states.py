@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from wickgraph.inputs.types import FieldsLike, GivenLike, WeightsLike
-from wickgraph.models.asking import OUTPUTS, Accuracy
+from wickgraph.models.asking import OUTPUTS, USUAL_METHOD, Accuracy
 from wickgraph.models.model import Model
 from wickgraph.models.problem import pose_real
-from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import UNSETTLED, LimitError, row_error
+from wickgraph.runtime.errors import UNSETTLED, LimitError, WickgraphError, row_error
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 
@@ -53,7 +52,7 @@ def ground_state(
     fields: FieldsLike | None = None,
     twisted: bool = False,
     given: GivenLike | None = None,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     batched: bool = False,
     tolerance: float | None = None,
     atol: float | None = None,
@@ -81,6 +80,9 @@ def ground_state(
     problem = pose_real(model, "ground_state", weights, batched, fields=fields, given=given, method=method)
     if twisted:
         problem.host.solver.require("twisted", OUTPUTS)
+        if not problem.host.states.space.has_spins:
+            message = "twisted: a twist only changes the signs of these states' weights. Leave it out."
+            raise WickgraphError("unsupported_output", message)
     Accuracy(1 if tolerance is None else tolerance, atol or 0)  # it refuses bad ones
     states, energies, errors = problem.lowest(twisted)
     if tolerance is not None or atol is not None:

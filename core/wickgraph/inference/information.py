@@ -1,14 +1,13 @@
 """Standard errors of a fit, from the Fisher information."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import orth
 
-from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.settled import CURVATURE_ALONE
+from wickgraph.accuracy.settled import CURVATURE_ALONE, Demand, Settled
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.budget import require_memory
 
@@ -17,7 +16,13 @@ _RESOLUTION = 1e-9  # of the information's largest eigenvalue
 _LEAST_SHARE = 1e-6  # of a parameter in the directions that the data do not determine
 
 
-def covariance_of_statistics(route: Route, weights: Array) -> Array:
+class Sums(Protocol):
+    """A route, or as much of one as a fit needs."""
+
+    def settle(self, rows: Rows, demand: Demand) -> Settled: ...
+
+
+def covariance_of_statistics(route: Sums, weights: Array) -> Array:
     """[weight, weight]: the Hessian of ln Z, which is the information in one whole sample."""
     require_memory(64 * len(weights) ** 2, "The standard errors of this fit")
     rows = Rows.of(weights, np.ones(len(weights)), np.eye(len(weights)))

@@ -4,17 +4,16 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand
 from wickgraph.inference import moments as data
+from wickgraph.inference.information import Sums
 from wickgraph.inference.minimise import Best, Objective, minimise, starting_at
-from wickgraph.inference.missing import ByEvidence, Completion
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.budget import Advance
 
@@ -27,14 +26,24 @@ _LARGE_WEIGHT = 4.0
 _RIDGE = 1e-3  # on the covariance of the data, which may have seen nothing of what the model allows
 
 
+class DataTerm(Protocol):
+    """The mean over the samples of ln of their weights, where that is not linear in the weights."""
+
+    def mean(self, weights: Array, demand: Demand) -> tuple[float, Array]:
+        """Give it with its gradient."""
+
+    def information(self, weights: Array, whole: Array) -> Array:
+        """Give the Hessian of ln Z, which is `whole`, less its own."""
+
+
 class Data(NamedTuple):
     """What a fit needs of a model and its samples or moments."""
 
-    route: Route  # to ln Z by the natural weights
+    route: Sums  # to ln Z by the natural weights
     means: Array  # of the data's statistics; with missing values, of those that are known
     variances: Array  # rough ones, above 0
     name_of: Callable[[int], str]  # a weight
-    completion: Completion | ByEvidence | None = None
+    completion: DataTerm | None = None
     start: Array | None = None
     gauge: Any = None  # sparse [direction, weight], along which the weights change no probability by design
     covariance: Array | None = None  # of the data's statistics
@@ -64,7 +73,9 @@ def _near(objective: Objective, centre: Best) -> Objective:
 class Likelihood:
     """Each coordinate is measured in its own standard deviations, which evens out the curvature."""
 
-    def __init__(self, problem: Data, l2: float, deadline: float, advance: Advance, goal: float) -> None:
+    def __init__(
+        self, problem: Data, l2: float, deadline: float, advance: Advance, goal: float, is_exact: bool = True
+    ) -> None:
         self.problem = problem
         self.l2 = l2
         self.deadline = deadline
@@ -72,7 +83,10 @@ class Likelihood:
         self.goal = goal  # for the moments' mismatch, of which ten times still counts as converged
         self.least_mismatch = 1.0
         self.calls_without_gain = 0
+        self.is_exact = is_exact
         self.demand = Demand(gradient=True)
+        if not is_exact:
+            self.demand = Demand(min(goal / 10, 1e-4), True, gradient_tolerance=2 * goal, gradient_scale=1)
         self.scale = 1 / np.sqrt(problem.variances + l2)
         self.origin = 0 * self.scale if problem.start is None else problem.start / self.scale
 
@@ -155,6 +169,8 @@ class Likelihood:
         """And whether it converged. `is_inside` says that finite weights are known to exist."""
         covariance = self.problem.covariance if is_inside else None
         rough = self.rough(max(1e-5, self.goal)) if covariance is None else self.whitened(covariance)
+        if not self.is_exact:
+            return self.roughly_best(rough)
         best = self.polished(rough, self.goal / 2)
         runaways = self.runaways(rough, best, is_inside) if self.l2 == 0 else np.zeros(0)
         converged = self.mismatch(best) <= 10 * self.goal and len(runaways) == 0
@@ -165,6 +181,17 @@ class Likelihood:
         if len(runaways):
             raise data.diverges(f"the weight of {self.problem.name_of(runaways[0])} grows without bound", runaways)
         return best, converged
+
+    def roughly_best(self, best: Best) -> tuple[Best, bool]:
+        """With gradients that are only as good as the goal needs, nothing can be pushed on to see if it comes back."""
+        for _ in range(_MOST_POLISHES):
+            if self.mismatch(best) <= 8 * self.goal or time.monotonic() > self.deadline:
+                break
+            start = Best(best.point, 0, best.gradient)
+            best = minimise(_near(self, start), start, self.deadline, 5 / self.scale, 4 * self.goal, 0)
+        if len(runaways := np.flatnonzero(np.abs(best.point * self.scale) >= _REACH)):
+            raise data.diverges(f"the weight of {self.problem.name_of(runaways[0])} grows without bound", runaways)
+        return best, self.mismatch(best) <= 8 * self.goal
 
     def within(self, resolution: float) -> Best | None:
         """Rounded moments may lie just outside what any weights give. These weights are as near as the rounding."""

@@ -7,6 +7,7 @@ pieces are if the samples have different weights.
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,14 +16,13 @@ from scipy.sparse import csr_array
 
 from wickgraph.accuracy.reduction import Reduction
 from wickgraph.accuracy.route import Route
-from wickgraph.accuracy.rows import GivenRows, Rows
+from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.inference.information import ROUGH_CURVATURE
+from wickgraph.inference.model_sums import ModelSums
 from wickgraph.inference.moments import mean_of
-from wickgraph.models.asking import Question
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.dimer.model import allowed_edges
-from wickgraph.models.edges.solver import EdgeSolver
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.routes.choice import Family, for_piece
 from wickgraph.runtime import budget, workers
@@ -203,19 +203,18 @@ class Completion:
 
 
 class ByEvidence:
-    """The same for any model on edges, with each distinct sample as the evidence of a row."""
+    """The same for any model, with each distinct sample as the evidence of a row."""
 
-    def __init__(self, solver: EdgeSolver, states: Array, counts: Array) -> None:
-        self._solver = solver
-        self._states, which = np.unique(states, axis=0, return_inverse=True)
+    def __init__(self, sums: ModelSums, states: Array, counts: Array) -> None:
+        distinct, which = np.unique(states, axis=0, return_inverse=True)
+        self._sums = replace(sums, question=sums.question.with_more_evidence, given=distinct)
         self._shares = np.bincount(which.ravel(), counts) / counts.sum()
 
     def _settled(self, weights: Array, demand: Demand, direction: Array | None = None) -> tuple[float, Array]:
-        rows = GivenRows.of(weights, directions=direction, given=self._states)
-        logs, slopes = self._solver.in_parts(Question("auto", (), True), rows, lambda part: part.derivatives(demand))
-        if (logs == -math.inf).any():
+        settled = self._sums.settle(Rows.of(weights, directions=direction), demand)
+        if (settled.sign == 0).any():
             raise _no_completion("samples: one")
-        return float(self._shares @ logs), self._shares @ slopes
+        return float(self._shares @ settled.log_z), self._shares @ settled.derivatives[:, -1]
 
     def mean(self, weights: Array, demand: Demand) -> tuple[float, Array]:
         return self._settled(weights, demand)

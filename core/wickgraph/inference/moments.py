@@ -8,7 +8,7 @@ from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import lsqr
 
 from wickgraph.combinatorics.shortest_paths import lightest_of_parallel
-from wickgraph.inputs.labels import Axis, Vertices, as_text, in_order
+from wickgraph.inputs.labels import Axis, Vertices, as_text, by_number, in_order
 from wickgraph.inputs.numbers import read_real_row
 from wickgraph.inputs.states import require_none
 from wickgraph.runtime.arrays import Array, Ints
@@ -73,6 +73,13 @@ def read_moments(graph: Graph, moments: Any, lowest: int, field_spins: tuple[int
     means = read_real_row(ordered, graph.edge_count + len(field_spins), layout, "moments")
     require_none((means < lowest - 1e-9) | (means > 1 + 1e-9), "moments", f"is out of range. Give {lowest} to 1")
     return np.asarray(means.clip(lowest, 1))
+
+
+def read_shares(moments: Any, count: int) -> Array:
+    """Read the mean of what each term of some tables multiplies."""
+    shares = read_real_row(by_number("term", count, moments, "moments"), count, "one share for each term", "moments")
+    require_none((shares < -1e-9) | (shares > 1 + 1e-9), "moments", "is out of range. Give 0 to 1")
+    return np.asarray(shares.clip(0, 1))
 
 
 def rows_of_moments(moments: Any) -> list[Any]:

@@ -10,10 +10,9 @@ from numpy.typing import DTypeLike
 from wickgraph.accuracy.route import SAMPLE_TOLERANCE, Drawing
 from wickgraph.inputs.numbers import require_count
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
-from wickgraph.models.asking import Accuracy
+from wickgraph.models.asking import USUAL_METHOD, Accuracy
 from wickgraph.models.model import Model
 from wickgraph.models.problem import pose_real
-from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, DType
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -52,7 +51,7 @@ def sample(
     beta: NumbersLike | None = None,
     fields: FieldsLike | None = None,
     given: GivenLike | None = None,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     batched: bool = False,
     dtype: DTypeLike = "int8",
     tolerance: float = SAMPLE_TOLERANCE,

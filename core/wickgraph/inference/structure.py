@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import xlogy
 
 from wickgraph.combinatorics.planar_subgraphs import grown_planar, is_planar
-from wickgraph.inference.fitting import Fit, fit, require_penalty
+from wickgraph.inference.fitting import fit, require_penalty
+from wickgraph.inference.one_fit import Fit
 from wickgraph.inputs.labels import Vertices, is_list_of_labelled, labelled_of
 from wickgraph.inputs.numbers import as_untraced_array, read_real_row, require_count
 from wickgraph.inputs.states import is_about_counts, read_weighted_samples, spins_on

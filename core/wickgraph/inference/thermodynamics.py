@@ -1,4 +1,4 @@
-"""Energy, entropy and specific heat of an Ising model, each to a relative accuracy of its own.
+"""Energy, entropy and specific heat, each to a relative accuracy of its own.
 
 With f = ln Z as a function of beta, the energy is -f', the entropy f - beta f', and the specific heat beta^2 f''.
 In the cold the last two are tiny differences of large numbers.
@@ -13,29 +13,31 @@ import numpy as np
 
 from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
 from wickgraph.accuracy.route import Route
-from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.rungs import Quantity, bits_short
 from wickgraph.accuracy.settled import NEGLIGIBLE, Demand
 from wickgraph.inputs.numbers import as_floats, read_numbers
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
+from wickgraph.models.asking import USUAL_METHOD
+from wickgraph.models.edges.solver import EdgePart
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
-from wickgraph.models.ising.model import Ising
-from wickgraph.models.ising.part import SpinPart
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.models.ising.solver import SpinSolver
 from wickgraph.models.ising.stand_ins import StandIn
+from wickgraph.models.model import Model
+from wickgraph.models.part import StatePart
+from wickgraph.models.potts.as_spins import NeedsTables, SpinView
 from wickgraph.models.problem import pose_real
-from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import WickgraphError
+from wickgraph.runtime.errors import WickgraphError, no_state
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 
 _ACCURACY = 1e-7
 _NUMBERS_AT_ONCE = 1 << 20
+_MOST_CANCELLING = 8  # of the energy of spins against the constant of a Potts model
 _FLOOR = 1e-250  # below this, the accuracy is absolute
 _DEMAND = Demand(gradient=True, curvature=True, gradient_tolerance=1e-9, curvature_tolerance=1e-8)
 
@@ -192,12 +194,45 @@ def _of_pfaffian(model: HighTemperature, rows: Rows, sharpness: float = 1) -> Ar
     return _within_range(values)
 
 
-def _at_temperatures(betas: Array, part: SpinPart) -> Array:
+def _of_two_states(betas: Array, view: SpinView) -> Array:
+    values = view.in_spins(view.rows, partial(_at_temperatures, betas, sharpness=_MOST_CANCELLING))
+    constants, sizes = view.constants(view.rows)[0][:, None], np.abs(values[..., :2])
+    values[..., 0] += betas * constants
+    values[..., 1] -= constants
+    if (sizes > _MOST_CANCELLING * np.abs(values[..., :2])).any():
+        raise NeedsTables
+    return values
+
+
+def _of_dimers(betas: Array, route: Route, rows: Rows) -> Array:
+    """Equal log-weights give all matchings one energy, and no precision would show that its variance is 0."""
+    values = np.zeros((len(rows), len(betas), 4))
+    counts = route.settle(Rows.of(np.zeros(rows.weights.floats.shape[1])), Demand(gradient=True))
+    if counts.sign[0] == 0:
+        raise no_state()
+    for place in np.arange(len(rows) if len(betas) else 0)[:, None]:
+        weights = rows[place].weights
+        if len(set(weights.originals[0].tolist())) > 1:
+            with renumbered(place.repeat(len(betas))):
+                values[place] = _of_any_route(route, Rows(weights, betas[:, None]))
+        else:
+            energy = -weights.floats[0, :1].sum() * round(counts.gradient.sum())
+            values[place] = np.transpose(np.broadcast_arrays(counts.log_z - betas * energy, energy, counts.log_z, 0))
+    return _within_range(values)
+
+
+def _at_temperatures(betas: Array, part: StatePart, sharpness: float = 1) -> Array:
     """[row, temperature, quantity]. The temperatures of one row are neighbours, so that they share a ground state."""
+    if isinstance(part, SpinView):
+        return _of_two_states(betas, part)
     rows, values = part.rows, np.zeros((len(part.rows), len(betas), 4))
-    way = part.model.way(part.question.method, values.size // 4, gradient=True, may_split=False)
-    quantities = partial(_of_pfaffian, way.pfaffian) if way.pfaffian else partial(_of_any_route, way.route)
-    size = max(1, _NUMBERS_AT_ONCE // (len(betas) * len(part.model.edges) + 1))
+    route = part.way(values.size // 4, gradient=True, may_split=False).route
+    if isinstance(part, EdgePart):
+        return _of_dimers(betas, route, rows)
+    quantities = partial(_of_any_route, route)
+    if isinstance(route, HighTemperature):
+        quantities = partial(_of_pfaffian, route, sharpness=sharpness)
+    size = max(1, _NUMBERS_AT_ONCE // (len(betas) * rows.weights.floats.shape[1] + 1))
     if len(rows) == 1:
         return quantities(Rows(rows.weights, betas[:, None]))[None] if len(betas) else values
 
@@ -213,21 +248,21 @@ def _at_temperatures(betas: Array, part: SpinPart) -> Array:
 
 @isolated
 def thermodynamics(
-    model: Ising,
-    weights: WeightsLike,
+    model: Model,
+    weights: WeightsLike | None = None,
     *,
     beta: NumbersLike | None = None,
     temperatures: NumbersLike | None = None,
     fields: FieldsLike | None = None,
     given: GivenLike | None = None,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     batched: bool = False,
 ) -> Thermodynamics:
     """Compute the energy, entropy and specific heat, each to a relative 1e-7 however small, down to 1e-250.
 
     Args:
-        model: An Ising model.
-        weights: [edge] couplings, one row.
+        model: An Ising, Potts or dimer model. A matching's energy is minus the sum of its log-weights, in float64.
+        weights: One row, as the model takes it.
         beta: [temperature] inverse temperatures.
         temperatures: [temperature], in place of `beta`.
         fields: [vertex].
@@ -247,15 +282,18 @@ def thermodynamics(
     name = "temperatures" if beta is None else "beta"
     numbers = read_numbers(temperatures if beta is None else beta, name).floats.ravel()
     problem = pose_real(model, "thermodynamics", weights, batched, fields=fields, given=given, method=method)
-    rows = problem.rows
+    solver, rows = problem.host.states, problem.rows
+    solver.require_distribution(rows.weights)
+    if solver.natural is not solver:
+        rows = GivenRows.of(solver.natural_rows(rows.weights), given=rows.given)
     with np.errstate(all="ignore"):
         betas = 1 / numbers if beta is None else numbers
-        scaled = betas * np.abs(rows.weights.floats).max(initial=0)
+        scaled = betas * np.abs(rows.weights.floats[rows.weights.floats != -np.inf]).max(initial=0)
     if np.iscomplexobj(betas) or not (np.isfinite(betas).all() and np.isfinite(scaled).all()):
         raise WickgraphError(
             "invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state."
         )
     budget.require_memory(64 * len(rows) * len(betas), "This batch")
-    by_row = SpinSolver(problem.graph).in_parts(problem.question, rows, partial(_at_temperatures, betas))
+    by_row = solver.natural.in_parts(problem.question, rows, partial(_at_temperatures, betas))
     values = np.moveaxis(by_row, -1, 0)
     return Thermodynamics(np.tile(betas, (len(rows), 1)), *values) if batched else Thermodynamics(betas, *values[:, 0])

@@ -59,6 +59,10 @@ class Axis(ABC):
             raise self.unknown(labels[found.index(None)], name)
         return np.array(found, np.int64)
 
+    def places_of_each(self, labels: Sequence[Any], name: str) -> Ints:
+        """Do the same for labels that may be repeated, and then name the same thing."""
+        return self.places(labels, name)
+
 
 class Vertices(Axis):
     item = "vertex"
@@ -154,13 +158,19 @@ class Edges(Axis):
                     parallel.remove(chosen)
         return found
 
+    def places_of_each(self, labels: Sequence[Any], name: str) -> Ints:
+        labels = [tuple(label) if isinstance(label, list) else label for label in labels]
+        distinct = {repr(label): label for label in labels}
+        found = {text: self.places([label], name)[0] for text, label in distinct.items()}
+        return np.array([found[repr(label)] for label in labels], np.int64)
+
     def label(self, place: int) -> Any:
         return tuple(map(self._vertices.label, self._ends[place].tolist()))
 
     def unknown(self, label: Any, name: str) -> WickgraphError:
         code = "wrong_weight_count" if isinstance(label, tuple) else "invalid_weights"
         return WickgraphError(
-            "invalid_evidence" if name == "given" else code,
+            {"given": "invalid_evidence", "pairs": "invalid_pairs"}.get(name, code),
             f"{name}: {brief(label)} is not an edge, or is given twice. Use a pair of vertices, or the index of an "
             f"edge from 0 to {self.count - 1}.",
         )

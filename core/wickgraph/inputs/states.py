@@ -22,6 +22,7 @@ from wickgraph.runtime.errors import WickgraphError, brief
 
 _COUNTS = ("count", "counts", "num_occurrences", "occurrences", "frequency")
 _BESIDE_COUNTS = ("energy", "chain_break_fraction")  # as dimod writes them
+MOST_VALUES = 127  # states are held in int8
 GAPS = ("", "na", "n/a", "nan", "<na>", "null", "none", "?")
 
 
@@ -29,12 +30,16 @@ class StateSpace(NamedTuple):
     """How a model's states and evidence are written."""
 
     axis: Axis
-    values: tuple[int, int]
+    values: tuple[int, ...]  # in rising order
     free: int  # in place of a value that is not known
 
     @property
     def has_spins(self) -> bool:
         return self.values[0] < 0
+
+    @property
+    def choices(self) -> str:
+        return f"{self.values[0]} {'or' if len(self.values) == 2 else 'to'} {self.values[-1]}"
 
     def wrong_shape(self, shape: Any, name: str) -> WickgraphError:
         item, count = self.axis.item, self.axis.count
@@ -51,8 +56,20 @@ def spins_on(vertices: Axis) -> StateSpace:
     return StateSpace(vertices, (-1, 1), 0)
 
 
-def subsets_of(edges: Axis) -> StateSpace:
-    return StateSpace(edges, (0, 1), -1)
+def values_on(axis: Axis, count: int = 2) -> StateSpace:
+    if count > MOST_VALUES:
+        message = f"alphabet: states and evidence can have at most {MOST_VALUES} values. Ask for log_z and grad."
+        raise WickgraphError("invalid_alphabet", message)
+    return StateSpace(axis, tuple(range(count)), -1)
+
+
+def agree_with(xp: Any, states: Any, count: int, patterns: Ints) -> Any:
+    """Say [..., pattern] whether states of `count` values have all of a pattern's, in NumPy, JAX or PyTorch.
+
+    `patterns` is [pattern, member], each a value times the number of places plus a place, or -1 for none.
+    """
+    always = states.sum(axis=-1)[..., None] * 0 == 0
+    return xp.concatenate([*(states == value for value in range(count)), always], axis=-1)[..., patterns].all(axis=-1)
 
 
 def has_labels_or_gaps(values: Any) -> bool:
@@ -114,11 +131,14 @@ def read_given(space: StateSpace, given: Any) -> Array:
     cells = given if table is None else cells_in_order(space.axis, table, "given", filler=None)
     values, is_gap = _numbers(space, cells, "given", nan_is_gap=table is not None)
     if len(wrong := np.argwhere(~np.isin(values, (*space.values, space.free)))):
-        place = f"vertex {brief(space.axis.label(wrong[0, -1]))}" if space.has_spins else f"edge index {wrong[0, -1]}"
+        place = (
+            f"vertex {brief(space.axis.label(wrong[0, -1]))}"
+            if space.axis.item == "vertex"
+            else f"edge index {wrong[0, -1]}"
+        )
         raise WickgraphError(
             "invalid_evidence",
-            f"given: {place} has {values[tuple(wrong[0])]:g}. Give {space.values[0]} or {space.values[1]}, or "
-            f"{space.free} to leave it free.",
+            f"given: {place} has {values[tuple(wrong[0])]:g}. Give {space.choices}, or {space.free} to leave it free.",
         )
     return np.where(is_gap, space.free, values.real).astype(np.int8)
 
@@ -218,7 +238,7 @@ def read_weighted_samples(
     values = np.atleast_2d(values)
     if space.has_spins and not (values == -1).any():
         values = np.where(values == 0, -1, values)
-    complaint = "is not allowed. Give {} or {}, or mask a missing value".format(*space.values)
+    complaint = f"is not allowed. Give {space.choices}, or mask a missing value"
     require_none(~np.isin(values, space.values), "samples", complaint)
     states = np.where(is_gap, space.free, values.real).astype(np.int8)
     weights = None if weights is None else _sample_weights(_in_order_of(samples, weights), len(states), batched)

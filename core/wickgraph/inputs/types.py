@@ -24,11 +24,12 @@ EdgesLike: TypeAlias = Iterable[Any] | npt.ArrayLike
 """Pairs of vertex labels, a networkx graph, a DataFrame, a dict of neighbours, or a dense or sparse matrix."""
 
 PairsLike: TypeAlias = Iterable[Sequence[Hashable]] | npt.ArrayLike | Literal["all"]
-"""Pairs of vertex labels, or "all" for the whole matrix. An entry may also hold any other number of spins."""
+"""Pairs of vertex labels, or of edge indices where the states are on edges, or "all" for the whole matrix. An entry
+may also hold any other number of them."""
 
 GivenLike: TypeAlias = npt.ArrayLike | Mapping[Any, Any]
-"""Evidence. Ising: a dict by vertex of +-1, or rows with 0 for a free spin. Dimers: a dict by edge index of 0 or 1, or
-rows with -1 for a free edge. A masked entry is free too."""
+"""Evidence. Ising: a dict by vertex of +-1, or rows with 0 for a free spin. Others: a dict of values by edge index or
+vertex, or rows with -1 for a free one. A masked entry is free too."""
 
 MatrixLike: TypeAlias = npt.ArrayLike | Iterable[Any]
 """A dense matrix, or one of SciPy's sparse ones."""

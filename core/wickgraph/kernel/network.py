@@ -173,8 +173,8 @@ def _assemble(
 
 
 @cached
-def wick_network(embedding: Embedding) -> Network:
-    """One atom for each pair of ends, in the layout of Wick weights."""
+def wick_network(embedding: Embedding, has_bonds: bool = False) -> Network:
+    """One atom for each pair of ends, in the layout of Wick weights, and perhaps one for each edge's absence."""
     degree, vertex = embedding.degrees, embedding.vertex_of_end
     rank = enumerate_runs(degree)[1][inverse_permutation(embedding.ends_by_edge)]
     starts = starts_of(degree * (degree - 1) // 2)
@@ -184,7 +184,10 @@ def wick_network(embedding: Embedding) -> Network:
         row_start = starts[vertex[first]] + low * degree[vertex[first]] - low * (low + 1) // 2
         return row_start + high - low - 1, np.full(len(first), ONE)
 
-    return _assemble(embedding, int(starts[-1]), pair_atoms, np.full(len(embedding.edges), ONE))
+    count, edges = int(starts[-1]), np.arange(len(embedding.edges))
+    if has_bonds:
+        return _assemble(embedding, count + len(edges), pair_atoms, count + edges)
+    return _assemble(embedding, count, pair_atoms, np.full(len(edges), ONE))
 
 
 def edge_network(
@@ -196,17 +199,20 @@ def edge_network(
 ) -> Network:
     """A sum over even subgraphs in which each edge weighs its atom in `present` or else the one in `absent`.
 
-    With `gates`, one end for each vertex, a subgraph may only pass a vertex by its gate and one other end.
+    With `gates`, one end for each vertex, a subgraph may only pass a vertex by its gate and one other end. A
+    vertex with the gate -1 has no such rule.
     """
     split = split_vertices(embedding)
     end_atoms = np.full(len(split.embedding.ends), ONE)
     end_atoms[: 2 * len(present) : 2] = present
     is_gate = np.full(len(end_atoms), gates is None)
     if gates is not None:
-        is_gate[gates] = True
+        is_gate[gates[gates >= 0]] = True
         # Along a chain, each vertex's gate is the link that leads toward the old vertex's gate.
         gate_is_behind = split.rank[gates[embedding.vertex_of_end[split.link_after]]] <= split.rank[split.link_after]
         is_gate[2 * (len(present) + np.arange(len(gate_is_behind))) + gate_is_behind] = True
+        old_ends = np.r_[np.arange(2 * len(present)), split.link_after.repeat(2)]
+        is_gate |= gates[embedding.vertex_of_end[old_ends]] < 0
 
     def pair_atoms(first: Ints, second: Ints) -> tuple[Ints, Ints]:
         return np.where(is_gate[first] | is_gate[second], end_atoms[first], ZERO), end_atoms[second]

@@ -10,7 +10,7 @@ import numpy as np
 
 from wickgraph.inputs.numbers import Weights, read_rows
 from wickgraph.kernel.places import uses_jax
-from wickgraph.models.asking import ALWAYS, OUTPUTS, Accuracy, Asking, read_products
+from wickgraph.models.asking import ALWAYS, OUTPUTS, Accuracy, Asking, read_lists
 from wickgraph.models.part import Part
 from wickgraph.models.problem import Host, Problem, pose
 from wickgraph.models.result import Result
@@ -18,6 +18,7 @@ from wickgraph.models.solver import Solver
 from wickgraph.routes.choice import PFAFFIAN
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
+from wickgraph.topology.graph import vertices_of
 
 _FROM_THE_FIRST_RUNG = {*ALWAYS, "grad", "grad_z"}
 
@@ -57,8 +58,8 @@ def _require_possible(problem: Problem, asked: frozenset[str]) -> None:
     if "exact" in asked and (solver.may_mask or problem.rows.is_complex):
         message = "outputs: exact needs real weights in which Z is a polynomial. Ask for log_z."
         raise WickgraphError("unsupported_output", message)
-    if "correlations" in solver.offers and asked & {"correlations", "marginals"} and problem.rows.is_complex:
-        raise WickgraphError("invalid_pairs", "outputs: the means of spins need real weights. Ask for grad.")
+    if "exact" in asked and (problem.rows.betas != 1).any():
+        raise WickgraphError("unsupported_output", "outputs: exact needs beta = 1. Give the powers as the weights.")
 
 
 @isolated
@@ -71,6 +72,7 @@ def evaluate(
     vectors: Any,
     method: str,
     pairs: Any = None,
+    monomers: Any = None,
     beta: Any = None,
     fields: Any = None,
     given: Any = None,
@@ -79,19 +81,29 @@ def evaluate(
     asked = frozenset([outputs] if isinstance(outputs, str) else outputs)
     for name in sorted(asked, key=str):
         solver.require(name, OUTPUTS)
-    if ("hvp" in asked) != (vectors is not None):
-        raise WickgraphError("invalid_vectors", "vectors and the output hvp go together. Give both or neither.")
-    if ("correlations" in asked) != (pairs is not None):
-        raise WickgraphError("invalid_pairs", "pairs and the output correlations go together. Give both or neither.")
-    is_plain = method == PFAFFIAN and fields is None and given is None and asked <= _FROM_THE_FIRST_RUNG
+    for output, name, value in (
+        ("hvp", "vectors", vectors),
+        ("correlations", "pairs", pairs),
+        ("monomers", "monomers", monomers),
+    ):
+        if (output in asked) != (value is not None):
+            raise WickgraphError(
+                f"invalid_{name}", f"{name} and the output {output} go together. Give both or neither."
+            )
+    is_plain = (
+        solver.read_method(method) == PFAFFIAN and fields is None and given is None and asked <= _FROM_THE_FIRST_RUNG
+    )
+    is_plain &= beta is None or solver.has_temperature
     if is_plain and host.keeps_devices and _can_stay_on_its_device(solver, weights):
         weights = Weights(weights, weights)
     problem = pose(host, weights, beta=beta, fields=fields, given=given, method=method, accuracy=accuracy)
     _require_possible(problem, asked)
     if vectors is not None:
         problem = _with_vectors(problem, vectors)
-    result = problem.evaluate(Asking(asked, None if pairs is None else read_products(solver.graph, pairs)))
+    products = None if pairs is None else read_lists(host.states.space.axis, pairs, "pairs")
+    holes = None if monomers is None else read_lists(vertices_of(solver.graph), monomers, "monomers")
+    result = problem.evaluate(Asking(asked, products, holes))
     if isinstance(pairs, str) and result.correlations is not None:
-        count = solver.graph.vertex_count
+        count = host.states.space.axis.count
         return replace(result, correlations=result.correlations.reshape(len(problem.rows), count, count))
     return result

@@ -21,7 +21,7 @@ from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLi
 from wickgraph.kernel import backends
 from wickgraph.kernel.network import Network
 from wickgraph.kernel.places import on_host
-from wickgraph.models.asking import Accuracy
+from wickgraph.models.asking import USUAL_METHOD, Accuracy
 from wickgraph.models.dimer.model import Dimer
 from wickgraph.models.dimer.reduction import around_any_matching
 from wickgraph.models.evaluation import evaluate
@@ -29,7 +29,7 @@ from wickgraph.models.ising.model import Ising
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.model import Model
 from wickgraph.models.result import Result
-from wickgraph.routes.choice import PFAFFIAN, is_automatic
+from wickgraph.routes.choice import MPS, checked_method
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints, enumerate_runs, starts_of
 from wickgraph.runtime.errors import WickgraphError
@@ -229,7 +229,7 @@ def evaluate_many(
     fields: Iterable[FieldsLike | None] | None = None,
     beta: Iterable[NumbersLike | None] | None = None,
     given: Iterable[GivenLike | None] | None = None,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
 ) -> list[Result]:
     """Evaluate many models, each on its own graph. Small Ising and dimer models share their set-up and their sweep.
 
@@ -249,7 +249,7 @@ def evaluate_many(
     listed = list(models) if isinstance(models, Iterable) else [models]
     for number in (number for number, model in enumerate(listed) if not isinstance(model, Model)):
         raise WickgraphError("unsupported_model", f"models[{number}] is no model. Give wg.Ising(graph) or the like.")
-    is_automatic(method)
+    checked_method(method)
     accuracy = Accuracy(tolerance, 0)
     asked = {outputs} if isinstance(outputs, str) else set(outputs)
     arguments = arguments_for_each(len(listed), weights=weights, fields=fields, beta=beta, given=given)
@@ -259,7 +259,7 @@ def evaluate_many(
         for model, own in zip(listed, arguments, strict=True)
     ]
     with budget.counting(len(listed)) as advance:
-        results = settle_together(listed, rows, betas, asked, accuracy.tolerance)
+        results = {} if method == MPS else settle_together(listed, rows, betas, asked, accuracy.tolerance)
         for number, model in enumerate(listed):
             try:
                 if number not in results:

@@ -16,7 +16,7 @@ from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
 from wickgraph.models.many import evaluate_many
 from wickgraph.models.problem import host_of
 from wickgraph.models.result import Result
-from wickgraph.routes.choice import PFAFFIAN
+from wickgraph.routes.choice import METHODS, MPS, PFAFFIAN
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, brief
@@ -26,7 +26,7 @@ from wickgraph.topology.graph import Graph
 if TYPE_CHECKING:
     import jax
 
-_METHODS = (PFAFFIAN, "auto", WICK_ESTIMATE)
+_METHODS = (*METHODS, WICK_ESTIMATE)
 _MOST_VERTICES = 1 << 24  # their numbers travel in the weights' floats
 
 
@@ -110,7 +110,7 @@ class ManyGraphs(RowFunction):
     def hessian_times(self, rows: CallRows) -> Array:
         products = np.zeros(rows.weights.floats.shape)
         for number, (model, columns) in enumerate(self._members(rows)):
-            method = "auto" if len(columns) > model.graph.edge_count else self.method
+            method = "auto" if len(columns) > model.graph.edge_count and self.method != MPS else self.method
             function, row = self._alone(model, rows[np.array([number])], columns, method)
             products[number, columns] = function.hessian_times(row)[0]
         return products

@@ -9,8 +9,9 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
-from wickgraph.inputs.types import NumbersLike, WeightsLike
-from wickgraph.models.asking import USUAL, Accuracy
+from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, PairsLike, WeightsLike
+from wickgraph.models.asking import USUAL, USUAL_METHOD, Accuracy
+from wickgraph.models.distribution.in_jax import Distribution, jax_distribution
 from wickgraph.models.evaluation import evaluate, loaded_jax
 from wickgraph.models.part import Part
 from wickgraph.models.problem import Host, Ladder
@@ -103,8 +104,13 @@ class Model(ABC):
         *,
         tolerance: float = DEFAULT_TOLERANCE,
         vectors: NumbersLike | None = None,
-        method: str = PFAFFIAN,
+        method: str = USUAL_METHOD,
         atol: float = 0.0,
+        given: GivenLike | None = None,
+        pairs: PairsLike | None = None,
+        monomers: PairsLike | None = None,
+        beta: NumbersLike | None = None,
+        fields: FieldsLike | None = None,
     ) -> Result:
         """Compute checked results for a batch, whatever JAX's precision is set to.
 
@@ -115,7 +121,12 @@ class Model(ABC):
             vectors: [weight] or [row, weight], for the output "hvp".
             method: With "auto", a model that is not a Pfaffian is solved in the cheapest other exact way.
             atol: An absolute error that is enough for "grad", which can save much time.
-                By default a gradient is right to 1e-7 of its largest entry.
+                By default a gradient is right to 1e-7 of its largest entry, and a marginal to 1e-7.
+            given: Values that are fixed. Z then sums only the states that agree.
+            pairs: For the output "correlations": lists of any number of edges, or "all" for every two.
+            monomers: For that output of dimers: lists of the vertices to leave out.
+            beta: For dimers, the power of every weight, once or [row].
+            fields: For a model whose states are on the vertices.
 
         Returns:
             The outputs, with one entry for each row.
@@ -124,17 +135,25 @@ class Model(ABC):
         >>> result = square.evaluate([[1, 1, 1, 1], [2, 1, 2, 1]], ["exact", "grad"])
         >>> result.exact, result.grad[1]
         ([2, 5], array([0.4, 0.2, 0.4, 0.2]))
+        >>> wg.Ice([(0, 1), (1, 2), (2, 0)]).evaluate(outputs=["marginals"], given={0: 1}).marginals
+        array([[1., 1., 1.]])
         """
-        return evaluate(self.__host__, weights, outputs, Accuracy(tolerance, atol), vectors=vectors, method=method)
+        options = {"given": given, "pairs": pairs, "monomers": monomers, "beta": beta, "fields": fields}
+        return evaluate(
+            self.__host__, weights, outputs, Accuracy(tolerance, atol), vectors=vectors, method=method, **options
+        )
 
     def log_z(
         self,
         weights: WeightsLike,
         *,
         checked: bool = True,
-        method: str = PFAFFIAN,
+        method: str = USUAL_METHOD,
         tolerance: float = DEFAULT_TOLERANCE,
         atol: float = 0.0,
+        given: GivenLike | None = None,
+        beta: NumbersLike | None = None,
+        fields: FieldsLike | None = None,
     ) -> jax.Array:
         """Compute ln|Z| as a JAX function, for `jit`, `vmap`, `grad` and `hessian`.
 
@@ -143,6 +162,8 @@ class Model(ABC):
             checked: If true, it is as accurate as `evaluate`, and a row that fails gives NaN. If false, it is the JAX
                 sweep alone, with no callback, and may be wrong without a sign of it.
             method, tolerance, atol: As in `evaluate`. They need `checked`.
+            given: As in `evaluate`, with any leading axes. It may be traced, and needs `checked`.
+            beta, fields: As in `evaluate`, with any leading axes. They may be traced.
 
         Returns:
             [...] ln|Z|.
@@ -151,8 +172,37 @@ class Model(ABC):
         >>> print(jax.grad(square.log_z)(np.array([2.0, 1, 2, 1])))
         [0.4 0.2 0.4 0.2]
         """
-        problem = in_jax(self, weights, method=method, accuracy=Accuracy(tolerance, atol))
+        options = {"given": given, "beta": beta, "fields": fields}
+        problem = in_jax(self, weights, method=method, accuracy=Accuracy(tolerance, atol), **options)
         return problem.log_z() if checked else estimated(problem, twins=False).log_z
+
+    def distribution(
+        self,
+        weights: WeightsLike | None = None,
+        *,
+        method: str = USUAL_METHOD,
+        given: GivenLike | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        atol: float = 0.0,
+        beta: NumbersLike | None = None,
+        fields: FieldsLike | None = None,
+    ) -> Distribution:
+        """Make the distribution of the states, for use under `jit`, `vmap` and `grad`.
+
+        Args:
+            weights, method, given, beta, fields: As in `log_z`. No state may have a negative weight.
+            tolerance, atol: They set the accuracy of its numbers, as `Distribution` says.
+
+        Returns:
+            One distribution for each row.
+
+        >>> print(wg.Dimer([(0, 1)] * 3).distribution(np.array([1.0, 3, 0])).mean())
+        [0.25 0.75 0.  ]
+        """
+        accuracy = Accuracy(tolerance, atol)
+        return jax_distribution(
+            in_jax(self, weights, method=method, accuracy=accuracy, given=given, beta=beta, fields=fields)
+        )
 
     def log_z_with_error(self, weights: WeightsLike) -> Estimate:
         """Compute the unchecked `log_z` with its sign and an estimate of its error, at about twice the cost.

@@ -14,17 +14,15 @@ import numpy as np
 from wickgraph.accuracy.route import Drawing
 from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.autodiff.row_function import RowFunction
-from wickgraph.inputs.labels import in_order
-from wickgraph.inputs.numbers import Weights, common_length, read_numbers, read_rows, require_floats
+from wickgraph.inputs.numbers import Weights, common_length, read_numbers, require_floats
 from wickgraph.inputs.states import given_rows
-from wickgraph.models.asking import ARGUMENTS, USUAL, Accuracy, Asking, Question
+from wickgraph.models.asking import ARGUMENTS, USUAL, USUAL_METHOD, Accuracy, Asking, Question
 from wickgraph.models.part import Part, StatePart
 from wickgraph.models.result import Lowest, Result
 from wickgraph.models.solver import Solver, StateSolver
-from wickgraph.routes.choice import PFAFFIAN, is_automatic
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
-from wickgraph.topology.graph import Graph, vertices_of
+from wickgraph.topology.graph import Graph
 
 _MOST_FUNCTIONS = 64
 
@@ -100,8 +98,8 @@ class Problem:
         weights, fields = np.split(np.asarray(self.rows.weights.originals), [self.host.solver.weight_count], axis=1)
         arguments = {"weights": weights}
         if self.question.field_spins:
-            arguments["fields"] = np.zeros((len(fields), self.graph.vertex_count), fields.dtype)
-            arguments["fields"][:, self.question.field_spins] = fields
+            arguments["fields"] = np.zeros((len(fields), *self.host.solver.field_shape), fields.dtype)
+            arguments["fields"].reshape(len(fields), -1)[:, self.question.field_spins] = fields
         if self.rows.given is not None:
             arguments["given"] = given_rows(self.host.states.space, self.rows.given)
         return arguments
@@ -113,15 +111,15 @@ class Ladder(Host):
     keeps_devices = True
 
     def evaluate(self, problem: Problem, asking: Asking) -> Result:
-        return self.solver.in_parts(problem.question, problem.rows, lambda part: part.evaluate(asking))
+        return self.solver.evaluate(problem.question, problem.rows, asking)
 
     def draw(self, problem: Problem, drawing: Drawing) -> Array:
         self._require_distribution(problem.rows)
-        return self.states.in_parts(problem.question, problem.rows, lambda part: part.draw(drawing.at(part.places)))
+        return self.states.draw(problem.question, problem.rows, drawing)
 
     def lowest(self, problem: Problem, twisted: bool) -> Lowest:
         self._require_distribution(problem.rows)
-        return self.states.in_parts(problem.question, problem.rows, lambda part: part.lowest(twisted))
+        return self.states.lowest(problem.question, problem.rows, twisted)
 
     def _require_distribution(self, rows: Rows) -> None:
         _require_real(self.solver, rows)
@@ -153,14 +151,6 @@ def require_arguments(solver: Solver[Part], **arguments: Any) -> None:
             solver.require(name, ARGUMENTS)
 
 
-def read_fields(graph: Graph, fields: Any) -> tuple[tuple[int, ...], Weights]:
-    """Give the spins that have a field other than 0 in some row, and [row, such spin] their fields."""
-    ordered = in_order(vertices_of(graph), fields, "fields", filler=0)
-    rows = require_floats(read_rows(ordered, graph.vertex_count, "one for each vertex", "fields"), "fields")
-    spins = np.flatnonzero((rows.originals != 0).any(axis=0))
-    return tuple(spins.tolist()), rows.take((slice(None), spins))
-
-
 def read_betas(beta: Any) -> Array:
     if beta is None or (type(beta) is float and math.isfinite(beta)):  # the usual case needs no reader
         return np.array([[1.0 if beta is None else beta]])
@@ -174,16 +164,16 @@ def pose(
     beta: Any = None,
     fields: Any = None,
     given: Any = None,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     accuracy: Accuracy = USUAL,
 ) -> Problem:
     """Read a caller's concrete arguments. `weights` may also be `Weights` that have been read."""
     solver = host.solver
     require_arguments(solver, beta=beta, fields=fields, given=given)
-    is_automatic(method)
+    method = solver.read_method(method)
     own = weights if isinstance(weights, Weights) else solver.read(weights)
-    spins, values = ((), None) if fields is None else read_fields(solver.graph, fields)
-    betas = read_betas(beta) if "beta" in solver.offers else None
+    spins, values = ((), None) if fields is None else solver.read_fields(fields)
+    betas = read_betas(beta) if solver.has_temperature or beta is not None else None
     evidence = None if given is None else given_rows(host.states.space, given)
     count = common_length(weights=own.floats, beta=betas, fields=values and values.floats, given=evidence)
     own = own if values is None else own.extended(values)

@@ -40,10 +40,15 @@ class Result(Tabular):
         grad_z: [row, weight] dZ / d weights.
         exact: For each row, Z as an integer or a fraction.
         hvp: [row, weight] The Hessian of ln|Z| times `vectors`, which is NaN where Z = 0.
-        correlations: [row, pair] or [row, vertex, vertex]: the mean of each product of spins.
+        correlations: [row, pair] or for all pairs [row, vertex or edge, vertex or edge]. For spins it is the mean of
+            each product. For edges it is the probability that all are 1, and for Potts that all have one state.
         twisted: [row, 4] ln Z with no axis antiperiodic, then the first, the second, and both.
-        method: "pfaffian", "handles", "small_cuts" or "contraction".
-        marginals: [row, vertex] the mean of each spin, or [row, edge] the probability of each dimer.
+        method: "pfaffian", "handles", "small_cuts", "contraction" or "mps".
+        marginals: [row, vertex] the mean of each spin, or [row, edge] the probability of a 1. Where there are more than
+            two values, and for Potts, it is [row, vertex or edge, value].
+        monomers: [row, entry] Z without an entry's vertices, over Z.
+        twisted_sign: [row, 4] The sign or phase that goes with each entry of `twisted`.
+        grad_edge_tables: [row, edge, value, value] d ln Z / d the edge tables.
 
     >>> result = wg.Dimer([(0, 1)]).evaluate([-1])
     >>> result.log_z, result.sign, result.grad
@@ -62,6 +67,9 @@ class Result(Tabular):
     twisted: Array | None = None
     method: str = PFAFFIAN
     marginals: Array | None = None
+    monomers: Array | None = None
+    twisted_sign: Array | None = None
+    grad_edge_tables: Array | None = None
 
 
 class Estimate(NamedTuple):
@@ -111,6 +119,15 @@ def rounding_of(row: Rows) -> float:
     return float(np.abs(floats[(floats != originals) & np.isfinite(floats)] * 2.0**-53).sum())
 
 
+def ratio_of(top: Result, bottom: Result, name: str) -> Array:
+    """Give [row] one Z over another, which is NaN where the other is 0."""
+    is_defined = bottom.sign != 0
+    with np.errstate(all="ignore"):
+        ratios = np.where(is_defined, top.sign / bottom.sign * np.exp(top.log_z - bottom.log_z), 0)
+    _within_range(ratios[:, None], name, "Ask for the two values of ln Z.")
+    return np.where(is_defined, ratios, np.nan)
+
+
 def _gradient_of_z(settled: Settled, gradient: Array) -> Array:
     """Where Z = 0, the gradient is that of Z already."""
     vanishes = settled.sign == 0
@@ -149,6 +166,7 @@ def result_of(settle: Settle, rows: Rows, asked: frozenset[str], accuracy: Accur
     outputs: dict[str, Any] = {"method": method}
     if settled.other_logs.shape[1]:
         outputs["twisted"] = np.c_[settled.log_z, settled.other_logs]
+        outputs["twisted_sign"] = np.ones((len(settled), 4), np.int64)  # only real spins get all four at once
     if "grad_z" in asked:
         outputs["grad_z"] = _gradient_of_z(settled, gradient)
     if "grad" in asked:

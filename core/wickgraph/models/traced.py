@@ -1,5 +1,6 @@
 """A problem whose arrays belong to JAX or PyTorch, and so may have derivatives and no values yet."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar, cast
@@ -12,13 +13,13 @@ from wickgraph.autodiff.row_function import CallRows, Operands
 from wickgraph.inputs.labels import Axis, Labelled, cells_in_order, is_list_of_labelled
 from wickgraph.inputs.numbers import read_numbers, require_unmasked
 from wickgraph.inputs.states import StateSpace, read_given
-from wickgraph.models.asking import USUAL, Accuracy, Question
-from wickgraph.models.part import Part
-from wickgraph.models.problem import Host, Problem, read_fields, require_arguments
+from wickgraph.models.asking import USUAL, USUAL_METHOD, Accuracy, Question
+from wickgraph.models.part import Part, StatePart
+from wickgraph.models.problem import Host, Problem, require_arguments
 from wickgraph.models.solver import Solver, StateSolver
-from wickgraph.routes.choice import PFAFFIAN, is_automatic
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.topology.graph import Graph, vertex_numbers
+from wickgraph.runtime.errors import WickgraphError
+from wickgraph.topology.graph import vertex_numbers
 
 T = TypeVar("T")
 
@@ -70,6 +71,14 @@ class TracedProblem:
     def asking(self, **changes: Any) -> "TracedProblem":
         """Give the same arrays with another question."""
         return replace(self, question=self.question._replace(**changes))
+
+    def with_all_fields(self) -> "TracedProblem":
+        """Give a problem whose fields come all together or not at all, with zeros if it has none."""
+        shape = self.host.solver.field_shape
+        if len(shape) == 1 or self.question.field_spins:
+            return self
+        zeros = self.framework.array(np.zeros(math.prod(shape)), self.parts.weights)
+        return replace(self.asking(field_spins=tuple(range(len(zeros)))), parts=self.parts._replace(fields=zeros))
 
     def log_z(self) -> Any:
         function = self.host.function(self.question)
@@ -132,7 +141,7 @@ def by_label(framework: Framework, axis: Axis, values: Mapping[Any, Any], name: 
 
 def rows_in(framework: Framework, solver: Solver[Part], weights: Any) -> Any:
     """Read [..., weight]."""
-    if isinstance(solver, StateSolver):
+    if isinstance(solver, StateSolver) and solver.weighs_edges:
         if getattr(weights, "ndim", None) == 0:
             weights = framework.xp.broadcast_to(framework.array(weights), (solver.weight_count,))
         is_array = hasattr(weights, "__array_namespace__") or hasattr(weights, "requires_grad")
@@ -142,14 +151,31 @@ def rows_in(framework: Framework, solver: Solver[Part], weights: Any) -> Any:
             weights = [rows_in(framework, solver, row) for row in weights]
         elif not is_array and (is_list_of_labelled(weights) or not isinstance(weights, list | tuple)):
             weights = read_numbers(solver.in_order(weights), "weights", solver.may_mask).floats
-    elif hasattr(weights, "iloc"):
-        weights = read_numbers(solver.in_order(weights), "weights").floats
+    elif hasattr(weights, "iloc") or weights is None:
+        weights = read_numbers(solver.in_order(weights), "weights", solver.may_mask).floats
     return framework.rows(weights, solver.weight_count, solver.layout)
 
 
-def _fields_in(framework: Framework, graph: Graph, fields: Any) -> tuple[tuple[int, ...], Any]:
+def _fields_by_state(framework: Framework, solver: Solver[Part], fields: Any) -> tuple[tuple[int, ...], Any]:
+    def convert(values: Any) -> Any:
+        return framework.array(
+            values if holds_traced(framework, values) else read_numbers(values, "fields", True).floats
+        )
+
+    def stack(rows: list[Any]) -> Any:
+        return framework.xp.stack(framework.broadcast([convert(row) * 1.0 for row in rows]), -2)
+
+    values = solver.fields_in_order(fields, convert, stack)
+    solver.require_field_shape(tuple(values.shape))
+    width = math.prod(solver.field_shape)
+    return tuple(range(width)), values.reshape(*values.shape[:-2], width)
+
+
+def _fields_in(framework: Framework, solver: Solver[Part], fields: Any) -> tuple[tuple[int, ...], Any]:
     """Do as `read_fields` does, with any leading axes. A traced array gives all spins a field, and a dict its keys."""
-    is_traced = holds_traced(framework, fields)
+    if len(solver.field_shape) > 1:
+        return _fields_by_state(framework, solver, fields)
+    graph, is_traced = solver.graph, holds_traced(framework, fields)
     if is_traced and is_list_of_labelled(fields):
         labels = {label: None for row in fields for label in dict(row)}
         fields = {label: framework.columns([row.get(label, 0) for row in fields]) for label in labels}
@@ -161,9 +187,9 @@ def _fields_in(framework: Framework, graph: Graph, fields: Any) -> tuple[tuple[i
         require_width(values.shape, graph.vertex_count, "one for each vertex", "fields")
         return tuple(range(graph.vertex_count)), values
     if getattr(fields, "ndim", 0) > 2:
-        spins, (rows, _) = read_fields(graph, fields.reshape(-1, fields.shape[-1]))
+        spins, (rows, _) = solver.read_fields(fields.reshape(-1, fields.shape[-1]))
         return spins, rows.reshape(*fields.shape[:-1], len(spins))
-    spins, (rows, _) = read_fields(graph, fields)
+    spins, (rows, _) = solver.read_fields(fields)
     return spins, rows[0] if len(rows) == 1 else rows
 
 
@@ -187,6 +213,28 @@ def _given_in(framework: Framework, space: StateSpace, given: Any) -> Any:
     return values
 
 
+def with_one_sign(framework: Framework, solver: StateSolver[StatePart], weights: Any) -> Any:
+    """Refuse real weights that give no distribution. Traced ones become NaN."""
+    if solver.natural is solver:
+        return weights
+    if framework.is_traced(weights):
+        return framework.xp.where(solver.may_have_signs(framework, weights), math.nan, weights)
+    solver.require_distribution(solver.read(weights.reshape(math.prod(weights.shape[:-1]), weights.shape[-1])))
+    return weights
+
+
+def _tempered(framework: Framework, solver: StateSolver[StatePart], weights: Any, beta: Any) -> Any:
+    """Give beta times the natural weights. An edge that is left out stays so at any beta."""
+    if solver.natural is not solver and "complex" in str(weights.dtype):
+        raise WickgraphError("invalid_weights", "beta: complex weights have no single power. Give log-weights.")
+    logs = solver.natural_weights(framework, with_one_sign(framework, solver, weights))
+
+    def product(logs: Any, beta: Any) -> Any:
+        return framework.xp.where(logs == -math.inf, logs, framework.xp.where(logs == -math.inf, 0, logs) * beta)
+
+    return framework.together(product, logs, beta)
+
+
 def pose_traced(
     framework: Framework,
     host: Host,
@@ -195,17 +243,20 @@ def pose_traced(
     beta: Any = None,
     fields: Any = None,
     given: Any = None,
-    method: str = PFAFFIAN,
+    method: str = USUAL_METHOD,
     accuracy: Accuracy = USUAL,
 ) -> TracedProblem:
     """Do for a framework what `pose` does for concrete arguments."""
     solver = host.solver
     require_arguments(solver, beta=beta, fields=fields, given=given)
-    is_automatic(method)
-    spins, values = ((), None) if fields is None else _fields_in(framework, solver.graph, fields)
-    if "beta" in solver.offers:
+    method = solver.read_method(method)
+    spins, values = ((), None) if fields is None else _fields_in(framework, solver, fields)
+    rows = solver.traced_rows(framework, rows_in(framework, solver, weights))
+    if solver.has_temperature or beta is not None:
         require_unmasked(beta, "beta")
         beta = framework.array(1.0 if beta is None else beta)[..., None]
+    if beta is not None and not solver.has_temperature:
+        host, rows, beta = host.natural, _tempered(framework, host.states, rows, beta), None
     evidence = None if given is None else _given_in(framework, host.states.space, given)
-    parts = Parts(rows_in(framework, solver, weights), values, beta, evidence)
+    parts = Parts(rows, values, beta, evidence)
     return TracedProblem(framework, host, Question(method, spins, evidence is not None, accuracy), parts)

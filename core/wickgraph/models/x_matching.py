@@ -1,6 +1,8 @@
 """Valiant's X-matchings, which are dimers with the weights -w_ab w_ba."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,12 @@ from wickgraph.accuracy.atoms import is_exact
 from wickgraph.accuracy.ladder import Rung
 from wickgraph.accuracy.reduction import NothingAllowed, Reduced, Reduction
 from wickgraph.accuracy.rungs import AnyQuantity
+from wickgraph.autodiff.framework import Framework
+from wickgraph.combinatorics.parity import first_contradiction
+from wickgraph.inputs.numbers import Weights, logarithms
+from wickgraph.models.asking import Question
 from wickgraph.models.dimer.beyond import Dimers
+from wickgraph.models.dimer.model import DimerSolver, MatchingSolver
 from wickgraph.models.dimer.reduction import (
     DimerReduction,
     around_any_matching,
@@ -17,12 +24,10 @@ from wickgraph.models.dimer.reduction import (
     rungs_around_own_matching,
 )
 from wickgraph.models.model import Model
-from wickgraph.models.solver import SumSolver
-from wickgraph.routes.choice import Family
 from wickgraph.routes.factors import Factors
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
+from wickgraph.runtime.errors import both_signs
 from wickgraph.topology.embedding import Embedding
-from wickgraph.topology.graph import embedding_of
 
 
 class XMatchingReduction(Reduction):
@@ -52,35 +57,65 @@ class XMatchingReduction(Reduction):
         return rungs_around_own_matching(self, self.rerouted, quantity)
 
 
-def _on_surface(embedding: Embedding) -> Reduction:
-    dimers = around_any_matching(embedding)
-    return XMatchingReduction(dimers) if dimers else NothingAllowed()
-
-
 @dataclass(frozen=True)
-class _XMatchings(Family[Reduction]):
+class _XMatchings(Dimers):
+    largest_cut = 0
+
     def on_surface(self, embedding: Embedding) -> Reduction:
-        return _on_surface(embedding)
+        dimers = around_any_matching(embedding)
+        return XMatchingReduction(dimers) if dimers else NothingAllowed()
 
     def factors(self, vertex_count: int, edges: Ints) -> Factors:
         factors = Factors([2] * len(edges))
         for end in range(2 * len(edges)):
             factors.add([end >> 1], [1, 1 if end & 1 else -1], [-1, end])
-        Dimers().add_rules(factors, vertex_count, edges)
+        self.add_rules(factors, vertex_count, edges)
         return factors
 
 
-class XMatchingSolver(SumSolver):
+class XMatchingSolver(MatchingSolver):
     name = "x_matching"
     layout = "two weights for each edge [a, b]: w_ab, then w_ba"
-    family = _XMatchings()
+    family_kind = _XMatchings
+    weighs_edges = False
+    weights_of_an_edge = 2
+    reasons = MappingProxyType(
+        dict.fromkeys(
+            ("beta", "thermodynamics", "density_of_states"),
+            "Its weights -w_ab w_ba have signs, and so no energies. Those without signs are dimers",
+        )
+    )
 
-    @property
-    def weight_count(self) -> int:
-        return 2 * self.graph.edge_count
+    @cached_property
+    def natural(self) -> DimerSolver:
+        return DimerSolver(self.graph, log_weights=True)
 
-    def new_reduction(self) -> Reduction:
-        return _on_surface(embedding_of(self.graph))
+    def natural_rows(self, weights: Weights) -> Array:
+        logs = logarithms(Weights(*map(np.abs, weights)))
+        return np.asarray(logs[:, ::2] + logs[:, 1::2])
+
+    def natural_weights(self, framework: Framework, weights: Any) -> Any:
+        return framework.logarithms(weights[..., ::2]) + framework.logarithms(weights[..., 1::2])
+
+    def from_natural(self, logs: Array) -> Array:
+        return np.asarray(np.exp(logs / 2).repeat(2) * np.resize([1, -1], 2 * len(logs)))
+
+    def marginal_terms(self, question: Question) -> Ints:
+        return np.arange(0, self.weight_count, 2)[:, None]
+
+    def may_have_signs(self, framework: Framework, weights: Any) -> Any:
+        signs = framework.xp.sign(weights[..., ::2]) * framework.xp.sign(weights[..., 1::2])
+        return ((signs < 0).any(axis=-1) & (signs > 0).any(axis=-1))[..., None]
+
+    def require_distribution(self, weights: Weights) -> None:
+        """Every matching has the same sign if each edge's is a product of one for each of its ends, and one for all."""
+        for row, signs in enumerate(np.sign(weights.originals).reshape(len(weights.floats), -1, 2).prod(axis=2)):
+            used = np.flatnonzero((signs != 0) & np.not_equal(*self.graph.edge_indices.T))
+            equations = zip(
+                np.pad(self.graph.edge_indices[used] + 1, ((0, 0), (1, 0))).tolist(), signs[used] > 0, strict=True
+            )
+            if (fault := first_contradiction(equations)) is not None:
+                raise both_signs(row, f"edge {used[fault]}")
 
 
 class XMatching(Model):

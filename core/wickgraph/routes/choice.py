@@ -3,8 +3,9 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,15 +20,18 @@ from wickgraph.combinatorics.small_cuts import Bag, bags_at_small_cuts
 from wickgraph.kernel.backends import sweep_seconds
 from wickgraph.routes.contraction import Contraction
 from wickgraph.routes.factors import Factors
+from wickgraph.routes.mps.route import MatrixProducts
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Ints, digest_of, distinct_pairs
 from wickgraph.runtime.cache import topologies
 from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError, brief
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import Graph, embedding_of
-from wickgraph.topology.planarity import find_embedding
+from wickgraph.topology.planarity import find_embedding, plane_embedding
 
-PFAFFIAN = "pfaffian"
+PFAFFIAN, MPS = "pfaffian", "mps"
+CONTRACTION = "contraction"  # which only the library's own questions ask for by name
+METHODS = (PFAFFIAN, "auto", MPS)
 _NEARLY_ALL = 0.99
 _CUTS_SECONDS, _HANDLES_SECONDS = 2e-4, 2e-3  # what each search takes for an edge
 
@@ -62,6 +66,10 @@ class Family(ABC, Generic[ReductionT]):
     def on_surface(self, embedding: Embedding) -> ReductionT | None:
         return None
 
+    def suits_mps(self, vertex_count: int, edges: Ints) -> bool:
+        """Say whether a refusal may advise that method."""
+        return False
+
     def across_cuts(self, edges: Ints, bags: list[Bag]) -> "CutSum":
         raise NotImplementedError
 
@@ -70,10 +78,10 @@ class CutSum(DirectSum):
     seconds: float  # for a row
 
 
-def is_automatic(method: str) -> bool:
-    if method not in (PFAFFIAN, "auto"):
-        raise WickgraphError("invalid_method", f'method: got {brief(method)}. Give "{PFAFFIAN}" or "auto".')
-    return method == "auto"
+def checked_method(method: str) -> str:
+    if method not in METHODS:
+        raise WickgraphError("invalid_method", f'method: got {brief(method)}. Give "{PFAFFIAN}", "auto" or "{MPS}".')
+    return str(method)
 
 
 def _on_surface(
@@ -90,7 +98,12 @@ def by_contraction(
     key = "contraction", family, digest_of(str(vertex_count), edges)
     contraction = topologies.get(key, lambda: Contraction(family.factors(vertex_count, edges)))
     seconds = contraction.seconds(rows) * (3 if gradient else 1)
-    return Way("contraction", contraction, seconds, 16 * contraction.numbers_held(gradient))
+    return Way(CONTRACTION, contraction, seconds, 16 * contraction.numbers_held(gradient))
+
+
+def by_matrix_products(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Way[ReductionT]:
+    key = MPS, family, digest_of(str(vertex_count), edges)
+    return Way(MPS, topologies.get(key, lambda: MatrixProducts(family.factors(vertex_count, edges))))
 
 
 def _by_small_cuts(family: Family[ReductionT], edges: Ints, bags: list[Bag], rows: int) -> list[Way[ReductionT]]:
@@ -111,8 +124,14 @@ def _only_trims(bags: list[Bag], vertex_count: int, edges: Ints) -> bool:
     return needs_more_handles(vertex_count, links, budget.current().max_genus + 2 * len(bags))
 
 
-def cheapest_allowed(ways: list[Way[ReductionT]], rows: int, estimator: str | None = None) -> Way[ReductionT]:
-    """`estimator` names an operation that a refusal may advise."""
+def is_plane(vertex_count: int, edges: Ints) -> bool:
+    return plane_embedding(vertex_count, edges) is not None
+
+
+def cheapest_allowed(
+    ways: list[Way[ReductionT]], rows: int, estimator: str | None = None, suits_mps: Callable[[], bool] = bool
+) -> Way[ReductionT]:
+    """`estimator` names an operation that a refusal may advise. `suits_mps` is asked only for a refusal."""
     limits = budget.current()
     seconds = ROW_SECONDS * rows if limits.deadline == math.inf else limits.deadline - time.monotonic()
     if allowed := [way for way in ways if way.seconds <= seconds and way.bytes <= limits.memory_bytes]:
@@ -122,6 +141,10 @@ def cheapest_allowed(ways: list[Way[ReductionT]], rows: int, estimator: str | No
     cost = f"about {best.seconds:.2g} s" + f" and {best.bytes / 2**30:.2g} GiB" * (best.bytes > 0)
     cost = cost if best.seconds < HOPELESS_SECONDS else f"more than {HOPELESS_SECONDS:.0e} s"
     other_way = f"use `{estimator}`" if estimator else "take a smaller graph"
+    if suits_mps():
+        other_way = f'use method="{MPS}" (--method {MPS}), which checks its error' + f", or {other_way}" * bool(
+            estimator
+        )
     raise LimitError(
         "cost_limit",
         f"No exact method fits the limits of {seconds:.3g} s and {limits.memory_bytes / 2**30:.3g} GiB. The "
@@ -129,6 +152,17 @@ def cheapest_allowed(ways: list[Way[ReductionT]], rows: int, estimator: str | No
         predicted_seconds=best.seconds,
         predicted_bytes=float(best.bytes),
     )
+
+
+@contextmanager
+def explaining_cost(reason: str) -> Iterator[None]:
+    """Begin a refusal for its cost with the reason why no Pfaffian would do."""
+    try:
+        yield
+    except LimitError as error:
+        if error.code != "cost_limit":
+            raise
+        raise LimitError(error.code, f"{reason}{error}", **error.details) from None
 
 
 def known_embedding(graph: Graph) -> Embedding | None:
@@ -169,7 +203,7 @@ def choose(
         ways += _on_surface(family, surface_embedding(vertex_count, edges, most_handles), "handles", rows)
     if is_worth(_HANDLES_SECONDS) and not _only_trims(bags, vertex_count, edges):  # pieces search too
         ways += _by_small_cuts(family, edges, bags, rows)
-    return cheapest_allowed(ways, rows, family.estimator)
+    return cheapest_allowed(ways, rows, family.estimator, partial(family.suits_mps, vertex_count, edges))
 
 
 def for_piece(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Way[ReductionT]:

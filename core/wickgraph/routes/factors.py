@@ -63,7 +63,10 @@ class Factors:
         for variable in np.repeat(np.arange(len(holders)), np.maximum(2 - holders, 0)).tolist():
             self.add([variable])
         self.add([])
-        return Entries(*np.concatenate(self._tables, axis=1))
+        return self.entries()
+
+    def entries(self) -> Entries:
+        return Entries(*np.concatenate([np.zeros((3, 0), np.int64), *self._tables], axis=1))
 
 
 def ends_at_vertices(vertex_count: int, edges: Ints) -> list[list[int]]:

@@ -22,6 +22,7 @@ from wickgraph.kernel.network import Network
 from wickgraph.routes.descent import draw_in_balls
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.topology.embedding import Embedding
 
 _FIRST_BLOCK = 4  # samples, which show what rung the rest need
 _NUMBERS_IN_A_BLOCK = 1 << 21
@@ -148,3 +149,30 @@ class SubgraphSum(Reduction):
 
     def draw(self, rows: Rows, drawing: Drawing) -> Array:
         return draw_for_each_row(self, rows, drawing.count, drawing.generators(), drawing.tolerance).view(np.int8)
+
+
+class Occupations(Reduction):
+    """A Wick network with each edge's probability in the place of its gradient.
+
+    A term in which an edge is present has exactly one pair with its first end, and so Euler's theorem applies. An edge
+    that is `flipped` has the value 1 where the network has it absent.
+    """
+
+    def __init__(self, inner: Reduction, embedding: Embedding, flipped: Array) -> None:
+        self.inner, self.network, self.flipped = inner, inner.network, flipped
+        ends = np.concatenate(embedding.pairs)
+        self._pairs = np.tile(np.arange(len(ends) // 2), 2)[ends % 2 == 0]
+        self._edges = ends[ends % 2 == 0] >> 1
+
+    @property
+    def constants(self) -> Array:
+        return self.inner.constants
+
+    def reduce(self, xp: Any, rows: Any) -> Reduced:
+        return self.inner.reduce(xp, rows)
+
+    def pull_back(self, rows: Any, reduced: Reduced, derivatives: Any, z: Any) -> Any:
+        terms = (derivatives * reduced.atoms)[..., self._pairs]
+        present = np.full((*terms.shape[:-1], len(self.flipped)), 0 * z, terms.dtype)
+        np.add.at(present.T, self._edges, terms.T)
+        return np.where(self.flipped, z - present, present)

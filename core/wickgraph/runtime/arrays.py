@@ -102,3 +102,11 @@ def distinct_pairs(pairs: Ints) -> tuple[Ints, Ints]:
     base = int(pairs.max(initial=0)) + 1
     keys, places = np.unique(np.sort(pairs, axis=1) @ [base, 1], return_inverse=True)
     return np.stack(np.divmod(keys, base), axis=1), places
+
+
+def lists_by_key(keys: Ints, members: Ints, count: int) -> Ints:
+    """Give [key, member] for keys below `count`, filled up with -1."""
+    order, lengths = stable_order(keys), np.bincount(keys, minlength=count)
+    lists = np.full((count, lengths.max(initial=1)), -1)
+    lists[enumerate_runs(lengths)] = members[order]
+    return lists

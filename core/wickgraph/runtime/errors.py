@@ -96,9 +96,24 @@ def no_state() -> WickgraphError:
     )
 
 
+def both_signs(row: int, place: str) -> WickgraphError:
+    """Make the refusal for when a distribution is needed, and the signs of a row's weights do not cancel."""
+    cause = (
+        f": {place} has a negative weight that the others do not cancel, so there is no distribution. Give weights "
+        "under which no state is negative, or ask evaluate for marginals."
+    )
+    return row_error(WickgraphError, "invalid_weights", IN_WEIGHTS, row, cause)
+
+
 def lacks(
-    subject: str, name: str, offered: Iterable[str], code: str = "unsupported_model", others: Sequence[str] = ()
+    subject: str,
+    name: str,
+    offered: Iterable[str],
+    code: str = "unsupported_model",
+    others: Sequence[str] = (),
+    reason: str = "",
 ) -> WickgraphError:
     """Make the one refusal for anything that a model or a route does not offer. `others` do offer it."""
     remedy = f" For {name}, use {' or '.join(others)}." if others else ""
-    return WickgraphError(code, f"{subject} has no {name}. It offers {', '.join(offered)}.{remedy}")
+    cause = f" {reason}." if reason else ""
+    return WickgraphError(code, f"{subject} has no {name}. It offers {', '.join(offered)}.{cause}{remedy}")

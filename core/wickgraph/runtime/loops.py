@@ -87,6 +87,10 @@ class Loops:
         """Only then may several threads run a loop on shared arrays."""
         return not self._has_spare and self._machine_code(self._loops[0], items) is not None
 
+    def run_compiled(self, loop: Callable[[Any], int], state: Any) -> int:
+        """Run work that is never small."""
+        return self.run(loop, state, _ITEMS_TO_REPAY)
+
     def run(self, loop: Callable[[Any], int], state: Any, items: int) -> int:
         """The loop changes the arrays of `state` in place. `items` is the size of the work, such as its edges."""
         arrays = {place: field for place, field in enumerate(state) if isinstance(field, np.ndarray)}

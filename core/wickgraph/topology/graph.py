@@ -155,6 +155,18 @@ class Graph:
         """The number of handles of the surface, summed over the components. It is 0 in the plane."""
         return embedding_of(self).genus
 
+    @property
+    def seams(self) -> tuple[Ints, Ints]:
+        """For each axis of a lattice, the indices of the edges that wrap round it. Other graphs have none."""
+        candidates = possible_wraps(self)
+        if len(candidates) > 1:
+            message = (
+                "seams: several periodic lattices have these edges, so the axes may be swapped. Use Graph.lattice."
+            )
+            warnings.warn(message, stacklevel=2)
+        first, second = candidates[0] if candidates else np.zeros((2, 0), bool)
+        return np.flatnonzero(first), np.flatnonzero(second)
+
     @cached_property
     def id(self) -> str:
         """A hash of the labels, the edges, and the rotation if one was given. The service knows a graph by it."""
@@ -305,4 +317,13 @@ def with_edges(graph: Graph, is_kept: Array, embedding: Embedding | None) -> Gra
     """The same vertices, numbered, with some of the edges. It inherits the graph's embedding, if that is given."""
     part = Graph(EdgeSource(graph.edge_indices[is_kept]), range(graph.vertex_count))
     part.__origin__.given = embedding and with_edges_kept(embedding, is_kept)
+    return part
+
+
+def without_vertices(graph: Graph, vertices: Ints, embedding: Embedding | None) -> Graph:
+    """The other vertices, numbered, with the edges among them. It inherits the graph's embedding, if that is given."""
+    is_left = ~np.isin(np.arange(graph.vertex_count), vertices)
+    is_kept, count = np.asarray(is_left[graph.edge_indices].all(axis=1)), int(is_left.sum())
+    part = Graph(EdgeSource((np.cumsum(is_left) - 1)[graph.edge_indices[is_kept]]), range(count))
+    part.__origin__.given = embedding and Embedding(count, part.edge_indices, with_edges_kept(embedding, is_kept).ends)
     return part

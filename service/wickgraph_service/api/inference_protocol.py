@@ -29,6 +29,9 @@ class Parameters(BaseModel):
     graph: GraphSpec | None = Field(None, description="In place of graph_id, for one that cannot be stored.")
     method: str | None = None
     alphabet: int | None = None
+    states: int | None = None
+    tables: bool | None = None
+    monomers: Listed[Listed[Label]] | None = None
     pairs: Listed[Listed[Label]] | None = Field(None, description="In place of the input, if their lengths differ.")
     beta: float | None = None
     tolerance: float | None = None
@@ -97,9 +100,25 @@ def _evaluate_request(model: str, message: InferRequest, binary: memoryview) -> 
     graph = (
         {"edges": inputs.pop("edges")} if "edges" in inputs else message.parameters.graph or message.parameters.graph_id
     )
-    outputs = [output.name.removesuffix("_imag") for output in message.outputs if output.name not in ALWAYS_RETURNED]
+    outputs = [
+        output.name.removesuffix("_imag").removesuffix("_sign")
+        for output in message.outputs
+        if output.name not in ALWAYS_RETURNED
+    ]
     parameters = message.parameters.model_dump(
-        include={"beta", "tolerance", "atol", "time_limit", "method", "alphabet", "pairs"}, exclude_none=True
+        include={
+            "beta",
+            "tolerance",
+            "atol",
+            "time_limit",
+            "method",
+            "alphabet",
+            "states",
+            "tables",
+            "pairs",
+            "monomers",
+        },
+        exclude_none=True,
     )
     if timeout := min(message.parameters.timeout, 10**18) / 1e6:
         parameters["time_limit"] = min(timeout, parameters.get("time_limit", timeout))

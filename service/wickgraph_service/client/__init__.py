@@ -1,6 +1,7 @@
 """A client with the library's call shapes: where a program says `wg.`, it can say `client.`."""
 
 import inspect
+import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -10,6 +11,7 @@ import numpy as np
 import wickgraph as wg
 from wickgraph.hosting import MODELS, Array, describe, read_numbers
 from wickgraph.remote import (
+    USUAL_METHOD,
     FieldsLike,
     GivenLike,
     GraphLike,
@@ -26,6 +28,7 @@ from wickgraph.remote import (
     number_legs,
     pose,
     read_moments,
+    read_shares,
     read_start,
     read_weighted_samples,
     require_unmasked,
@@ -47,13 +50,9 @@ if TYPE_CHECKING:
 __all__ = ["Client", "RemoteModel"]
 
 
-def _settings(host: RemoteHost) -> Content:
-    return {name: as_json(np.asarray(value)) for name, value in host.settings.items()}
-
-
 def _one_of_many(host: RemoteHost, arguments: Content) -> Content:
     problem = pose(host, arguments.pop("weights", None), **arguments)
-    content = host.content_of(problem) | _settings(host)
+    content = host.content_of(problem) | host.settings_as_json()
     content |= {"beta": as_json(problem.rows.betas[:, 0])} if "beta" in arguments else {}
     return content | {"model": host.solver.name, "graph": describe(host.solver.graph, labelled=False)}
 
@@ -94,7 +93,7 @@ class Client:
         fields: Iterable[FieldsLike | None] | None = None,
         beta: Iterable[NumbersLike | None] | None = None,
         given: Iterable[GivenLike | None] | None = None,
-        method: str = "pfaffian",
+        method: str = USUAL_METHOD,
     ) -> list[wg.Result]:
         """Evaluate many of this client's models in one request.
 
@@ -110,7 +109,7 @@ class Client:
         """
         models, names = list(models), [outputs] if isinstance(outputs, str) else list(outputs)
         arguments = arguments_for_each(len(models), weights=weights, fields=fields, beta=beta, given=given)
-        shared = {"outputs": names, "tolerance": tolerance} | ({} if method == "pfaffian" else {"method": method})
+        shared = {"outputs": names, "tolerance": tolerance} | ({} if method is USUAL_METHOD else {"method": method})
         requests = []
         for number, (model, own) in enumerate(zip(models, arguments, strict=True)):
             try:
@@ -278,22 +277,27 @@ def _plain(values: Content) -> Content:
 def _data_to_fit(host: RemoteHost, arguments: Content) -> Content:
     """Take the arguments of a fit that may have labels, and give them in the graph's order."""
     graph, space = host.solver.graph, host.states.space
-    content = host.content_of(pose(host, 0, given=arguments.pop("given", None)))
+    content = host.content_of(pose(host, np.zeros(host.solver.weight_count), given=arguments.pop("given", None)))
     content.pop(host.weights_name, None)
     if (spins := fitted_spins(graph, arguments.pop("fields", None))) is not None:
         content["fields"] = sorted(set(spins.tolist()))
     field_spins, batched = tuple(content.get("fields", ())), bool(arguments.get("batched"))
+    if len(host.solver.field_shape) > 1:
+        field_spins = tuple(range(math.prod(host.solver.field_shape) * bool(field_spins)))
     if (samples := arguments.pop("samples", None)) is not None:
         states, weights = read_weighted_samples(space, samples, arguments.pop("sample_weights", None), batched)
         content["samples"] = _with_nulls(states, space.free)
         content |= {} if weights is None else {"sample_weights": weights.tolist()}
     if (moments := arguments.pop("moments", None)) is not None:
         rows = rows_of_moments(moments) if batched else [moments]
-        means = [read_moments(graph, row, space.values[0], field_spins).tolist() for row in rows]
+        if host.solver.name in ("potts", "tables", "wick"):
+            means = [read_shares(row, host.states.natural.weight_count + len(field_spins)).tolist() for row in rows]
+        else:
+            means = [read_moments(graph, row, space.values[0], field_spins).tolist() for row in rows]
         content["moments"] = means if batched else means[0]
     if (start := arguments.pop("start", None)) is not None:
         first = read_start(host.states, start, field_spins)
-        content["start"] = as_json(np.exp(first) if host.solver.may_mask else first)
+        content["start"] = as_json(np.exp(first) if host.solver.log_weights else first)
     return content
 
 
@@ -325,8 +329,6 @@ def _on_a_model(connection: Connection, operation: Operation, arguments: Content
         name = "tables" if arguments.get("weights") is None and "tables" in arguments else "weights"
         options = {each: arguments.pop(each, None) for each in ("fields", "given")}
         content = host.content_of(pose(host, arguments.pop(name, None), **options))
-    if "edge_tables" in operation.request.model_fields:
-        content |= {name: value for name, value in _settings(host).items() if name != "alphabet"}
     result = _result(operation, host.post(f"/v1/{operation.name}", content | _plain(arguments)), host.caller)
     return result if dtype is None else result.astype(dtype)
 

@@ -27,7 +27,7 @@ from wickgraph.remote import (
     Solver,
 )
 from wickgraph_service.client.connection import Connection, content_of
-from wickgraph_service.operations import derivatives, evaluate
+from wickgraph_service.operations import OPERATIONS, derivatives, evaluate
 from wickgraph_service.operations.operation import Caller
 from wickgraph_service.wire import tensors
 from wickgraph_service.wire.json_text import Content
@@ -50,21 +50,20 @@ def _once_if_alike(values: Array) -> Array:
     return values[:1] if (values == values[:1]).all() else values
 
 
-def _without_apex(products: Array, graph: wg.Graph) -> list[list[int]]:
-    return [[spin for spin in product if spin != graph.vertex_count] for product in products.tolist()]
+def _as_lists(places: Array, count: int) -> list[list[int]]:
+    return [[place for place in own if place != count] for own in places.tolist()]
 
 
 class RemoteHost(Host):
-    def __init__(self, solver: Solver[Part], connection: Connection, settings: Content) -> None:
-        """`settings` are the arguments of the model's class that the service needs too."""
+    def __init__(self, solver: Solver[Part], connection: Connection) -> None:
         super().__init__(solver)
         self.connection = connection
-        self.settings = settings
-        self.weights_name = "log_weights" if solver.may_mask else "weights"
+        self.settings = solver.settings
+        self.weights_name = "log_weights" if solver.log_weights else "weights"
         self.graph_id: str | None = None
 
     def of(self, solver: Solver[Part]) -> Host:
-        return RemoteHost(solver, self.connection, self.settings)
+        return RemoteHost(solver, self.connection)
 
     def _with_graph(self, call: Callable[[Any], Content]) -> Content:
         """The graph goes inline, and then by its id for as long as the service remembers it. It is never stored."""
@@ -78,14 +77,19 @@ class RemoteHost(Host):
         self.graph_id = None if "shape" in described else reply["graph_id"]  # an id does not hold the seams
         return reply
 
+    def settings_as_json(self) -> Content:
+        return {name: as_json(np.asarray(value)) for name, value in self.settings.items()}
+
     def post(self, route: str, content: Content) -> Content:
         """Send content that is ready for JSON, with the model and its graph."""
-        content = content | {"model": self.solver.name}
+        takes = OPERATIONS[route.removeprefix("/v1/")].request.model_fields
+        settings = {name: value for name, value in self.settings_as_json().items() if name in takes}
+        content = settings | content | {"model": self.solver.name}
         return self._with_graph(lambda graph: self.connection.post_json(route, content | {"graph": graph}))
 
     @property
     def caller(self) -> Caller:
-        return Caller(self.solver.graph, self.solver.may_mask)
+        return Caller(self.solver.graph, self.solver.log_weights)
 
     def arrays_of(self, problem: Problem) -> dict[str, Array]:
         """Give a problem's weights, fields and evidence by the names of a request's fields."""
@@ -110,19 +114,22 @@ class RemoteHost(Host):
         return {name: as_tensor(values) for name, values in inputs.items()}
 
     def evaluate(self, problem: Problem, asking: Asking) -> wg.Result:
-        graph, question = self.solver.graph, problem.question
+        question = problem.question
         inputs = self._inputs(problem)
-        names = {*evaluate.ALWAYS_RETURNED, *asking.outputs}
+        names = {*evaluate.ALWAYS_RETURNED, *asking.outputs, *["twisted_sign"] * ("twisted" in asking.outputs)}
         names |= {f"{name}_imag" for name in names & evaluate.MAY_BE_COMPLEX}
         parameters: Content = {"tolerance": question.accuracy.tolerance, "binary_data_output": True}
         parameters |= {name: value for name, value in self.settings.items() if not np.ndim(value)}
-        parameters |= {} if question.method == "pfaffian" else {"method": question.method}
+        parameters |= {} if question.method == self.solver.default_method else {"method": question.method}
         parameters |= {"atol": question.accuracy.atol} if question.accuracy.atol else {}
         if (products := asking.products) is not None:
-            if products.shape[1] == 2 and (products != graph.vertex_count).all():
+            count = self.states.space.axis.count
+            if products.shape[1] == 2 and (products != count).all():
                 inputs["pairs"] = products
             else:
-                parameters["pairs"] = _without_apex(products, graph)
+                parameters["pairs"] = _as_lists(products, count)
+        if asking.monomers is not None:
+            parameters["monomers"] = _as_lists(asking.monomers, self.solver.graph.vertex_count)
 
         def call(graph: Any) -> Content:
             message = {
@@ -174,7 +181,7 @@ class _RemoteFunction(ListFunction):
         self._question = question
         self._products = products
         self.length = 0 if products is None else len(products)
-        self.has_hessian = "hvp" in host.solver.offers and question.method != WICK_ESTIMATE
+        self.has_hessian = host.solver.has_hessian(question) and question.method != WICK_ESTIMATE
         self.may_mask = host.solver.may_mask
 
     def _is_plain(self, rows: CallRows) -> bool:
@@ -189,13 +196,15 @@ class _RemoteFunction(ListFunction):
     def _derivatives(self, rows: CallRows, **options: Any) -> Content:
         question = self._question
         content = {"weights": as_json(_once_if_alike(rows.weights.floats)), "beta": as_json(rows.betas[:, 0])}
-        content |= {"field_vertices": question.field_spins, "method": question.method}
+        per_vertex = math.prod(self._host.solver.field_shape[1:])
+        content |= {"field_vertices": [each // per_vertex for each in question.field_spins[::per_vertex]]}
+        content["method"] = question.method
         content |= {} if question.accuracy == USUAL else vars(question.accuracy)
         if rows.given is not None:
             content["given"] = as_json(_once_if_alike(rows.given))
         if self._products is not None:
             name, products = ("pairs", self._products) if rows.entry is None else ("spins", self._products[rows.entry])
-            content[name] = _without_apex(products, self._host.solver.graph)
+            content[name] = _as_lists(products, self._host.solver.graph.vertex_count)
         reply = self._host.post("/v1/derivatives", content | options)
         return dict(derivatives.OPERATION.result(reply, self._host.caller))
 

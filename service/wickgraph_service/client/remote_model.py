@@ -8,9 +8,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, read_numbers
+from wickgraph.hosting import MODELS
 from wickgraph.remote import (
-    OUTPUTS,
+    USUAL_METHOD,
     Accuracy,
     FieldsLike,
     GivenLike,
@@ -35,12 +35,7 @@ class RemoteModel:
     ) -> None:
         options = {"log_weights": True} if weights_name == "log_weights" else {}
         self._local: Any = MODELS[name](graph, **constants, **options)
-        settings = {
-            name: value if name == "alphabet" else read_numbers(value, name).originals
-            for name, value in constants.items()
-            if value is not None
-        }
-        self.__host__ = self._local.__host__ = RemoteHost(self._local.__host__.solver, connection, settings)
+        self.__host__ = self._local.__host__ = RemoteHost(self._local.__host__.solver, connection)
         self.graph: wg.Graph = self._local.graph
         if "jax" in sys.modules:
             register_with_jax(RemoteModel)
@@ -64,14 +59,15 @@ class RemoteModel:
         beta: NumbersLike | None = None,
         fields: FieldsLike | None = None,
         pairs: PairsLike | None = None,
-        method: str = "pfaffian",
+        method: str = USUAL_METHOD,
         atol: float = 0.0,
         given: GivenLike | None = None,
+        monomers: PairsLike | None = None,
     ) -> wg.Result:
         """Compute checked results on the service.
 
         Args:
-            weights, outputs, tolerance, vectors, method, atol: As in `Model.evaluate`.
+            weights, outputs, tolerance, vectors, method, atol, monomers: As in `Model.evaluate`.
             beta, fields, pairs, given: As in `Ising.evaluate`.
 
         Returns:
@@ -80,7 +76,7 @@ class RemoteModel:
         >>> Client(url).Dimer([(0, 1), (0, 1)]).evaluate([2, 3], ["exact"]).exact
         [5]
         """
-        options = {"beta": beta, "fields": fields, "given": given, "pairs": pairs}
+        options = {"beta": beta, "fields": fields, "given": given, "pairs": pairs, "monomers": monomers}
         return evaluate(
             self.__host__, weights, outputs, Accuracy(tolerance, atol), vectors=vectors, method=method, **options
         )
@@ -145,7 +141,9 @@ class RemoteModel:
         >>> print(Client(url).Ising([(0, 1), (1, 2)]).correlations(np.ones(2), [(0, 2)]))
         [0.58]
         """
-        self.__host__.solver.require("correlations", OUTPUTS)
+        if not hasattr(self._local, "correlations"):
+            message = "Only Ising has this function. Use distribution(weights).correlations(pairs)."
+            raise wg.WickgraphError("unsupported_output", message)
         return self._local.correlations(weights, pairs, *arguments, **options)  # type: ignore[no-any-return]
 
     def distribution(
@@ -154,7 +152,7 @@ class RemoteModel:
         """Make a distribution whose methods ask the service.
 
         Args:
-            weights, arguments, options: As in `Ising.distribution` or `Dimer.distribution`.
+            weights, arguments, options: As in the library's `distribution` for this model.
 
         Returns:
             One distribution for each row.

@@ -1,4 +1,4 @@
-"""What automatic differentiation needs of an Ising model. The client's JAX and PyTorch functions are built on it."""
+"""What automatic differentiation needs of spins. The client's JAX and PyTorch functions are built on it."""
 
 from typing import Annotated, Literal
 
@@ -7,7 +7,16 @@ from pydantic import Field, SkipValidation
 
 import wickgraph as wg
 from wickgraph.hosting import spin_derivatives
-from wickgraph_service.operations.models import Atol, Given, Tolerance, seconds_of
+from wickgraph_service.operations.models import (
+    Atol,
+    Given,
+    HasTables,
+    ModelSettings,
+    States,
+    Tolerance,
+    model_of,
+    seconds_of,
+)
 from wickgraph_service.operations.operation import Caller, Cost, Operation
 from wickgraph_service.wire.fields import TRIANGLE, AsTensor, GraphRequest, Label, Listed, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
@@ -18,12 +27,14 @@ Matrix = list[list[float | None]]
 class DerivativesRequest(GraphRequest):
     model_config = example(graph=TRIANGLE, weights=[[1, -1, 2, 0.5]], field_vertices=[0], beta=[0.5], grad=True)
 
-    model: Literal["ising"] = "ising"
+    model: Literal["ising", "potts"] = "ising"
+    states: States = None
+    tables: HasTables = None
     weights: Rows = Field(description="Each row has the couplings, and then a field for each of field_vertices.")
-    field_vertices: Listed[Label] = Field([])
+    field_vertices: Listed[Label] = Field([], description="For Potts none or all, each with a field for every state.")
     beta: Annotated[SkipValidation[float | str | list[float | str]], AsTensor((-1,))] = 1.0
     given: Given = None
-    method: Literal["pfaffian", "auto", "wick_estimate"] | None = Field(
+    method: Literal["pfaffian", "auto", "mps", "wick_estimate"] | None = Field(
         None, description="wick_estimate is approximate, and has no hvp."
     )
     spins: Annotated[Listed[Listed[Label]] | None, AsTensor((-1, -1))] = Field(
@@ -58,7 +69,12 @@ def _run(request: DerivativesRequest, graph: wg.Graph) -> Content:
     options = request.present("method", "given", "spins", "vectors", "pairs", "factors", "tolerance", "atol")
     weights = [] if request.weights is None else request.weights
     reply = spin_derivatives(
-        graph, weights, beta=request.beta, field_vertices=request.field_vertices, grad=request.grad, **options
+        model_of(ModelSettings(graph="", **request.present("model", "states", "tables")), graph),
+        weights,
+        beta=request.beta,
+        field_vertices=request.field_vertices,
+        grad=request.grad,
+        **options,
     )
     if np.iscomplexobj(reply.get("grad", 0)):
         reply["grad"], reply["grad_imag"] = reply["grad"].real, reply["grad"].imag
@@ -79,7 +95,7 @@ def _result(reply: Content, _: Caller) -> Content:
 
 OPERATION = Operation(
     "derivatives",
-    "ln Z or a mean of an Ising model, with derivatives by couplings and fields",
+    "ln Z or a mean of an Ising or Potts model, with derivatives by couplings and fields",
     DerivativesRequest,
     DerivativesReply,
     _cost,

@@ -7,16 +7,29 @@ import numpy as np
 from pydantic import Field, SkipValidation
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, read_numbers, read_rows
-from wickgraph_service.operations.models import Method, ModelRequest, model_and_weights, options_of, seconds_of
+from wickgraph.hosting import read_numbers, read_rows
+from wickgraph_service.operations.models import Matrix, Method, ModelRequest, model_and_weights, seconds_of, values_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Count, Label, Listed, Reply, Rows, example
+from wickgraph_service.wire.fields import TRIANGLE, AsTensor, Label, Listed, Reply, Rows, example
 from wickgraph_service.wire.json_text import Content
 
 Output = Literal[
-    "log_z", "sign", "error", "precision", "grad", "grad_z", "exact", "hvp", "correlations", "twisted", "marginals"
+    "log_z",
+    "sign",
+    "error",
+    "precision",
+    "grad",
+    "grad_z",
+    "exact",
+    "hvp",
+    "correlations",
+    "twisted",
+    "marginals",
+    "monomers",
+    "grad_edge_tables",
 ]
-Matrix = list[list[float | str]]
+Numbers = list[list[float | None]]
+_SET_UP_SECONDS = 3e-5  # for each edge of a graph that evidence or monomers leave
 _BALLS_OVER_FLOATS = 100  # in time, at least; only balls meet the tightest tolerances
 _ONE_EACH, _ROW_EACH = AsTensor((-1,)), AsTensor((-1, -1))
 
@@ -30,17 +43,15 @@ class EvaluateRequest(ModelRequest):
     tolerance: float = Field(1e-10, ge=1e-15, le=1)
     atol: float | None = Field(None, ge=0, description="An absolute error that is enough for grad and the means.")
     beta: Annotated[SkipValidation[float | str | list[float | str]] | None, _ONE_EACH] = Field(
-        None, description="Ising: one, or one for each row."
+        None, description="One, or one for each row."
     )
     weights_imag: Rows = Field(None, description='Imaginary parts. Strings such as "1+2j" work too.')
     vectors: Rows = Field(None, description="For hvp.")
     pairs: Annotated[Listed[Listed[Label]] | Literal["all"] | None, AsTensor((-1, 2), "INT64", by_row=False)] = Field(
-        None, description='Any spins for each correlation. With "all", those are [row, vertex, vertex].'
+        None, description='Any vertices, or edges, for each correlation. With "all", a row has a matrix.'
     )
     method: Method = None
-    alphabet: Count | None = Field(None, description="Tables: how many values an edge has. The default is 2.")
-    edge_tables: Annotated[SkipValidation[list[Matrix]] | None, AsTensor((-1, 2, 2), by_row=False)] = None
-    gauge: Annotated[SkipValidation[list[list[Matrix]]] | None, AsTensor((-1, 2, 2, 2), by_row=False)] = None
+    monomers: Listed[Listed[Label]] | None = Field(None, description="Dimers: the vertices that each entry leaves out.")
 
 
 class EvaluateReply(Reply):
@@ -57,25 +68,39 @@ class EvaluateReply(Reply):
     grad_z: Annotated[list[list[float]] | None, _ROW_EACH] = None
     grad_z_imag: Annotated[list[list[float]] | None, _ROW_EACH] = None
     hvp: Annotated[list[list[float] | None] | None, _ROW_EACH] = None
-    correlations: Annotated[list[list[float]] | list[Matrix] | None, _ROW_EACH] = None
+    correlations: Annotated[Numbers | list[Matrix] | None, _ROW_EACH] = None
     twisted: Annotated[list[list[float | None]] | None, AsTensor((-1, 4))] = None
-    marginals: Annotated[list[list[float] | None] | None, _ROW_EACH] = None
-    method: str | None = Field(None, description="If it was auto: pfaffian, handles, small_cuts or contraction.")
-    marginals_imag: Annotated[list[list[float] | None] | None, _ROW_EACH] = None
+    marginals: Annotated[list[list[float] | list[list[float]] | None] | None, _ROW_EACH] = None
+    method: str | None = Field(None, description="Unless a Pfaffian was asked for: the way that was taken.")
+    marginals_imag: Annotated[list[list[float] | list[list[float]] | None] | None, _ROW_EACH] = None
+    correlations_imag: Annotated[Numbers | list[Numbers] | None, _ROW_EACH] = None
+    twisted_sign: Annotated[Numbers | None, AsTensor((-1, 4))] = Field(None, description="It comes with twisted.")
+    twisted_sign_imag: Annotated[Numbers | None, AsTensor((-1, 4))] = None
+    monomers: Annotated[Numbers | None, _ROW_EACH] = None
+    monomers_imag: Annotated[Numbers | None, _ROW_EACH] = None
+    grad_edge_tables: Annotated[list[list[Numbers]] | None, AsTensor((-1, -1, -1, -1))] = None
+    grad_edge_tables_imag: Annotated[list[list[Numbers]] | None, AsTensor((-1, -1, -1, -1))] = None
     rotation: list[list[int]] | None = Field(None, description="For wick, unless the request gave it.")
 
 
-MAY_BE_COMPLEX = frozenset(["grad", "grad_z", "marginals"])
+MAY_BE_COMPLEX = frozenset(
+    ["grad", "grad_z", "marginals", "correlations", "twisted_sign", "monomers", "grad_edge_tables"]
+)
 ALWAYS_RETURNED = ("log_z", "sign", "phase", "error", "precision")
 
 
 def _cost(request: EvaluateRequest, graph: wg.Graph) -> Cost:
-    rows, pairs = request.row_count(), graph.vertex_count**2 if request.pairs == "all" else len(request.pairs or ())
-    is_auto = request.method == "auto"  # which refuses by its own prediction, once it has searched
+    on_edges = request.model not in ("ising", "potts")
+    rows, places = request.row_count(), graph.edge_count if on_edges else graph.vertex_count
+    pairs = (places**2 if request.pairs == "all" else len(request.pairs or ())) + len(request.monomers or ())
+    is_auto = request.method == "auto" or request.model == "potts"  # which refuses by its own prediction
     seconds = seconds_of(request, graph) * rows * (1 + pairs / 2 + 5 * ("marginals" in request.outputs))
+    seconds += _SET_UP_SECONDS * graph.edge_count * min(pairs, places) * (request.model != "ising")
     seconds *= _BALLS_OVER_FLOATS if request.tolerance < 2e-15 else 1
     return Cost(
-        rows, rows * (max(graph.edge_count, graph.vertex_count) + pairs), seconds + 1e-4 * graph.edge_count * is_auto
+        rows,
+        rows * (max(graph.edge_count, graph.vertex_count) * (values_of(request) - 1) ** 2 + pairs),
+        seconds + 1e-4 * graph.edge_count * is_auto,
     )
 
 
@@ -94,13 +119,13 @@ def _with_imaginary_parts(weights: Any, imaginary_parts: Any, count: int) -> Any
 
 def reply_of(request: EvaluateRequest, graph: wg.Graph, result: wg.Result) -> Content:
     reply = content_of(result)
-    if request.method != "auto":
+    if request.method in (None, "pfaffian") and result.method == "pfaffian" and request.model != "potts":
         del reply["method"]
     if request.model == "wick" and getattr(request.graph, "rotation", None) is None:
         reply["rotation"] = graph.rotation
     if np.iscomplexobj(result.sign):
         reply["phase"] = np.where(reply.pop("sign") == 0, np.nan, np.angle(result.sign))
-        for name in reply.keys() & {"grad", "grad_z", "marginals"}:
+        for name in reply.keys() & MAY_BE_COMPLEX:
             reply[name], reply[f"{name}_imag"] = reply[name].real, reply[name].imag
     if result.exact is not None:  # FLINT prints integers of any length, which Python refuses to do
         reply["exact"] = [str(flint.fmpq(z.numerator, z.denominator)) for z in result.exact]
@@ -111,7 +136,7 @@ def _run(request: EvaluateRequest, graph: wg.Graph) -> Content:
     model, weights = model_and_weights(request, graph)
     if request.weights_imag is not None:
         weights = _with_imaginary_parts(weights, request.weights_imag, model.weight_count)
-    options = request.present("tolerance", "atol", "vectors", "method", *options_of(MODELS[request.model]))
+    options = request.present("tolerance", "atol", "vectors", "method", "beta", "fields", "given", "pairs", "monomers")
     return reply_of(request, graph, model.evaluate(weights, request.outputs, **options))
 
 
@@ -119,7 +144,7 @@ def _result(arrays: Content, _: Caller) -> wg.Result:
     if "phase" in arrays:
         phase = arrays.pop("phase")
         arrays["sign"] = np.where(np.isnan(phase), 0, np.exp(1j * np.nan_to_num(phase)))
-    for name in arrays.keys() & {"grad_imag", "grad_z_imag", "marginals_imag"}:
+    for name in arrays.keys() & {f"{each}_imag" for each in MAY_BE_COMPLEX}:
         arrays[name.removesuffix("_imag")] = arrays[name.removesuffix("_imag")] + 1j * arrays.pop(name)
     if "exact" in arrays:
         arrays["exact"] = [
@@ -130,15 +155,16 @@ def _result(arrays: Content, _: Caller) -> wg.Result:
 
 def result_of_json(reply: Content, graph: wg.Graph) -> wg.Result:
     """JSON has null for the ln Z of a Z that is 0, and for its whole row of derivatives."""
-    arrays = {name: values for name, values in reply.items() if name not in ("graph_id", "rotation")}
+    arrays = {name: values for name, values in reply.items() if name not in ("graph_id", "rotation", "method")}
     for name in arrays.keys() & {"grad", "grad_imag", "marginals", "marginals_imag"}:
-        width = next((len(row) for row in arrays[name] if row is not None), graph.edge_count)
-        arrays[name] = [[np.nan] * width if row is None else row for row in arrays[name]]
+        shape = next((np.shape(row) for row in arrays[name] if row is not None), graph.edge_count)
+        arrays[name] = [np.full(shape, np.nan) if row is None else row for row in arrays[name]]
     arrays = {
         name: np.array(values, None if name in ("sign", "precision", "exact") else float)
         for name, values in arrays.items()
     }
-    return _result(arrays | {"log_z": np.nan_to_num(arrays["log_z"], nan=-np.inf)}, Caller(graph))
+    logs = {name: np.nan_to_num(arrays[name], nan=-np.inf) for name in arrays.keys() & {"log_z", "twisted"}}
+    return _result(arrays | logs | {"method": reply.get("method", "pfaffian")}, Caller(graph))
 
 
 OPERATION = Operation(

@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field, SkipValidation, StrictBool
 
 import wickgraph as wg
-from wickgraph.hosting import MODELS, models_offering
-from wickgraph_service.operations.models import Atol, Given, Method, Tolerance, seconds_of
+from wickgraph.hosting import models_offering
+from wickgraph_service.operations.models import Atol, Given, Method, ModelSettings, Tolerance, model_of, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Label, Listed, Reply, example, rows_in
+from wickgraph_service.wire.fields import TRIANGLE, Label, Listed, Reply, example, rows_in
 from wickgraph_service.wire.json_text import Content
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ RowOrRows = SkipValidation[list[float] | list[list[float]]] | None
 Errors = list[float | None] | list[list[float | None]] | None
 
 
-class FitRequest(GraphRequest):
+class FitRequest(ModelSettings):
     model_config = example(model="ising", graph=TRIANGLE, moments=[0.5, 0.4, 0.3])
 
     model: ModelToFit
@@ -44,9 +44,9 @@ class FitReply(Reply):
     weights: list[float] | list[list[float]]
     log_likelihood: float | list[float]
     converged: bool | list[bool]
-    fields: list[float] | list[list[float]] | None = None
+    fields: list[float] | list[list[float]] | list[list[list[float]]] | None = None
     standard_errors: Errors = Field(None, description="null where the data do not determine one.")
-    field_standard_errors: Errors = None
+    field_standard_errors: Errors | list[list[list[float | None]]] = None
 
 
 def _cost(request: FitRequest, graph: wg.Graph) -> Cost:
@@ -56,13 +56,14 @@ def _cost(request: FitRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: FitRequest, graph: wg.Graph) -> Content:
-    model = MODELS[request.model](graph)
+    model = model_of(request.model_copy(update={"fields": None}), graph)
     options = request.present(
         "moments", "l2", "time_limit", "fields", "method", "standard_errors", "given", "tolerance", "atol"
     )
     return content_of(wg.fit(model, **request.present("samples", "sample_weights", "start", "batched"), **options))
 
 
+@np.errstate(divide="ignore")
 def _result(reply: Content, caller: Caller) -> wg.Fit:
     for name in reply.keys() & {"standard_errors", "field_standard_errors"}:
         reply[name] = np.nan_to_num(reply[name].astype(float), nan=np.inf)

@@ -1,23 +1,22 @@
 """Energy, entropy and specific heat at a list of temperatures."""
 
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import field_validator
 
 import wickgraph as wg
-from wickgraph_service.operations.models import Batched, Given, Method, seconds_of
+from wickgraph.hosting import models_offering
+from wickgraph_service.operations.models import Batched, Method, ModelRequest, model_and_weights, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
-from wickgraph_service.wire.fields import TRIANGLE, GraphRequest, Listed, Reply, Rows, example
+from wickgraph_service.wire.fields import TRIANGLE, Listed, ModelName, Reply, example
 from wickgraph_service.wire.json_text import Content
 
 
-class ThermodynamicsRequest(GraphRequest):
+class ThermodynamicsRequest(ModelRequest):
     model_config = example(graph=TRIANGLE, weights=[1, -1, 2], temperatures=[0.5, 1, 2])
+    only_models = models_offering("thermodynamics")
 
-    model: Literal["ising"] = "ising"
-    weights: Rows
-    fields: Rows = None
-    given: Given = None
+    model: ModelName = "ising"
     method: Method = None
     batched: Batched = None
     beta: Listed[float] | None = None
@@ -44,8 +43,7 @@ def _cost(request: ThermodynamicsRequest, graph: wg.Graph) -> Cost:
 
 def _run(request: ThermodynamicsRequest, graph: wg.Graph) -> Content:
     options = request.present("beta", "temperatures", "fields", "method", "batched", "given")
-    weights: Any = request.weights
-    return content_of(wg.thermodynamics(wg.Ising(graph), weights, **options))
+    return content_of(wg.thermodynamics(*model_and_weights(request, graph), **options))
 
 
 def _result(reply: Content, _: Caller) -> wg.Thermodynamics:

@@ -34,7 +34,7 @@ class _Member:
 def can_merge(request: EvaluateRequest) -> bool:
     given = {name for name in request.model_fields_set if getattr(request, name) is not None}
     is_plain = "weights" in given and given <= _PLAIN_FIELDS and _PLAIN_OUTPUTS.issuperset(request.outputs)
-    return is_plain and request.model != "tables"
+    return is_plain and request.model not in ("tables", "potts")
 
 
 def _plain_rows(request: EvaluateRequest, width: int) -> tuple[Array, Array] | None:

@@ -22,7 +22,7 @@ from wickgraph.models.tables.beliefs import Folded
 from wickgraph.models.tables.model import Tables
 from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.models.tables.solver import TableSolver
-from wickgraph.models.wick import Wick
+from wickgraph.models.wick.model import Wick
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import LimitError, WickgraphError
 from wickgraph.runtime.isolation import isolated
@@ -85,7 +85,7 @@ def _as_wick(reduction: TableReduction, row: Array) -> tuple[float, Array, Array
 
 def _exactly(model: TableSolver, tables: Any) -> float | None:
     try:
-        return float(model.by_gauge(Rows(model.read(tables)), Demand()).log_z[0])
+        return float(model.gauged.settle(Rows(model.read(tables)), Demand()).log_z[0])
     except WickgraphError as error:
         if error.code != "not_wick_form":
             raise
@@ -119,7 +119,7 @@ def _of_tables(model: TableSolver, tables: Any, corrections: bool) -> Approximat
     exact, (reduction, converged) = _exactly(model, tables), _belief_gauge(model, row)
     bethe, weights, gauge = _as_wick(reduction, row)
     if exact is not None:
-        own, weights, gauge = _as_wick(model.gauge_for(model.read(tables)) or model.reduction, row)
+        own, weights, gauge = _as_wick(model.gauged.gauge_for(model.read(tables)) or model.reduction, row)
         bethe = bethe if converged and np.isfinite(bethe) else own
         return Approximation(exact, bethe, exact, 0.0, True, True, np.nan_to_num(weights), gauge)
     if not np.isfinite(np.r_[bethe, weights]).all():
@@ -210,6 +210,9 @@ def approximate(
             solver.graph, *one_row(model, "approximate", numbers, beta=beta, fields=fields, given=given), corrections
         )
     require_arguments(solver, beta=beta, fields=fields, given=given)
+    solver.require_plain("approximate")
+    if given is not None:
+        raise WickgraphError("unsupported_model", "given: approximate takes none for tables. Set their entries to 0.")
     if solver.alphabet != 2:
         message = 'approximate needs tables with an alphabet of 2. Evaluate larger ones with method="auto".'
         raise WickgraphError("unsupported_model", message)

@@ -69,7 +69,7 @@ def rungs_around_own_matching(
     """A row that fails around the default matching gets one of its own as the reference."""
 
     def own_rungs(rows: Rows) -> list[Rung]:
-        own = rerouted(rows.weights.floats[0]) or route
+        own = rerouted(np.asarray(rows.scaled())[0]) or route
         in_float64, *longer = float_rungs(own, quantity)
         rungs = [*longer, ball_rung(own, quantity, lambda _: 192)]
         has_failed_in_float64 = own is route

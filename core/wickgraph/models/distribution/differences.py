@@ -181,23 +181,17 @@ def _at(problem: Problem, places: Ints) -> Problem:
     return replace(problem, rows=problem.rows[places])
 
 
-def statistics_of(xp: Any, terms: Ints, states: Any) -> Any:
-    """Give [..., weight]: what each natural weight is multiplied by in these states."""
-    padded = xp.concatenate([states, xp.ones_like(states.sum(axis=-1)[..., None])], axis=-1)
-    return padded[..., terms[:, 0]] * padded[..., terms[:, 1]]
-
-
 def log_prob(allowance: Allowance, has_gaps: bool, problem: Problem, states: Array) -> Array:
     """`states` agree with the problem's evidence and include it. If they have gaps, those are summed over."""
     states = states.astype(np.int8)
-    question = problem.question._replace(method="auto", has_evidence=True)
+    question = problem.question.with_more_evidence
     partial_states = Problem(problem.host, question, replace(problem.rows, given=states))
 
     def terms(arithmetic: _InFloats, places: Ints) -> Array:
         log_z, _ = arithmetic.sums(_at(problem, places))
         if has_gaps:
             return np.column_stack([arithmetic.sums(_at(partial_states, places))[0], -log_z])
-        statistics = statistics_of(np, problem.host.states.terms(problem.question), states[places])
+        statistics = problem.host.states.statistics(np, problem.question, states[places])
         return np.column_stack([arithmetic.point(problem.rows[places]) * statistics, -log_z])
 
     return _summed(terms, [problem], allowance)
@@ -238,7 +232,11 @@ def _demands(problem: Problem) -> Array:
 
 def _has_forbidden_states(problem: Problem, other: Problem) -> Array:
     """Say for each row whether the other gives no chance to one of its states. No probability can tell that."""
-    solver, wanted = problem.host.states, _demands(other)
+    solver = problem.host.states
+    if solver.marginal_terms(problem.question) is not None:
+        places = np.arange(len(problem.rows))[:, None]
+        return np.array([_has_a_state_against(_at(problem, place), _at(other, place)) for place in places], bool)
+    wanted = _demands(other)
     is_new = (wanted != solver.space.free) & (wanted != _demands(problem))
     is_forbidden: Array = is_new.any(axis=1)
     if solver.has_constraints and len(places := np.flatnonzero(is_forbidden)):
@@ -248,6 +246,35 @@ def _has_forbidden_states(problem: Problem, other: Problem) -> Array:
         states = _at(contrary, places).lowest().states[:, 0]
         is_forbidden[places] = (is_new[places] & (states != wanted[places])).any(axis=1)
     return is_forbidden
+
+
+def _has_a_state_against(problem: Problem, other: Problem) -> bool:
+    """Say the same of one row of any model, by whether Z is 0 under each piece of evidence that the other forbids."""
+    solver, space = problem.host.states, problem.host.states.space
+    own, theirs = (
+        np.full(space.axis.count, space.free) if each.rows.given is None else each.rows.given[0]
+        for each in (problem, other)
+    )
+    trials = list(
+        solver.against((other.rows.weights.floats[0] == -np.inf) & (problem.rows.weights.floats[0] != -np.inf))
+    )
+    for place in np.flatnonzero((theirs != space.free) & (theirs != own)):
+        trials += [
+            np.where(np.arange(len(own)) == place, value, space.free)
+            for value in space.values
+            if value != theirs[place]
+        ]
+    question = problem.question._replace(method="auto", has_evidence=True)
+    for trial in trials:
+        if ((trial == space.free) | (own == space.free) | (trial == own)).all():
+            given = np.where(trial == space.free, own, trial).astype(np.int8)[None]
+            if (
+                Problem(problem.host, question, replace(problem.rows, given=given))
+                .evaluate(Asking(frozenset()))
+                .sign[0]
+            ):
+                return True
+    return False
 
 
 def divergence(allowance: Allowance, problem: Problem, other: Problem) -> Array:

@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 class Distribution:
     """What a model's `distribution` returns. It is a JAX pytree, and `...` stands for the leading axes of its weights.
 
-    States are floats: [vertex] spins of +-1, or for dimers [edge] of 0 or 1. All but `sample` and `mode` can be
-    differentiated, but `entropy` and `kl` have no finite slope by a dimer weight of 0, and give 0 for it.
+    States are floats, with a value for each vertex or for each edge, as the model's class says. All but `sample` and
+    `mode` can be differentiated, but `entropy` and `kl` have no finite slope by a weight of 0, and give 0 for it. For
+    tables and Wick models their slopes take a contraction, as do those of the means of tables.
 
     `log_z` and the means are as accurate as in `evaluate`. `log_prob`, `entropy` and `kl` are differences, and however
     large their terms are, they are right to `atol`, or to 10,000 x `tolerance` times max(1, |value|).
@@ -75,10 +76,10 @@ class Distribution:
         return quantities.sample(self.__problem__, key, shape)  # type: ignore[no-any-return]
 
     def mean(self) -> jax.Array:
-        """Compute the mean of each spin, or the probability of each dimer.
+        """Compute the marginals, as in `evaluate`.
 
         Returns:
-            [..., vertex or edge].
+            [..., vertex or edge], with a further axis where a marginal is listed for each value.
 
         >>> print(wg.Ising([(0, 1)]).distribution(np.array([0.5]), given={0: -1}).mean())
         [-1.     -0.4621]
@@ -86,11 +87,11 @@ class Distribution:
         return quantities.mean(self.__problem__)  # type: ignore[no-any-return]
 
     def correlations(self, pairs: PairsLike) -> jax.Array:
-        """Compute the means of products of an Ising model's spins.
+        """Compute the means of products of spins, or for other models the probabilities that `evaluate` gives.
 
         Args:
-            pairs: Lists of vertex labels. Those that are edges of the graph cost one gradient together. In the plane,
-                the gradient of a weighted sum of many others also takes only a few sweeps.
+            pairs: Lists of vertex labels or edge indices. Spins that share an edge cost one gradient together.
+                In the plane, the gradient of a weighted sum of many others also takes only a few sweeps.
 
         Returns:
             [..., pair].

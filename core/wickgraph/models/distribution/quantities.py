@@ -11,7 +11,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -20,16 +20,17 @@ from wickgraph.accuracy.route import Drawing
 from wickgraph.accuracy.rows import GivenRows
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE
 from wickgraph.autodiff.on_host import mended
-from wickgraph.autodiff.row_function import Operands
-from wickgraph.inputs.numbers import Weights, logarithms
+from wickgraph.autodiff.row_function import CallRows, Operands, RowFunction
+from wickgraph.inputs.numbers import Weights
 from wickgraph.inputs.states import given_rows, has_labels_or_gaps, read_states
-from wickgraph.models.asking import OUTPUTS, read_products, single_values
+from wickgraph.models.asking import Asking, read_lists, single_values
 from wickgraph.models.distribution import differences
-from wickgraph.models.distribution.differences import Allowance, means_beside, statistics_of
+from wickgraph.models.distribution.differences import Allowance, means_beside
+from wickgraph.models.events import EventSolver
 from wickgraph.models.part import StatePart
 from wickgraph.models.problem import Ladder, Problem
 from wickgraph.models.solver import StateSolver
-from wickgraph.models.traced import TracedProblem, by_label, holds_traced
+from wickgraph.models.traced import Parts, TracedProblem, by_label, holds_traced, with_one_sign
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 
@@ -38,33 +39,23 @@ def as_distribution(problem: TracedProblem) -> TracedProblem:
     """Refuse weights that give no distribution. Traced ones give NaN."""
     if problem.is_complex:
         raise WickgraphError("invalid_weights", "weights: a distribution needs real numbers. Use log_z for others.")
-    solver, weights = problem.host.states, problem.parts.weights
-    if solver.natural is not solver:
-        if problem.framework.is_traced(weights):
-            weights = problem.framework.xp.where(weights < 0, math.nan, weights)
-        else:
-            solver.require_distribution(solver.read(weights.reshape(math.prod(weights.shape[:-1]), weights.shape[-1])))
+    weights = with_one_sign(problem.framework, problem.host.states, problem.parts.weights)
     return replace(problem, parts=problem.parts._replace(weights=weights)).broadcast()
-
-
-def _logarithms(xp: Any, weights: Any) -> Any:
-    """That of 0 has no slope, and so spreads no NaN."""
-    return xp.where(weights == 0, -math.inf, xp.log(xp.where(weights == 0, 1, weights)))
 
 
 def _natural(problem: TracedProblem) -> TracedProblem:
     if problem.host.natural is problem.host:
         return problem
-    logs = _logarithms(problem.framework.xp, problem.parts.weights)
+    logs = problem.host.states.natural_weights(problem.framework, problem.parts.weights)
     return replace(problem, host=problem.host.natural, parts=problem.parts._replace(weights=logs))
 
 
 def _point(problem: TracedProblem, operands: Operands) -> tuple[Any, Any]:
     """Give the natural weights with 0 for an edge that is masked, and which ones are."""
     xp = problem.framework.xp
-    point = operands.point if problem.host.natural is problem.host else _logarithms(xp, operands.weights)
-    is_masked = (point == -math.inf) & problem.host.natural.solver.may_mask
-    return xp.where(is_masked, 0, point), is_masked
+    weights = problem.host.states.natural_weights(problem.framework, operands.weights)
+    is_masked = (weights == -math.inf) & problem.host.natural.solver.may_mask
+    return operands._replace(weights=xp.where(is_masked, 0, weights)).point, is_masked
 
 
 def _posed(problem: TracedProblem) -> Callable[[Array, Array, Array], Problem]:
@@ -73,7 +64,7 @@ def _posed(problem: TracedProblem) -> Callable[[Array, Array, Array], Problem]:
 
     def posed(weights: Array, beta: Array, given: Array) -> Problem:
         solver.require_distribution(own := Weights(weights, weights))
-        natural = weights if solver.natural is solver else logarithms(own)
+        natural = solver.natural_rows(own)
         evidence = given_rows(solver.space, given) if question.has_evidence else None
         return Problem(
             Ladder(solver.natural), question, GivenRows.of(natural, beta if beta.size else None, given=evidence)
@@ -121,7 +112,7 @@ def _with_evidence(problem: TracedProblem, operands: Operands, states: Any, is_g
     """Give the states with the evidence in their gaps, and [..., 1] whether all their values agree with it."""
     xp, space = problem.framework.xp, problem.host.states.space
     given = operands.given if problem.question.has_evidence else xp.full_like(states, space.free)
-    is_value = (states == space.values[0]) | (states == space.values[1])
+    is_value = reduce(operator.or_, [states == value for value in space.values])
     agrees = (is_gap != 0) | (is_value & ((given == space.free) | (given == states)))
     return xp.where((is_gap == 0) & agrees, states, given), agrees.all(axis=-1)[..., None]
 
@@ -136,7 +127,7 @@ def log_prob(problem: TracedProblem, states: Any) -> Any:
     logs = [problem.log_z()[..., None]]
     if has_gaps:
         partial_states = replace(problem, parts=problem.parts._replace(given=states))
-        logs.append(partial_states.asking(method="auto", has_evidence=True).log_z()[..., None])
+        logs.append(replace(partial_states, question=problem.question.with_more_evidence).log_z()[..., None])
     posed, allowance = _posed(problem), _allowance(problem)
 
     def on_host(weights: Array, beta: Array, given: Array, states: Array) -> Array:
@@ -149,7 +140,7 @@ def log_prob(problem: TracedProblem, states: Any) -> Any:
             is_allowed = terms[..., 0] != -math.inf
         else:
             point, is_masked = _point(problem, operands)
-            statistics = statistics_of(xp, solver.terms(problem.question), states)
+            statistics = solver.statistics(xp, problem.question, states)
             terms = point * statistics
             is_allowed = solver.is_state(xp, states) & ~(is_masked & (statistics != 0)).any(axis=-1)
         is_allowed = is_allowed & (agrees[..., 0] != 0)
@@ -193,19 +184,93 @@ def _zeros(xp: Any, count: int, operands: Operands) -> Any:
     return zero[..., np.zeros(count, np.int64)]
 
 
+class _Marginals(RowFunction):
+    """A row's weights are followed by room for its marginals, which come back in the place of their slopes."""
+
+    def __init__(self, problem: TracedProblem, width: int, count: int) -> None:
+        self._host, self._question = problem.host, problem.question
+        self._width, self._count = width, count
+        self.may_mask = problem.host.solver.may_mask
+
+    def settle(self, rows: CallRows, gradient: bool) -> tuple[Array, Array]:
+        own = GivenRows(
+            rows.weights.take((slice(None), slice(self._width))), rows.beta, given=self._host.states.evidence(rows)
+        )
+        marginals = np.asarray(
+            Problem(self._host, self._question, own).evaluate(Asking(frozenset(["marginals"]))).marginals
+        )
+        return np.zeros(len(rows)), np.pad(marginals.reshape(len(rows), self._count), ((0, 0), (self._width, 0)))
+
+
+def _marginals(problem: TracedProblem, terms: Ints) -> Any:
+    """The values are those of `evaluate`. Their slopes come from the gradient of ln Z, whose parts they add up."""
+    framework, xp, count = problem.framework, problem.framework.xp, math.prod(terms.shape[:-1])
+
+    def on_host(operands: Operands) -> Any:
+        weights, beta, given, entry = map(framework.constant, operands)
+        width, batch = weights.shape[-1], weights.shape[:-1]
+        room = xp.broadcast_to(framework.array(np.zeros(count), weights), (*batch, count))
+        longer = Operands(xp.concatenate([weights, room], axis=-1), beta, given, entry)
+        return framework.checked(_Marginals(problem, width, count), longer, True)[1][..., width:].reshape(
+            *batch, *terms.shape[:-1]
+        )
+
+    values = problem.call(on_host)
+    if (terms < 0).all() or not any(framework.is_traced(part) for part in problem.parts[:3] if part is not None):
+        return values
+    return framework.with_slopes_of(values, _sums_of_slopes(problem, terms))
+
+
+def _sums_of_slopes(problem: TracedProblem, terms: Ints) -> Any:
+    xp, solver = problem.framework.xp, problem.host.states
+    problem = _natural(problem) if solver.natural.name == solver.name else problem
+    slopes = problem.with_all_fields().log_z_and_slopes()[1]
+    if problem.host.natural is not problem.host:
+        slopes = slopes * problem.parts.weights
+    return xp.concatenate([slopes, xp.zeros_like(slopes[..., :1])], axis=-1)[..., terms].sum(axis=-1)
+
+
 def mean(problem: TracedProblem) -> Any:
     solver, count = problem.host.states, problem.host.states.space.axis.count
     if solver.is_symmetric(problem.question):
         return problem.call(partial(_zeros, problem.framework.xp, count))
+    if (terms := solver.marginal_terms(problem.question)) is not None:
+        return _marginals(problem, terms)
     means = _means_of(_natural(problem), single_values(count))
     if solver.natural is solver or not problem.framework.is_traced(problem.parts.weights):
         return means
     return problem.call(partial(_with_slopes_at_zeros, problem), means)
 
 
+def variance(problem: TracedProblem) -> Any:
+    """Give that of each value whose mean `mean` gives."""
+    means = mean(problem)
+    return (1 - means) * (means - problem.host.states.space.values[0])
+
+
+def _chances_of_lists(problem: TracedProblem, lists: Ints, values: tuple[int, ...]) -> Any:
+    """Give [..., list] the probability that all members have one of these values, as that of states with gaps."""
+    count = problem.host.states.space.axis.count
+    is_gap = np.ones((len(lists), count + 1), bool)
+    is_gap[np.arange(len(lists))[:, None], lists] = False
+    is_gap, parts = is_gap[:, :-1], (None if part is None else part[..., None, :] for part in problem.parts)
+    wider = replace(problem, parts=Parts(*parts))
+    chances = (
+        problem.framework.xp.exp(log_prob(wider, np.ma.array(np.full(is_gap.shape, value), mask=is_gap)))
+        for value in values
+    )
+    total: Any = sum(chances)
+    return total / problem.framework.array(
+        np.broadcast_to(np.where(is_gap.all(axis=1), len(values), 1), total.shape), total
+    )
+
+
 def correlations(problem: TracedProblem, pairs: Any) -> Any:
-    problem.host.solver.require("correlations", OUTPUTS)
-    return _means_of(problem, read_products(problem.host.solver.graph, pairs))
+    solver = problem.host.states
+    lists = read_lists(solver.space.axis, pairs, "pairs")
+    if isinstance(solver, EventSolver):
+        return _chances_of_lists(problem, lists, solver.shared_values)
+    return _means_of(problem, lists)
 
 
 def entropy(problem: TracedProblem) -> Any:
@@ -231,8 +296,14 @@ def entropy(problem: TracedProblem) -> Any:
 
 
 def _has_same_states(first: StateSolver[StatePart], second: StateSolver[StatePart]) -> bool:
-    if first.has_constraints or second.has_constraints:
-        return first.name == second.name and first.graph.edges == second.graph.edges
+    if not (first.space.has_spins and second.space.has_spins):
+        own, theirs = first.natural, second.natural
+        is_alike = (own.name, own.weight_count, own.field_shape) == (
+            theirs.name,
+            theirs.weight_count,
+            theirs.field_shape,
+        )
+        return is_alike and own.graph.edges == theirs.graph.edges
     return first.graph.vertices == second.graph.vertices
 
 
@@ -241,6 +312,8 @@ def divergence(problem: TracedProblem, other: TracedProblem | None) -> Any:
     if other is None or not _has_same_states(solver, other.host.states):
         message = "other: its states are not this model's. Give the same spins, or the same model on the same edges."
         raise WickgraphError("invalid_data", message)
+    if problem.question.field_spins or other.question.field_spins:
+        problem, other = problem.with_all_fields(), other.with_all_fields()
     natural = _natural(problem)
     log_z, means = natural.log_z_and_slopes()
     their_means = _means_of(natural, other.host.states.terms(other.question), means)
@@ -258,7 +331,7 @@ def divergence(problem: TracedProblem, other: TracedProblem | None) -> Any:
         size = abs(point).sum(axis=-1) + abs(their_point).sum(axis=-1)
         is_needed = _has_cancelled(problem, values, size + abs(logs).sum(axis=-1), size)
         # Only the host can say whether the other forbids a state that this one has.
-        if solver.has_constraints:
+        if solver.natural.may_mask:
             is_needed = is_needed | (is_masked_by_them & ~is_masked).any(axis=-1)
         if other.question.has_evidence:
             is_new = theirs.given != (own.given if problem.question.has_evidence else solver.space.free)

@@ -7,7 +7,7 @@ is required of a contraction, unless the model can say the same by leaving other
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -17,13 +17,13 @@ from wickgraph.accuracy.route import Drawing
 from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.inputs.numbers import Weights, logarithms, place_in
-from wickgraph.inputs.states import StateSpace, subsets_of
-from wickgraph.models.asking import Asking, Question, single_values
+from wickgraph.inputs.states import StateSpace, values_on
+from wickgraph.models.asking import Asking, Question
 from wickgraph.models.edges.family import EdgeFamily
 from wickgraph.models.edges.marginals import signed_marginals
+from wickgraph.models.events import EventSolver
 from wickgraph.models.part import StatePart, by_pattern
 from wickgraph.models.result import Lowest, Result, energy_of, rounding_of
-from wickgraph.models.solver import StateSolver
 from wickgraph.routes.choice import PFAFFIAN, Way, by_contraction, by_pfaffians, cheapest_allowed, known_embedding
 from wickgraph.runtime.arrays import Array, Ints, stable_order, starts_of
 from wickgraph.runtime.errors import WickgraphError, lacks, no_state
@@ -38,16 +38,21 @@ def on_all_edges(values: Array, is_kept: Array) -> Array:
     return spread
 
 
-class EdgeSolver(StateSolver["EdgePart"]):
+class EdgeSolver(EventSolver["EdgePart"]):
     """A subclass gives its `name` and its `family_kind`."""
 
     family_kind: ClassVar[type[EdgeFamily]]
     layout = "one weight for each edge"
     has_constraints = True
+    weights_of_an_edge: ClassVar[int] = 1  # more than one multiply each other
 
     def __init__(self, graph: Graph, log_weights: bool = False) -> None:
         super().__init__(graph)
         self.log_weights = self.may_mask = log_weights
+
+    @property
+    def weight_count(self) -> int:
+        return self.weights_of_an_edge * self.graph.edge_count
 
     @property
     def family(self) -> EdgeFamily:
@@ -61,20 +66,21 @@ class EdgeSolver(StateSolver["EdgePart"]):
 
     @cached_property
     def space(self) -> StateSpace:
-        return subsets_of(self.edges)
+        return values_on(self.edges)
 
     @cached_property
-    def natural(self) -> Self:
+    def natural(self) -> "EdgeSolver":
         return self if self.log_weights else type(self)(self.graph, log_weights=True)
 
     def in_order(self, weights: Any) -> Any:
-        if weights is None:
+        if weights is None and self.weighs_edges:
             warn_of_unused_weights(self.graph)
             return np.full(self.weight_count, 0.0 if self.log_weights else 1.0)
         return super().in_order(weights)
 
-    def terms(self, question: Question) -> Ints:
-        return single_values(self.weight_count)
+    def from_natural(self, logs: Array) -> Array:
+        """Give the weights that have these natural ones."""
+        return logs if self.log_weights else np.exp(logs)
 
     def is_state(self, xp: Any, states: Any) -> Any:
         vertex_of_end = self.graph.edge_indices.ravel()
@@ -114,7 +120,7 @@ class EdgeSolver(StateSolver["EdgePart"]):
                     Rows(rows.weights if len(rows) else rows.weights.take(slice(0)), None, rows.directions),
                 )
             )
-        shape = len(rows), self.weight_count
+        shape = len(rows), self.graph.edge_count
         is_kept, is_required = self.constraints(np.full((1, shape[1]), self.space.free) if given is None else given)
         is_kept = is_kept & (floats != -np.inf) if has_masks else is_kept
         patterns = np.hstack([np.broadcast_to(is_kept, shape), np.broadcast_to(is_required, shape)])
@@ -123,7 +129,9 @@ class EdgeSolver(StateSolver["EdgePart"]):
             kept, required = np.split(pattern, 2)
 
             def taken(values: Array) -> Array:
-                return np.broadcast_to(values, shape)[places][:, kept]
+                return np.broadcast_to(values, (len(rows), self.weight_count))[places][
+                    :, kept.repeat(self.weights_of_an_edge)
+                ]
 
             solver = type(self)(with_edges(self.graph, kept, known_embedding(self.graph)), self.log_weights)
             directions = None if rows.directions is None else taken(rows.directions)
@@ -165,7 +173,12 @@ class EdgePart(StatePart):
         return self.solver.way(self.question.method, count, gradient, may_split)
 
     def by_weight(self, derivatives: Array) -> Array:
-        return derivatives if self.is_kept is None else on_all_edges(derivatives, self.is_kept)
+        if self.is_kept is None:
+            return derivatives
+        return on_all_edges(derivatives, self.is_kept.repeat(self.solver.weights_of_an_edge))
+
+    def by_edge(self, values: Array) -> Array:
+        return values if self.is_kept is None else on_all_edges(values, self.is_kept)
 
     def _slopes_by_logarithms(self, logs: Array, demand: Demand) -> Array:
         given = np.where(np.isin(np.arange(self.width), self.required), 1, self.solver.space.free).astype(np.int8)
@@ -178,20 +191,22 @@ class EdgePart(StatePart):
         if self.solver.log_weights:
             return self.settle(rows, demand)[0].gradient
         marginals = np.zeros(rows.weights.floats.shape, rows.dtype)
-        has_signs = np.ones(len(rows), bool) if rows.is_complex else (rows.weights.originals < 0).any(axis=1)
+        has_signs = np.ones(len(rows), bool)
+        if not rows.is_complex and self.solver.weighs_edges:
+            has_signs[:] = (rows.weights.originals < 0).any(axis=1)
         if len(places := np.flatnonzero(is_defined & ~has_signs)):
             with renumbered(places):
                 marginals[places] = self._slopes_by_logarithms(logarithms(rows.weights.take(places)), demand)
         if len(places := np.flatnonzero(is_defined & has_signs)):
             with renumbered(places):
                 marginals[places] = signed_marginals(self.way(len(places), True).route, rows[places], demand)
-        return marginals
+        return marginals[:, :: self.solver.weights_of_an_edge]
 
     def evaluate(self, asking: Asking) -> Result:
         result = super().evaluate(asking)
         if "marginals" not in asking.outputs:
             return result
-        marginals = self.by_weight(self._marginals(result.sign != 0))
+        marginals = self.by_edge(self._marginals(result.sign != 0))
         marginals[result.sign == 0] = np.nan
         return replace(result, marginals=marginals)
 

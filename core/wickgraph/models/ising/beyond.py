@@ -21,7 +21,7 @@ from wickgraph.combinatorics.small_cuts import TINY, Bag
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.strips import SpinFactors
-from wickgraph.routes.choice import CutSum, for_piece
+from wickgraph.routes.choice import CutSum, for_piece, is_plane
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding
@@ -34,6 +34,9 @@ _BAG_SECONDS = 1e-4
 class Spins(SpinFactors[HighTemperature]):
     estimator = "bound"
     largest_cut = 3
+
+    def suits_mps(self, vertex_count: int, edges: Ints) -> bool:
+        return is_plane(vertex_count, edges[(edges < vertex_count - self.fixed_spins).all(axis=1)])
 
     def on_surface(self, embedding: Embedding) -> HighTemperature:
         return HighTemperature(embedding, self.fixed_spins)

@@ -10,7 +10,17 @@ import numpy as np
 
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.models.ising.reductions import HighTemperature, Pinned
-from wickgraph.routes.choice import PFAFFIAN, Way, by_contraction, by_pfaffians, choose, known_embedding
+from wickgraph.routes.choice import (
+    MPS,
+    PFAFFIAN,
+    Way,
+    by_contraction,
+    by_matrix_products,
+    by_pfaffians,
+    choose,
+    is_plane,
+    known_embedding,
+)
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, digest_of
 from wickgraph.runtime.cache import topologies
@@ -20,6 +30,7 @@ from wickgraph.topology.graph import Graph, embedding_of
 from wickgraph.topology.planarity import plane_embedding
 from wickgraph.topology.surgery import round_last_vertex
 
+_OR_MPS = 'method="mps" or '
 _MOST_PFAFFIANS_UNASKED = 16  # with "auto", more than these compete with the other ways
 
 
@@ -81,24 +92,29 @@ class Conditioned:
         if not self.fixed_spins:
             return HighTemperature(embedding_of(self.graph))
         if self._drawn is None:
-            embedding_of(self.graph)  # the graph itself may be at fault
+            is_flat = embedding_of(self.graph).genus == 0  # the graph itself may be at fault
             raise WickgraphError(
                 "fields_not_planar",
                 f"fields: the {len(self.terms) - self.graph.edge_count} spins that have a field do not lie on one face "
-                'of a planar drawing, so Z is not a Pfaffian. Use method="auto" (--method auto), or `bound` on a wide '
-                "graph. Under grad or jit, an array of fields counts as one on every spin, and a dict says which.",
+                'of a planar drawing, so Z is not a Pfaffian. Use method="auto" (--method auto), or on a wide '
+                f"graph {_OR_MPS * is_flat}`bound`. Under grad or jit, an array of fields counts as one on every spin, "
+                "and a dict says which.",
             )
         if self._pfaffians > 4 ** (limit := budget.current().max_genus):
+            others = _OR_MPS * is_plane(self.graph.vertex_count, self.graph.edge_indices)
             raise LimitError(
                 "genus_limit",
                 f"given: these spins lie on so many faces that Z takes 2^{self._pfaffians.bit_length() - 1} Pfaffians, "
-                f'and the limit is 2^{2 * limit}. Use method="auto" (--method auto), or fix fewer separate spins.',
+                f'and the limit is 2^{2 * limit}. Use {others}method="auto" (--method auto), or fix '
+                "fewer separate spins.",
             )
         return self._drawn
 
     def way(self, method: str, rows: int = 1, gradient: bool = False, may_split: bool = True) -> Way[HighTemperature]:
         if method == PFAFFIAN:
             return by_pfaffians(PFAFFIAN, self.on_surface)
+        if method == MPS:
+            return by_matrix_products(Spins(self.fixed_spins), self.vertex_count, self.edges)
         drawn, known = self._drawn, list[Way[HighTemperature]]()
         if drawn is not None and drawn.apart and self._pfaffians <= 4 ** budget.current().max_genus:
             known.append(by_pfaffians(PFAFFIAN, drawn, len(self.edges), self._pfaffians * rows))

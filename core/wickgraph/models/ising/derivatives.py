@@ -1,4 +1,4 @@
-"""The checked functions of an Ising model from plain arguments, for a framework in another process."""
+"""The checked functions of an Ising or Potts model from plain arguments, for a framework in another process."""
 
 from typing import Any
 
@@ -10,29 +10,29 @@ from wickgraph.autodiff.row_function import CallRows
 from wickgraph.inputs.numbers import common_length, read_rows, require_floats
 from wickgraph.inputs.states import given_rows
 from wickgraph.models.asking import Accuracy, Question, read_products
-from wickgraph.models.ising.solver import SpinSolver
 from wickgraph.models.ising.wick_estimate import WICK_ESTIMATE
-from wickgraph.models.problem import read_betas
-from wickgraph.routes.choice import PFAFFIAN
+from wickgraph.models.problem import host_of, read_betas
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
-from wickgraph.topology.graph import Graph, vertex_numbers
+from wickgraph.topology.graph import vertex_numbers
+
+_LAYOUT = "a coupling for each edge, and then the fields"
 
 
 def _floats(values: Any, width: int, name: str) -> Array:
-    return require_floats(read_rows(values, width, "a coupling for each edge, and then the fields", name), name).floats
+    return require_floats(read_rows(values, width, _LAYOUT, name), name).floats
 
 
 @isolated
 def spin_derivatives(
-    graph: Graph,
+    model: object,
     weights: Any,
     *,
     beta: Any,
     field_vertices: list[Any],
     grad: bool,
-    method: str = PFAFFIAN,
+    method: str | None = None,
     given: Any = None,
     spins: Any = None,
     vectors: Any = None,
@@ -42,10 +42,24 @@ def spin_derivatives(
     atol: float = 0.0,
 ) -> dict[str, Array]:
     """Answer the service's request for derivatives, which documents these arguments."""
-    solver = SpinSolver(graph)
+    solver = host_of(model).states
+    graph, method = solver.graph, method or solver.default_method
     field_spins = tuple(vertex_numbers(graph, field_vertices, "field_vertices").tolist())
-    width = graph.edge_count + len(field_spins)
-    weights = _floats(weights, width, "weights")
+    if not solver.space.has_spins:
+        if field_spins not in ((), tuple(range(graph.vertex_count))) or (spins, pairs, method == WICK_ESTIMATE) != (
+            None,
+            None,
+            False,
+        ):
+            message = "A Potts model takes fields on all vertices in order or on none, and no spins, pairs or estimate."
+            raise WickgraphError("invalid_request", f"{message} Leave those out.")
+        field_spins = tuple(range(len(field_spins) * len(solver.space.values)))
+    width = solver.weight_count + len(field_spins)
+    weights = (
+        read_rows(weights, width, _LAYOUT, may_mask=True).floats
+        if solver.may_mask
+        else _floats(weights, width, "weights")
+    )
     vectors = None if vectors is None else _floats(vectors, width, "vectors")
     beta = read_betas(beta)
     given = None if given is None else given_rows(solver.space, given)

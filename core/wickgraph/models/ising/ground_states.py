@@ -9,7 +9,7 @@ from wickgraph.models.ising.good_states import satisfying_spins
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.routes import spin_route
 from wickgraph.models.result import Lowest, energy_of, rounding_of
-from wickgraph.routes.choice import PFAFFIAN, Way, cheapest_allowed
+from wickgraph.routes.choice import MPS, PFAFFIAN, Way, cheapest_allowed
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 
@@ -48,7 +48,9 @@ def _lowest_cases(model: Conditioned, method: str, cases: Array) -> tuple[Array,
     may_cut = (method != PFAFFIAN or model.free_count < model.graph.vertex_count) and not model.is_planar
     if may_cut and all(cuts := [_by_minimum_cut(model, couplings) for couplings in cases]):
         return np.array([cut[0] for cut in cuts if cut]), max(cut[1] for cut in cuts if cut)
-    if method != PFAFFIAN and not model.is_planar:
+    if method == MPS:
+        way = model.way(PFAFFIAN if model.is_planar else MPS)  # a matching is exact, and quicker
+    elif method != PFAFFIAN and not model.is_planar:
         way = model.contraction(1, True)
         way = cheapest_allowed([way], 1) if way.seconds < _QUICK_CONTRACTION else model.way(method, 1, True, False)
     else:

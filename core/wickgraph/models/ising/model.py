@@ -33,7 +33,7 @@ class Ising(Model):
 
     __solver__ = SpinSolver
 
-    def evaluate(
+    def evaluate(  # type: ignore[override]
         self,
         weights: WeightsLike | None = None,
         outputs: Iterable[str] = ("log_z",),
@@ -46,6 +46,7 @@ class Ising(Model):
         method: str = PFAFFIAN,
         atol: float = 0.0,
         given: GivenLike | None = None,
+        monomers: PairsLike | None = None,
     ) -> Result:
         """Compute checked results for a batch. Weights, beta, fields and evidence come once, or for each row.
 
@@ -62,6 +63,7 @@ class Ising(Model):
             atol: An absolute error that is enough for "grad", "marginals" and "correlations", which can save time.
                 By default a gradient is right to 1e-7 of its largest entry, and each mean relative to itself.
             given: Spins that are fixed. Z then sums only the states that agree with them.
+            monomers: Only dimers have them.
 
         Returns:
             The outputs, with one entry for each row.
@@ -71,12 +73,12 @@ class Ising(Model):
         array([[0.2136],
                [0.58  ]])
         """
-        options = {"beta": beta, "fields": fields, "given": given, "pairs": pairs}
+        options = {"beta": beta, "fields": fields, "given": given, "pairs": pairs, "monomers": monomers}
         return evaluate(
             self.__host__, weights, outputs, Accuracy(tolerance, atol), vectors=vectors, method=method, **options
         )
 
-    def log_z(
+    def log_z(  # type: ignore[override]
         self,
         weights: WeightsLike,
         beta: NumbersLike = 1.0,
@@ -193,7 +195,7 @@ class Ising(Model):
         means: jax.Array = values.reshape(*values.shape[:-1], count, count) if isinstance(pairs, str) else values
         return means
 
-    def distribution(
+    def distribution(  # type: ignore[override]
         self,
         weights: WeightsLike,
         beta: NumbersLike = 1.0,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from wickgraph.models.ising.correlations import SpinRows
 from wickgraph.models.ising.ground_states import lowest_spins
 from wickgraph.models.ising.products import in_model
 from wickgraph.models.ising.routes import SpinRoute, spin_route
-from wickgraph.models.ising.twists import seams_of, with_twists
+from wickgraph.models.ising.swept import SpinSweep
+from wickgraph.models.ising.twists import twisted_sum
 from wickgraph.models.part import Part, StatePart
 from wickgraph.models.result import Lowest, Result
+from wickgraph.models.seams import seams_of, with_twists
 from wickgraph.models.solver import Solver
-from wickgraph.routes.choice import PFAFFIAN, Way, by_pfaffians
+from wickgraph.routes.choice import MPS, PFAFFIAN, Way, by_pfaffians
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.budget import require_memory
 
@@ -69,6 +71,8 @@ class SpinPart(StatePart):
         return self.model.contraction(count, gradient)
 
     def _route(self, gradient: bool, may_split: bool = True) -> SpinRoute:
+        if self.question.method == MPS and may_split:
+            return SpinSweep(self.model)
         return spin_route(self.model, self.model.way(self.question.method, len(self.rows), gradient, may_split))
 
     def by_weight(self, derivatives: Array) -> Array:
@@ -82,7 +86,9 @@ class SpinPart(StatePart):
         result = self.result(lambda own, demand: (route.settle(own, demand), way.method), asked)
         if result.twisted is not None:
             return result
-        return with_twists(result, way, seams, rows, self.question.accuracy.tolerance)
+        return with_twists(
+            result, seams, partial(twisted_sum, way, rows, result.log_z, self.question.accuracy.tolerance)
+        )
 
     def _in_groups(self, products: Ints) -> Iterator[tuple[Array, Ints]]:
         """Give masks of the pairs and of the longer products whose means need not be 0, each with the model's spins."""
@@ -97,7 +103,10 @@ class SpinPart(StatePart):
         rows = Rows(self.rows.weights, self.rows.beta)
         require_memory(8 * len(rows) * len(products), "These correlations")
         route = self._route(gradient=False)
-        means, means_of = np.zeros((len(rows), len(products))), route.listed_means if is_listed else route.means
+        means, means_of = (
+            np.zeros((len(rows), len(products)), rows.dtype),
+            route.listed_means if is_listed else route.means,
+        )
         for is_chosen, spins in self._in_groups(products):
             means[:, is_chosen] = means_of(rows, spins, self.question.accuracy) if self.model.free_count else 1
         return np.asarray(means * self.spin_signs[:, products].prod(axis=2))
@@ -121,11 +130,24 @@ class SpinPart(StatePart):
         )
         return self.by_weight(answers) if order else answers
 
+    def _swept_with_marginals(self, asked: frozenset[str]) -> Result:
+        """The same sweeps give ln Z, its gradient and the means."""
+        settled = SpinSweep(self.model).settle(self.rows, self.question.accuracy.with_probabilities(self.rows))
+        means = settled.gradient[:, len(self.model.edges) :].clip(-1, 1)
+        padded = np.pad(means, ((0, 0), (0, 1)), constant_values=1)
+        marginals = padded[:, self.model.spin_of[:-1]] * self.spin_signs[:, :-1]
+        return replace(self.result_from(settled, MPS, asked), marginals=marginals)
+
     def evaluate(self, asking: Asking) -> Result:
-        result = self._twisted(asking.outputs) if "twisted" in asking.outputs else super().evaluate(asking)
+        if "twisted" in asking.outputs:
+            result = self._twisted(asking.outputs)
+        elif self.question.method == MPS and "marginals" in asking.outputs:
+            result = self._swept_with_marginals(asking.outputs)
+        else:
+            result = super().evaluate(asking)
         if asking.products is not None:
             result = replace(result, correlations=self.means(asking.products))
-        if "marginals" in asking.outputs:
+        if "marginals" in asking.outputs and result.marginals is None:
             result = replace(result, marginals=self.means(single_values(self._solver.graph.vertex_count)))
         return result
 

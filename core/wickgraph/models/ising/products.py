@@ -43,7 +43,7 @@ def with_more_weights(model: Conditioned, rows: Rows, spins: Ints) -> tuple[Rout
 
 def as_slopes(model: Conditioned, rows: Rows, spins: Ints) -> Array:
     """[row, product]: a mean is the slope of ln Z by a weight of 0. The pairs of one spin go together."""
-    means, groups = np.zeros((len(rows), len(spins))), np.arange(len(spins))
+    means, groups = np.zeros((len(rows), len(spins)), rows.dtype), np.arange(len(spins))
     if spins.shape[1] == 2:
         uses = np.bincount(spins.ravel())[spins]
         groups = np.where(uses[:, 0] == uses[:, 1], spins.min(axis=1), np.where(uses[:, 0] > uses[:, 1], *spins.T))

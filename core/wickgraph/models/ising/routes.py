@@ -10,6 +10,7 @@ from wickgraph.accuracy.route import Drawing, Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import CURVATURE_ALONE
 from wickgraph.models.asking import Accuracy
+from wickgraph.models.ising.complex_means import complex_means
 from wickgraph.models.ising.conditioned import Conditioned, spins_from_products
 from wickgraph.models.ising.correlations import Correlation, SpinRows, settle_pairs
 from wickgraph.models.ising.many_pairs import pair_correlations
@@ -87,6 +88,9 @@ class SpinPfaffian(SpinRoute):
     route: HighTemperature
 
     def means(self, rows: Rows, spins: Ints, accuracy: Accuracy) -> Array:
+        if rows.is_complex:
+            tolerance = max(accuracy.tolerance * self.model.vertex_count, accuracy.atol)
+            return complex_means(self.route, rows, spins, min(tolerance, 1))
         return pair_correlations(self.route, rows, spins, accuracy.tolerance, accuracy.atol)
 
     def own_means(self, rows: SpinRows, order: int) -> Array:

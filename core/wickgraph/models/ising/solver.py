@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,7 +30,10 @@ T = TypeVar("T")
 class SpinSolver(StateSolver[SpinPart]):
     name = "ising"
     layout = "one coupling for each edge"
-    offers = frozenset([*OUTPUTS, *ARGUMENTS, *OPERATIONS]) - {"exact"}
+    offers = frozenset([*OUTPUTS, *ARGUMENTS, *OPERATIONS]) - {"exact", "monomers", "grad_edge_tables"}
+    reasons = MappingProxyType({"exact": "Z is a sum of exponentials, and so no fraction"})
+    has_temperature = True
+    takes_mps = True
 
     def new_reduction(self) -> HighTemperature:
         return HighTemperature(embedding_of(self.graph))

@@ -180,6 +180,8 @@ def refusal(graph: Graph, misses: dict[str, Miss], number: int, estimator: str |
         if estimator
         else 'or evaluate with method="auto"'
     )
+    if embedding_of(graph).genus == 0:
+        remedies = remedies.replace('method="auto"', 'method="auto" or on a wide graph "mps"')
     return WickgraphError(
         "not_wick_form",
         f"weights[{number}]: the table of vertex {brief(label)} is not of Wick form. With {name}, {nearest.identity}. "

@@ -14,7 +14,7 @@ from wickgraph.inputs.numbers import Weights, as_rationals
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
 from wickgraph.models.tables import vertex_tables
-from wickgraph.runtime.arrays import Array
+from wickgraph.runtime.arrays import Array, inverse_permutation
 from wickgraph.topology.embedding import Embedding
 
 T = TypeVar("T")
@@ -37,9 +37,8 @@ class TableReduction(Reduction):
         self.edge_tables, self.second_ends = edge_tables, second_ends
         self.network = wick_network(embedding)
         self.blocks = vertex_tables.table_blocks(embedding.vertex_count, embedding.edges, embedding.ends)
-        pairs = [block.ends[:, np.transpose(np.triu_indices(block.degree, 1))].reshape(-1, 2) for block in self.blocks]
-        low, high = np.sort(np.concatenate(pairs), axis=1).T
-        self._wick_order = np.lexsort((high, low, embedding.vertex_of_end[low]))
+        pairs = [vertex_tables.pair_places(embedding, block).ravel() for block in self.blocks]
+        self._wick_order = inverse_permutation(np.concatenate(pairs))
         self._pair_cuts = np.cumsum([len(block_pairs) for block_pairs in pairs])[:-1]
 
     @property

@@ -3,93 +3,173 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import repeat
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, all_good, climb, renumbered
-from wickgraph.accuracy.reduction import NothingAllowed, Reduction
-from wickgraph.accuracy.rows import GivenRows, Rows
-from wickgraph.accuracy.settled import Demand, Settled
+from wickgraph.accuracy.ladder import renumbered
+from wickgraph.accuracy.reduction import Reduction
+from wickgraph.accuracy.rows import GivenRows
+from wickgraph.accuracy.sharpening import sharpened
+from wickgraph.autodiff.framework import Framework
 from wickgraph.inputs.numbers import Weights, require_floats
-from wickgraph.models.asking import COMMON, Question
-from wickgraph.models.part import Part
-from wickgraph.models.result import Estimate
-from wickgraph.models.solver import Solver, WholePart
+from wickgraph.inputs.states import StateSpace, agree_with, values_on
+from wickgraph.models.asking import Asking, Question
+from wickgraph.models.events import EventSolver
+from wickgraph.models.factor_part import FactorModel, in_factor_parts
+from wickgraph.models.part import StatePart
+from wickgraph.models.result import Estimate, Result
 from wickgraph.models.tables import vertex_tables
-from wickgraph.models.tables.alphabets import settle_row
 from wickgraph.models.tables.gauge import read_gauge, read_matrices, require_skew_orthogonal
-from wickgraph.models.tables.gauge_search import Miss, attempts, near_rows, refusal
+from wickgraph.models.tables.gauged import GaugedTables, identities
+from wickgraph.models.tables.layout import Layout, without_false_signs
+from wickgraph.models.tables.mixing import NeedsContraction
+from wickgraph.models.tables.part import TablePart
 from wickgraph.models.tables.reduction import TableReduction
-from wickgraph.models.tables.settling import as_complex, settle_under
-from wickgraph.routes.choice import PFAFFIAN, Family, by_contraction, cheapest_allowed
+from wickgraph.models.tables.settling import as_complex
+from wickgraph.routes.choice import CONTRACTION, MPS, PFAFFIAN, Family, by_contraction, explaining_cost, is_plane
 from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Ints
-from wickgraph.runtime.errors import IN_ROW, WickgraphError, brief, row_error
-from wickgraph.topology.graph import Graph, embedding_of
+from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.errors import WickgraphError, brief
+from wickgraph.topology.graph import Graph
 
 T = TypeVar("T")
 
 _LARGEST_ALPHABET = 256
 _SEARCH_SECONDS = 0.05  # a contraction that takes less is cheaper than finding a gauge
+_MIXING_SECONDS = 2  # and one that takes less than this is cheaper than a sum of Pfaffians
 _NEEDS_ANOTHER_WAY = ("not_wick_form", "bond_rank", "unsupported_output", "not_planar", "genus_limit", "degree_limit")
+
+NO_POWERS = "A power of a table of Wick form is not of Wick form. Raise the entries to it, as other tables"
 
 
 @dataclass(frozen=True)
 class _AnyTables(Family[Reduction]):
-    """With edge tables, a row holds them too, after the vertices' tables."""
+    """With edge tables, a row holds them too, after the vertices' tables. The first ends are the first variables."""
 
     alphabet: int
     has_edge_tables: bool
+    logarithmic: bool = False
+
+    @property
+    def estimator(self) -> str | None:  # type: ignore[override]
+        return "approximate" if self.alphabet == 2 else None
+
+    def suits_mps(self, vertex_count: int, edges: Ints) -> bool:
+        return is_plane(vertex_count, edges)
 
     def factors(self, vertex_count: int, edges: Ints) -> Factors:
-        ends, shift = ends_at_vertices(vertex_count, edges), int(not self.has_edge_tables)
-        pairs = [[2 * edge, 2 * edge + 1] for edge in range(len(edges) * self.has_edge_tables)]
-        factors, start = Factors([self.alphabet] * (2 * len(edges) >> shift)), 0
-        for scope in [[end >> shift for end in own] for own in ends] + pairs:
+        count = len(edges) * self.has_edge_tables  # of the second ends that are variables of their own
+        scopes = [[(end >> 1) + (end & 1) * count for end in own] for own in ends_at_vertices(vertex_count, edges)]
+        factors, start = Factors([self.alphabet] * (len(edges) + count), self.logarithmic), 0
+        for scope in scopes + [[edge, count + edge] for edge in range(count)]:
             factors.add(scope, 1, start + np.arange(size := self.alphabet ** len(scope)))
             start += size
         return factors
 
 
-@dataclass(frozen=True, kw_only=True)
-class _NumberedRows(Rows):
-    number: Ints  # [row]: its place in the batch, which a refusal names
+class TableStates(EventSolver[StatePart]):
+    """A model whose state is a value on each edge, and weighs the product of one table's entry at each vertex."""
+
+    weighs_edges = False
+    has_constraints = True
+    alphabet = 2
+
+    @cached_property
+    def space(self) -> StateSpace:
+        return values_on(self.edges, self.alphabet)
+
+    @cached_property
+    def table_layout(self) -> Layout:
+        return Layout(self.graph, self.alphabet)
+
+    def tables_in(self, xp: Any, weights: Any, cast: Callable[[Array], Any], sizes: bool) -> Any:
+        """Give [..., entry] the tables in any framework. With `sizes`, nothing in them cancels."""
+        raise NotImplementedError
+
+    def _tables(self, xp: Any, weights: Any, cast: Callable[[Array], Any]) -> Any:
+        tables, sizes = (self.tables_in(xp, weights, cast, each) for each in (False, True))
+        return without_false_signs(xp, tables, sizes, float(xp.finfo(weights.dtype).eps))
+
+    def _traced_tables(self, framework: Framework, weights: Any) -> Any:
+        with framework.broadcasting():
+            return self._tables(framework.xp, weights, partial(framework.array, like=weights))
+
+    @np.errstate(all="ignore")
+    def _tables_of_rows(self, weights: Weights) -> Array:
+        tables = self._tables(np, weights.floats, np.asarray)
+        return require_floats(Weights(tables, tables), "the tables of weights").floats
+
+    @np.errstate(all="ignore")
+    def natural_rows(self, weights: Weights) -> Array:
+        return weights.floats if self.natural is self else np.log(np.abs(self._tables_of_rows(weights)))
+
+    def natural_weights(self, framework: Framework, weights: Any) -> Any:
+        if self.natural is self:
+            return weights
+        return framework.logarithms(self._traced_tables(framework, weights))
+
+    def may_have_signs(self, framework: Framework, weights: Any) -> Any:
+        return (self._traced_tables(framework, weights) < 0).any(axis=-1)[..., None]
+
+    def require_distribution(self, weights: Weights) -> None:
+        if self.natural is not self:
+            self.table_layout.require_one_sign(self._tables_of_rows(weights))
+
+    def statistics(self, xp: Any, question: Question, states: Any) -> Any:
+        return agree_with(xp, states, self.alphabet, self.table_layout.patterns)
+
+    def is_state(self, xp: Any, states: Any) -> Any:
+        return ((states >= 0) & (states < self.alphabet) & (states % 1 == 0)).all(axis=-1)
+
+    def against(self, masks: Array) -> Array:
+        layout = self.table_layout
+        entries, given = np.flatnonzero(masks), np.full((int(masks.sum()), self.graph.edge_count + 1), -1, np.int8)
+        rows, edges = np.arange(len(entries))[:, None], layout.ends[entries] >> 1
+        given[rows, edges] = layout.digits[entries]
+        return given[(given[rows, edges] == layout.digits[entries]).all(axis=1), :-1]  # a loop has one value
 
 
-class TableSolver(Solver[Part]):
+class TableSolver(TableStates):
     name = "tables"
-    offers = COMMON - {"hvp"} | {"approximate"}
+    offers = TableStates.offers | {"approximate", "grad_edge_tables"}
+    reasons = MappingProxyType({"beta": NO_POWERS, "thermodynamics": NO_POWERS})
+    takes_mps = True
     reduction: TableReduction
 
-    def __init__(self, graph: Graph, edge_tables: Any = None, gauge: Any = None, alphabet: int = 2) -> None:
+    def __init__(
+        self, graph: Graph, edge_tables: Any = None, gauge: Any = None, alphabet: int = 2, log_weights: bool = False
+    ) -> None:
         super().__init__(graph)
         if not isinstance(alphabet, int | np.integer) or not 2 <= alphabet <= _LARGEST_ALPHABET:
             raise WickgraphError(
                 "invalid_alphabet",
                 f"alphabet: got {brief(alphabet)}. Give a whole number from 2 to {_LARGEST_ALPHABET}.",
             )
+        if log_weights and edge_tables is not None:
+            raise WickgraphError("invalid_weights", "edge_tables go with plain tables. Leave out log_weights.")
         self.alphabet = int(alphabet)
-        self.estimator = "approximate" if alphabet == 2 else None  # what a refusal may advise
+        self.log_weights = self.may_mask = log_weights
         self.has_edge_tables = edge_tables is not None
         self.layout = f"{alphabet}^degree values for each vertex"
         count = self.graph.edge_count
         if self.graph.vertex_count == 0:
             raise WickgraphError("invalid_graph", "The graph has no vertices, so it has no tables. Give an edge.")
         budget.require_memory(32 * count * self.alphabet**2, "The edge tables")
-        equalities = np.tile(np.eye(alphabet), (count, 1, 1))
-        self.edge_tables = read_matrices(
-            equalities if edge_tables is None else edge_tables, equalities.shape, "edge_tables"
-        )
-        self._given: Weights | None = None
+        self.edge_tables = identities(count, self.alphabet)
+        if edge_tables is not None:
+            self.edge_tables = read_matrices(edge_tables, self.edge_tables.floats.shape, "edge_tables")
+        self._gauge = None
         if gauge is not None:
             self.require_binary("gauge")
-            matrices = read_gauge(gauge, count)
+            self._gauge = read_gauge(gauge, count)
             if edge_tables is None:
-                require_skew_orthogonal(matrices.floats)
-            self._given = matrices.take((slice(None), 1))
+                require_skew_orthogonal(self._gauge.floats)
+        given = None if self._gauge is None else self._gauge.take((slice(None), 1))
+        self.gauged = GaugedTables(graph, self.edge_tables, given, self.family.estimator)
+        self.traced_edge_tables: Any = None  # of a framework, in the place of `edge_tables`
 
     @cached_property
     def weight_count(self) -> int:
@@ -102,13 +182,13 @@ class TableSolver(Solver[Part]):
 
     @property
     def family(self) -> Family[Reduction]:
-        return _AnyTables(self.alphabet, self.has_edge_tables)
+        return _AnyTables(self.alphabet, self.has_edge_tables, self.log_weights)
 
-    @cached_property
-    def _binary(self) -> "TableSolver":
-        solver = TableSolver(self.graph)
-        solver.estimator = self.estimator
-        return solver
+    @property
+    def settings(self) -> dict[str, Any]:
+        edge_tables = {"edge_tables": self.edge_tables.originals} if self.has_edge_tables else {}
+        gauge = {} if self._gauge is None else {"gauge": self._gauge.originals}
+        return edge_tables | gauge | ({} if self.alphabet == 2 else {"alphabet": self.alphabet})
 
     def require_binary(self, what: str) -> None:
         if self.alphabet != 2:
@@ -116,98 +196,123 @@ class TableSolver(Solver[Part]):
                 "invalid_alphabet", f"{what} is for an alphabet of 2. Use evaluate or log_z without it."
             )
 
+    def require_plain(self, what: str) -> None:
+        if self.log_weights:
+            raise WickgraphError("invalid_weights", f"{what} is for plain tables. Leave out log_weights.")
+
     def new_reduction(self) -> TableReduction:
-        if self.alphabet != 2:
-            return self._binary.new_reduction()
-        identities = np.tile(np.eye(2), (self.graph.edge_count, 1, 1))
-        return TableReduction(
-            embedding_of(self.graph), self.edge_tables, self._given or Weights(identities, identities)
-        )
+        return self.gauged.reduction
 
     def read(self, weights: Any) -> Weights:
-        return self._like_edge_tables(require_floats(super().read(weights), "weights"))
+        rows = super().read(weights)
+        return rows if self.log_weights else self._like_edge_tables(require_floats(rows, "weights"))
 
     def _like_edge_tables(self, rows: Weights) -> Weights:
         return as_complex(rows) if np.iscomplexobj(self.edge_tables.floats) else rows
 
-    def gauge_for(self, row: Weights) -> TableReduction | None:
-        return self.search(row, Demand(), 0)[1]
+    def traced_rows(self, framework: Framework, rows: Any) -> Any:
+        if self.traced_edge_tables is None:
+            return rows
+        cast = partial(framework.array, like=rows * self.traced_edge_tables.sum())
+        with framework.broadcasting():
+            return self.table_layout.transformed(framework.xp, rows, 1, cast(self.traced_edge_tables), cast)
 
-    def search(self, rows: Weights, demand: Demand, number: int) -> tuple[Outcome, TableReduction | None]:
-        """Find a gauge that serves the first row, which has this `number`, and settle the others that it serves too.
+    @cached_property
+    def natural(self) -> "TableSolver":
+        """The edge tables have gone into the tables of their second vertices."""
+        if self.log_weights:
+            return self
+        gauge = None if self._gauge is None or self.has_edge_tables else self._gauge.originals
+        return TableSolver(self.graph, None, gauge, self.alphabet, log_weights=True)
 
-        A row that allows no state needs no gauge.
-        """
-        misses, found, first = {}, Gathered(len(rows.floats)), rows.take([0])
-        for name, gauge in attempts(self.graph, self.edge_tables, self._given, first):
-            if gauge is None:
-                found.add(np.zeros(1, np.int64), all_good(NothingAllowed().settle(Rows(first), demand)))
-                return Outcome(found.answers, found.good), None
-            if isinstance(gauge, Miss):
-                misses[name] = gauge
-                continue
-            if demand.exact and np.iscomplexobj(gauge.second_ends.floats):
-                raise WickgraphError("unsupported_output", "outputs: exact needs a real gauge. Ask for log_z.")
-            near = np.flatnonzero(np.r_[True, near_rows(gauge, rows.floats[1:]) if len(found.good) > 1 else []])
-            with renumbered(near):
-                settled, missed = settle_under(gauge, rows.take(near), demand)
-            if 0 not in missed:
-                found.add(near, Outcome(settled, ~np.isin(np.arange(len(near)), list(missed))))
-                return Outcome(found.answers, found.good), gauge
-            misses[name] = missed[0]
-        raise refusal(self.graph, misses, number, self.estimator)
+    def tables_in(self, xp: Any, weights: Any, cast: Callable[[Array], Any], sizes: bool) -> Any:
+        if np.iscomplexobj(self.edge_tables.floats):
+            raise WickgraphError("invalid_weights", "edge_tables: a distribution needs real numbers. Give those.")
+        own, matrices = (abs(weights), np.abs(self.edge_tables.floats)) if sizes else (weights, self.edge_tables.floats)
+        return self.table_layout.transformed(xp, own, 1, cast(matrices), cast) if self.has_edge_tables else own
 
-    def _settle_first(self, demand: Demand, rows: _NumberedRows) -> Outcome:
-        """This is the rung of tables. It settles at least the first open row."""
-        number = int(rows.number[0])
-        if self.alphabet == 2:
-            return self.search(rows.weights, demand, number)[0]
+    def marginal_terms(self, question: Question) -> Ints:
+        return self.table_layout.by_value if self.alphabet > 2 else self.table_layout.by_value[:, 1]
 
-        def in_binary(row: Weights, own_demand: Demand) -> Any:
-            return self._binary.search(row, own_demand, number)[0].answers
+    def _factor_model(self) -> FactorModel:
+        constants = Weights(*(part.reshape(1, -1) for part in self.edge_tables)) if self.has_edge_tables else None
+        count = self.graph.edge_count
+        return FactorModel(
+            self.family, self.graph, count, self.alphabet, self.weight_count, self.alphabet > 2, constants
+        )
 
-        return all_good(settle_row(self.graph, self.edge_tables, rows.weights, number, demand, in_binary))
+    def _contracts_within(self, seconds: float, count: int) -> bool:
+        way = by_contraction(self.family, self.graph.vertex_count, self.graph.edge_indices, count, False)
+        return way.seconds <= seconds and way.bytes <= budget.current().memory_bytes
 
-    def by_gauge(self, rows: Rows, demand: Demand) -> Settled:
-        reduction = self.reduction  # it refuses a graph that has no drawing
-        if len(rows) == 0:
-            return reduction.settle(rows, demand)
-        only_first = None if self.alphabet == 2 else lambda rows: np.arange(len(rows)) == 0
-        rungs = repeat(Rung(partial(self._settle_first, demand), suits=only_first))
-        settled: Settled = climb(_NumberedRows.beside(rows, number=np.arange(len(rows))), rungs).answers
-        if demand.slopes_at_zero and (settled.sign == 0).any():
-            cause = 'as Pfaffians, tables have no grad_z where Z = 0. Use method="auto".'
-            raise row_error(WickgraphError, "unsupported_output", IN_ROW, int(np.argmax(settled.sign == 0)), cause)
-        return settled
+    def _either(
+        self, question: Question, rows: GivenRows, by_gauge: Callable[[TablePart], T], by_factors: Callable[[], T]
+    ) -> T:
+        """Whether the tables are of Wick form shows only when it is tried."""
+        if question.method in (MPS, CONTRACTION):
+            return by_factors()
+        if question.method != PFAFFIAN and self._contracts_within(_SEARCH_SECONDS, len(rows)):
+            return by_factors()
+        is_narrow = partial(self._contracts_within, _MIXING_SECONDS, 1)
+        try:
+            return by_gauge(
+                TablePart(self.gauged, lambda: self.table_layout, question, rows, self.log_weights, is_narrow)
+            )
+        except NeedsContraction as error:
+            reason = f"{error} "
+        except WickgraphError as error:
+            if question.method == PFAFFIAN or error.code not in _NEEDS_ANOTHER_WAY:
+                raise
+            reason = ""
+        with explaining_cost(reason):
+            return by_factors()
 
-    def in_parts(self, question: Question, rows: GivenRows, work: Callable[[Part], T]) -> T:
-        return work(_TablePart(self, question, replace(rows, weights=self._like_edge_tables(rows.weights))))
+    def _with_evidence(self, rows: GivenRows) -> GivenRows:
+        return replace(rows, weights=self._like_edge_tables(rows.weights), given=self.evidence(rows))
+
+    def in_parts(self, question: Question, rows: GivenRows, work: Callable[[StatePart], T]) -> T:
+        rows = self._with_evidence(rows)
+        return self._either(question, rows, work, lambda: in_factor_parts(self._factor_model(), question, rows, work))
+
+    def _edge_gradient_by_factors(self, question: Question, rows: GivenRows) -> Array:
+        cells = Weights(*(part.reshape(1, -1) for part in self.edge_tables))
+        model = self._factor_model()._replace(family=_AnyTables(self.alphabet, True), constants=None)
+
+        def settle(own: GivenRows, demand: Any) -> Any:
+            return in_factor_parts(model, question, own, lambda part: part.sums(demand)[0])
+
+        longer = replace(rows, weights=rows.weights.extended(cells), directions=None)
+        demand = question.accuracy.demand(["grad"], rows, None)
+        return sharpened(settle, longer, demand, lambda slopes: slopes[:, self.weight_count :], 1).gradient
+
+    def evaluate(self, question: Question, rows: GivenRows, asking: Asking) -> Result:
+        if self.traced_edge_tables is not None:
+            raise WickgraphError("invalid_weights", "edge_tables: these are traced. Use log_z, or give plain numbers.")
+        result = super().evaluate(question, rows, asking)
+        if "grad_edge_tables" not in asking.outputs:
+            return result
+        self.require_plain("grad_edge_tables")
+        slopes = np.full((len(rows), *self.edge_tables.floats.shape), np.nan, np.result_type(result.sign, float))
+        if len(places := np.flatnonzero(result.sign)):
+            own = self._with_evidence(rows[places])
+            with renumbered(places):
+                found = self._either(
+                    question, own, TablePart.edge_gradient, partial(self._edge_gradient_by_factors, question, own)
+                )
+            slopes[places] = found.reshape(len(places), *slopes.shape[1:])
+        return replace(result, grad_edge_tables=slopes)
+
+    def one_sweep(self, question: Question) -> Reduction | None:
+        return None if self.log_weights else super().one_sweep(question)
+
+    def has_hessian(self, question: Question) -> bool:
+        return self.one_sweep(question) is None
 
     def estimate(self, reduction: Reduction, rows: Any, twins: bool) -> Estimate:
         from wickgraph.models.tables import jax_estimate
 
         self.require_binary("The unchecked sweep")
+        self.require_plain("The unchecked sweep")
         known = jax_estimate.first_row_if_known(rows)
-        found = None if known is None else self.gauge_for(self.read(known))
+        found = None if known is None else self.gauged.gauge_for(self.read(known))
         return jax_estimate.estimate(found or self.reduction, rows, twins)
-
-
-class _TablePart(WholePart):
-    solver: TableSolver
-
-    def settle(self, rows: Rows, demand: Demand) -> tuple[Settled, str]:
-        """Whether the tables are of Wick form shows only when it is tried."""
-        solver, graph = self.solver, self.solver.graph
-        if self.question.method == PFAFFIAN:
-            return solver.by_gauge(rows, demand), PFAFFIAN
-        way = by_contraction(solver.family, graph.vertex_count, graph.edge_indices, len(rows), demand.gradient)
-        if way.seconds > _SEARCH_SECONDS or way.bytes > budget.current().memory_bytes:
-            try:
-                return solver.by_gauge(rows, demand), PFAFFIAN
-            except WickgraphError as error:
-                if error.code not in _NEEDS_ANOTHER_WAY:
-                    raise
-        if solver.has_edge_tables:
-            rows = Rows(rows.weights.extended(Weights(*(part.reshape(1, -1) for part in solver.edge_tables))))
-        route = cheapest_allowed([way], len(rows), solver.estimator).route
-        return route.settle(rows, replace(demand, width=self.width)), way.method

@@ -1,6 +1,6 @@
 """Array operations on vertex tables, grouped by degree. `xp` is NumPy or `jax.numpy`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, starts_of
 from wickgraph.runtime.errors import LimitError
+from wickgraph.topology.embedding import Embedding
 
 MAX_DEGREE = 20
 
@@ -90,10 +91,27 @@ def wick_table(xp: Any, degree: int, pairs: Any, signed: bool = True) -> Any:
     return times_wick_table(degree, pairs, table, signed)
 
 
-def times_wick_table(degree: int, pairs: Any, table: Any, signed: bool = True) -> Any:
+def times_wick_table(
+    degree: int, pairs: Any, table: Any, signed: bool = True, cast: Callable[[Array], Any] = np.asarray
+) -> Any:
+    """`cast` makes constants into arrays like the others."""
     for index, (flipped, where_set, _) in enumerate(_pair_moves(degree, signed)):
-        table = table + pairs[..., index, None] * table[..., flipped] * where_set
+        table = table + pairs[..., index, None] * table[..., flipped] * cast(where_set)
     return table
+
+
+def slopes_by_pairs(degree: int, table: Any, by_entry: Any) -> Any:
+    """Go from derivatives by the entries of a Wick table to those by its pair weights."""
+    moves = _pair_moves(degree, signed=True)
+    return np.stack([(by_entry * table[..., flipped] * where_set).sum(axis=-1) for flipped, where_set, _ in moves], -1)
+
+
+def pair_places(embedding: Embedding, block: Block) -> Ints:
+    """Give [vertex, pair] where the pairs of a block's ends are in a row of Wick weights."""
+    ranks, degree = block.ends.argsort(axis=1).argsort(axis=1), block.degree
+    low, high = np.sort(ranks[:, np.triu_indices(degree, 1)], axis=1).swapaxes(0, 1)
+    starts = starts_of(embedding.degrees * (embedding.degrees - 1) // 2)[block.vertices, None]
+    return np.asarray(starts + low * degree - low * (low + 1) // 2 + high - low - 1)
 
 
 def without_own_pairs(degree: int, pairs: Any, table: Any) -> Any:

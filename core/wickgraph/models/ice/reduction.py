@@ -14,14 +14,13 @@ from wickgraph.accuracy.atoms import is_exact
 from wickgraph.accuracy.reduction import NothingAllowed, Reduced, Reduction
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import wick_network
-from wickgraph.models.model import Model
-from wickgraph.models.solver import SumSolver
-from wickgraph.routes.choice import Family
+from wickgraph.routes.choice import (
+    Family,
+    is_plane,
+)
 from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.topology.embedding import Embedding
-from wickgraph.topology.graph import embedding_of
 
 
 class IceReduction(Reduction):
@@ -40,11 +39,14 @@ class IceReduction(Reduction):
 
 
 @dataclass(frozen=True)
-class _Arrows(Family[Reduction]):
+class Arrows(Family[Reduction]):
     def on_surface(self, embedding: Embedding) -> Reduction | None:
         if (embedding.degrees < 2).any():
             return NothingAllowed()
         return IceReduction(embedding) if embedding.degrees.max(initial=0) <= 3 else None
+
+    def suits_mps(self, vertex_count: int, edges: Ints) -> bool:
+        return bool(np.bincount(edges.ravel()).max(initial=0) <= 4) and is_plane(vertex_count, edges)
 
     def factors(self, vertex_count: int, edges: Ints) -> Factors:
         """A vertex's state has a bit for an arrow in, and one for an arrow out."""
@@ -52,38 +54,3 @@ class _Arrows(Family[Reduction]):
         for ends in ends_at_vertices(vertex_count, edges):
             factors.add_rule([(end >> 1, (1, 2) if end & 1 else (2, 1)) for end in ends], int.__or__, range(4), 3)
         return factors
-
-
-class IceSolver(SumSolver):
-    name = "ice"
-    layout = "no weights"
-    family = _Arrows()
-
-    @property
-    def weight_count(self) -> int:
-        return 0
-
-    def new_reduction(self) -> Reduction:
-        embedding = embedding_of(self.graph)
-        if embedding.degrees.max(initial=0) > 3:
-            raise WickgraphError(
-                "degree_limit",
-                f"Vertex {brief(self.graph.vertices[embedding.degrees.argmax()])} has degree "
-                f"{embedding.degrees.max()}, "
-                'and ice is a Wick model only up to degree 3. Evaluate with method="auto", or use tables for a vertex '
-                "model.",
-            )
-        return NothingAllowed() if (embedding.degrees < 2).any() else IceReduction(embedding)
-
-
-class Ice(Model):
-    """The number of orientations with no source and no sink. It takes no weights.
-
-    Args:
-        graph: The graph. With a degree above 3, it needs `method="auto"`.
-
-    >>> wg.Ice([(0, 1), (1, 2), (2, 0)]).evaluate(outputs=["exact"]).exact
-    [2]
-    """
-
-    __solver__ = IceSolver

@@ -1,0 +1,1 @@
+"""Orientations with no source and no sink."""

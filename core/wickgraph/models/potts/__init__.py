@@ -1,0 +1,1 @@
+"""Several states on each vertex."""
