@@ -14,6 +14,7 @@ LENGTH, CENTRE, SLOTS_TAKEN, CLOCK, LEFT_LEVELS, RIGHT_LEVELS, CUT_BONDS, WORDS_
 LOG_NORM, SIGN, CORRECTION, CONDITION, LOG_OVERLAP, NUMBERS_OF_A_STEP = 0, 1, 2, 3, 4, 5
 BLOCKS = 7  # before and after a gate, three for any step, the surroundings, and the lengths of columns
 _ROUNDING = 2.0**-102  # of a column's squared length
+_MUCH_CANCELLED = 1e-6  # of the same
 _SMALLEST = 1e-290
 
 
@@ -99,7 +100,17 @@ def _take_out(heap: Reals, matrix: int, rows: int, columns: int, basis: int, sha
     at = matrix + (rows - 1) * columns
     for column in range(columns * (rows % 2)):
         heap[at + column] -= heap[basis + rows - 1] * heap[shares + column]
-        heap[lengths + column] += heap[at + column] ** 2
+        heap[lengths + column] += heap[at + column] * heap[at + column]
+
+
+def _straighten(heap: Reals, basis: int, rank: int, rows: int) -> None:
+    """Take the earlier vectors out of a new one again. What is left of a column that has cancelled leans on them."""
+    own = basis + rank * rows
+    for earlier in range(rank):
+        share = _dot(heap, basis + earlier * rows, own, rows)
+        for row in range(rows):
+            heap[own + row] -= share * heap[basis + earlier * rows + row]
+    _normalise(heap, own, rows)
 
 
 def _factor(run: Pass, matrix: int, rows: int, columns: int, basis: int, shares: int) -> int:
@@ -129,6 +140,8 @@ def _factor(run: Pass, matrix: int, rows: int, columns: int, basis: int, shares:
         own, scale = basis + rank * rows, 1 / math.sqrt(longest)
         for row in range(rows):
             heap[own + row] = heap[matrix + row * columns + best] * scale
+        if longest * _ROUNDING < heap[floors + best] * _MUCH_CANCELLED:
+            _straighten(heap, basis, rank, rows)
         _multiply(heap, shares + rank * columns, own, 0, 1, matrix, 1, rows, columns)
         _take_out(heap, matrix, rows, columns, own, shares + rank * columns, lengths)
         heap[floors + best] = math.inf
@@ -138,6 +151,13 @@ def _factor(run: Pass, matrix: int, rows: int, columns: int, basis: int, shares:
 
 def _place_of(run: Pass, gate: int) -> tuple[int, int, int]:
     return run.gates[3 * gate], run.gates[3 * gate + 1], run.gates[3 * gate + 2]
+
+
+def _values(run: Pass, count: int) -> int:
+    values = 1
+    for _ in range(count):
+        values *= run.size
+    return values
 
 
 def _at(run: Pass, slot: int) -> int:
@@ -233,7 +253,7 @@ def _make_room(run: Pass, position: int, old: int, new: int) -> None:
 
 def _split(run: Pass, position: int, count: int, left: int, right: int, goes_right: bool, since: int) -> None:
     """Make sites of block 1, and leave the centre at the side where the next gate is."""
-    block, values = run.block_size, run.size**count
+    block, values = run.block_size, _values(run, count)
     for number in range(count - 1):
         values //= run.size
         if goes_right:
@@ -354,11 +374,11 @@ def pass_gates(run: Pass) -> int:
         if old:
             _move_centre(run, position, position + old - 1, since)
         left, values, right = _merge(run, run.chain, position, old, 0)
-        count = left * run.size**new * right
-        _apply(run, gate, left, values, run.size**new, right)
+        count = left * _values(run, new) * right
+        _apply(run, gate, left, values, _values(run, new), right)
         run.steps[step + LOG_NORM] = _normalise(run.heap, run.block_size, count)
         run.steps[step + SIGN] = 1.0 if new else run.heap[run.block_size]
-        overlap = _measure(run, gate, left, values, run.size**new, right) if run.is_forward else 1.0
+        overlap = _measure(run, gate, left, values, _values(run, new), right) if run.is_forward else 1.0
         if math.isnan(run.steps[step + LOG_NORM] + overlap):
             return 0
         _make_room(run, position, old, new)
