@@ -12,7 +12,7 @@ import sweep_beyond_z
 import sweep_extremes
 import wickgraph as wg
 from graphs import grid, mesh
-from wickgraph.models.ising.twists import seams_of
+from wickgraph.models.seams import seams_of
 
 ROWS = 10
 

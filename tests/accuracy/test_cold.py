@@ -13,7 +13,7 @@ from graphs import grid, mesh, random_surface
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.inputs.numbers import read_numbers
-from wickgraph.models.ising.twists import seams_of
+from wickgraph.models.seams import seams_of
 
 
 @pytest.mark.parametrize(("parts", "bits"), [(2, 60), (4, 160), (8, 360)])

@@ -13,7 +13,7 @@ from graphs import grid, random_surface
 from wickgraph.combinatorics import joins, proved_joins
 from wickgraph.combinatorics.joins import odd_vertices
 from wickgraph.models.ising import cooling, stand_ins, unsatisfied
-from wickgraph.models.ising.twists import seams_of
+from wickgraph.models.seams import seams_of
 from wickgraph.topology.graph import embedding_of
 
 DRAWS = {

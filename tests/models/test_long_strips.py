@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 import references as ref
 import wickgraph as wg
-from wickgraph.models.ising.twists import seams_of
+from wickgraph.models.seams import seams_of
 
 WIDTH, LENGTH = 4, 150
 
