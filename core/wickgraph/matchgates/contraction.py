@@ -18,6 +18,7 @@ from wickgraph.matchgates.gaussian import Gaussian
 from wickgraph.matchgates.matchgate import Matchgate
 from wickgraph.matchgates.merging import merged
 from wickgraph.matchgates.nearest import Misfits, misfits_of
+from wickgraph.matchgates.pieces import nudged, with_carried_error
 from wickgraph.matchgates.reading import TensorNetwork, read_network
 from wickgraph.matchgates.twins import Gates, Noise, log_difference
 from wickgraph.runtime import budget
@@ -33,7 +34,8 @@ _LEGS_IN_THIS_PROCESS = 2000  # long floats keep other threads from their balls
 
 
 def _is_whole(network: TensorNetwork) -> bool:
-    return all((block.tables == np.round(block.tables)).all() for block in network.blocks)
+    has_whole_tables = all((block.tables == np.round(block.tables)).all() for block in network.blocks)
+    return has_whole_tables and all(piece.is_whole for piece in network.pieces)
 
 
 def _fits_float64(network: TensorNetwork) -> bool:
@@ -114,12 +116,22 @@ def _attempt(network: TensorNetwork, bits: int, _: Ints) -> Outcome:
     return Outcome(np.array([result]), np.array([is_final or bits == _LONG_BITS[-1]]))
 
 
+def _settled(network: TensorNetwork) -> Matchgate:
+    rungs = [Rung(partial(_attempt, network, FLOAT_BITS))] if _fits_float64(network) else []
+    rungs += [
+        Rung(partial(_attempt, network, bits), bits, "rows_in_high_precision", is_slow=True) for bits in _LONG_BITS
+    ]
+    result: Matchgate = climb(np.arange(1), rungs).answers[0]
+    return result
+
+
 @isolated
-def contract(tensors: Iterable[NumbersLike], legs: Iterable[Iterable[Hashable]]) -> Matchgate:
+def contract(tensors: Iterable[NumbersLike | Matchgate], legs: Iterable[Iterable[Hashable]]) -> Matchgate:
     """Contract a planar network of matchgates, in polynomial time.
 
     Args:
-        tensors: Real or complex arrays with an axis of length 2 for each leg. They may be even or odd.
+        tensors: Real or complex arrays with an axis of length 2 for each leg. They may be even or odd. An earlier
+            result may be among them, and its error is then part of the new one.
         legs: For each tensor, the names of its legs counter-clockwise. A name that occurs twice is summed over, and one
             that occurs once is open. The open legs must lie on the rim.
 
@@ -131,9 +143,8 @@ def contract(tensors: Iterable[NumbersLike], legs: Iterable[Iterable[Hashable]])
     2.0
     """
     network = read_network(tensors, legs)
-    rungs = [Rung(partial(_attempt, network, FLOAT_BITS))] if _fits_float64(network) else []
-    rungs += [
-        Rung(partial(_attempt, network, bits), bits, "rows_in_high_precision", is_slow=True) for bits in _LONG_BITS
-    ]
-    result: Matchgate = climb(np.arange(1), rungs).answers[0]
+    result = _settled(network)
+    if relative_error := sum(piece.relative_error for piece in network.pieces):
+        pieces, distance = nudged(network.pieces)
+        result = with_carried_error(result, _settled(network._replace(pieces=pieces)), distance, relative_error)
     return result

@@ -5,7 +5,6 @@ the legs in their order round the tensor, no further signs appear. The reference
 keeps A small and the steps stable: they are those of Gaussian elimination with pivoting.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from wickgraph.matchgates.arithmetic import SMALLEST_FACTOR, plus_products, reciprocal, rounded, sizes_of, split
+from wickgraph.matchgates.states import diagonal_blocks
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints
 
@@ -100,6 +100,15 @@ class Gaussian:
         while len(self.legs) and _GROWTH / 2 < (sizes := sizes_of(self.matrix)).max() < math.inf:
             self.pivot(*divmod(int(sizes.argmax()), len(sizes)))
 
+    def move_reference(self, reference: Array) -> bool:
+        """Take another reference. Returns False if the entry there is too small for that."""
+        while len(places := np.flatnonzero(self.reference != reference)):
+            sizes = np.abs(self.matrix[places[0], places])
+            if not sizes.max() > 1e-100:
+                return False
+            self.pivot(places[0], places[sizes.argmax()])
+        return True
+
     def joined(self, other: "Gaussian") -> "Gaussian":
         """The tensor product, with the other's legs after these."""
         count = len(self.legs)
@@ -162,11 +171,7 @@ class Gaussian:
         """Its phase and the logarithm of its size. The matrix must be in float64."""
         places = np.flatnonzero(bits != self.reference)
         matrix = self.matrix[np.ix_(places, places)]
-        # Separate parts of a network are blocks on the diagonal, and the Pfaffian is the product of theirs.
-        steps = np.arange(len(places))
-        reach = np.maximum(steps, ((matrix != 0) * steps).max(axis=1, initial=0))
-        ends = (np.flatnonzero(np.maximum.accumulate(reach) == steps) + 1).tolist()
         value = replace(self)
-        for start, end in itertools.pairwise([0, *ends]):
-            value.times_pfaffian(matrix[start:end, start:end])
+        for block in diagonal_blocks(matrix):
+            value.times_pfaffian(matrix[block, block])
         return value.phase, value.log_scale

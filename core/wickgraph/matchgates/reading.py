@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wickgraph.inputs.numbers import read_numbers, require_floats
+from wickgraph.matchgates.matchgate import Matchgate
 from wickgraph.matchgates.nearest import nearest_matchgates
+from wickgraph.matchgates.pieces import Piece, pieces_of
 from wickgraph.models.tables import vertex_tables
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, stable_order
@@ -31,6 +33,7 @@ class TensorNetwork(NamedTuple):
     names: list[Hashable]  # of the legs, by number
     holders: Ints  # [leg, 2]: its tensors, with -1 for an open end
     dtype: type
+    pieces: list[Piece]  # the tensors that were given as matchgates
 
 
 def _refusal(message: str) -> WickgraphError:
@@ -133,15 +136,26 @@ def read_network(tensors: Any, legs: Any) -> TensorNetwork:
         raise _refusal(f"tensors: got {brief(tensors)}. Give a list of arrays.")
     tensors = list(tensors)
     names, legs_of = number_legs(legs, len(tensors))
+    pieces: list[Piece] = []
+    tables = {}
+    for number, tensor in enumerate(tensors):
+        if not isinstance(tensor, Matchgate):
+            tables[number] = _table(tensor, number, len(legs_of[number]))
+            continue
+        first, *others = own = pieces_of(tensor, number, legs_of[number], len(legs_of))
+        legs_of[number] = first.gate.legs
+        legs_of += [piece.gate.legs for piece in others]
+        pieces += own
     holders = _holders(names, legs_of)
-    degrees = np.array([len(own) for own in legs_of])
-    tables = [_table(tensor, number, len(legs_of[number])) for number, tensor in enumerate(tensors)]
-    dtype = complex if any(map(np.iscomplexobj, tables)) else float
+    numbers = np.array(list(tables), np.int64)
+    degrees = np.array([len(legs_of[number]) for number in tables])
+    arrays = [*tables.values(), *(piece.gate.matrix for piece in pieces)]
+    dtype = complex if any(map(np.iscomplexobj, arrays)) else float
 
     blocks, broken_identities = [], {}
     for degree in np.unique(degrees).tolist():
         budget.checkpoint()
-        members = np.flatnonzero(degrees == degree).tolist()
+        members = numbers[degrees == degree].tolist()
         stacked = np.array([tables[tensor] for tensor in members], dtype)
         different, table_of = np.unique(stacked, axis=0, return_inverse=True)
         blocks.append(Block(members, different, table_of.ravel()))
@@ -154,4 +168,4 @@ def read_network(tensors: Any, legs: Any) -> TensorNetwork:
                 broken_identities[tensor] = _failed_identity(different[table], reference, misfits[table], near)
     if broken_identities:
         raise _not_matchgates(broken_identities)
-    return TensorNetwork(blocks, legs_of, names, holders, dtype)
+    return TensorNetwork(blocks, legs_of, names, holders, dtype, pieces)

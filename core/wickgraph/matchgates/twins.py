@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from wickgraph.matchgates.merging import STRAY
 from wickgraph.matchgates.nearest import Misfits, Nearest, nearest_matchgates
 from wickgraph.matchgates.reading import TensorNetwork
 from wickgraph.models.tables.vertex_tables import state_bits
+from wickgraph.runtime.arrays import Array
 
 _BITS_OF_NOISE = 3  # above the last place
 
@@ -30,6 +32,7 @@ class Gates:
     def __init__(self, network: TensorNetwork, bits: int) -> None:
         self._network, self._bits = network, bits
         numbers = Numbers(bits, network.dtype is complex)
+        self._numbers = numbers
         self.nearest: list[Nearest] = [
             nearest_matchgates(block.tables, numbers.array(block.tables) if bits > FLOAT_BITS else None)
             for block in network.blocks
@@ -45,24 +48,34 @@ class Gates:
                 gate.times(nearest.scales.item(table))
                 yield tensor, number, table, gate
 
+    def _pieces(self) -> dict[int, Gaussian]:
+        gates = {}
+        for tensor, gate, _, _ in self._network.pieces:
+            matrix: Array = gate.matrix.astype(self._network.dtype)
+            matrix = self._numbers.array(matrix) if self._bits > FLOAT_BITS else matrix
+            gates[tensor] = replace(gate, legs=gate.legs.copy(), reference=gate.reference.copy(), matrix=matrix)
+        return gates
+
     def plain(self) -> list[Gaussian]:
-        gates = {tensor: gate for tensor, _, _, gate in self._numbered()}
+        gates = {tensor: gate for tensor, _, _, gate in self._numbered()} | self._pieces()
         return [gates[tensor] for tensor in range(len(gates))]
 
     def twins(self, noise: Noise) -> list[Gaussian]:
         rng = np.random.default_rng(noise.seed)
-        twins = {}
+
+        def shaken(gate: Gaussian, log_misfit: float) -> Gaussian:
+            draws = rng.normal(size=gate.matrix.shape)
+            rounding = exp_like(gate.matrix, (_BITS_OF_NOISE - self._bits) * math.log(2))
+            misfit = exp_like(gate.matrix, log_misfit + noise.log_gain)
+            change = gate.matrix * (draws + draws.T) * rounding + (draws - draws.T) * misfit
+            return replace(gate, matrix=rounded(gate.matrix + change), shuns_underflow=self._bits == FLOAT_BITS)
+
+        twins = {tensor: shaken(gate, -math.inf) for tensor, gate in self._pieces().items()}
         for tensor, block, table, gate in self._numbered():
             misfits = noise.misfits[block]
             if misfits.has_strays[table]:
                 gate = gate.joined(_unused_stray())
-            draws = rng.normal(size=gate.matrix.shape)
-            rounding = exp_like(gate.matrix, (_BITS_OF_NOISE - self._bits) * math.log(2))
-            misfit = exp_like(gate.matrix, misfits.log_noise[table] + noise.log_gain)
-            change = gate.matrix * (draws + draws.T) * rounding + (draws - draws.T) * misfit
-            gate.matrix = rounded(gate.matrix + change)
-            gate.shuns_underflow = self._bits == FLOAT_BITS
-            twins[tensor] = gate
+            twins[tensor] = shaken(gate, misfits.log_noise[table])
         return [twins[tensor] for tensor in range(len(twins))]
 
 
@@ -78,11 +91,8 @@ def _log_difference(part: Gaussian, twin: Gaussian) -> float:
         return math.inf
     if part.mantissa == 0 or twin.mantissa == 0:
         return max(part.log_scale, twin.log_scale)
-    while len(places := np.flatnonzero(twin.reference != part.reference)):
-        sizes = np.abs(twin.matrix[places[0], places])
-        if not sizes.max() > 1e-100:
-            return max(part.log_scale, twin.log_scale) + math.log(2)
-        twin.pivot(places[0], places[sizes.argmax()])
+    if not twin.move_reference(part.reference):
+        return max(part.log_scale, twin.log_scale) + math.log(2)
     top = max(part.exponent, twin.exponent)
     first, second = (
         np.append(each.matrix, 1) * each.mantissa * math.ldexp(1, each.exponent - top) for each in (part, twin)

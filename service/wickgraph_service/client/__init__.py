@@ -41,6 +41,7 @@ from wickgraph_service.client.remote_decoder import decoder_class
 from wickgraph_service.client.remote_host import RemoteHost, as_json
 from wickgraph_service.client.remote_model import RemoteModel
 from wickgraph_service.operations import OPERATIONS, evaluate
+from wickgraph_service.operations.contract import content_of_matchgate
 from wickgraph_service.operations.operation import Caller, Operation
 from wickgraph_service.wire.json_text import Content
 
@@ -192,9 +193,13 @@ class Client:
         return np.array(host.post("/v1/planar-subgraph", {"weights": []} | content)["edges"], np.int64)
 
     def contract(
-        self, tensors: Iterable[NumbersLike], legs: Iterable[Iterable[Hashable]], *, time_limit: float | None = None
+        self,
+        tensors: Iterable[NumbersLike | wg.Matchgate],
+        legs: Iterable[Iterable[Hashable]],
+        *,
+        time_limit: float | None = None,
     ) -> wg.Matchgate:
-        """Contract a network of matchgates on the service. Its entries are then computed here.
+        """Contract a network of matchgates on the service. Its entries, marginals and samples are then computed here.
 
         Args:
             tensors, legs: As in `wickgraph.contract`.
@@ -206,12 +211,19 @@ class Client:
         >>> print(Client(url).contract([[[1, 0], [0, 2]]], ["ab"]).entry([[0, 0], [1, 1]]))
         [1. 2.]
         """
-        arrays = [read_numbers(each, f"tensors[{number}]").floats for number, each in enumerate(tensors)]
-        names, numbered = number_legs(legs, len(arrays))
-        content = {"tensors": [each.real.tolist() for each in arrays], "legs": numbered, "time_limit": time_limit}
-        content |= (
-            {"tensors_imag": [each.imag.tolist() for each in arrays]} if any(map(np.iscomplexobj, arrays)) else {}
-        )
+        real: list[Any] = []
+        imaginary: list[Any] = []
+        for number, tensor in enumerate(tensors):
+            if isinstance(tensor, wg.Matchgate):
+                real.append(content_of_matchgate(tensor, legs=[]))
+                imaginary.append(None)
+                continue
+            array = read_numbers(tensor, f"tensors[{number}]").floats
+            real.append(array.real.tolist())
+            imaginary.append(array.imag.tolist() if np.iscomplexobj(array) else None)
+        names, numbered = number_legs(legs, len(real))
+        content = {"tensors": real, "legs": numbered, "time_limit": time_limit}
+        content |= {"tensors_imag": imaginary} if any(each is not None for each in imaginary) else {}
         found = _result(
             OPERATIONS["contract"], self._connection.post_json("/v1/contract", content), Caller(wg.Graph([]))
         )
