@@ -125,6 +125,6 @@ def test_a_device_leaves_subnormal_weights_to_the_host():
 
 def test_an_integral_with_too_large_an_error_is_refused(monkeypatch):
     half_means = bulk.half_means
-    monkeypatch.setattr(bulk, "half_means", lambda *own: (*half_means(*own)[:2], np.array([1e-6])))
+    monkeypatch.setattr(bulk, "half_means", lambda *own: half_means(*own)._replace(errors=np.array([1e-6])))
     with pytest.raises(wg.LimitError, match="error of 1e-06"):
         wg.bulk("square", 0.2)

@@ -19,7 +19,7 @@ from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints
 
 _TOLERANCE = DEFAULT_TOLERANCE / 5
-_SLOPE_TOLERANCE = 1e-7
+SLOPE_TOLERANCE = 1e-7
 _NUMBERS_AT_ONCE = 4000  # coefficients
 _ROUGH_BITS = 60
 _BASES = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [1, 1]], [[1, 0], [1, -1]]])
@@ -33,10 +33,20 @@ class Means(NamedTuple):
     values: Array
     slopes: Array
     errors: Array
+    slope_errors: Array
 
     @classmethod
     def without_states(cls, rows: Array) -> "Means":
-        return cls(np.full(len(rows), -np.inf), np.full(rows.shape, np.nan), np.zeros(len(rows)))
+        return cls(np.full(len(rows), -np.inf), np.full(rows.shape, np.nan), np.zeros(len(rows)), np.zeros(rows.shape))
+
+    def put(self, places: Ints, found: "Means") -> None:
+        for whole, part in zip(self, found, strict=True):
+            whole[places] = part
+
+
+class Goal(NamedTuple):
+    is_ising: bool
+    slope_error: float = SLOPE_TOLERANCE  # to aim for. A slope is given if it is within the tolerance
 
 
 def _best_bases(powers: Ints, terms: Array) -> Ints:
@@ -66,10 +76,9 @@ def _squarings_needed(row: Array, is_ising: bool) -> float:
     return length_of_order + _BITS_OF_A_SLOPE
 
 
-def _in_basis(
-    pencil: Pencil, rows: Array, is_ising: bool, found: list[Polynomial], places: Array
-) -> tuple[Means, Array]:
+def _in_basis(pencil: Pencil, rows: Array, goal: Goal, found: list[Polynomial], places: Array) -> tuple[Means, Array]:
     """Also tell for each row whether P vanishes on a line. `places` holds each pair of powers' flat place, or -1."""
+    is_ising = goal.is_ising
 
     def arranged(polynomial: Polynomial) -> Array:
         flat = polynomial.coefficients.reshape(len(polynomial.coefficients), -1)
@@ -85,8 +94,9 @@ def _in_basis(
     sizes = np.ones(rough.shape[:2])
     if not is_ising:
         sizes[:, 1:] = np.maximum(np.abs(rough[:, 1:]).max(axis=(2, 3)), 1 / rows.max(axis=1, keepdims=True))
-    tolerances = sizes * np.r_[_TOLERANCE, np.full(rows.shape[1], _SLOPE_TOLERANCE)] * pencil.site_count
-    means, errors = mean_over_phases(integrand, tolerances)
+    tolerances = sizes * np.r_[_TOLERANCE, np.full(rows.shape[1], SLOPE_TOLERANCE)] * pencil.site_count
+    aims = tolerances * np.r_[1, np.full(rows.shape[1], goal.slope_error / SLOPE_TOLERANCE)]
+    means, errors = mean_over_phases(integrand, aims)
 
     has_line = integrand.points_with_zeros > _POINTS_ON_A_LINE
     is_known = (errors <= tolerances) & ~(has_line & (needed > SQUARINGS[-1]))[:, None]
@@ -94,11 +104,11 @@ def _in_basis(
     share = 1 / (2 * pencil.site_count)
     rounding = 2.0**-50 * (8 + np.abs(logs) * share)
     slopes = np.where(is_known, means, np.nan)[:, 1:]
-    return Means(logs * share, slopes * share, errors[:, 0] * share + rounding), has_line
+    return Means(logs * share, slopes * share, errors[:, 0] * share + rounding, errors[:, 1:] * share), has_line
 
 
-def _of_chunk(pencil: Pencil, support: Array, rows: Array, is_ising: bool) -> tuple[Means, Array]:
-    found = polynomials(pencil, rows, is_ising, _ROUGH_BITS)
+def _of_chunk(pencil: Pencil, support: Array, rows: Array, goal: Goal) -> tuple[Means, Array]:
+    found = polynomials(pencil, rows, goal.is_ising, _ROUGH_BITS)
     powers = np.argwhere(support) - pencil.degrees
     bases = _best_bases(powers, np.array([each.coefficients[0][support] for each in found]).astype(float))
     means, has_line = Means.without_states(rows), np.zeros(len(rows), bool)
@@ -109,8 +119,8 @@ def _of_chunk(pencil: Pencil, support: Array, rows: Array, is_ising: bool) -> tu
         places[tuple((moved + degrees).T)] = np.flatnonzero(support)
         own = np.flatnonzero(bases == basis)
         with renumbered(own):
-            some, has_line[own] = _in_basis(pencil, rows[own], is_ising, [found[row] for row in own], places)
-        means.values[own], means.slopes[own], means.errors[own] = some
+            some, has_line[own] = _in_basis(pencil, rows[own], goal, [found[row] for row in own], places)
+        means.put(own, some)
     return means, has_line
 
 
@@ -120,17 +130,17 @@ def _one_sided_slope(pencil: Pencil, support: Array, row: Array, bond: int) -> f
     before = math.nan
     for share in _SMALL_WEIGHTS:
         weights[bond] = share * row[row > 0].min()
-        slope = float(_of_chunk(pencil, support, weights[None], False)[0].slopes[0, bond])
-        if weights[bond] > 0 and abs(slope - before) <= _SLOPE_TOLERANCE / 4 * max(abs(slope), 1 / row.max()):
+        slope = float(_of_chunk(pencil, support, weights[None], Goal(False))[0].slopes[0, bond])
+        if weights[bond] > 0 and abs(slope - before) <= SLOPE_TOLERANCE / 4 * max(abs(slope), 1 / row.max()):
             return slope
         before = slope
     return math.nan
 
 
-def half_means(pencil: Pencil, rows: Array, is_ising: bool) -> Means:
+def half_means(pencil: Pencil, rows: Array, goal: Goal) -> Means:
     """Rows of dimers that allow no matching have none."""
     means = Means.without_states(rows)
-    places = np.flatnonzero([is_ising or has_matching(pencil, row) for row in rows])
+    places = np.flatnonzero([goal.is_ising or has_matching(pencil, row) for row in rows])
     if len(places) == 0:
         return means
     support = support_of(pencil)
@@ -140,9 +150,9 @@ def half_means(pencil: Pencil, rows: Array, is_ising: bool) -> Means:
 
     def fill(some: Ints) -> None:
         with renumbered(some):
-            found, has_line = _of_chunk(pencil, support, rows[some], is_ising)
-        means.values[some], means.slopes[some], means.errors[some] = found
-        for row in () if is_ising else some[has_line]:
+            found, has_line = _of_chunk(pencil, support, rows[some], goal)
+        means.put(some, found)
+        for row in () if goal.is_ising else some[has_line]:
             for bond in np.flatnonzero(rows[row] == 0).tolist():
                 with renumbered(np.array([row])):
                     means.slopes[row, bond] = _one_sided_slope(pencil, support, rows[row], bond)

@@ -8,7 +8,6 @@ const ROUNDS = [[1, 2, 3, 4, 5], [0.5, 1.5, 2.5, 3.5, 4.5]];
 for (const shift of [0.2, 0.8, 0.3, 0.7, 0.4, 0.6, 0.1, 0.9]) ROUNDS.push([0, 1, 2, 3, 4].map(whole => whole + shift).filter(t => t > 0.15));
 
 export const POINT_COUNT = ROUNDS.flat().length;
-const STEP = 0.002;  // of the difference that gives the infinite lattice's specific heat
 
 // Only a uniform lattice without fields has one.
 export async function fillInfinite(scene, signal) {
@@ -18,15 +17,10 @@ export async function fillInfinite(scene, signal) {
   const {temperature: critical} = await compute("critical-temperature", {cell, couplings: weights}, signal);
   const near = critical ? [-0.05, -0.02, -0.01, 0.01, 0.02, 0.05].map(shift => critical + shift) : [];
   const temperatures = [...Array.from({length: 49}, (_, i) => 0.2 + i / 10), ...near].sort((a, b) => a - b);
-  const beta = temperatures.flatMap(t => [1 / (t - STEP), 1 / (t + STEP)]);
-  const {log_z, grad} = await compute("bulk", {cell, weights, beta}, signal);
-  const energies = grad.map((slopes, row) => -weights * slopes.reduce((a, b) => a + b) / beta[row]);
-  const mean = (i, of) => (of(2 * i) + of(2 * i + 1)) / 2;
+  const beta = temperatures.map(temperature => 1 / temperature);
+  const {energy, entropy, specific_heat} = await compute("bulk", {cell, weights, beta, thermodynamics: true}, signal);
   scene.infinite = {critical, rows: temperatures.map((temperature, i) => ({
-    temperature,
-    energy: mean(i, row => energies[row]),
-    entropy: mean(i, row => log_z[row] + beta[row] * energies[row]),
-    specific_heat: (energies[2 * i + 1] - energies[2 * i]) / (2 * STEP),
+    temperature, energy: energy[i], entropy: entropy[i], specific_heat: specific_heat[i],
   }))};
 }
 
