@@ -122,6 +122,10 @@ class Embedding:
         nesting = np.where(vertex <= vertex[ends ^ 1], ends, -ends)
         return cls(vertex_count, edges, np.lexsort((nesting, angle, vertex)))
 
+    def __getstate__(self) -> dict[str, object]:
+        """Give a copy, since another thread may add a cached property while this one pickles."""
+        return vars(self).copy()
+
     @cached_property
     def digest(self) -> str:
         return digest_of(str(self.vertex_count), self.edges, self.ends, str(self.parts is None))
