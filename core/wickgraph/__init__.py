@@ -34,6 +34,7 @@ from wickgraph.models.tables import gauge
 from wickgraph.models.tables.model import Tables
 from wickgraph.models.wick.model import Wick
 from wickgraph.models.x_matching import XMatching
+from wickgraph.pictures import draw
 from wickgraph.runtime.budget import limits
 from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError
 from wickgraph.topology.cells import Cell
@@ -74,6 +75,7 @@ __all__ = [
     "contract",
     "critical_temperature",
     "density_of_states",
+    "draw",
     "evaluate_many",
     "fit",
     "gauge",

@@ -18,8 +18,7 @@ from wickgraph.runtime.cache import counters, topologies
 from wickgraph.runtime.errors import brief
 from wickgraph.runtime.stoppable import end_idle_helpers
 from wickgraph.topology import bisection, left_right_loops, walks
-from wickgraph.topology.drawing import positions_for
-from wickgraph.topology.graph import Graph, describe
+from wickgraph.topology.graph import Graph, describe, positions_for
 from wickgraph.topology.lattices import LATTICES, most_lattice_edges
 from wickgraph.topology.sources import EdgeSource
 

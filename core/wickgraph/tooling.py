@@ -15,11 +15,12 @@ from wickgraph.inference.fitting import fitted_spins
 from wickgraph.inference.moments import terms_of
 from wickgraph.inputs.labels import Numbered
 from wickgraph.inputs.numbers import read_real_row
+from wickgraph.inputs.states import StateSpace
 from wickgraph.models.registry import state_space
 from wickgraph.runtime.disk_cache import LEVEL_TO_BUILD, LEVELS
 from wickgraph.runtime.errors import in_row
 from wickgraph.topology.cells import CELL_NAMES
-from wickgraph.topology.graph import edges_of
+from wickgraph.topology.graph import edges_of, vertices_of
 
 __all__ = [
     "AS_WRITTEN",
@@ -29,6 +30,7 @@ __all__ = [
     "LEVEL_TO_BUILD",
     "SHOT_FORMATS",
     "Numbered",
+    "StateSpace",
     "batch_table",
     "content_of",
     "decode",
@@ -50,4 +52,5 @@ __all__ = [
     "state_space",
     "terms_of",
     "text_of_dem",
+    "vertices_of",
 ]

@@ -11,7 +11,8 @@ BAYES = b"BAYES 3 2 2 2 3 1 0 2 0 1 2 1 2 2 .3 .7 4 .9 .1 .25 .75 4 .6 .4 .05 .9
 def log_z(instance):
     if instance.model == "tables":
         return wg.Tables(instance.graph).evaluate(instance.weights, method="auto").log_z[0]
-    result = wg.Ising(instance.graph).evaluate(instance.weights, fields=instance.fields, method="auto")
+    model = wg.Potts(instance.graph, instance.states, tables=True) if instance.model else wg.Ising(instance.graph)
+    result = model.evaluate(instance.weights, fields=instance.fields, method="auto")
     return result.log_z[0] + instance.log_offset
 
 
@@ -51,4 +52,21 @@ def test_zeros_and_evidence_against_enumeration(seed):
         if all(state[variable] == value for variable, value in observed.items())
     )
     (instance,) = wg.read(" ".join(map(str, itertools.chain(*parts))).encode(), evidence=evidence.encode())
+    assert np.exp(log_z(instance)) == pytest.approx(z, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_more_states_against_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, 5, 5).tolist()
+    scopes = [rng.choice(5, rng.choice([0, 1, 2, 2, 2, 2])).tolist() for _ in range(rng.integers(1, 8))]
+    tables = [rng.choice(6, [sizes[variable] for variable in scope]) for scope in scopes]
+    lines = [["MARKOV", 5, *sizes, len(scopes)], *([np.size(each), *np.ravel(each)] for each in (*scopes, *tables))]
+    evidence = f"1 2 {sizes[2] - 1}".encode() if seed % 2 else None
+    z = sum(
+        np.prod([table[tuple(state[v] for v in scope)] for scope, table in zip(scopes, tables, strict=True)])
+        for state in itertools.product(*map(range, sizes))
+        if evidence is None or state[2] == sizes[2] - 1
+    )
+    (instance,) = wg.read(" ".join(map(str, itertools.chain(*lines))).encode(), evidence=evidence)
     assert np.exp(log_z(instance)) == pytest.approx(z, rel=1e-12, abs=0)

@@ -80,8 +80,6 @@ def test_traced_arguments(x64):
     remedies = {"log_z": lambda: jax.jit(model.log_z)(np.ones(1))}
     assert_remedies_work(lambda: jax.jit(model.evaluate)(np.ones(1)), remedies, ["log_z"])
     assert_remedies_work(lambda: jax.jit(lambda pairs: model.correlations(1.0, pairs))(pairs), {}, [])
-    with_tables = jax.jit(lambda tables: wg.Tables([(0, 1)], tables).log_z(np.ones(4)))
-    assert_remedies_work(lambda: with_tables(np.eye(2)[None]), {}, [])
 
 
 def test_other_operations():

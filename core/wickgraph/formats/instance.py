@@ -17,21 +17,24 @@ class Instance:
         graph: The graph.
         format: The name of the file's format.
         weights: One row, or None if the file has none.
-        fields: One for each vertex, or None.
+        fields: One for each vertex, or None. For a Potts model each is a list, by state.
         log_offset: The file's own ln Z is the library's plus beta times this.
         convention: How the file's numbers became weights.
         notes: Whatever was read in a way that could surprise.
-        model: "tables" if the weights are a row of `Tables`, and no couplings.
+        model: "tables" if the weights are a row of `Tables`, and "potts" if they are one of
+            `Potts(graph, states, tables=True)`. It is None for couplings.
+        states: Of a Potts model.
     """
 
     graph: Graph
     format: str
     weights: list[Any] | None = None
-    fields: list[float] | None = None
+    fields: list[Any] | None = None
     log_offset: float = 0.0
     convention: str = AS_WRITTEN
     notes: list[str] = field(default_factory=list)
     model: str | None = None
+    states: int | None = None
 
 
 @dataclass(frozen=True)

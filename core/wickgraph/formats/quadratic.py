@@ -14,7 +14,7 @@ OF_BITS = ", with x = (1 + s) / 2"  # how a convention ends if the file's variab
 
 def spins_of_states(instance: Instance) -> tuple[int, int] | None:
     """Give the spins that a file's states 0 and 1 became, or None if it speaks of spins itself."""
-    if instance.format == "UAI":
+    if instance.format == "UAI" and instance.model != "potts":
         return 1, -1
     return (-1, 1) if instance.convention.endswith(OF_BITS) else None
 

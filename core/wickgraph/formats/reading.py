@@ -109,7 +109,7 @@ def _format_of(text: str, file_name: str, options: Options) -> str:
         "json": re.match(r'\s*\{\s*"', start),
         "xml": re.match(r"<[?!]|<(\w+:)?(graphml|gexf)\b|<[a-z][^>]*(>\s*(<|$)|$)", first, re.IGNORECASE),
         "matrix-market": matrix.MARKET.match(start),
-        "uai": re.match(r"(MARKOV|BAYES)\s*+($|[0-9]+\s*+($|2))", first, re.IGNORECASE),
+        "uai": re.match(r"(MARKOV|BAYES)\s*+($|[0-9]+\s*+($|2|([0-9]+\s+){3}))", first, re.IGNORECASE),
         "gml": gml.OPENING.search(start),
         "coo": dimod.VARTYPE.search(start) or re.search(r"\.coo" + packing.SUFFIX, file_name, re.IGNORECASE),
         "dimacs": re.match(r"[cp]\b", first, re.IGNORECASE) and dimacs.PROBLEM.search(start),

@@ -1,4 +1,7 @@
-"""UAI models with binary variables and factors over at most two of them, and their evidence. State 0 is spin +1."""
+"""UAI models whose factors have at most two variables, and their evidence.
+
+Binary variables become spins, with state 0 as +1. With more states, the model is a Potts model with tables.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -11,14 +14,16 @@ import numpy as np
 from wickgraph.formats.instance import Instance, Options, bad_file
 from wickgraph.formats.quadratic import Exponent
 from wickgraph.formats.text import Table, content_lines
+from wickgraph.inputs.states import MOST_VALUES
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.budget import checkpoint
+from wickgraph.runtime.budget import checkpoint, require_memory
 from wickgraph.runtime.errors import WickgraphError, brief
 from wickgraph.topology.graph import Graph
 from wickgraph.topology.sources import EdgeSource
 
 _CONVENTION = "UAI: the weight is the product of the factors, to the power beta; state 0 is spin +1"
 _OF_TABLES = "UAI: the weight is the product of the factors, as a row of wickgraph.Tables"
+_OF_POTTS = "UAI: the weight is the product of the factors, to the power beta, as wickgraph.Potts with tables"
 
 
 class _Words:
@@ -58,33 +63,35 @@ class _Factor(NamedTuple):
         return _Factor([variable for variable in self.scope if variable not in states], np.asarray(self.table[places]))
 
 
-def _read_factors(text: str) -> tuple[int, list[_Factor]]:
+def _read_factors(text: str) -> tuple[list[int], list[_Factor]]:
+    """Also give each variable's number of states."""
     words = _Words(text, skipped=1)
     count = words.whole("the number of variables", range(len(words.words)))
-    for _ in range(count):
-        words.whole("a variable's number of states", range(2, 3), "Only binary variables are spins.")
+    sizes = [words.whole("a variable's number of states", range(1, MOST_VALUES + 1)) for _ in range(count)]
     scopes, factors = [], []
     for _ in range(words.whole("the number of factors", range(len(words.words) + 1))):
-        size = words.whole("a factor's number of variables", range(3), "Larger factors are not Ising terms.")
+        size = words.whole("a factor's number of variables", range(3), "Larger factors are no terms on edges.")
         scopes.append([words.whole("a variable", range(count)) for _ in range(size)])
     for scope in scopes:
-        size = words.whole("a table's length", range(2 ** len(scope), 2 ** len(scope) + 1))
-        factors.append(_Factor(scope, np.reshape([words.entry() for _ in range(size)], [2] * len(scope))))
+        shape = [sizes[variable] for variable in scope]
+        size = words.whole("a table's length", range(math.prod(shape), math.prod(shape) + 1))
+        factors.append(_Factor(scope, np.reshape([words.entry() for _ in range(size)], shape)))
     if words.words:
         raise bad_file(
             words.words[-1][0], f"{len(words.words)} words follow the last table. Check the number of factors."
         )
-    return count, factors
+    return sizes, factors
 
 
-def _read_evidence(text: str, place: str, count: int) -> dict[int, int]:
+def _read_evidence(text: str, place: str, sizes: list[int]) -> dict[int, int]:
     """A number of variables, and a variable and its state for each. Older files first count such sets."""
-    words, states = _Words(text), dict[int, int]()
+    words, states, count = _Words(text), dict[int, int](), len(sizes)
     try:
         if len(words.words) > 1 and len(words.words) != 2 * (words.table.whole(words.words[-1][1]) or 0) + 1:
             words.whole("the number of sets of evidence", range(1, 2), "Give one set, and check its counts.")
         for _ in range(words.whole("the number of observed variables", range(count + 1))):
-            variable, state = words.whole("a variable", range(count)), words.whole("a state", range(2))
+            variable = words.whole("a variable", range(count))
+            state = words.whole("a state", range(sizes[variable]))
             if states.setdefault(variable, state) != state:
                 raise bad_file(words.line, f"variable {variable} is given two states. Keep one.")
         if words.words:
@@ -105,8 +112,8 @@ def _forced_states(factors: list[_Factor]) -> dict[int, int]:
         scope, table = waiting.pop().given(states)
         for axis, variable in enumerate(scope):
             is_allowed = [half.any() for half in np.moveaxis(table, axis, 0)]
-            if variable not in states and is_allowed[0] != is_allowed[1]:
-                states[variable] = int(is_allowed[1])
+            if variable not in states and sum(is_allowed) == 1:
+                states[variable] = is_allowed.index(True)
                 waiting += touching[variable]
     return states
 
@@ -147,14 +154,42 @@ def _as_tables(variables: list[int], factors: list[_Factor], notes: list[str]) -
     return Instance(Graph(EdgeSource(edges), vertices), "UAI", weights, None, 0.0, _OF_TABLES, notes, "tables")
 
 
+@np.errstate(divide="ignore")
+def _as_potts(sizes: dict[int, int], factors: list[_Factor], notes: list[str]) -> Instance:
+    """A variable with fewer states than the most has the others forbidden."""
+    states = max(sizes.values())
+    pairs = [factor for factor in factors if len(factor.scope) == 2]
+    require_memory(64 * states * (states * len(pairs) + len(sizes)), "These tables, each as large as the largest")
+    fields = {variable: np.where(np.arange(states) < size, 0.0, -np.inf) for variable, size in sizes.items()}
+    tables = np.zeros((len(pairs), states, states))
+    for padded, (_, table) in zip(tables, pairs, strict=True):
+        padded[: table.shape[0], : table.shape[1]] = np.log(table)
+    for scope, table in factors:
+        if len(scope) == 1:
+            fields[scope[0]][: len(table)] += np.log(table)
+    offset = math.fsum(np.log(table).item() for scope, table in factors if not scope)
+    if offset == -math.inf:  # no state is possible
+        fields[next(iter(sizes))][:], offset = -np.inf, 0.0
+    if min(sizes.values()) < states:
+        notes.append(f"Its variables have up to {states} states. A field of -inf forbids those that one lacks.")
+    graph = Graph(EdgeSource([tuple(scope) for scope, _ in pairs]), list(sizes))
+    by_vertex = [each.tolist() for each in fields.values()]
+    return Instance(graph, "UAI", tables.ravel().tolist(), by_vertex, offset, _OF_POTTS, notes, "potts", states)
+
+
 def read_uai(text: str, options: Options, notes: list[str]) -> list[Instance]:
-    count, factors = _read_factors(text)
-    observed = {} if options.evidence is None else _read_evidence(options.evidence, options.evidence_place, count)
-    factors = [factor.given(observed) for factor in factors]
+    sizes, factors = _read_factors(text)
+    observed = {} if options.evidence is None else _read_evidence(options.evidence, options.evidence_place, sizes)
+    single = {variable: 0 for variable, size in enumerate(sizes) if size == 1 and variable not in observed}
+    fixed = observed | single
+    factors = [factor.given(fixed) for factor in factors]
     forced = _forced_states(factors)
     factors = [factor.given(forced) for factor in factors]
-    for cause, states in (("The evidence fixes", observed), ("Zeros in the factors fix", forced)):
+    causes = {"The evidence fixes": observed, "Zeros in the factors fix": forced, "Having only one fixes": single}
+    for cause, states in causes.items():
         if states:
             notes.append(f"{cause} these variables' states, so they are not in the graph: {brief(states, 200)}.")
-    variables = [variable for variable in range(count) if variable not in observed and variable not in forced]
+    variables = [variable for variable in range(len(sizes)) if variable not in fixed and variable not in forced]
+    if any(sizes[variable] > 2 for variable in variables):
+        return [_as_potts({variable: sizes[variable] for variable in variables}, factors, notes)]
     return [(_as_spins if all(factor.table.all() for factor in factors) else _as_tables)(variables, factors, notes)]

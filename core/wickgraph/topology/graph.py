@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -17,12 +18,15 @@ from wickgraph.runtime.errors import LimitError, NotPlanarError, WickgraphError,
 from wickgraph.runtime.isolation import isolated
 from wickgraph.topology import validation
 from wickgraph.topology.cells import CellLike, as_cell, describe_cell
+from wickgraph.topology.drawing import Layout, as_svg, found_layout, grid_positions, layout_at
 from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.lattices import build_lattice, drawing_angles, wrapping_edges
 from wickgraph.topology.orientation import orient
 from wickgraph.topology.planarity import find_embedding, kuratowski_edges, plane_embedding
 from wickgraph.topology.sources import EdgeSource, edge_source, warn_if_mirrored
 from wickgraph.topology.surgery import with_edges_kept
+
+_MOST_IN_A_NOTEBOOK = 5000  # vertices and edges
 
 
 @dataclass
@@ -35,6 +39,7 @@ class Origin:
     given: Embedding | None = None  # by the caller or the lattice
     embedding: Embedding | None = None  # the one in use, once it has been needed
     wraps: Array | None = None  # [axis, edge], of a lattice
+    angles: Array | None = None  # of a lattice's edge ends
     recipe: dict[str, Any] | None = None  # of a lattice whose seams cannot be recognised from its edges
 
 
@@ -107,6 +112,7 @@ class Graph:
             }
         graph.__origin__.positions = lattice.positions
         graph.__origin__.wraps = lattice.wraps
+        graph.__origin__.angles = lattice.angles
         graph.__origin__.given = Embedding(graph.vertex_count, graph.edge_indices, lattice.ends())
         return graph
 
@@ -193,6 +199,12 @@ class Graph:
     def __repr__(self) -> str:
         return f"Graph({self.vertex_count} vertices, {self.edge_count} edges)"
 
+    def _repr_svg_(self) -> str | None:
+        """A notebook shows this drawing. A large graph has none, since it would be slow and show nothing."""
+        if self.vertex_count == 0 or self.vertex_count + self.edge_count > _MOST_IN_A_NOTEBOOK:
+            return None
+        return as_svg(layout_of(self), repr(self))
+
     def _embed_as_drawn(self, positions: Array) -> Embedding:
         embedding = Embedding.sorted_by(self.vertex_count, self._edges, drawing_angles(self._edges, positions))
         if embedding.genus == 0:
@@ -260,6 +272,22 @@ def possible_wraps(graph: Graph) -> list[Array]:
         return [graph.__origin__.wraps]
     ends = None if graph.__origin__.given is None else graph.__origin__.given.ends
     return topologies.get(("wraps", graph.id), lambda: wrapping_edges(graph.vertex_count, graph.edge_indices, ends))
+
+
+def layout_of(graph: Graph) -> Layout:
+    edges = graph.edge_indices
+    positions = grid_positions(graph.vertices, edges) if graph.positions is None else graph.positions
+    if positions is not None:
+        return layout_at(edges, positions, graph.__origin__.angles)
+    embedding = None
+    with suppress(WickgraphError):
+        embedding = embedding_of(graph)
+    return found_layout(graph.vertex_count, edges, embedding)
+
+
+def positions_for(graph: Graph) -> Array:
+    points = layout_of(graph).points
+    return np.stack([points.real, points.imag], axis=1)
 
 
 def has_chosen_drawing(graph: Graph) -> bool:

@@ -5,7 +5,7 @@ import re
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from wickgraph.hosting import FORMATS
+from wickgraph.hosting import FORMATS, LATTICES
 from wickgraph_service.cli import bench, decode, doctor, precompile, serve, without_graphs
 from wickgraph_service.cli.command import Command, add_place_and_time
 from wickgraph_service.cli.commands import COMMANDS
@@ -22,10 +22,24 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")
 
 
+def _shape(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, re.split("[,x]", text)))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"got {text!r}. Give whole numbers, as in 8,8") from None
+
+
 def _add_options(parser: argparse.ArgumentParser, command: Command) -> None:
     models = model_names(command.operation.request)
     usual = "ising" if "ising" in models else models[0]
-    parser.add_argument("file", help="a graph or model in any known format, or - for standard input")
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", help="a graph or model in any known format, or - for standard input")
+    source.add_argument(
+        "--lattice", choices=LATTICES, metavar="NAME", help=f"in place of a file: {', '.join(LATTICES)}"
+    )
+    parser.add_argument("--shape", type=_shape, help="of the lattice, as in 8,8 or 8x8")
+    about = "whether the lattice wraps round: along both axes, or only the first or the second"
+    parser.add_argument("--periodic", nargs="?", const="both", choices=["both", "first", "second"], help=about)
     parser.add_argument("--model", choices=models, default=usual, type=str.lower, help="default: %(default)s")
     command.add_options(parser)
     reading = parser.add_argument_group("reading")

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.tooling import AS_WRITTEN, edges_of, rows_from, state_space
+from wickgraph.tooling import AS_WRITTEN, edges_of, rows_from, vertices_of
 from wickgraph_service.cli.evidence import evidence_of
-from wickgraph_service.cli.output import Rows
+from wickgraph_service.cli.output import ON_VERTICES, Rows
 from wickgraph_service.operations.operation import Operation
 from wickgraph_service.wire.json_text import Content, plain_numbers
 
@@ -41,7 +41,7 @@ class Command:
     add_options: Callable[[ArgumentParser], None]
     run: Callable[[Namespace, wg.Instance, Runner], Content]
     tables: Callable[[Namespace, wg.Graph, Content], tuple[Rows, Rows]]  # a summary, and details by vertex or edge
-    plot: Callable[[Any, Namespace, wg.Graph, list[Content]], None]  # on a matplotlib figure
+    plot: Callable[[Any, Namespace, wg.Instance, list[Content]], None]  # on a matplotlib figure
     run_many: Callable[[Namespace, list[wg.Instance], ManyRunner], dict[int, Content]] | None = None  # those it can
 
 
@@ -67,7 +67,7 @@ def add_weights(parser: ArgumentParser) -> None:
 
 
 def add_given(parser: ArgumentParser) -> None:
-    about = "fixed spins, as in 3=+1,7=-1, or dimers by edge index, as in 0=1; or a file with one row of evidence"
+    about = "fixed spins or states, as in 3=+1,7=-1, or values by edge index, as in 0=1; or a file with one row"
     parser.add_argument("--given", metavar="LIST", help=about)
 
 
@@ -76,7 +76,8 @@ def add_marginals(parser: ArgumentParser) -> None:
 
 
 def add_method(parser: ArgumentParser) -> None:
-    parser.add_argument("--method", choices=["pfaffian", "auto"], help="auto: the cheapest exact way, on any graph")
+    about = "auto: the cheapest exact way, on any graph; mps: any planar model, with a checked error"
+    parser.add_argument("--method", choices=["pfaffian", "auto", "mps"], help=about)
 
 
 def add_accuracy(parser: ArgumentParser, meaning: str) -> None:
@@ -110,6 +111,39 @@ def edge_tables_of(arguments: Namespace) -> Any:
     return [[plain_numbers(line) for line in table] for table in rows.reshape(-1, size, size).tolist()]
 
 
+def add_settings(parser: ArgumentParser) -> None:
+    """What the models' classes take beside the graph."""
+    add_edge_tables(parser)
+    parser.add_argument("--alphabet", type=int, metavar="Q", help="for tables: how many values an edge has (default 2)")
+    parser.add_argument("--states", type=int, metavar="Q", help="for potts: how many states a vertex has")
+    parser.add_argument("--tables", action="store_true", default=None, help="for potts: Q^2 weights for each edge")
+
+
+def settings_of(arguments: Namespace) -> Content:
+    if not hasattr(arguments, "states"):
+        return {}
+    sizes = {name: getattr(arguments, name) for name in ("alphabet", "states", "tables")}
+    return sizes | {"edge_tables": edge_tables_of(arguments)}
+
+
+def add_fields(parser: ArgumentParser) -> None:
+    about = "in place of the file's own: one for all spins, or a file with one for each, or for potts a row for each"
+    parser.add_argument("--fields", dest="field_source", metavar="H", help=about)
+
+
+def _fields(arguments: Namespace, instance: wg.Instance) -> Any:
+    if (source := getattr(arguments, "field_source", None)) is None:
+        return plain_numbers(instance.fields)
+    try:
+        rows = np.full((1, instance.graph.vertex_count), number(source))
+    except ValueError:
+        rows = rows_from(source, None if arguments.model == "potts" else vertices_of(instance.graph))
+    if arguments.model != "potts" and len(rows) > 1:
+        raise wg.WickgraphError("invalid_request", f"--fields: {source} has {len(rows)} rows. Give one.")
+    rows = -rows if arguments.negate else rows
+    return plain_numbers((rows if arguments.model == "potts" else rows[0]).tolist())
+
+
 def add_place_and_time(parser: ArgumentParser) -> None:
     parser.add_argument("--url", help="use the service at this address; its key comes from WICKGRAPH_API_KEY")
     parser.add_argument("--time-limit", type=number, metavar="SECONDS", help="for each graph or model")
@@ -133,28 +167,30 @@ def betas_of(arguments: Namespace) -> list[float] | None:
     return betas
 
 
+def weighs_edges(arguments: Namespace) -> bool:
+    """Whether the model has one weight for each edge."""
+    return arguments.model in ("ising", "dimer") or (arguments.model == "potts" and not arguments.tables)
+
+
 def model_fields(arguments: Namespace, instance: wg.Instance) -> Content:
     weights: Any = plain_numbers(instance.weights)
     if arguments.weights is not None:
-        is_by_edge = state_space(arguments.model, instance.graph) is not None
-        rows = rows_from(arguments.weights, edges_of(instance.graph) if is_by_edge else None)
+        rows = rows_from(arguments.weights, edges_of(instance.graph) if weighs_edges(arguments) else None)
         rows = -rows if arguments.negate else rows
         weights = rows if rows.dtype == float else [plain_numbers(row) for row in rows.tolist()]
     elif arguments.model == instance.model:
         pass
     elif arguments.model != "ising" and instance.convention != AS_WRITTEN:
         raise wg.WickgraphError("invalid_request", f"A {instance.format} file holds an Ising model. Use --model ising.")
-    elif arguments.model not in ("ising", "dimer") and (arguments.model != "ice" or weights):
+    elif not weighs_edges(arguments) and (arguments.model != "ice" or weights):
         advice = (
             "no weights. Remove them from the file"
             if arguments.model == "ice"
             else "its own layout of weights. Give them with --weights"
         )
         raise wg.WickgraphError("wrong_weight_count", f"The {arguments.model} model takes {advice}.")
-    elif weights is None and arguments.model == "ising":
+    elif weights is None and arguments.model in ON_VERTICES:
         weights = [1] * instance.graph.edge_count
-    return {"model": arguments.model, "weights": weights, "fields": instance.fields} | {
-        name: value
-        for name, value in (("given", evidence_of(arguments, instance)), ("method", getattr(arguments, "method", None)))
-        if value is not None
-    }
+    content = {"model": arguments.model, "weights": weights, "fields": _fields(arguments, instance)}
+    options = {"given": evidence_of(arguments, instance), "method": getattr(arguments, "method", None)}
+    return content | {name: value for name, value in (options | settings_of(arguments)).items() if value is not None}

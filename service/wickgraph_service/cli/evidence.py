@@ -7,16 +7,16 @@ from typing import Any
 
 import wickgraph as wg
 from wickgraph.hosting import brief
-from wickgraph.tooling import given_from, spins_of_states, state_space
+from wickgraph.tooling import StateSpace, given_from, spins_of_states, state_space
 
 
-def _listed(text: str) -> dict[str, str]:
+def _listed(text: str, space: StateSpace) -> dict[str, str]:
     given: dict[str, str] = {}
     for part in text.split(","):
         name, _, value = (each.strip() for each in part.rpartition("="))
-        if value not in ("+1", "1", "-1", "0") or int(given.setdefault(name, value)) != int(value):
+        if value not in ("+1", "-1", "0", *map(str, space.values)) or int(given.setdefault(name, value)) != int(value):
             raise wg.WickgraphError(
-                "invalid_evidence", f"--given: {part!r} cannot be used. Give each once, as in 3=-1."
+                "invalid_evidence", f"--given: {part!r} cannot be used. Give each once, as in 3={space.values[0]}."
             )
     return given
 
@@ -42,16 +42,24 @@ def _note_states(given: dict[Any, int], spins: tuple[int, int] | None) -> None:
     warnings.warn(f"--given fixed the file's variable {listed}. Its state 1 is written {spins[1]:+}.", stacklevel=1)
 
 
+def space_of(arguments: Namespace, graph: wg.Graph) -> StateSpace | None:
+    name = {"potts": "states", "tables": "alphabet"}.get(arguments.model)
+    size = getattr(arguments, name, None) if name else None
+    if name == "states" and size is None:
+        raise wg.WickgraphError("invalid_request", "A Potts model needs its number of states. Add --states.")
+    return state_space(arguments.model, graph, **{name: size} if name and size else {})
+
+
 def evidence_of(arguments: Namespace, instance: wg.Instance) -> Any:
     if (text := getattr(arguments, "given", None)) is None:
         return None
-    space, spins = state_space(arguments.model, instance.graph), spins_of_states(instance)
+    space, spins = space_of(arguments, instance.graph), spins_of_states(instance)
     if space is None:
         return {}  # the model refuses it, with what it offers
     if "=" in text and not os.path.exists(text):
         if not space.has_spins:
-            return {name: int(value) for name, value in _listed(text).items()}
-        _note_states(given := _as_spins(_listed(text), spins), spins)
+            return {name: int(value) for name, value in _listed(text, space).items()}
+        _note_states(given := _as_spins(_listed(text, space), spins), spins)
         return given
     if len(rows := given_from(text, space)) != 1:
         raise wg.WickgraphError("invalid_evidence", f"--given: {text} has {len(rows)} rows. Give one.")

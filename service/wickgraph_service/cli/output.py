@@ -15,6 +15,7 @@ from wickgraph_service.wire.json_text import Content
 Rows = list[dict[str, Any]]
 
 TWISTS = ("twist_first", "twist_second", "twist_both")
+ON_VERTICES = ("ising", "potts")  # the models whose states are not on the edges
 
 
 class Label(str):
@@ -31,10 +32,11 @@ def what_was_read(instances: list[wg.Instance], arguments: Namespace) -> str:
     convention = first.convention if arguments.model in ("ising", first.model) else "weights as written"
     if getattr(arguments, "weights", None):
         convention = f"weights from {arguments.weights}, {'negated' if arguments.negate else 'as written'}"
-    elif first.weights is None and arguments.model in ("ising", "dimer") and arguments.command != "fit":
-        convention += "; the file has none, so all are 1"
-    fields = f", {sum(map(bool, first.fields))} fields" if first.fields else ""
-    return " ".join([f"Read {first.format}: {size}{fields}; {convention}.", *first.notes])
+    elif first.weights is None and arguments.model in (*ON_VERTICES, "dimer") and arguments.command != "fit":
+        convention += "; all are 1" if arguments.lattice else "; the file has none, so all are 1"
+    fields = f", {sum(map(bool, first.fields))} fields" if first.fields and not first.states else ""
+    verb = "Made a" if arguments.lattice else "Read"
+    return " ".join([f"{verb} {first.format}: {size}{fields}; {convention}.", *first.notes])
 
 
 def _label(label: Any) -> Any:

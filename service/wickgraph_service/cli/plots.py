@@ -1,12 +1,14 @@
 """What --plot draws. matplotlib is slow to load, so it waits until it is needed."""
 
+from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import wickgraph as wg
-from wickgraph.hosting import positions_for
+from wickgraph_service.cli.command import model_fields
+from wickgraph_service.cli.output import ON_VERTICES
 
 
 def curves(figure: Any, x_name: str, x: Any, by_name: dict[str, Any]) -> None:
@@ -20,29 +22,20 @@ def curves(figure: Any, x_name: str, x: Any, by_name: dict[str, Any]) -> None:
     figure.axes[-1].set_xlabel(x_name)
 
 
-def drawing(figure: Any, graph: wg.Graph, title: str, on_edges: Any = None, on_vertices: Any = None) -> None:
-    from matplotlib.collections import LineCollection
-
-    axes, positions = figure.subplots(), positions_for(graph)
-    lines = LineCollection(list(positions[graph.edge_indices]), colors="0.8", linewidths=2, zorder=1)
-    if on_edges is not None:
-        values = np.array(on_edges, float)
-        largest, is_signed = np.abs(values).max(initial=1e-300), (values < 0).any()
-        lines = LineCollection(
-            lines.get_segments(), array=values, cmap="coolwarm" if is_signed else "Blues", linewidths=2.5
-        )
-        lines.set_clim(-largest if is_signed else -largest / 6, largest)
-        figure.colorbar(lines, ax=axes, shrink=0.7)
-    axes.add_collection(lines)
-    size = min(80, 30_000 / max(graph.vertex_count, 1))
-    colours = "0.3" if on_vertices is None else np.where(np.array(on_vertices) > 0, "#c43c39", "#3b6bc0")
-    axes.scatter(positions[:, 0], positions[:, 1], s=size / 10 if on_vertices is None else size, c=colours, zorder=2)
-    axes.set(title=title, aspect="equal")
-    axes.set_axis_off()
+def drawing(figure: Any, graph: wg.Graph, title: str, edges: Any = None, vertices: Any = None) -> None:
+    wg.draw(graph, vertices=vertices, edges=edges, ax=figure.subplots()).set_title(title)
 
 
-def state(figure: Any, graph: wg.Graph, title: str, values: Any, are_spins: bool) -> None:
-    drawing(figure, graph, title, *((None, values) if are_spins else (values, None)))
+def state(figure: Any, arguments: Namespace, instance: wg.Instance, values: Any) -> None:
+    """Spins are drawn with their couplings, so that the frustrated ones show."""
+    if arguments.model not in ON_VERTICES:
+        drawing(figure, instance.graph, arguments.command, values)
+        return
+    couplings = None
+    if arguments.model == "ising" and values is not None:
+        couplings = np.array(model_fields(arguments, instance)["weights"], object)
+        couplings = np.atleast_2d(couplings)[0].tolist()
+    drawing(figure, instance.graph, arguments.command, couplings, values)
 
 
 def save(path: str, draw: Callable[[Any], None]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import orjson
 
 import wickgraph as wg
-from wickgraph.hosting import describe
+from wickgraph.hosting import describe, most_lattice_edges, require_memory
 from wickgraph.tooling import AS_WRITTEN
 from wickgraph_service.cli import output, plots
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
@@ -23,6 +23,7 @@ from wickgraph_service.wire.json_text import Content, describe_instance, to_json
 _NOT_ABOUT_ONE_GRAPH = {"unreachable", "unauthorized", "bad_reply", "invalid_file", "invalid_temperature"}
 _NEGATED = "weights negated: the Ising weight is exp(-beta (sum J s s' + sum h s))"
 _GRAPHS_AT_ONCE = 1000
+_BYTES_PER_EDGE = 400
 _SECONDS_TO_FINISH = 0.5  # for a search, after its own limit
 
 
@@ -81,9 +82,24 @@ def _answers_together(
     return dict(attempt.reply["found"]) if attempt.reply else {}
 
 
+def _lattice(arguments: Namespace) -> wg.Instance:
+    if arguments.shape is None:
+        raise wg.WickgraphError("invalid_request", "--lattice needs a size. Add it, as in --shape 8,8.")
+    periodic = arguments.periodic in ("both", "first"), arguments.periodic in ("both", "second")
+    edge_count = most_lattice_edges(arguments.lattice, arguments.shape, periodic)
+    require_memory(_BYTES_PER_EDGE * edge_count, "This lattice")
+    return wg.Instance(wg.Graph.lattice(arguments.lattice, arguments.shape, periodic), f"{arguments.lattice} lattice")
+
+
 def _read(arguments: Namespace) -> list[wg.Instance]:
-    source = sys.stdin.buffer.read() if arguments.file == "-" else arguments.file
     names = ("both_directions", "header", "format", "weight_attribute", "evidence")
+    for name in names if arguments.lattice else ("shape", "periodic"):
+        if getattr(arguments, name) is not None:
+            owner = "a file" if arguments.lattice else "--lattice"
+            raise wg.WickgraphError("invalid_request", f"--{name.replace('_', '-')} is for {owner}. Leave it out.")
+    if arguments.lattice:
+        return [_lattice(arguments)]
+    source = sys.stdin.buffer.read() if arguments.file == "-" else arguments.file
     options = {name: getattr(arguments, name) for name in names}
     return wg.read(source, loops_are_fields=arguments.model == "ising", **options)
 
@@ -124,6 +140,17 @@ def _take_as_tables(arguments: Namespace) -> None:
     arguments.beta = arguments.temperature = None
 
 
+def _take_as_potts(arguments: Namespace, instance: wg.Instance) -> None:
+    """For a file whose variables have more than two states."""
+    if not hasattr(arguments, "states") or arguments.model not in ("ising", "potts") or arguments.states:
+        raise wg.WickgraphError(
+            "invalid_request",
+            f"{arguments.file} holds a Potts model with {instance.states} states. Use eval, sample or ground-state, "
+            "without --model or --states.",
+        )
+    arguments.model, arguments.states, arguments.tables = "potts", instance.states, True
+
+
 def _answer(
     command: Command,
     arguments: Namespace,
@@ -149,8 +176,8 @@ def _answer(
 def _plot(command: Command, arguments: Namespace, instances: list[wg.Instance], replies: list[Content]) -> None:
     answered = [(instance, reply) for instance, reply in zip(instances, replies, strict=True) if "code" not in reply]
     if arguments.plot and answered:
-        graph, replies = answered[0][0].graph, [reply for _, reply in answered]
-        plots.save(arguments.plot, lambda figure: command.plot(figure, arguments, graph, replies))
+        first, replies = answered[0][0], [reply for _, reply in answered]
+        plots.save(arguments.plot, lambda figure: command.plot(figure, arguments, first, replies))
 
 
 def run(command: Command, arguments: Namespace) -> int:
@@ -159,6 +186,8 @@ def run(command: Command, arguments: Namespace) -> int:
         instances = [_negated(arguments, instance) for instance in instances]
     if instances[0].model == "tables":
         _take_as_tables(arguments)
+    elif instances[0].model == "potts":
+        _take_as_potts(arguments, instances[0])
     if arguments.url:
         from wickgraph_service.client.connection import Connection
 

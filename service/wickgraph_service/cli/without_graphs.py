@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 import wickgraph as wg
-from wickgraph.remote import as_cell, describe_cell
+from wickgraph.remote import as_cell, describe_cell, number_legs
 from wickgraph.tooling import CELL_NAMES, content_of, decode, naming, samples_from, spins_in, state_space
 from wickgraph_service.cli.attending import BackgroundWork, progress_bar
 from wickgraph_service.cli.command import add_place_and_time, add_temperature, betas_of, number, sweep
@@ -66,6 +66,7 @@ def _add_bulk(parser: ArgumentParser) -> None:
     parser.add_argument("--model", choices=["ising", "dimer"], default="ising", type=str.lower)
     add_temperature(parser, many=True)
     parser.add_argument("--grad", action="store_true", help="also the gradient by each bond's weight")
+    parser.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
 
 
 def _bulk(arguments: Namespace) -> Content:
@@ -74,33 +75,60 @@ def _bulk(arguments: Namespace) -> Content:
         "weights": _weights(arguments),
         "model": arguments.model,
         "beta": betas_of(arguments) or [1.0],
+        "thermodynamics": arguments.thermodynamics,
     }
 
 
 def _bulk_table(request: Content, reply: Content) -> Rows:
     betas = request["beta"] * (len(reply["log_z"]) // len(request["beta"]))
-    return [
-        ({"beta": beta} if request["model"] == "ising" else {})
-        | {"log_z": float("-inf") if log_z is None else log_z, "error": error}
-        | {f"grad_{bond}": slope for bond, slope in enumerate(slopes) if request["grad"]}
-        for beta, log_z, error, slopes in zip(betas, reply["log_z"], reply["error"], reply["grad"], strict=True)
-    ]
+    rows = []
+    for row, log_z in enumerate(reply["log_z"]):
+        line = {"beta": betas[row]} if request["model"] == "ising" or set(betas) != {1} else {}
+        line |= {"log_z": float("-inf") if log_z is None else log_z, "error": reply["error"][row]}
+        line |= {name: reply[name][row] for name in ("energy", "entropy", "specific_heat") if name in reply}
+        rows.append(line | {f"grad_{bond}": slope for bond, slope in enumerate(reply["grad"][row]) if request["grad"]})
+    return rows
 
 
 def _add_network(parser: ArgumentParser) -> None:
     parser.add_argument("file", help="JSON with tensors, legs and perhaps tensors_imag, or - for standard input")
     parser.add_argument("--entry", action="append", metavar="BITS", help="such as 0110, by open leg; may be repeated")
+    parser.add_argument("--marginals", action="store_true", help="each leg's probability of a 1, by Born's rule")
+    parser.add_argument("--count", type=int, help="draw so many samples by Born's rule")
+    parser.add_argument("--seed", type=int)
+    parser.add_argument("--entropy", action="append", metavar="LEGS", help="of a run such as a,b,c; may be repeated")
 
 
 def _network(arguments: Namespace) -> Content:
     if any(set(bits) - {"0", "1"} for bits in arguments.entry or ()):
         raise wg.WickgraphError("invalid_bits", "--entry: give a 0 or 1 for each open leg, as in 0110.")
     bits = {"bits": [list(map(int, each)) for each in arguments.entry]} if arguments.entry else {}
-    return _json_object(arguments.file, "Give a JSON file with tensors and legs.") | bits
+    asked = {name: value for name in ("count", "seed") if (value := getattr(arguments, name)) is not None}
+    asked |= {"marginals": True} if arguments.marginals else {}
+    network = _json_object(arguments.file, "Give a JSON file with tensors and legs.")
+    if arguments.entropy:
+        names = {str(name): name for name in number_legs(network.get("legs"), len(network.get("legs") or ()))[0]}
+        asked["runs"] = [[names.get(name, name) for name in run.split(",")] for run in arguments.entropy]
+    request = network | bits | asked
+    if not arguments.json and sum(bool(request.get(name)) for name in ("bits", "marginals", "count", "runs")) > 1:
+        raise wg.WickgraphError(
+            "invalid_request", "Entries, marginals, samples and entropies are separate tables. Add --json."
+        )
+    return request
 
 
 def _network_table(request: Content, reply: Content) -> Rows:
     print(f"Open legs, in order: {', '.join(map(str, reply['legs'])) or 'none'}.", file=sys.stderr)
+    if "marginals" in reply:
+        chances = zip(reply["legs"], reply["marginals"], strict=True)
+        return [{"leg": leg, "marginal": chance, "log_norm": reply["log_norm"]} for leg, chance in chances] or [
+            {"log_norm": reply["log_norm"]}
+        ]
+    if reply.get("samples"):
+        return [{"bits": "".join(map(str, bits))} for bits in reply["samples"]]
+    if reply.get("entropies"):
+        runs = zip(request["runs"], reply["entropies"], strict=True)
+        return [{"legs": ",".join(map(str, run)), "entropy": entropy} for run, entropy in runs]
     if "entries" not in reply:
         names = [name for name in ("log_scale", "phase", "phase_imag") if name in reply]
         return [

@@ -19,7 +19,7 @@ async function fromFile(file, model, signal) {
   const options = {loops_are_fields: String(model === "ising"), both_directions: $("twice").value, header: $("header").value};
   const query = new URLSearchParams(Object.entries(options).filter(([, value]) => value));
   const {graphs} = await call(`v1/files?${query}`, {body: file, signal}), [first] = graphs;
-  if (first.model) throw new Error(`${file.name} has factors with zeros, so it is no Ising model. Use wickgraph eval.`);
+  if (first.model) throw new Error(`${file.name} has factors with zeros or more than two states, so it is no Ising model. Use wickgraph eval.`);
   const which = graphs.length > 1 ? `, the first of ${graphs.length} graphs` : "";
   const convention = model === "ising" ? first.convention : "weights as written";
   return {...first, notes: [`${file.name}: ${first.format}${which}; ${convention}.`, ...first.notes]};

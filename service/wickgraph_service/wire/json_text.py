@@ -1,6 +1,7 @@
 """Reading and writing JSON bodies."""
 
 import io
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -43,13 +44,21 @@ def validate(schema: type[Schema], content: Any) -> Schema:
         raise from_validation(error.errors(include_input=False, include_url=False)) from None
 
 
+def _plain_number(value: Any) -> Any:
+    if isinstance(value, list):
+        return plain_numbers(value)
+    is_plain = math.isfinite(value) if isinstance(value, float) else isinstance(value, int) and abs(value) < 2**53
+    return value if is_plain else str(value)
+
+
 def plain_numbers(values: list[Any] | None) -> list[Any] | None:
-    """For JSON: fractions, long integers and complex numbers become strings."""
-    return values and [v if isinstance(v, float) or (isinstance(v, int) and abs(v) < 2**53) else str(v) for v in values]
+    """For JSON: fractions, long integers, infinities and complex numbers become strings."""
+    return values and list(map(_plain_number, values))
 
 
 def describe_instance(instance: wg.Instance) -> Content:
-    return {**vars(instance), "graph": describe(instance.graph), "weights": plain_numbers(instance.weights)}
+    numbers = {name: plain_numbers(getattr(instance, name)) for name in ("weights", "fields")}
+    return vars(instance) | numbers | {"graph": describe(instance.graph)}
 
 
 def _plain(value: Any) -> Any:

@@ -82,7 +82,7 @@ def test_zeros_long_integers_and_complex_weights(server):
         ({"graph": "../log"}, 404, "unknown_graph", "../log"),
         ({"wieghts": [1]}, 422, "unknown_field", "wieghts"),
         ({"graph": {"egdes": []}}, 422, "unknown_field", "graph.egdes"),
-        ({"model": "dimer", "beta": 2}, 422, "invalid_request", "beta"),
+        ({"model": "wick", "beta": 2}, 422, "invalid_request", "beta"),
         ({"graph": {"lattice": "square", "shape": [10**6, 10**6]}}, 422, "edges_limit", "WICKGRAPH_MAX_EDGES"),
         ({"time_limit": 0}, 408, "time_limit", "time"),
     ],

@@ -9,6 +9,7 @@ from wickgraph_service.cli.command import (
     Command,
     Runner,
     add_edge_tables,
+    add_fields,
     add_given,
     add_marginals,
     add_temperature,
@@ -26,6 +27,7 @@ _ESTIMATES = ("bethe", "wick", "log_z")
 
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
+    add_fields(parser)
     add_edge_tables(parser)
     add_temperature(parser)
     add_given(parser)
@@ -48,7 +50,7 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
     return scalars(reply), estimated_marginals(arguments, graph, reply)
 
 
-def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+def _plot(figure: Any, arguments: Namespace, instance: wg.Instance, replies: list[Content]) -> None:
     plots.curves(figure, "Bethe, Wick, corrected", range(3), {"log_z": [replies[0][name] for name in _ESTIMATES]})
 
 

@@ -9,6 +9,7 @@ from wickgraph_service.cli import plots
 from wickgraph_service.cli.command import (
     Command,
     Runner,
+    add_fields,
     add_given,
     add_marginals,
     add_temperature,
@@ -23,6 +24,7 @@ from wickgraph_service.wire.json_text import Content
 
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
+    add_fields(parser)
     add_temperature(parser)
     parser.add_argument("--count", type=int, default=2000, help="Markov chains behind the estimate")
     parser.add_argument("--planar-only", action="store_true", help="give the lower bound of the planar model")
@@ -51,9 +53,11 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
     return [scalars(reply)[0] | method], estimated_marginals(arguments, graph, reply)
 
 
-def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+def _plot(figure: Any, arguments: Namespace, instance: wg.Instance, replies: list[Content]) -> None:
     planar = replies[0]["planar_model"]
-    plots.drawing(figure, wg.Graph(planar["edges"], graph.vertices), "The planar model's couplings", planar["weights"])
+    plots.drawing(
+        figure, wg.Graph(planar["edges"], instance.graph.vertices), "The planar model's couplings", planar["weights"]
+    )
 
 
 COMMAND = Command(

@@ -30,7 +30,7 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
     return rows or [{"energy": None, "count": 0}], []
 
 
-def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+def _plot(figure: Any, arguments: Namespace, instance: wg.Instance, replies: list[Content]) -> None:
     logs = [float(flint.arb(flint.fmpz(count)).log()) for count in replies[0]["counts"]]
     plots.curves(figure, "energy", replies[0]["energies"], {"ln of the number of states": logs})
 

@@ -1,7 +1,9 @@
 """wickgraph eval."""
 
+import math
 import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,18 +16,20 @@ from wickgraph_service.cli.command import (
     Command,
     ManyRunner,
     Runner,
-    add_edge_tables,
+    accuracy_of,
+    add_fields,
     add_given,
     add_method,
+    add_settings,
     add_temperature,
     add_weights,
     betas_of,
-    edge_tables_of,
     model_fields,
     number,
     row_count,
+    weighs_edges,
 )
-from wickgraph_service.cli.output import TWISTS, Rows, by_item
+from wickgraph_service.cli.output import ON_VERTICES, TWISTS, Rows, by_item
 from wickgraph_service.operations import evaluate
 from wickgraph_service.wire.json_text import Content
 
@@ -36,28 +40,43 @@ _BY_ROW = ("row", "beta", "log_z", "sign", "phase", "error", "precision", "exact
 
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
-    add_edge_tables(parser)
-    parser.add_argument("--alphabet", type=int, metavar="Q", help="for tables: how many values an edge has (default 2)")
+    add_fields(parser)
+    add_settings(parser)
     add_temperature(parser, many=True)
     parser.add_argument("--product", action="store_true", help="take each row of weights at every temperature")
     add_given(parser)
     add_method(parser)
-    parser.add_argument("--marginals", action="store_true", help="also each spin's mean, or each dimer's probability")
+    parser.add_argument("--marginals", action="store_true", help="also each spin's mean, or each value's probability")
     parser.add_argument("--grad", action="store_true", help="also d ln Z / d weights")
     parser.add_argument("--exact", action="store_true", help="also Z as an integer or a fraction")
     parser.add_argument("--thermodynamics", action="store_true", help="also energy, entropy and specific heat")
-    parser.add_argument("--correlations", action="store_true", help="also the mean of s s' for every two spins")
+    parser.add_argument("--correlations", action="store_true", help="also the correlation of every two spins or edges")
+    about = "also the correlation of these vertices, or edges by index, as in 0,5; may be repeated"
+    parser.add_argument("--pair", action="append", metavar="LIST", help=about)
+    about = "for dimers: also Z without these vertices over Z, as in 0,5; may be repeated"
+    parser.add_argument("--monomers", action="append", metavar="LIST", help=about)
     parser.add_argument("--twisted", action="store_true", help="also ln Z under the other boundary conditions")
     parser.add_argument("--tolerance", type=number, default=1e-10, help="relative to max(1, |ln Z|); default 1e-10")
     parser.add_argument("--atol", type=number, help="an absolute error that is enough for --grad and the means")
 
 
+def _entries(texts: list[str], are_vertices: bool) -> list[list[Any]]:
+    """A vertex is found by its text, and an edge by its number."""
+    entries = [[name.strip() for name in text.split(",")] for text in texts]
+    return [[int(name) if name.isdecimal() and not are_vertices else name for name in each] for each in entries]
+
+
 def _request(arguments: Namespace, model: Content, betas: Any) -> Content:
     outputs = ["log_z", *(name for name in ("grad", "exact", "twisted", "marginals") if getattr(arguments, name))]
-    if arguments.correlations:
-        outputs, model = [*outputs, "correlations"], model | {"pairs": "all"}
-    options = {name: getattr(arguments, name) for name in ("tolerance", "atol", "method", "alphabet")}
-    return model | options | {"beta": betas, "outputs": outputs, "edge_tables": edge_tables_of(arguments)}
+    if arguments.correlations and arguments.pair:
+        raise wg.WickgraphError("invalid_request", "--correlations gives every pair. Leave out it or --pair.")
+    if arguments.correlations or arguments.pair:
+        outputs.append("correlations")
+        model = model | {"pairs": _entries(arguments.pair, arguments.model in ON_VERTICES) if arguments.pair else "all"}
+    if arguments.monomers:
+        outputs.append("monomers")
+        model = model | {"monomers": _entries(arguments.monomers, True)}
+    return model | accuracy_of(arguments) | {"beta": betas, "outputs": outputs}
 
 
 def _run_piece(arguments: Namespace, instance: wg.Instance, run: Runner, model: Content, betas: Any) -> Content:
@@ -93,9 +112,13 @@ def _run_many(arguments: Namespace, instances: list[wg.Instance], run: ManyRunne
 
 
 def _with_offset(arguments: Namespace, instance: wg.Instance, betas: Any, reply: Content) -> Content:
-    if arguments.model == "ising":
+    if arguments.model in ON_VERTICES or (arguments.model == "dimer" and betas):
         scale = np.broadcast_to(betas or 1.0, len(reply["log_z"]))
-        reply |= {"beta": scale.tolist(), "log_z": (reply["log_z"] + scale * instance.log_offset).tolist()}
+        reply["beta"] = scale.tolist()
+    if instance.log_offset:
+        scale = np.array(reply.get("beta", 1.0))
+        logs = np.array(reply["log_z"], float) + scale * instance.log_offset
+        reply["log_z"] = [None if math.isnan(each) else each for each in logs.tolist()]
         reply["error"] = (reply["error"] + np.abs(scale * instance.log_offset) * 2**-51).tolist()
         if arguments.twisted:
             reply["twisted"] = (reply["twisted"] + scale[:, None] * instance.log_offset).tolist()
@@ -142,36 +165,49 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
     summary = [row | {"method": reply["method"]} for row in summary] if "method" in reply else summary
     for row, logs in zip(summary, reply.get("twisted", ()), strict=False):
         row |= dict(zip(TWISTS, logs[1:], strict=True))
+    for name, texts in (("correlations", arguments.pair), ("monomers", arguments.monomers)):
+        for part in (name, f"{name}_imag") if texts else ():
+            for row, values in zip(summary, reply.get(part, ()), strict=False):
+                row |= {f"{part}_{text.replace(',', '_')}": value for text, value in zip(texts, values, strict=True)}
     summary = [row | {"log_z": float("-inf")} if row["log_z"] is None else row for row in summary]
-    by_weight, marginals = (
-        {name + f"_{row}" * (len(rows) > 1): reply[name][row] or [] for name in names if name in reply for row in rows}
-        for names in (("grad", "grad_imag"), ("marginals", "marginals_imag"))
-    )
-    if arguments.model != "ising":
-        by_weight |= marginals
-    elif by_spin := _by_spin(graph, reply, marginals):
-        if by_weight:
-            raise wg.WickgraphError(
-                "invalid_request", "--grad and the spins' means are two tables. Add --json for both."
-            )
-        return summary, by_item(graph, True, by_spin)
-    on_vertices = False if arguments.model in ("ising", "dimer") else None
-    return summary, by_item(graph, on_vertices, by_weight) if by_weight else []
+    on_vertices = arguments.model in ON_VERTICES
+    by_weight = _columns(reply, "grad")
+    by_place = _columns(reply, "marginals")
+    by_place = _with_chances(by_place) if arguments.model == "ising" else by_place
+    if arguments.correlations:
+        names = graph.vertices if on_vertices else range(graph.edge_count)
+        by_place |= _columns(reply, "correlations", lambda column: f"with_{names[column]}")
+    if by_weight and by_place and arguments.model != "dimer":
+        raise wg.WickgraphError("invalid_request", "--grad and the means are two tables. Add --json for both.")
+    if by_place:
+        return summary, by_item(graph, on_vertices, by_weight | by_place)
+    return summary, by_item(graph, False if weighs_edges(arguments) else None, by_weight) if by_weight else []
 
 
-def _by_spin(graph: wg.Graph, reply: Content, marginals: Content) -> Content:
+def _columns(reply: Content, output: str, name_of: Callable[[int], str] = "probability_{}".format) -> Content:
+    """An output has a column for each row, for its imaginary part, and for each place on any last axis."""
+    columns: Content = {}
+    for name in (output, f"{output}_imag"):
+        for row, values in enumerate(reply.get(name, ())):
+            suffix = name.removeprefix(output) + f"_{row}" * (len(reply["log_z"]) > 1)
+            if values and isinstance(values[0], list):
+                columns |= {name_of(n) + suffix: list(each) for n, each in enumerate(zip(*values, strict=True))}
+            else:
+                columns[output + suffix] = values or []
+    return columns
+
+
+def _with_chances(marginals: Content) -> Content:
     """A mean comes with the chance of +1, which is state 0 of a UAI variable."""
     columns = {}
     for name, means in marginals.items():
         columns[name.replace("marginals", "mean")] = means
-        columns[name.replace("marginals", "probability_up")] = [(1 + mean) / 2 for mean in means]
-    for row, matrix in enumerate(reply.get("correlations", ())):
-        suffix = f"_{row}" * (len(reply["log_z"]) > 1)
-        columns |= {f"with_{vertex}{suffix}": values for vertex, values in zip(graph.vertices, matrix, strict=True)}
+        if "imag" not in name:
+            columns[name.replace("marginals", "probability_up")] = [(1 + mean) / 2 for mean in means]
     return columns
 
 
-def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+def _plot(figure: Any, arguments: Namespace, instance: wg.Instance, replies: list[Content]) -> None:
     reply = replies[0]
     if len(replies) > 1:
         plots.curves(figure, "graph", range(1, len(replies) + 1), {"log_z": [each["log_z"][0] for each in replies]})
@@ -181,8 +217,13 @@ def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Cont
         curves: Content = {key: reply[key] for key in ("log_z", "energy", "entropy", "specific_heat") if key in reply}
         plots.curves(figure, name, places, curves)
     else:
-        gradient = reply.get("grad", [None])[0] if arguments.model in ("ising", "dimer") else None
-        plots.drawing(figure, graph, f"ln Z = {reply['log_z'][0]}" + "; d ln Z / d weight" * bool(gradient), gradient)
+        title = f"ln Z = {reply['log_z'][0]}"
+        if marginals := reply.get("marginals", [None])[0]:
+            place = "vertices" if arguments.model in ON_VERTICES else "edges"
+            plots.drawing(figure, instance.graph, f"{title}; marginals", **{place: marginals})
+        else:
+            gradient = reply.get("grad", [None])[0] if weighs_edges(arguments) else None
+            plots.drawing(figure, instance.graph, title + "; d ln Z / d weight" * bool(gradient), gradient)
 
 
 COMMAND = Command("eval", "ln Z and its gradient", evaluate.OPERATION, _add_options, _run, _tables, _plot, _run_many)

@@ -13,19 +13,23 @@ from wickgraph_service.cli.command import (
     Runner,
     accuracy_of,
     add_accuracy,
+    add_fields,
     add_given,
     add_method,
+    add_settings,
     add_weights,
     model_fields,
     row_count,
 )
-from wickgraph_service.cli.output import TWISTS, Rows, by_item, scalars
+from wickgraph_service.cli.output import ON_VERTICES, TWISTS, Rows, by_item, scalars
 from wickgraph_service.operations import ground_state
 from wickgraph_service.wire.json_text import Content
 
 
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
+    add_fields(parser)
+    add_settings(parser)
     add_given(parser)
     add_method(parser)
     add_accuracy(parser, "the error of the energy beyond which a state is refused")
@@ -41,14 +45,14 @@ def _run(arguments: Namespace, instance: wg.Instance, run: Runner) -> Content:
     )
     if not arguments.max_cut:
         reply = run("ground-state", model | {"batched": row_count(model) > 1 or None})
-        if instance.format == "UAI":
+        if instance.format == "UAI" and arguments.model == "ising":
             reply["uai_state"] = ((1 - np.array(reply["state"])) // 2).tolist()
         return reply | {
             name: np.subtract(reply[name], instance.log_offset).tolist()
             for name in ("energy", "twisted")
             if name in reply
         }
-    if arguments.model != "ising" or instance.fields or instance.convention != AS_WRITTEN:
+    if arguments.model != "ising" or model["fields"] or instance.convention != AS_WRITTEN:
         raise wg.WickgraphError("invalid_request", "--max-cut is for a weighted graph without fields. Leave it out.")
     weights = read_real_row(model["weights"], instance.graph.edge_count, "one weight for each edge")
     reply = run("ground-state", model | {"weights": -weights})
@@ -62,11 +66,15 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
         twisted = dict(zip(TWISTS, own.get("twisted", ())[1:], strict=False))
         summary += scalars({"row": row if is_batch else None} | own | twisted)
         columns |= {name + f"_{row}" * is_batch: own[name] for name in ("state", "uai_state") if name in own}
-    return summary, by_item(graph, arguments.model == "ising", columns)
+    return summary, by_item(graph, arguments.model in ON_VERTICES, columns)
 
 
-def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
-    plots.state(figure, graph, "ground-state", np.atleast_2d(replies[0]["state"])[0], arguments.model == "ising")
+def _plot(figure: Any, arguments: Namespace, instance: wg.Instance, replies: list[Content]) -> None:
+    state = np.atleast_2d(replies[0]["state"])[0]
+    if arguments.max_cut:
+        plots.drawing(figure, instance.graph, "A largest cut", vertices=state)
+    else:
+        plots.state(figure, arguments, instance, state)
 
 
 COMMAND = Command(

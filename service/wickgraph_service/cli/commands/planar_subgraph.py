@@ -25,9 +25,14 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
     return [edges[index] for index in reply["edges"]] or [{"edge": None}], []
 
 
-def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
+def _plot(figure: Any, arguments: Namespace, instance: wg.Instance, replies: list[Content]) -> None:
     kept = set(replies[0]["edges"])
-    plots.drawing(figure, graph, "Edges that are kept", [float(edge in kept) for edge in range(graph.edge_count)])
+    plots.drawing(
+        figure,
+        instance.graph,
+        "Edges that are kept",
+        [float(edge in kept) for edge in range(instance.graph.edge_count)],
+    )
 
 
 COMMAND = Command(

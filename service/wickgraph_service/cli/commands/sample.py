@@ -12,21 +12,25 @@ from wickgraph_service.cli.command import (
     Runner,
     accuracy_of,
     add_accuracy,
+    add_fields,
     add_given,
     add_method,
+    add_settings,
     add_temperature,
     add_weights,
     betas_of,
     model_fields,
     row_count,
 )
-from wickgraph_service.cli.output import Rows, by_item
+from wickgraph_service.cli.output import ON_VERTICES, Rows, by_item
 from wickgraph_service.operations import sample
 from wickgraph_service.wire.json_text import Content
 
 
 def _add_options(parser: ArgumentParser) -> None:
     add_weights(parser)
+    add_fields(parser)
+    add_settings(parser)
     add_temperature(parser)
     add_given(parser)
     add_method(parser)
@@ -47,16 +51,18 @@ def _by_row(reply: Content) -> list[Any]:
 
 
 def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows, Rows]:
-    is_ising, rows = arguments.model == "ising", _by_row(reply)
+    on_vertices, rows = arguments.model in ON_VERTICES, _by_row(reply)
     if not arguments.csv:
         columns = {
             f"row_{row}_" * (len(rows) > 1) + f"sample_{number}": state
             for row, states in enumerate(rows)
             for number, state in enumerate(states)
         }
-        return [], by_item(graph, is_ising, columns)
+        return [], by_item(graph, on_vertices, columns)
     # One in each row, as `fit --samples` reads them.
-    names = [f"spin {each}" for each in graph.vertices] if is_ising else [f"edge {n}" for n in range(graph.edge_count)]
+    names = (
+        [f"spin {each}" for each in graph.vertices] if on_vertices else [f"edge {n}" for n in range(graph.edge_count)]
+    )
     return [], [
         ({"row": row} if len(rows) > 1 else {}) | dict(zip(names, state, strict=True))
         for row, states in enumerate(rows)
@@ -64,8 +70,8 @@ def _tables(arguments: Namespace, graph: wg.Graph, reply: Content) -> tuple[Rows
     ]
 
 
-def _plot(figure: Any, arguments: Namespace, graph: wg.Graph, replies: list[Content]) -> None:
-    plots.state(figure, graph, "sample", next(iter(_by_row(replies[0])[0]), None), arguments.model == "ising")
+def _plot(figure: Any, arguments: Namespace, instance: wg.Instance, replies: list[Content]) -> None:
+    plots.state(figure, arguments, instance, next(iter(_by_row(replies[0])[0]), None))
 
 
 COMMAND = Command("sample", "exact independent samples", sample.OPERATION, _add_options, _run, _tables, _plot)
