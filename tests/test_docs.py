@@ -46,12 +46,14 @@ def _likelihood_beats_matching(printed):
 
 
 EXAMPLE_CHECKS = {
-    "aztec_diamond.py": lambda printed: (2 * numbers_in(printed)[1] * 4 + 1) ** 0.5 % 1 == 0,  # n (n + 1) / 2
+    "arctic_circle.py": lambda printed: numbers_in(printed)[1] == 64 * 63 / 2 and 0.9 < numbers_in(printed)[2] < 1.1,
+    "aztec_diamond.py": lambda printed: numbers_in(printed).tolist() == [2, 300, 600],
     "decoding.py": _likelihood_beats_matching,
     "denoising.py": lambda printed: numbers_in(printed)[3] < numbers_in(printed)[2] / 3,
     "fisher_zeros.py": _zeros_are_near_the_circle,
     "learn_graph.py": lambda printed: numbers_in(printed).tolist() == [24, 24, 0],
     "network_fit.py": lambda printed: (numbers_in(printed)[-1] < 0.05) and numbers_in(printed)[-2] > 1,
+    "segmentation.py": lambda printed: numbers_in(printed)[3] < numbers_in(printed)[2] / 3,
     "specific_heat.py": _peaks_approach_the_critical_temperature,
     "variational_fit.py": lambda printed: numbers_in(printed)[0] > numbers_in(printed)[1] > 0,
 }

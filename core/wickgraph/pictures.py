@@ -164,7 +164,8 @@ def draw(
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
-    spacing = 220 / max(graph.vertex_count, 1) ** 0.5  # in points, on a figure of the usual size
+    side_in_points = min(ax.bbox.size) * 72 / ax.figure.dpi
+    spacing = side_in_points / max(graph.vertex_count, 1) ** 0.5
     if (
         on_vertices is None
         and on_edges is not None
