@@ -8,7 +8,6 @@ from pathlib import Path
 import jax
 import networkx as nx
 import numpy as np
-import quimb.tensor
 
 from timing import report, run_sections, seconds
 
@@ -29,23 +28,6 @@ def _instance(side, seed, coupling=1, field=0.3):
     return graph, rng.uniform(-coupling, coupling, graph.edge_count), rng.uniform(-field, field, side**2)
 
 
-def _boundary_state(graph, couplings, fields, bond):
-    """ln Z by quimb's boundary matrix product state."""
-    side, tensors = round(len(fields) ** 0.5), []
-    for spin, field in enumerate(fields):
-        table, ends = np.exp([field, -field]), np.flatnonzero(graph.edge_indices.ravel() == spin)
-        for end in ends:
-            factor = np.eye(2) if end % 2 else np.exp(couplings[end // 2] * np.array([[1, -1], [-1, 1]]))
-            table = np.einsum("s...,sb->s...b", table, factor)
-        row, column = divmod(spin, side)
-        tags = [f"I{row},{column}", f"X{row}", f"Y{column}"]
-        tensors.append(quimb.tensor.Tensor(table.sum(axis=0), [f"e{end // 2}" for end in ends], tags))
-    names = {"site_tag_id": "I{},{}", "x_tag_id": "X{}", "y_tag_id": "Y{}"}
-    network = quimb.tensor.TensorNetwork(tensors).view_as(quimb.tensor.TensorNetwork2D, Lx=side, Ly=side, **names)
-    value, exponent = network.contract_boundary(bond, cutoff=0, strip_exponent=True)
-    return np.log(value) + exponent * np.log(10)
-
-
 def _from_infinite_temperature(graph, couplings, fields, limit):
     paths = [annealing.Path(Target.of(graph.edge_indices, couplings, fields), 2000, np.random.default_rng(0))]
     annealing.anneal(paths, time.monotonic() + limit, lambda: None)
@@ -55,13 +37,12 @@ def _from_infinite_temperature(graph, couplings, fields, limit):
 def methods():
     graph, couplings, fields = instance = _instance(32, 0)
     unit = min(seconds(UNIT)[0] for _ in range(200))  # so that a slow moment cannot lengthen the time limits
-    model, truth = wg.Ising(graph), _boundary_state(*instance, 16)
+    model = wg.Ising(graph)
+    truth = model.evaluate(couplings, fields=fields, method="mps").log_z[0]
     works = {
         "belief propagation": lambda: fixed_point(graph.edge_indices, couplings, fields).bethe,
         "approximate, uncorrected": lambda: wg.approximate(model, couplings, False, fields=fields).log_z,
         "approximate": lambda: wg.approximate(model, couplings, fields=fields).log_z,
-        "boundary state of bond 4": partial(_boundary_state, *instance, 4),
-        "bound, 400 units": lambda: wg.bound(*instance, time_limit=400 * unit).estimate,
         "annealing from infinite temperature": partial(_from_infinite_temperature, *instance, 400 * unit),
     }
     report("32 x 32", "error of ln Z", "units")
@@ -75,13 +56,6 @@ def methods():
     slopes = jax.jit(jax.grad(lambda *own: model.approximate_log_z(own[0], 1.0, own[1]).sum(), (0, 1)))
     times = side_by_side({"unit": UNIT, "": lambda: jax.block_until_ready(slopes(*rows))})
     report("approximate_log_z with both gradients, each row of 8", "", times[""] / 8 / times["unit"])
-    runs = [wg.bound(*instance, seed=seed, time_limit=400 * unit) for seed in range(20)]
-    errors = np.array([(abs(each.estimate - truth), each.standard_error) for each in runs])
-    report(
-        "20 runs of bound: the largest error; within three standard errors",
-        errors[:, 0].max(),
-        int(np.sum(errors @ [1, -3] <= 0)),
-    )
     elapsed, found = seconds(partial(wg.bound, *instance))
     report(
         "the default time: s; lower, upper and planar_lower less the truth",
@@ -93,7 +67,10 @@ def methods():
 def _errors(graph, couplings, fields):
     model, couplings, fields = wg.Ising(graph), np.array(couplings), np.array(fields)
     exact = model.evaluate(couplings, ["marginals"], fields=fields, method="auto", atol=1e-6)
-    found, beliefs = wg.approximate(model, couplings, fields=fields), fixed_point(graph.edge_indices, couplings, fields)
+    found, beliefs = (
+        wg.approximate(model, couplings, False, fields=fields),
+        fixed_point(graph.edge_indices, couplings, fields),
+    )
     logs = np.abs(np.array([found.bethe, found.log_z]) - exact.log_z[0])
     return [*logs, *np.abs([np.tanh(beliefs.whole), found.marginals] - exact.marginals).mean(axis=1), found.converged]
 

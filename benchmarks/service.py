@@ -233,7 +233,7 @@ def command():
                 report(f"{name} on a torus ends after Ctrl-C, s", seconds(process.communicate)[0], process.returncode)
 
 
-_SOAK_MIX = {"known": 0.62, "cold": 0.05, "new": 0.1, "bad": 0.1, "sample": 0.05, "job": 0.05}
+_SOAK_MIX = {"known": 0.57, "potts": 0.05, "cold": 0.05, "new": 0.1, "bad": 0.1, "sample": 0.05, "job": 0.05}
 _SOAK_MIX |= {
     "abandoned": 0.005,
     "oversized": 0.005,
@@ -259,6 +259,9 @@ def _mixed_request(caller, kind, rng, fresh_seeds):
     if kind == "bad":
         bad, code = [(body | {"weights": [1]}, "wrong_weight_count"), (b"{", "invalid_json")][rng.integers(2)]
         return *caller.post("/v1/evaluate", bad), code
+    if kind == "potts":  # two states are spins with half the couplings
+        body |= {"model": "potts", "states": 2, "weights": 2 * couplings, "method": "mps", "tolerance": 1e-11}
+        return *caller.post("/v1/evaluate", body), ref.ising_log_z(graph, couplings) + float(couplings.sum())
     if kind == "sample":
         return *caller.post("/v1/sample", body | {"count": 20}), None
     if kind == "oversized":

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def of_tables(graph, tables, alphabet=2, edge_tables=None):
             if edge_tables is not None and end % 2:
                 table = np.moveaxis(np.tensordot(edge_tables[end // 2], table, (1, axis)), 0, axis)
         weights = weights * table[tuple(states[:, end // 2] for end in own)]
-    return Terms(states, weights * np.ones(len(states)))
+    return Terms(states, weights * np.ones(len(states), int))
 
 
 def wick_tables(graph, weights):
@@ -56,7 +57,7 @@ def wick_tables(graph, weights):
         for bits in itertools.product((0, 1), repeat=len(ends)):
             pairings = ref.pairings([end for end in around if bits[ends.index(end)]])
             row.append(sum(sign * math.prod(weight_of[min(p), max(p)] for p in pairs) for pairs, sign in pairings))
-    return np.array(row) * 1.0
+    return np.array(row) if isinstance(weights[0], Fraction) else np.array(row) * 1.0
 
 
 def of_wick(graph, weights):

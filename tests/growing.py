@@ -76,6 +76,31 @@ REQUESTS = {
     "evaluate, marginals": lambda vertices, rows: (
         _one_edge(vertices) | {"model": "ising", "beta": _betas(rows), "outputs": ["marginals"]}
     ),
+    "evaluate, mps": lambda side, rows, size: (
+        {
+            "model": "ising",
+            "graph": _square(side),
+            "weights": -size,
+            "fields": 0.1,
+            "beta": _betas(rows),
+            "method": "mps",
+        }
+    ),
+    "evaluate, potts": lambda side, length: (
+        {"model": "potts", "graph": _square(side), "weights": 1, "states": min(length, 127), "outputs": ["marginals"]}
+    ),
+    "evaluate, monomers": lambda side, length: (
+        {"model": "dimer", "graph": _square(side + side % 2), "outputs": ["monomers"]}
+        | {"monomers": [[0, 1 + n % (side**2 - 1)] for n in range(length)]}
+    ),
+    "sample, mps": lambda side, count: (
+        {"model": "potts", "graph": _square(side), "weights": 1, "states": 3, "count": count, "method": "mps"}
+    ),
+    "contract, state": lambda length, count: (
+        {"tensors": [[[1, 0], [0, 2]]] * length, "legs": [[n, -1 - n] for n in range(length)]}
+        | {"marginals": True, "count": count}
+    ),
+    "bulk, thermodynamics": lambda cell, rows: _supercell(cell) | {"beta": _betas(rows), "thermodynamics": True},
     "evaluate-many": lambda length, side: {"requests": [{"model": "dimer", "graph": _square(side)}] * length},
     "derivatives": lambda side, size: (
         {name: _glass(side, size)[name] for name in ("graph", "weights")} | {"grad": True}
@@ -109,6 +134,8 @@ KNOWN_HARD = [
     ("bulk", {"cell": 10}),
     ("thermodynamics", {"vertices": 5000, "rows": 20_000}),
     ("fit", {"length": 10_000, "rows": 12_000}),
+    ("evaluate, mps", {"side": 300, "size": 3}),
+    ("sample, mps", {"side": 100, "count": 500}),
     ("learn-graph", {"length": 300}),
     ("planar-subgraph", {"length": 10_000}),
 ]

@@ -26,6 +26,7 @@ from sweep_derived import (
     sums_of_correlations,
     weighted_fits,
 )
+from sweep_states import edge_states, potts, qubits
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.handles import surface_embedding
@@ -191,7 +192,7 @@ def states(rng):
 
 FAMILIES = [ising, correlations, polynomials, methods, thermodynamics, states]
 FAMILIES += [distributions, networks, bulk, critical_temperatures, standard_errors]
-FAMILIES += [sums_of_correlations, graphs_as_data, weighted_fits]
+FAMILIES += [sums_of_correlations, graphs_as_data, weighted_fits, potts, edge_states, qubits]
 
 
 def run(seeds, families=FAMILIES):

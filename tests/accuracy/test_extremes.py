@@ -20,9 +20,9 @@ CHAIN, TRIANGLE = wg.Ising([(0, 1), (1, 2)]), wg.Ising([(0, 1), (1, 2), (2, 0)])
 
 @pytest.mark.slow
 def test_a_quick_part_of_the_sweep():
-    terse = [sweep_extremes.sums_of_correlations, sweep_extremes.weighted_fits]  # Few answers for a seed.
+    terse = sweep_extremes.FAMILIES[-6:]  # These have few answers for a seed.
     others = [family for family in sweep_extremes.FAMILIES if family not in terse]
-    for name, tally in (sweep_extremes.run(range(48), others) | sweep_extremes.run(range(24), terse)).items():
+    for name, tally in (sweep_extremes.run(range(44), others) | sweep_extremes.run(range(72), terse)).items():
         assert tally["right"] >= 12 and tally["wrong"] == tally["refused"] == 0, name
 
 

@@ -74,6 +74,16 @@ def test_the_planar_model_comes_with_an_exact_value_too(side):
     assert len(found.to_pandas()) == 6
 
 
+def test_a_wide_planar_model_is_estimated_by_a_matrix_product_state():
+    graph, rng = grid(30), np.random.default_rng(0)
+    couplings, fields = rng.uniform(-1, 1, graph.edge_count), rng.uniform(-0.3, 0.3, 900)
+    truth = wg.Ising(graph).evaluate(couplings, ["marginals"], fields=fields, method="mps")
+    found = wg.bound(graph, couplings, fields, time_limit=3)
+    assert found.method == "mps" and found.reliable and found.lower < truth.log_z[0] - 1 < found.upper - 2
+    assert abs(found.estimate - truth.log_z[0]) <= found.standard_error < 1e-3
+    np.testing.assert_allclose(found.marginals, truth.marginals[0], atol=1e-3)
+
+
 def test_evidence(side):
     rng, graph = np.random.default_rng(2), wg.Graph([*nx.petersen_graph().edges, (0, 0), (3, 3)], range(10))
     couplings, fields, given = rng.normal(size=17), rng.normal(size=10), {0: -1, 1: 1, 7: 1}

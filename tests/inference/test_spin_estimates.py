@@ -6,7 +6,6 @@ from scipy.ndimage import gaussian_filter
 import references as ref
 import wickgraph as wg
 from graphs import grid, mesh, random_multigraph
-from wickgraph.inference.approximation import corrections
 
 
 def random_grid(side, seed, coupling=1.0, field=0.3):
@@ -39,14 +38,12 @@ def test_spins_agree_with_their_tables(side):
     assert len(found.to_pandas()) == 25
 
 
-def test_marginals_are_ten_times_closer_than_beliefs():
-    """Belief propagation is off by 0.045 on these."""
-    errors = []
-    for seed in range(100, 106):
-        model, couplings, fields = random_grid(10, seed)
+def test_it_uses_a_matrix_product_state():
+    for seed, coupling in enumerate((0.3, 1, 3, 6)):
+        model, couplings, fields = random_grid(12, seed, coupling)
         (log_z, means), found = exactly(model, couplings, fields), wg.approximate(model, couplings, fields=fields)
-        errors.append([abs(found.log_z - log_z), np.abs(found.marginals - means).mean()])
-    assert (np.mean(errors, axis=0) < [0.02, 0.0045]).all()
+        assert found.corrected and abs(found.log_z - log_z) <= found.last_correction < 1e-6 * log_z
+        assert np.abs(found.marginals - means).max() < 1e-3
 
 
 @pytest.mark.parametrize("graph", [grid(5), mesh(16)], ids=["grid", "mesh"])
@@ -74,15 +71,11 @@ def test_high_degrees_need_no_tables():
 
 @pytest.mark.slow
 def test_strong_couplings(data):
-    (first,), (second,) = (wg.read(data / f"Grids_{number}.uai") for number in (12, 15))
-    cases = [(wg.Ising(each.graph), each.weights, each.fields) for each in (first, second)]
-    for model, couplings, fields in [*cases, *(random_grid(8, seed, 6, 1) for seed in range(4))]:
+    for (instance,) in (wg.read(data / f"Grids_{number}.uai") for number in (12, 15)):
+        model, couplings, fields = wg.Ising(instance.graph), instance.weights, instance.fields
         found, log_z = wg.approximate(model, couplings, fields=fields), exactly(model, couplings, fields)[0]
-        assert found.converged and not found.corrected and found.log_z == found.wick
-        assert abs(found.log_z - log_z) < max(abs(found.bethe - log_z) / 5, 1) and np.abs(found.marginals).max() <= 1
-    tables, edge_tables = as_tables(first.graph, np.array(first.weights), np.array(first.fields))
-    found, log_z = wg.approximate(first.graph, tables, edge_tables=edge_tables), exactly(*cases[0])[0]
-    assert not found.corrected and abs(found.log_z - log_z) < 1.5 * abs(found.bethe - log_z)
+        assert found.converged and abs(found.wick - log_z) < max(abs(found.bethe - log_z) / 5, 1)
+        assert abs(found.log_z - log_z) <= found.last_correction < 1e-3
 
 
 @pytest.mark.parametrize("size", [0, 1e-300, 1, 300, 1e9])
@@ -154,19 +147,3 @@ def test_an_estimate_is_never_below_the_state_that_its_marginals_point_to(seed):
     found = wg.approximate(model, couplings, fields=fields)
     spins = np.sign(found.marginals)
     assert found.log_z >= couplings @ spins[model.graph.edge_indices].prod(axis=1) + fields @ spins - 1e-9
-
-
-def test_patches_of_the_propagator_are_those_of_a_dense_inverse(monkeypatch):
-    patches, propagator = [], corrections.Expansion.propagator
-
-    def compared(self, ends):
-        found = propagator(self, ends)
-        np.testing.assert_allclose(found, np.linalg.inv(self._matrix.toarray())[np.ix_(ends, ends)], atol=1e-10)
-        patches.append(len(ends) / len(self.bonds))
-        return found
-
-    monkeypatch.setattr(corrections.Expansion, "propagator", compared)
-    monkeypatch.setattr(corrections, "_SOURCES_AT_ONCE", 100)
-    graph, rng = grid(3, 100), np.random.default_rng(0)
-    wg.approximate(wg.Ising(graph), rng.uniform(-0.5, 0.5, graph.edge_count), fields=rng.normal(size=300) / 5)
-    assert min(patches) < 0.5

@@ -10,7 +10,6 @@ import pytest
 import wickgraph as wg
 from graphs import grid, random_multigraph
 from references import hidden_wick_tables, random_tables
-from wickgraph.inference.approximation import corrections
 
 
 def summed(graph, row, alphabet=2, edge_tables=None):
@@ -164,26 +163,7 @@ def test_each_order_of_the_approximation_gains():
     assert wg.gauge.apply(graph, row, found.gauge)[0][[1, 2]] == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("seed", range(10))
-def test_two_residuals_are_summed_exactly(seed):
-    rng = np.random.default_rng(seed)
-    graph = wg.Graph.lattice("triangular", (3, 3)) if seed % 2 else grid(3, 4)
-    weights, row = hidden_wick_tables(graph, rng, 0.5, hidden=False)
-    model, chosen = wg.Tables(graph), rng.choice(graph.vertex_count, 2, replace=False)
-    blocks = model.__host__.solver.reduction.blocks
-    for block in blocks:
-        ones = np.bitwise_count(np.arange(2**block.degree))
-        columns = block.columns[np.isin(block.vertices, chosen)][:, (ones != 0) & (ones != 2)]
-        row[columns] += rng.normal(size=columns.shape)
-    singles, pairs, *_ = corrections.Expansion(
-        model.__host__.solver.reduction.embedding, blocks, [row[b.columns] for b in blocks]
-    ).terms()
-    log_z = wg.Wick(graph).evaluate(weights).log_z[0] + singles.sum() + pairs.sum()
-    assert log_z == pytest.approx(math.log(abs(summed(graph, row))), abs=1e-9)
-
-
-def test_the_approximation_is_exact_on_wick_models_and_near_pairs_do_on_large_graphs():
+def test_the_approximation_is_exact_on_wick_models_and_within_its_error_on_others():
     graph, rng = grid(4), np.random.default_rng(0)
     weights, row = hidden_wick_tables(graph, rng, 1)
     found = wg.approximate(graph, row)

@@ -95,7 +95,9 @@ def test_monomers_with_dimers_and_square_ice():
     """The counts are those of OEIS A028420, and of contraction."""
     graph = wg.Graph.lattice("square", (7, 7))
     tables = np.concatenate([all_states.assignments(len(own)).sum(axis=1) < 2 for own in graph.rotation])
-    assert np.exp(wg.Tables(graph).evaluate(tables * 1.0, method="mps").log_z) == pytest.approx(11945257052321, rel=1e-8)
+    assert np.exp(wg.Tables(graph).evaluate(tables * 1.0, method="mps").log_z) == pytest.approx(
+        11945257052321, rel=1e-8
+    )
     wheel = wg.Graph.lattice("triangular", (5, 5))
     assert wg.Ice(wheel).evaluate(method="mps").log_z == pytest.approx(wg.Ice(wheel).evaluate(method="auto").log_z)
     ice = [

@@ -35,7 +35,7 @@ class ApproximateReply(Reply):
     last_correction: float = Field(description="A guide to the error, and no bound.")
     converged: bool
     is_exact: bool
-    corrected: bool = Field(description="The corrections are left out where their terms grow.")
+    corrected: bool = Field(description="Whether log_z comes from a matrix product state.")
     marginals: list[float] | None = Field(None, description="Ising: each spin's mean.")
     weights: list[float]
     gauge: list[list[Matrix]]

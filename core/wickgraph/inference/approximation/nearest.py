@@ -1,14 +1,14 @@
 """In the gauge of belief propagation, the empty states multiply to the Bethe estimate, and pairs are Wick weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
-from wickgraph.inference.approximation.corrections import Correction, correction
-from wickgraph.inference.approximation.spins import as_wick_model, spin_correction
+from wickgraph.inference.approximation.spins import as_wick_model
+from wickgraph.inference.rough_sums import RoughSum, rough_sum, rough_sum_of_spins
 from wickgraph.inputs.numbers import Weights, read_real_row
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.models.ising.beliefs import fixed_point
@@ -24,7 +24,7 @@ from wickgraph.models.tables.reduction import TableReduction
 from wickgraph.models.tables.solver import TableSolver
 from wickgraph.models.wick.model import Wick
 from wickgraph.runtime.arrays import Array
-from wickgraph.runtime.errors import LimitError, WickgraphError
+from wickgraph.runtime.errors import WickgraphError
 from wickgraph.runtime.isolation import isolated
 from wickgraph.runtime.tabular import Tabular
 from wickgraph.topology.embedding import Embedding
@@ -32,7 +32,6 @@ from wickgraph.topology.graph import Graph, GraphLike, embedding_of
 
 _SWEEPS = 1000
 _FIXED_POINT = 1e-9
-_MOST_ENDS_IN_A_PAIR = 18
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,13 @@ class Approximation(Tabular):
         log_z: The best estimate of ln|Z|. For spins it is never below the weight of a state that was seen.
         bethe: The Bethe estimate, from belief propagation.
         wick: ln|Z| of the nearest Wick model, without corrections.
-        last_correction: The sum of the sizes of the last order's terms. It is a guide to the error, and no bound.
+        last_correction: If `corrected`, the estimated error of `log_z`. Otherwise it is how far `wick` lies from
+            `bethe`, which is only a guide to the error.
         converged: Whether belief propagation reached a fixed point.
         is_exact: Whether the model was verified to be of Wick form.
         weights: [weight] The row of the nearest Wick model.
         gauge: [edge, 2, 2, 2] The gauge that leads to it.
-        corrected: Whether `log_z` has the corrections. They are left out where their terms grow.
+        corrected: Whether `log_z` and `marginals` come from a matrix product state.
         marginals: [vertex] For an Ising model, an estimate of each spin's mean.
     """
 
@@ -97,21 +97,15 @@ def _require_plane(embedding: Embedding) -> None:
         raise WickgraphError("not_planar", "The corrections need a planar graph. Set corrections to false.")
 
 
-def _require_corrections(embedding: Embedding) -> None:
-    _require_plane(embedding)
-    if (ends := np.sort(embedding.degrees)[-2:].sum()) > _MOST_ENDS_IN_A_PAIR:
-        raise LimitError(
-            "degree_limit",
-            f"Two vertices have {ends} edges together, and the corrections allow {_MOST_ENDS_IN_A_PAIR}. Split the "
-            "vertices, or set corrections to false.",
-        )
-
-
 def _no_estimate() -> WickgraphError:
     return WickgraphError(
         "no_estimate",
         'tables: belief propagation estimates Z as 0, which it may be. Evaluate with method="auto".',
     )
+
+
+def _with_sweep(found: Approximation, swept: RoughSum) -> Approximation:
+    return replace(found, log_z=swept.log_z, last_correction=swept.error, corrected=True)
 
 
 def _of_tables(model: TableSolver, tables: Any, corrections: bool) -> Approximation:
@@ -126,14 +120,13 @@ def _of_tables(model: TableSolver, tables: Any, corrections: bool) -> Approximat
         raise _no_estimate()
     if not np.isfinite(wick := bethe + float(Wick(model.graph).evaluate(weights).log_z[0])):
         raise _no_estimate()
-    found = Correction(0.0, abs(wick - bethe))
-    if corrections:
-        _require_corrections(reduction.embedding)
-        gauged = [table[0] / table[0, :, :1] for table in reduction.gauged(np, row[None])]
-        found = correction(reduction.embedding, reduction.blocks, gauged)
-    return Approximation(
-        wick + found.value, bethe, wick, found.size, converged, False, weights, gauge, found.terms is not None
-    )
+    found = Approximation(wick, bethe, wick, abs(wick - bethe), converged, False, weights, gauge)
+    if not corrections:
+        return found
+    _require_plane(embedding := reduction.embedding)
+    entries = np.r_[row, model.edge_tables.floats.ravel()] if model.has_edge_tables else row
+    swept = rough_sum(model.family, embedding.vertex_count, embedding.edges, entries, False)
+    return _with_sweep(found, swept) if swept and swept.improves_on(found.log_z) else found
 
 
 def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) -> Approximation:
@@ -141,31 +134,21 @@ def _of_spins(graph: Graph, model: FreeSpins, pins: Array, corrections: bool) ->
     beliefs, state = fixed_point(graph.edge_indices, model.couplings, model.fields)
     couplings, bethe, is_exact = wick_couplings(beliefs), beliefs.bethe + model.constant, not model.fields.any()
     (loops,), (by_coupling,) = even_loops(graph, couplings[None], True)
-    found, by_whole = Correction(0.0, 0.0 if is_exact else abs(float(loops))), np.zeros(graph.vertex_count)
+    means = estimate_slopes(beliefs, couplings, by_coupling)[1]
+    means = np.where(np.isfinite(means) & beliefs.is_fixed, means.clip(-1, 1), np.tanh(beliefs.whole))
+    wick, size = bethe + float(loops), 0.0 if is_exact else abs(float(loops))
+    found = Approximation(
+        wick, bethe, wick, size, beliefs.is_fixed, is_exact, *as_wick_model(embedding, beliefs, couplings)
+    )
+    if not is_exact and wick < state.log_weight + model.constant:
+        found, means = replace(found, log_z=state.log_weight + model.constant), state.spins.astype(float)
     if corrections and not is_exact:
         _require_plane(embedding)
-        if beliefs.is_fixed:
-            found, by_whole, by_edge = spin_correction(embedding, beliefs, couplings)
-            by_coupling += np.divide(2 * by_edge, np.sinh(2 * couplings), out=0 * couplings, where=couplings != 0)
-    means = estimate_slopes(beliefs, couplings, by_coupling, by_whole)[1]
-    means = np.where(np.isfinite(means) & beliefs.is_fixed, means.clip(-1, 1), np.tanh(beliefs.whole))
-    wick, (weights, gauge) = bethe + float(loops), as_wick_model(embedding, beliefs, couplings)
-    log_z = wick + found.value
-    if not is_exact and log_z < state.log_weight + model.constant:
-        log_z = state.log_weight + model.constant
-        means = state.spins.astype(float)
-    return Approximation(
-        log_z,
-        bethe,
-        wick,
-        found.size,
-        beliefs.is_fixed,
-        is_exact,
-        weights,
-        gauge,
-        found.terms is not None,
-        np.where(pins, pins, means),
-    )
+        swept = rough_sum_of_spins(graph.edge_indices, model.couplings, model.fields)
+        if swept and swept.improves_on(found.log_z - model.constant):
+            log_z = max(swept.log_z, state.log_weight) + model.constant
+            found, means = _with_sweep(found, swept._replace(log_z=log_z)), swept.slopes
+    return replace(found, marginals=np.where(pins, pins, means))
 
 
 @isolated
@@ -186,7 +169,7 @@ def approximate(
     Args:
         graph: An `Ising` or `Tables` model, or the graph of the tables.
         tables: [edge] couplings for an Ising model, or one row of `Tables`.
-        corrections: Whether to correct to second order in the model's distance from Wick form.
+        corrections: Whether to improve on the nearest Wick model by a matrix product state with a small bond.
         edge_tables: [edge, 2, 2], if the tables of a bare graph have them.
         weights: Another name for `tables`.
         fields, beta, given: For an Ising model, one row of each, as in `Ising.evaluate`.

@@ -29,7 +29,7 @@ class Bound(Tabular):
     Attributes:
         lower: A lower bound on ln Z, rounded down.
         upper: An upper bound on ln Z, rounded up.
-        estimate: An estimate of ln Z between them, by annealed importance sampling.
+        estimate: An estimate of ln Z between them, by annealed importance sampling or a matrix product state.
         standard_error: That of `estimate`.
         effective_sample_size: How many samples of equal weight would be worth as much as those drawn.
         reliable: Whether `estimate` and `standard_error` can be trusted. The bounds always hold.
@@ -38,7 +38,7 @@ class Bound(Tabular):
         weights: [its edge] That model's couplings, at beta = 1.
         fields: [vertex] That model's fields.
         planar_lower: The lower bound that this planar model attains.
-        method: "annealing", or the exact way that gave the values, as in `Result.method`.
+        method: "annealing", "mps", or the exact way that gave the values, as in `Result.method`.
         marginals: [vertex] Each spin's mean, by that method. It is None if there was no time for it.
     """
 

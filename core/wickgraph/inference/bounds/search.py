@@ -13,6 +13,7 @@ from wickgraph.inference.bounds.lower import Lower, lower_bound, narrow_bound
 from wickgraph.inference.bounds.narrow_parts import bond_costs, covering_narrow_parts, narrow_part
 from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part
 from wickgraph.inference.bounds.upper import covering_planar_parts, decomposition, tree_reweighted, uncoupled_bound
+from wickgraph.inference.rough_sums import rough_sum_of_spins
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
@@ -22,6 +23,7 @@ from wickgraph.topology.graph import Graph
 _SECONDS_FOR_AN_ESTIMATE = 3.0  # it gets most of a time limit that is this short
 _SECONDS_BESIDE_AN_EXACT_VALUE = 2.0  # for each of the means and the planar model
 _MEANS_ATOL = 1e-7
+_ERROR_OF_ANNEALING = 0.01  # about the least that it reaches on a model too wide to contract
 
 
 class Search:
@@ -85,6 +87,7 @@ class Search:
         with budget.until(self._started + max(1, self._seconds / 4)):
             result = model.evaluate(couplings, fields=target.fields, method="auto")
         if result is None:
+            self._sweep()
             return False
         value, error, means = (
             float(result.log_z[0]),
@@ -98,6 +101,17 @@ class Search:
         self.planar = lower_bound(target, self._rng, deadline, lambda _: self._tell())
         self.converged = self.planar.converged or not planar_only
         return True
+
+    def _sweep(self) -> None:
+        """In the plane, a matrix product state gives a better estimate than annealing, and sooner."""
+        target, bonds = self._target, slice(self._target.bond_count)
+        with budget.until(self._next(0.5)):
+            found = is_planar(target.edges[bonds]) and rough_sum_of_spins(
+                target.edges[bonds], target.couplings[bonds], target.fields
+            )
+            if found and (found.is_sharp or found.error <= _ERROR_OF_ANNEALING):
+                self.method, self.estimate = "mps", Estimate(found.log_z, found.error, 0.0, True, found.slopes)
+                self._tell()
 
     def _start_chains(self, count: int) -> None:
         target, bonds = self._target, np.arange(self._target.bond_count)
@@ -114,7 +128,8 @@ class Search:
 
     def enclose(self, count: int, planar_only: bool) -> None:
         target, rng = self._target, self._rng
-        self._start_chains(count)
+        if self.estimate is None:
+            self._start_chains(count)
         soon = min(self._at(0.8), self._started + _SECONDS_FOR_AN_ESTIMATE)
         anneal(self._paths, max(self._next(0.25), soon), self._tell)
         self._tell(upper=tree_reweighted(target, rng, self._next(0.05)))

@@ -7,7 +7,6 @@ weighs each edge by its pair's correlation coefficient tanh K. That is an Ising 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -43,20 +42,18 @@ def even_loops(graph: Graph, couplings: Array, gradient: bool) -> tuple[Array, A
     return logs, settled.gradient - np.tanh(couplings) if gradient else couplings[:, :0]
 
 
-def estimate_slopes(
-    beliefs: Beliefs, couplings: Array, by_wick_coupling: Array, by_whole: Any = 0
-) -> tuple[Array, Array]:
+def estimate_slopes(beliefs: Beliefs, couplings: Array, by_wick_coupling: Array) -> tuple[Array, Array]:
     """By J and by h. The Bethe estimate is stationary in the messages. The loops are not, and need one adjoint solve.
 
     With A the linearised equations and s the loops' slopes by the cavity fields, A^T y = (-s, each spin's sum of s).
-    Then y holds their slopes by each message's own equation, and by h. Further terms add `by_whole` to that sum.
+    Then y holds their slopes by each message's own equation, and by h.
     """
     (log_z, products, means), (mirrored_log_z, mirrored_products, mirrored_means) = beliefs.pair, beliefs.mirrored_pair
     by_logarithm = by_wick_coupling * np.tanh(couplings)  # by ln sinh K
     direct = 4 * np.exp(log_2cosh(2 * beliefs.couplings) - (log_z + mirrored_log_z) / 2 - log_2cosh(couplings))
     by_coupling = products + by_wick_coupling * direct - by_logarithm * (products - mirrored_products) / 2
     by_cavity = -(by_logarithm[:, None] * (means + mirrored_means) / 2).ravel()
-    adjoint = np.r_[-by_cavity, np.bincount(beliefs.edges.ravel(), by_cavity, len(beliefs.fields)) + by_whole]
+    adjoint = np.r_[-by_cavity, np.bincount(beliefs.edges.ravel(), by_cavity, len(beliefs.fields))]
     if adjoint.any():
         try:
             adjoint = beliefs.linearised().solve(adjoint, "T")

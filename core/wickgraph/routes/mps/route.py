@@ -98,6 +98,12 @@ class MatrixProducts(Route):
             return super().settle(rows, demand)
         return self._settled(rows, demand, may_fail=False).answers  # type: ignore[no-any-return]
 
+    def nearest(self, row: Array, demand: Demand, largest_bond: int) -> Settled | None:
+        """Give the answer for one row that came nearest to the demand, if two sweeps gave any."""
+        climber = Climber(self._sweeps, self.is_polynomial, row)
+        climber.settle(demand, largest_bond)
+        return climber.best
+
     def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         def refuse(_: Rows) -> Outcome:
             raise _refusal(
