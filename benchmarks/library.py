@@ -40,21 +40,6 @@ def useful_flops(ising):
     return float(np.sum(8 * shared**3 / 3 + 4 * shared**2 * rest + 2 * shared * rest**2))
 
 
-def signed_weights():
-    """`wickgraph bench` has the main table."""
-    report("graph", "Wick over Ising", "precision")
-    for name, graph, beta, rows in [
-        (16, grid(16), 1, 2048),
-        (32, grid(32), 1, 512),
-        (64, grid(64), 1, 128),
-        ("mesh", mesh(1000), 0.5, 256),
-    ]:
-        ising, wick = wg.Ising(graph), wg.Wick(graph)
-        couplings, signed = beta * RNG.normal(size=(rows, graph.edge_count)), RNG.normal(size=(rows, wick.weight_count))
-        t = side_by_side({"Ising": partial(ising.evaluate, couplings), "Wick": partial(wick.evaluate, signed)})
-        report(name, t["Wick"] / t["Ising"], dict(Counter(wick.evaluate(signed).precision)))
-
-
 def under_jit():
     import jax
 
@@ -331,7 +316,6 @@ if __name__ == "__main__":
             {
                 f.__name__: f
                 for f in (
-                    signed_weights,
                     under_jit,
                     peers,
                     new_graphs,

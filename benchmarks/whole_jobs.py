@@ -96,10 +96,25 @@ def approximation():
     report("32 x 32: s", seconds(lambda: wg.approximate(graph, row))[0])
 
 
+def edge_states():
+    rng, square = np.random.default_rng(0), wg.Graph.lattice("square", (32, 32))
+    wick, torus = wg.Wick(square), wg.Dimer(wg.Graph.lattice("square", (32, 32), True))
+    weights, ice = rng.uniform(0.8, 1.1, wick.weight_count), wg.Ice(nx.hexagonal_lattice_graph(22, 22))
+    for name, work in {
+        "Wick, 32 x 32: marginals with evidence": partial(wick.evaluate, weights, ["marginals"], given={9: 1, 900: 0}),
+        "100 samples": partial(wg.sample, wick, weights, 100),
+        "ice of 1,056 vertices: marginals with evidence": partial(ice.evaluate, None, ["marginals"], given={9: 1}),
+        "100 samples of it": partial(wg.sample, ice, None, 100),
+        "a pair of monomers on the 32 x 32 torus": partial(torus.evaluate, 1, ["monomers"], monomers=[(0, 7)]),
+    }.items():
+        report(f"{name}: s", min(seconds(work)[0] for _ in range(2)))
+
+
 def infinite_lattices():
     for name, work in {
         "square, critical": partial(wg.bulk, "square", np.arcsinh(1) / 2),
         "square, each of 100 temperatures, in all": partial(wg.bulk, "square", beta=np.linspace(0.1, 1, 100)),
+        "square, with thermodynamics": partial(wg.bulk, "square", beta=0.5, thermodynamics=True),
         "square dimers": partial(wg.bulk, "square", 1, "dimer"),
         "honeycomb dimers": partial(wg.bulk, "honeycomb", 1, "dimer"),
         "critical_temperature of kagome": partial(wg.critical_temperature, "kagome"),
@@ -114,6 +129,8 @@ def matchgates():
         "20 qubits, depth 20: s",
         seconds(partial(wg.contract, *brickwork([0] * 20, 20, partial(random_gate, rng))[:2]))[0],
     )
+    state = wg.contract(*brickwork([0, 1] * 100, 20, partial(random_gate, rng))[:2])
+    report("1,000 samples of 200 qubits: s", seconds(partial(state.sample, 1000))[0])
     for kind in (float, complex):
         pool = {degree: [random_matchgate(rng, degree, kind) for _ in range(30)] for degree in (3, 4)}
         network = sheet(100, lambda degree, pool=pool: pool[degree][rng.integers(30)])
@@ -125,5 +142,8 @@ def matchgates():
 
 if __name__ == "__main__":
     run_sections(
-        {f.__name__: f for f in (counting, beyond, hidden_gauges, approximation, infinite_lattices, matchgates)}
+        {
+            f.__name__: f
+            for f in (counting, beyond, hidden_gauges, approximation, edge_states, infinite_lattices, matchgates)
+        }
     )
