@@ -40,7 +40,7 @@ def methods():
     model = wg.Ising(graph)
     truth = model.evaluate(couplings, fields=fields, method="mps").log_z[0]
     works = {
-        "belief propagation": lambda: fixed_point(graph.edge_indices, couplings, fields).bethe,
+        "belief propagation": lambda: fixed_point(graph.edge_indices, couplings, fields)[0].bethe,
         "approximate, uncorrected": lambda: wg.approximate(model, couplings, False, fields=fields).log_z,
         "approximate": lambda: wg.approximate(model, couplings, fields=fields).log_z,
         "annealing from infinite temperature": partial(_from_infinite_temperature, *instance, 400 * unit),
@@ -69,7 +69,7 @@ def _errors(graph, couplings, fields):
     exact = model.evaluate(couplings, ["marginals"], fields=fields, method="auto", atol=1e-6)
     found, beliefs = (
         wg.approximate(model, couplings, False, fields=fields),
-        fixed_point(graph.edge_indices, couplings, fields),
+        fixed_point(graph.edge_indices, couplings, fields)[0],
     )
     logs = np.abs(np.array([found.bethe, found.log_z]) - exact.log_z[0])
     return [*logs, *np.abs([np.tanh(beliefs.whole), found.marginals] - exact.marginals).mean(axis=1), found.converged]

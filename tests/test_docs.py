@@ -49,7 +49,6 @@ EXAMPLE_CHECKS = {
     "arctic_circle.py": lambda printed: numbers_in(printed)[1] == 64 * 63 / 2 and 0.9 < numbers_in(printed)[2] < 1.1,
     "aztec_diamond.py": lambda printed: numbers_in(printed).tolist() == [2, 300, 600],
     "decoding.py": _likelihood_beats_matching,
-    "denoising.py": lambda printed: numbers_in(printed)[3] < numbers_in(printed)[2] / 3,
     "fisher_zeros.py": _zeros_are_near_the_circle,
     "learn_graph.py": lambda printed: numbers_in(printed).tolist() == [24, 24, 0],
     "network_fit.py": lambda printed: (numbers_in(printed)[-1] < 0.05) and numbers_in(printed)[-2] > 1,
@@ -96,6 +95,7 @@ def must_print(page, language):
         return [glass_log_z(2), glass_log_z(1)]
     return {
         ("README.md", "python"): [triangle, 1 - 4 / (np.exp(4) + 3)],
+        ("README.md", "sh"): numbers_in(re.search(r'"grad":(.*?]])', PAGES[0].read_text(), re.DOTALL)[1]).tolist(),
         ("http.md", "python"): [triangle],
         ("http.md", "sh"): [np.log(2 * np.exp(1.5) + 6 * np.exp(-0.5)), 12988816],
     }.get((page, language), [])

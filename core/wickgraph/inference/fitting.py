@@ -280,7 +280,7 @@ def fit(
         l2: The penalty is l2 / 2 times the sum of the squared couplings and fields, or log-weights.
         time_limit: After so many seconds, the best weights so far come back with `converged` false.
         fields: True to fit a field for every spin, or a list of the vertices that have one.
-        given: Spins or dimers that were held fixed in all samples.
+        given: Values that were held fixed in all samples.
         method: As in `evaluate`. By default it is "auto" with fields, and else the model's own. With "mps" the
             tolerance is at least 1e-5, and standard errors come only if they are asked for.
         standard_errors: Whether to compute them, which needs samples. By default it is done for up to 1,000 weights.

@@ -20,9 +20,9 @@ class GroundState(Tabular):
     """What `ground_state` returns. For a batch, each attribute has a first axis for the rows.
 
     Attributes:
-        state: [vertex] spins of +-1, or for dimers [edge] of 0 or 1.
-        energy: That state's -(sum J s s' + sum h s), or minus the sum of the matched edges' ln weights.
-        error: No state is lower by more than this.
+        state: [vertex] spins of +-1 or Potts states, or for the other models [edge] values.
+        energy: Minus ln of that state's weight at beta = 1. For spins it is -(sum J s s' + sum h s).
+        error: No state is lower by more than this. With `method="mps"` that is an estimate, and otherwise proved.
         twisted: [4] If asked for, the lowest energy with the couplings negated along no seam of a periodic lattice,
             the first axis's, the second's, and both. `error` covers all four.
         twisted_states: [4, vertex] The spins that have those energies.
@@ -60,13 +60,13 @@ def ground_state(
     """Find a most probable state. Off the plane, real couplings may take exponential time.
 
     Args:
-        model: An Ising or dimer model.
-        weights: [edge], one row.
-        fields: [vertex], for an Ising model.
+        model: Any model, with weights under which no state is negative.
+        weights: [weight], one row.
+        fields: [vertex] for an Ising model, or [vertex, state] for a Potts model.
         twisted: Whether to solve a periodic Ising lattice under all four boundary conditions.
-        given: Spins or dimers that the state must agree with.
+        given: Values that the state must agree with.
         method: With "auto", dimers and ferromagnets are solved on any graph and with any fields, and other Ising
-            models if they are narrow or nearly planar.
+            models if they are narrow or nearly planar. "mps" searches any planar model.
         batched: Whether weights, fields and evidence may have many rows.
         tolerance, atol: With either, a state is refused whose `error` is above both `tolerance` x max(1, |energy|)
             and `atol`. By default any error is only reported.

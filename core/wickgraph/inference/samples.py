@@ -60,20 +60,21 @@ def sample(
     """Draw exact, independent samples.
 
     Args:
-        model: An Ising or dimer model.
-        weights: [edge], one row.
+        model: Any model, with weights under which no state is negative.
+        weights: [weight], one row.
         count: The number of samples.
         seed: The same seed gives the same samples again. A batch may have one for each row.
-        beta: The inverse temperature of an Ising model, by default 1.
-        fields: [vertex], for an Ising model.
-        given: Spins or dimers that all samples agree with.
-        method: With "auto", a model that is not a Pfaffian is drawn with handles or by contraction.
+        beta: The inverse temperature of a model that has one, by default 1.
+        fields: [vertex] for an Ising model, or [vertex, state] for a Potts model.
+        given: Values that all samples agree with.
+        method: With "auto", a model that is not a Pfaffian is drawn with handles or by contraction. With "mps",
+            any planar model is drawn, and each sample's chance is checked against its weight.
         batched: Whether weights, beta, fields and evidence may have many rows. The result then has an axis for those.
         dtype: The type of the result. Sums of products of int8 overflow, so ask for float before taking `s.T @ s`.
         tolerance, atol: Rounding moves a sample's distribution by at most the larger of these, in total variation.
 
     Returns:
-        [count, vertex] spins of +-1, or for dimers [count, edge] of 0 or 1.
+        [count, vertex] spins of +-1 or Potts states, or for the other models [count, edge] values.
 
     >>> wg.sample(wg.Dimer([(0, 1), (1, 2), (2, 3)]), count=2).tolist()  # a path has one perfect matching
     [[1, 0, 1], [1, 0, 1]]

@@ -267,7 +267,8 @@ def thermodynamics(
         temperatures: [temperature], in place of `beta`.
         fields: [vertex].
         given: Spins that are fixed.
-        method: With "auto", a model that is not a Pfaffian is solved with handles or by contraction.
+        method: With "auto", a model that is not a Pfaffian is solved with handles or by contraction. "mps" takes any
+            planar model.
         batched: Whether weights, fields and evidence may have many rows. Each row is taken at every temperature.
 
     Returns:

@@ -186,8 +186,8 @@ def log_z_many(
         weights: [graph, edge] couplings. Those of fillers do not count, and have a slope of 0.
         fields: [graph, vertex]. The same holds for those past a graph's vertex count.
         vertex_counts: [graph].
-        method: "pfaffian" needs planar graphs, in which the spins with a field other than 0 lie on one face. "auto" is
-            as in `Ising.evaluate`. "wick_estimate" takes any fields, and is `Ising.approximate_log_z`.
+        method: "pfaffian" needs planar graphs, in which the spins with a field other than 0 lie on one face. "auto" and
+            "mps" are as in `Ising.evaluate`. "wick_estimate" takes any fields, and is `Ising.approximate_log_z`.
 
     Returns:
         [graph] ln Z. A graph that cannot be solved raises an error, or under `jit` gives NaN and a warning.

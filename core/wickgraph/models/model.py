@@ -119,7 +119,8 @@ class Model(ABC):
             outputs: The names of the fields of `Result` that are wanted. The first four always come.
             tolerance: Each `error` is at most this times max(1, |log_z|). Rows that need more than float64 get it.
             vectors: [weight] or [row, weight], for the output "hvp".
-            method: With "auto", a model that is not a Pfaffian is solved in the cheapest other exact way.
+            method: With "auto", a model that is not a Pfaffian is solved in the cheapest other exact way. With
+                "mps", any planar one is solved within a checked error.
             atol: An absolute error that is enough for "grad", which can save much time.
                 By default a gradient is right to 1e-7 of its largest entry, and a marginal to 1e-7.
             given: Values that are fixed. Z then sums only the states that agree.
