@@ -38,6 +38,7 @@ from wickgraph.runtime.tabular import Tabular
 _ACCURACY = 1e-7
 _NUMBERS_AT_ONCE = 1 << 20
 _MOST_CANCELLING = 8  # of the energy of spins against the constant of a Potts model
+_LEAST_DEPTH = 22  # beta x gap, at which the first excited level is a good enough guide to a colder specific heat
 _FLOOR = 1e-250  # below this, the accuracy is absolute
 _DEMAND = Demand(gradient=True, curvature=True, gradient_tolerance=1e-9, curvature_tolerance=1e-8)
 
@@ -131,17 +132,30 @@ class _Thermal(Quantity[Route, _ThermalRows]):
         )
 
 
-def _from_warmer(model: HighTemperature, found: StandIn[HighTemperature], beta: float) -> Outcome:
+def _extrapolated(model: HighTemperature, found: StandIn[HighTemperature], beta: float, warm: float) -> Outcome:
     """The energy's variance times exp(beta x gap) falls to a limit, of which two temperatures show how near it is."""
-    warm = found.row.betas[0, 0]
     half, (log_z, energy, entropy, heat) = _of_pfaffian(
         model, replace(found.row, beta=np.array([[warm / 2], [warm]])), 2
     )
-    decay = np.exp(-found.gap * abs(warm) / 2)
+    lowest = -found.offset / (beta - found.row.betas[0, 0])
+    depth = found.gap * abs(warm)
+    decay = np.exp(-depth / 2)
     cold_heat = heat * np.exp(2 * np.log(beta / warm) - found.gap * abs(beta - warm))
     is_near = abs(4 * half[3] * decay / heat - 1) < min(0.5, _ACCURACY / 8 / decay) or cold_heat < _ACCURACY * _FLOOR
-    good = is_near and entropy > 0.5 and abs(energy) > found.gap / 8 and heat < _ACCURACY / 8
-    return Outcome(np.array([[log_z + found.offset, energy, entropy, cold_heat]]), np.array([good]))
+    # The excited states hold about heat / depth of the entropy, and less of ln Z and of beta times the energy.
+    is_frozen = 2 * heat / depth < _ACCURACY / 8 * min(entropy, abs(warm * energy))
+    good = is_near and is_frozen and entropy > 0.5 and abs(energy - lowest) < found.gap / 8 < abs(energy)
+    return Outcome(np.array([[log_z - lowest * (beta - warm), energy, entropy, cold_heat]]), np.array([good]))
+
+
+def _from_warmer(model: HighTemperature, found: StandIn[HighTemperature], beta: float) -> Outcome:
+    """The stand-in has proved which level is the lowest. Its own temperature is often colder than this needs."""
+    coldest = found.row.betas[0, 0]
+    halvings = max(0, math.floor(math.log2(found.gap * abs(coldest) / _LEAST_DEPTH)))
+    for warm in coldest / 2.0 ** np.arange(min(halvings, 2), -1, -1):
+        if (outcome := _extrapolated(model, found, beta, warm)).good[0]:
+            break
+    return outcome
 
 
 @np.errstate(all="ignore")
