@@ -5,6 +5,7 @@ Narrow ones have fields, and are compared with contraction. Wide ones have none,
 
 import sys
 from collections import Counter
+from unittest.mock import patch
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def outcome(seed):
     outputs = ["log_z"] if seed % 3 == 0 else ["grad", "marginals"]
     exact = model.evaluate(weights, outputs, fields=options["fields"], method="auto", tolerance=1e-12)
     try:
-        with wg.limits(seconds=6):
+        with wg.limits(seconds=6), patch("wickgraph.routes.choice._SECONDS_BESIDE_MPS", 0):  # never a contraction
             found = model.evaluate(weights, outputs, method="mps", **options)
     except wg.LimitError:
         return "refused", 0

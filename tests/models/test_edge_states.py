@@ -92,6 +92,7 @@ def test_a_negative_state_has_no_distribution():
             call(wg.Wick([(0, 1), (1, 2), (2, 0)]), [1.0, 1, -0.5])
 
 
+@pytest.mark.slow
 def test_the_gradient_by_edge_tables(x64):
     rng = np.random.default_rng(0)
     tables, edge_tables = all_states.wick_tables(PRISM, rng.random(18)), np.eye(2) * rng.uniform(1, 2, (9, 1, 2))
@@ -106,6 +107,7 @@ def test_the_gradient_by_edge_tables(x64):
     close(own.grad, found)
 
 
+@pytest.mark.slow
 def test_the_slopes_of_a_distribution(x64):
     rng, model = np.random.default_rng(0), wg.Wick(PRISM)
     weights, direction = rng.uniform(0.5, 1.5, 18), rng.normal(size=18)
@@ -153,3 +155,21 @@ def test_large_samples_follow_the_marginals(name):
     assert (samples[:, list(given)] == list(given.values())).all()
     assert np.abs(samples.mean(axis=0) - found.marginals[0]).max() < 0.11
     assert abs(samples[:, 102:104].all(axis=1).mean() - found.correlations[0, 0]) < 0.08
+
+
+@pytest.mark.slow
+def test_a_wide_wick_model_in_single_precision():
+    """Its tables are then of Wick form only to seven digits."""
+    model = wg.Wick(wg.Graph.lattice("square", (24, 24)))
+    weights = np.random.default_rng(0).uniform(0.8, 1.1, model.weight_count)
+    single = model.distribution(weights).entropy()
+    with jax.enable_x64(True):
+        assert float(single) == pytest.approx(float(model.distribution(weights).entropy()), rel=2e-6)
+
+
+def test_the_best_state_of_a_wide_wick_model():
+    model = wg.Wick(wg.Graph.lattice("square", (30, 30)))
+    weights = np.full(model.weight_count, 0.5)
+    with pytest.raises(wg.LimitError, match=r'method="mps".*error\.$'):
+        wg.ground_state(model, weights)
+    assert not wg.ground_state(model, weights, method="mps").state.any()

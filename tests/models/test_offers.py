@@ -213,7 +213,7 @@ class Case:
         return getattr(self.side, cell)(self.model, self.weights, **options)
 
 
-@pytest.mark.parametrize("surface", ["plane", "torus"])
+@pytest.mark.parametrize("surface", ["plane", pytest.param("torus", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
 def test_each_cell_against_enumeration(side, name, surface, x64):
     case = Case(side, name, surface)

@@ -44,6 +44,17 @@ def test_a_refusal_tells_the_error_that_was_reached():
     assert refusal.value.code == "precision_limit" and refusal.value.details["error"] > 1e-12
 
 
+@pytest.mark.slow
+def test_evidence_that_leaves_a_ragged_graph():
+    """With 40% of the spins fixed, the rest barely hangs together, and the sweeps do not agree at any bond."""
+    model, couplings, fields = random_fields(wg.Graph.lattice("square", (32, 32)))
+    options = {"fields": fields, "given": np.random.default_rng(0).choice([0, 0, 0, 1, -1], (3, 1024))}
+    found, exact = (model.evaluate(couplings, ["marginals"], method=each, **options) for each in ("mps", "auto"))
+    np.testing.assert_allclose(found.marginals, exact.marginals, atol=1e-7)
+    samples = wg.sample(model, couplings, 300, seed=0, method="mps", batched=True, **options)
+    assert np.abs(samples.mean(axis=1) - exact.marginals).max() < 0.3
+
+
 def test_it_is_named_and_never_chosen():
     model, couplings, fields = random_fields(wg.Graph.lattice("square", (40, 40)))
     for method in ("pfaffian", "auto"):
@@ -98,8 +109,7 @@ def test_monomers_with_dimers_and_square_ice():
     assert np.exp(wg.Tables(graph).evaluate(tables * 1.0, method="mps").log_z) == pytest.approx(
         11945257052321, rel=1e-8
     )
-    wheel = wg.Graph.lattice("triangular", (5, 5))
-    assert wg.Ice(wheel).evaluate(method="mps").log_z == pytest.approx(wg.Ice(wheel).evaluate(method="auto").log_z)
+    assert wg.Ice(graph).evaluate(method="mps").log_z == pytest.approx(wg.Ice(graph).evaluate(method="auto").log_z)
     ice = [
         [
             abs(2 * sum(bit ^ end % 2 for bit, end in zip(bits, own, strict=True)) - len(own)) < 2
@@ -120,3 +130,10 @@ def test_the_public_grids(name, data):
     np.testing.assert_allclose(found.marginals, exact.marginals, atol=1e-7)
     found, exact = (wg.ground_state(model, weights, fields=fields, method=each) for each in ("mps", "auto"))
     assert (found.state == exact.state).all()
+
+
+@pytest.mark.slow
+def test_the_specific_heat_at_a_critical_point():
+    model = wg.Ising(wg.Graph.lattice("square", (24, 24)))
+    found = wg.thermodynamics(model, 1, beta=[0.3, 0.44], method="mps", tolerance=1e-4)
+    np.testing.assert_allclose(found.specific_heat, wg.thermodynamics(model, 1, beta=[0.3, 0.44]).specific_heat, 1e-4)

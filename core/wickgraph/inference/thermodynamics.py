@@ -15,12 +15,12 @@ from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbere
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.rungs import Quantity, bits_short
-from wickgraph.accuracy.settled import NEGLIGIBLE, Demand
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, NEGLIGIBLE, Demand
 from wickgraph.inputs.numbers import as_floats, read_numbers
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
-from wickgraph.models.asking import USUAL_METHOD
+from wickgraph.models.asking import USUAL_METHOD, Accuracy
 from wickgraph.models.edges.solver import EdgePart
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
 from wickgraph.models.ising.reductions import HighTemperature
@@ -40,7 +40,6 @@ _NUMBERS_AT_ONCE = 1 << 20
 _MOST_CANCELLING = 8  # of the energy of spins against the constant of a Potts model
 _LEAST_DEPTH = 22  # beta x gap, at which the first excited level is a good enough guide to a colder specific heat
 _FLOOR = 1e-250  # below this, the accuracy is absolute
-_DEMAND = Demand(gradient=True, curvature=True, gradient_tolerance=1e-9, curvature_tolerance=1e-8)
 
 
 @dataclass(frozen=True)
@@ -78,11 +77,19 @@ class _Thermal(Quantity[Route, _ThermalRows]):
 
     def __init__(self, accuracy: float) -> None:
         self._accuracy = accuracy
+        slack = max(1, accuracy / _ACCURACY)
+        self._demand = Demand(
+            slack * DEFAULT_TOLERANCE,
+            True,
+            curvature=True,
+            gradient_tolerance=slack * 1e-9,
+            curvature_tolerance=slack * 1e-8,
+        )
 
     @np.errstate(all="ignore")
     def in_floats(self, route: Route, rows: _ThermalRows, parts: int) -> Outcome:
         relative, reference = route.above_reference(rows)
-        settled, good = relative.in_floats(rows, _DEMAND, parts)
+        settled, good = relative.in_floats(rows, self._demand, parts)
         if not good.any():
             return none_good(rows)
         direction = as_floats(rows.directions)[..., None]
@@ -189,9 +196,9 @@ def _within_range(values: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _of_any_route(route: Route, rows: Rows) -> Array:
+def _of_any_route(route: Route, rows: Rows, accuracy: float = _ACCURACY) -> Array:
     """Give [row, quantity]."""
-    return _within_range(climb(_along_couplings(rows), route.rungs(_Thermal(_ACCURACY))).answers)
+    return _within_range(climb(_along_couplings(rows), route.rungs(_Thermal(accuracy))).answers)
 
 
 @np.errstate(all="ignore")
@@ -235,7 +242,7 @@ def _of_dimers(betas: Array, route: Route, rows: Rows) -> Array:
     return _within_range(values)
 
 
-def _at_temperatures(betas: Array, part: StatePart, sharpness: float = 1) -> Array:
+def _at_temperatures(betas: Array, part: StatePart, sharpness: float = 1, tolerance: float = _ACCURACY) -> Array:
     """[row, temperature, quantity]. The temperatures of one row are neighbours, so that they share a ground state."""
     if isinstance(part, SpinView):
         return _of_two_states(betas, part)
@@ -243,7 +250,7 @@ def _at_temperatures(betas: Array, part: StatePart, sharpness: float = 1) -> Arr
     route = part.way(values.size // 4, gradient=True, may_split=False).route
     if isinstance(part, EdgePart):
         return _of_dimers(betas, route, rows)
-    quantities = partial(_of_any_route, route)
+    quantities = partial(_of_any_route, route, accuracy=tolerance)
     if isinstance(route, HighTemperature):
         quantities = partial(_of_pfaffian, route, sharpness=sharpness)
     size = max(1, _NUMBERS_AT_ONCE // (len(betas) * rows.weights.floats.shape[1] + 1))
@@ -271,6 +278,7 @@ def thermodynamics(
     given: GivenLike | None = None,
     method: str = USUAL_METHOD,
     batched: bool = False,
+    tolerance: float = _ACCURACY,
 ) -> Thermodynamics:
     """Compute the energy, entropy and specific heat, each to a relative 1e-7 however small, down to 1e-250.
 
@@ -284,6 +292,7 @@ def thermodynamics(
         method: With "auto", a model that is not a Pfaffian is solved with handles or by contraction. "mps" takes any
             planar model.
         batched: Whether weights, fields and evidence may have many rows. Each row is taken at every temperature.
+        tolerance: A larger relative error that is enough, which "mps" needs near a critical point.
 
     Returns:
         The quantities at each temperature.
@@ -294,6 +303,8 @@ def thermodynamics(
     """
     if (beta is None) == (temperatures is None):
         raise WickgraphError("invalid_temperature", "Give either beta or temperatures.")
+    if Accuracy(tolerance, 0.0).tolerance < _ACCURACY:
+        raise WickgraphError("invalid_tolerance", f"tolerance: got {tolerance}. Give {_ACCURACY} or more.")
     name = "temperatures" if beta is None else "beta"
     numbers = read_numbers(temperatures if beta is None else beta, name).floats.ravel()
     problem = pose_real(model, "thermodynamics", weights, batched, fields=fields, given=given, method=method)
@@ -309,6 +320,6 @@ def thermodynamics(
             "invalid_temperature", f"{name}: beta x J must be real and finite. For T = 0 use ground_state."
         )
     budget.require_memory(64 * len(rows) * len(betas), "This batch")
-    by_row = solver.natural.in_parts(problem.question, rows, partial(_at_temperatures, betas))
+    by_row = solver.natural.in_parts(problem.question, rows, partial(_at_temperatures, betas, tolerance=tolerance))
     values = np.moveaxis(by_row, -1, 0)
     return Thermodynamics(np.tile(betas, (len(rows), 1)), *values) if batched else Thermodynamics(betas, *values[:, 0])

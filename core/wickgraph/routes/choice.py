@@ -33,6 +33,7 @@ PFAFFIAN, MPS = "pfaffian", "mps"
 CONTRACTION = "contraction"  # which only the library's own questions ask for by name
 METHODS = (PFAFFIAN, "auto", MPS)
 _NEARLY_ALL = 0.99
+_SECONDS_BESIDE_MPS = 5e-4  # for each edge: about what a bond of 96 takes
 _CUTS_SECONDS, _HANDLES_SECONDS = 2e-4, 2e-3  # what each search takes for an edge
 
 
@@ -101,9 +102,16 @@ def by_contraction(
     return Way(CONTRACTION, contraction, seconds, 16 * contraction.numbers_held(gradient))
 
 
+def _quick_contraction(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Route | None:
+    way = by_contraction(family, vertex_count, edges, 1, True)
+    is_quick = way.seconds < _SECONDS_BESIDE_MPS * len(edges) and way.bytes <= budget.current().memory_bytes / 4
+    return way.route if is_quick else None
+
+
 def by_matrix_products(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Way[ReductionT]:
     key = MPS, family, digest_of(str(vertex_count), edges)
-    return Way(MPS, topologies.get(key, lambda: MatrixProducts(family.factors(vertex_count, edges))))
+    exact = partial(_quick_contraction, family, vertex_count, edges)
+    return Way(MPS, topologies.get(key, lambda: MatrixProducts(family.factors(vertex_count, edges), exact)))
 
 
 def _by_small_cuts(family: Family[ReductionT], edges: Ints, bags: list[Bag], rows: int) -> list[Way[ReductionT]]:

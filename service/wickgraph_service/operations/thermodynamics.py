@@ -6,7 +6,7 @@ from pydantic import field_validator
 
 import wickgraph as wg
 from wickgraph.hosting import models_offering
-from wickgraph_service.operations.models import Batched, Method, ModelRequest, model_and_weights, seconds_of
+from wickgraph_service.operations.models import Batched, Method, ModelRequest, Tolerance, model_and_weights, seconds_of
 from wickgraph_service.operations.operation import Caller, Cost, Operation, content_of
 from wickgraph_service.wire.fields import TRIANGLE, Listed, ModelName, Reply, example
 from wickgraph_service.wire.json_text import Content
@@ -19,6 +19,7 @@ class ThermodynamicsRequest(ModelRequest):
     model: ModelName = "ising"
     method: Method = None
     batched: Batched = None
+    tolerance: Tolerance = None
     beta: Listed[float] | None = None
     temperatures: Listed[float] | None = None
 
@@ -42,7 +43,7 @@ def _cost(request: ThermodynamicsRequest, graph: wg.Graph) -> Cost:
 
 
 def _run(request: ThermodynamicsRequest, graph: wg.Graph) -> Content:
-    options = request.present("beta", "temperatures", "fields", "method", "batched", "given")
+    options = request.present("beta", "temperatures", "fields", "method", "batched", "given", "tolerance")
     return content_of(wg.thermodynamics(*model_and_weights(request, graph), **options))
 
 

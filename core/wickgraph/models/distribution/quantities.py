@@ -23,7 +23,7 @@ from wickgraph.autodiff.on_host import mended
 from wickgraph.autodiff.row_function import CallRows, Operands, RowFunction
 from wickgraph.inputs.numbers import Weights
 from wickgraph.inputs.states import given_rows, has_labels_or_gaps, read_states
-from wickgraph.models.asking import Asking, read_lists, single_values
+from wickgraph.models.asking import Accuracy, Asking, read_lists, single_values
 from wickgraph.models.distribution import differences
 from wickgraph.models.distribution.differences import Allowance, means_beside
 from wickgraph.models.events import EventSolver
@@ -47,7 +47,11 @@ def _natural(problem: TracedProblem) -> TracedProblem:
     if problem.host.natural is problem.host:
         return problem
     logs = problem.host.states.natural_weights(problem.framework, problem.parts.weights)
-    return replace(problem, host=problem.host.natural, parts=problem.parts._replace(weights=logs))
+    question, epsilon = problem.question, _allowance(problem).epsilon
+    if not problem.host.states.weighs_edges and epsilon > 1e-10:  # tables in float32 are of Wick form only so far
+        tolerance, atol = max(question.accuracy.tolerance, 8 * epsilon), max(question.accuracy.atol, 64 * epsilon)
+        question = question._replace(accuracy=Accuracy(tolerance, atol))
+    return replace(problem, host=problem.host.natural, question=question, parts=problem.parts._replace(weights=logs))
 
 
 def _point(problem: TracedProblem, operands: Operands) -> tuple[Any, Any]:

@@ -55,7 +55,7 @@ class _AnyTables(Family[Reduction]):
 
     @property
     def estimator(self) -> str | None:  # type: ignore[override]
-        return "approximate" if self.alphabet == 2 else None
+        return "approximate" if self.alphabet == 2 and not self.logarithmic else None
 
     def suits_mps(self, vertex_count: int, edges: Ints) -> bool:
         return is_plane(vertex_count, edges)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -23,9 +23,16 @@ from wickgraph.models.wick.reductions import WickReduction, WickUnderEvidence, e
 from wickgraph.routes.choice import PFAFFIAN, Way, by_pfaffians
 from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, Occupations, draw_batch, draw_for_each_row, draw_subgraphs
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, lists_by_key
+from wickgraph.runtime.cache import topologies
+from wickgraph.topology.embedding import Embedding
 from wickgraph.topology.graph import embedding_of
 
 T = TypeVar("T")
+
+
+def _under_evidence(embedding: Embedding, given: Array) -> Reduction:
+    state = even_completion(embedding, given)
+    return NothingAllowed() if state is None else WickUnderEvidence(embedding, given, state)
 
 
 class _WickPart(Part):
@@ -37,8 +44,8 @@ class _WickPart(Part):
         super().__init__(question, rows, solver.weight_count, places)
         self._embedding, self._route = embedding_of(solver.graph), solver.reduction
         if given is not None and (given >= 0).any():
-            state = even_completion(self._embedding, given)
-            self._route = NothingAllowed() if state is None else WickUnderEvidence(self._embedding, given, state)
+            key = "wick", self._embedding.digest, given.tobytes()
+            self._route = topologies.get(key, partial(_under_evidence, self._embedding, given.copy()))
 
     def way(self, count: int, gradient: bool = False, may_split: bool = True) -> Way[Reduction]:
         return by_pfaffians(PFAFFIAN, self._route)
@@ -64,6 +71,7 @@ class WickSolver(TableStates):
     name = "wick"
     layout = "one weight for each pair of a vertex's edge ends, vertex by vertex"
     reasons = MappingProxyType({"beta": NO_POWERS, "thermodynamics": NO_POWERS})
+    takes_mps = True  # for a ground state, which no Pfaffian gives
 
     @cached_property
     def weight_count(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.atoms import Rounding
+from wickgraph.accuracy.atoms import Rounding, is_exact
 from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.reduction import Reduced, Reduction
@@ -22,6 +22,7 @@ from wickgraph.routes.subgraphs import Occupations
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.topology.embedding import Embedding, components
 
+_MOST_CANCELLING = 8
 _MOST_ENDS_TO_FLIP = 12  # at a vertex, whose whole table is made
 
 
@@ -77,15 +78,23 @@ class _AroundState(Reduction):
             own = state[ends >> 1] @ (1 << np.arange(degree)[::-1])
             self._turns.append((degree, places, own[:, None] ^ np.r_[0, vertex_tables.pair_states(degree)]))
 
-    @property
-    def may_cancel(self) -> bool:
-        """From four ends on an entry is a sum, and only the long numbers make their atoms in balls."""
-        return any(degree >= 4 for degree, _, _ in self._turns)
+    def _losses(self, rows: Array) -> Array:
+        """Give [row] the most by which an entry's terms outweigh it. From four ends on an entry is a sum."""
+        losses = np.ones(len(rows))
+        for (degree, places, states), (_, entries) in zip(self._turns, self._entries(rows), strict=True):
+            terms = vertex_tables.wick_table(np, degree, np.abs(rows[:, places]), signed=False)
+            sizes = np.take_along_axis(terms, states[None], 2)
+            losses = np.maximum(losses, np.where(sizes == 0, 1, sizes / np.abs(entries)).max(axis=(1, 2)))
+        return losses
+
+    def float_rungs(self, route: Reduction, quantity: AnyQuantity) -> list[Rung]:
+        """`route` has these atoms. Only the long numbers make them in balls, which entries that cancel need."""
+        first, *longer = float_rungs(route, quantity)
+        suits = np.errstate(all="ignore")(lambda rows: self._losses(np.asarray(rows.scaled())) <= _MOST_CANCELLING)
+        return [first._replace(suits=suits), *longer]
 
     def in_floats(self, rows: Rows, demand: Demand, parts: int = 1) -> Outcome:
-        if (self._turns and demand.curvature) or (parts == 1 and self.may_cancel):
-            return none_good(rows)
-        return super().in_floats(rows, demand, parts)
+        return none_good(rows) if self._turns and demand.curvature else super().in_floats(rows, demand, parts)
 
     def _entries(self, rows: Array) -> list[tuple[Array, Array]]:
         """Give for each degree the whole tables, and their entries at the state and at each pair of flips."""
@@ -99,7 +108,8 @@ class _AroundState(Reduction):
         for (_, places, _), (_, entries) in zip(self._turns, self._entries(rows), strict=True):
             atoms[:, places] = entries[..., 1:] / entries[..., :1]
             factors.append(entries[..., 0])
-        return Reduced(atoms * self._kept, factors=np.concatenate(factors, axis=1))
+        doubt = None if is_exact(rows) else self._losses(rows) * max(turn[0] for turn in self._turns) * 2.0**-52
+        return Reduced(atoms * self._kept, factors=np.concatenate(factors, axis=1), doubt=doubt)
 
     def pull_back(self, rows: Any, reduced: Reduced, derivatives: Any, z: Any) -> Any:
         slopes = derivatives * self._kept
@@ -120,6 +130,7 @@ class WickUnderEvidence(Reduction):
     def __init__(self, embedding: Embedding, given: Array, state: Array) -> None:
         self.embedding, self.network = embedding, wick_network(embedding, True)
         self._kept, self._bonds = _without_edges(embedding, given == 0), np.asarray(given != 1, np.int64)
+        self.nbytes = 4 * (self._kept.nbytes + self._bonds.nbytes)
         is_small = embedding.degrees[embedding.edges[state]].max(initial=0) <= _MOST_ENDS_TO_FLIP
         self._state, self._in_floats = state, _AroundState(embedding, state, given >= 0) if is_small else None
 
@@ -131,13 +142,12 @@ class WickUnderEvidence(Reduction):
         return derivatives[..., : len(self._kept)] * self._kept
 
     def rungs(self, quantity: AnyQuantity) -> list[Rung]:
-        floats = [] if self._in_floats is None else float_rungs(self._in_floats, quantity)
+        floats = [] if self._in_floats is None else self._in_floats.float_rungs(self._in_floats, quantity)
         return [*floats, ball_rung(self, quantity, lambda _: _first_bits(self.embedding))]
 
     def occupations(self, rows: Rows, demand: Demand) -> Array:
         """Give [row, edge] the marginals of rows whose Z is not 0."""
         exact, rungs = Occupations(self, self.embedding, np.zeros_like(self._state)), list[Rung]()
         if self._in_floats is not None:
-            rungs = float_rungs(Occupations(self._in_floats, self.embedding, self._state), LogZ(demand))
-            rungs = rungs[1:] if self._in_floats.may_cancel else rungs
+            rungs = self._in_floats.float_rungs(Occupations(self._in_floats, self.embedding, self._state), LogZ(demand))
         return np.asarray(climb(rows, [*rungs, ball_rung(exact, LogZ(demand))]).answers.gradient)

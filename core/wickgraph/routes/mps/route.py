@@ -1,11 +1,16 @@
-"""The route. It has no longer numbers, so where its bonds are not enough it refuses, with the error that it reached."""
+"""The route. It has no longer numbers, so where its bonds are not enough it refuses, with the error that it reached.
+
+A line crosses a ragged graph, such as evidence can leave, again and again. But that graph is narrow, so a contraction
+takes over from the larger bonds wherever it is quicker than they are.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, renumbered
+from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, all_good, renumbered
 from wickgraph.accuracy.route import Drawing, Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import AnyQuantity, float_rung
@@ -26,6 +31,7 @@ _NUMBERS_IN_A_BLOCK = 1 << 22  # samples x gates
 _COLDNESS = (4, 8, 16, 32, 64, 128)  # the largest span of a gate's logarithms, at each temperature of a search
 _BEAM = 256
 _LARGEST_BOND_OF_A_SEARCH = 32
+_LARGEST_BOND_IF_NARROW = 64
 _ROUGH = Demand(0.05, log_scale=-math.inf)
 
 
@@ -46,7 +52,8 @@ def _unsettled(row: int, climber: Climber) -> LimitError:
 
 
 class MatrixProducts(Route):
-    def __init__(self, factors: Factors) -> None:
+    def __init__(self, factors: Factors, quick_contraction: Callable[[], Route | None]) -> None:
+        self._quick_contraction = quick_contraction
         self.is_polynomial, self._variable_count = not factors.logarithmic, len(factors.sizes)
         self._sweeps = two_sweeps(factors)
         self.nbytes = sum(80 * len(each.coefficients) + 300 * len(each.decided) for each in self._sweeps)
@@ -80,7 +87,10 @@ class MatrixProducts(Route):
                 None if directions is None else directions[place[0]],
             )
             with renumbered(place):
-                outcome = climber.settle(demand)
+                outcome = climber.settle(demand, _LARGEST_BOND_IF_NARROW)
+                if not outcome.good[0] and (exact := self._quick_contraction()):
+                    return all_good(exact.settle(rows[place], demand))
+                outcome = outcome if outcome.good[0] else climber.settle(demand)
             if not (may_fail or outcome.good[0]):
                 raise _unsettled(place[0], climber)
             return outcome
@@ -107,22 +117,25 @@ class MatrixProducts(Route):
     def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         def refuse(_: Rows) -> Outcome:
             raise _refusal(
-                0, 'The sweeps of "mps" do not agree well enough for this. Use method="auto" on a narrow graph.'
+                0, 'The sweeps of "mps" do not agree well enough. Give a larger tolerance, or use method="auto".'
             )
 
         return [float_rung(self, quantity), Rung(refuse)]
 
-    def _samples_of(self, row: Array, count: int, rng: np.random.Generator, tolerance: float) -> Array:
+    def _samples_of(self, row: Array, drawing: Drawing, largest_bond: int) -> Array:
         """All samples are drawn again on the next rung unless each had its true chance, to within the tolerance."""
         climber = Climber(self._sweeps, self.is_polynomial, row)
-        settled, good = climber.settle(Demand(tolerance / 2, log_scale=-math.inf))
+        count, tolerance, (rng,) = drawing.count, drawing.tolerance, drawing.generators()
+        settled, good = climber.settle(Demand(tolerance / 2, log_scale=-math.inf), largest_bond)
         if not good[0]:
             raise _unsettled(0, climber)
         seed, least = rng.integers(1 << 63), math.inf
         for rung in affordable_rungs(self._sweeps):
             sweep, states, worst = self._sweeps[rung % 2], [np.zeros((0, self._variable_count), np.int8)], 0.0
             values, log_scales, _ = entries_of(sweep, row, self.is_polynomial)
-            if BONDS[rung] < climber.bond or not (chains := Chains(sweep.circuit, values, BONDS[rung])).backward():
+            if not climber.bond <= BONDS[rung] <= largest_bond:
+                continue
+            if not (chains := Chains(sweep.circuit, values, BONDS[rung])).backward():
                 continue
             own = np.random.default_rng(seed)
             for block in workers.chunks_of(range(count), _NUMBERS_IN_A_BLOCK // len(log_scales) + 1):
@@ -139,11 +152,19 @@ class MatrixProducts(Route):
         raise _refusal(0, f"The chance of some sample is right only to {least:.1e}. {_REMEDY}", error=least)
 
     def draw(self, rows: Rows, drawing: Drawing) -> Array:
-        weights, rngs = self._real(rows), drawing.generators()
+        weights = self._real(rows)
 
         def draw_row(place: Ints) -> Array:
+            own = drawing.at(place)
             with renumbered(place):
-                return self._samples_of(weights[place[0]], drawing.count, rngs[place[0]], drawing.tolerance)
+                try:
+                    return self._samples_of(weights[place[0]], own, _LARGEST_BOND_IF_NARROW)
+                except LimitError as error:
+                    if error.code != "precision_limit":
+                        raise
+                if exact := self._quick_contraction():
+                    return np.asarray(exact.draw(rows[place], own)[0])
+                return self._samples_of(weights[place[0]], own, BONDS[-1])
 
         return np.array(
             workers.map_chunks(draw_row, workers.chunks_of(np.arange(len(rows)), 1), workers.worker_count())

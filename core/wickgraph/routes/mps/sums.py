@@ -24,6 +24,7 @@ _SECONDS_FOR_A_RUNG = 20  # unless the caller sets a time limit
 _MARGIN = 2  # on the difference of two sweeps
 _WIDEST_GATE = 200  # of its logarithms. Smaller entries are raised to that, and must then not count
 _NEGLIGIBLE = 1e-30
+_SHORTER_STEP = 0.7
 _STENCIL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
 
 
@@ -89,10 +90,10 @@ class Climber:
         return Found(summed.log_z + math.fsum(log_scales), summed.sign, gradient, summed.cut + rounding, summed.is_cut)
 
     def _with_curvature(self, found: Found, rung: int, demand: Demand) -> Found | None:
-        """Differences of the gradient. Their step changes with the direction of the sweep, so its error shows too."""
+        """Differences of the gradient. Their step shrinks from rung to rung, so its error shows too."""
         assert self._direction is not None
         length = np.abs(self._direction).max(initial=0) / (np.abs(self._row).max() if self._is_polynomial else 1)
-        step = min(demand.curvature_tolerance, 1) ** 0.25 / (8 + 3 * (rung % 2)) / (length or 1)
+        step = min(demand.curvature_tolerance, 1) ** 0.25 / 8 * _SHORTER_STEP**rung / (length or 1)
         curvature = np.zeros_like(found.derivatives)
         for multiple, factor in _STENCIL.items() if length else ():
             if (
@@ -132,11 +133,14 @@ class Climber:
 
     def _rungs(self, demand: Demand, largest_bond: int) -> Iterator[Rung]:
         for rung in affordable_rungs(self._sweeps, 1 + len(_STENCIL) * demand.curvature):
-            if BONDS[rung] > largest_bond or self._uncut > 2 + 2 * len(_STENCIL) * demand.curvature:
+            if BONDS[rung] <= self.bond:
+                continue
+            if BONDS[rung] > largest_bond or self._uncut > 2 + 8 * len(_STENCIL) * demand.curvature:
                 return
             yield Rung(partial(self._attempt, rung, demand))
 
     def settle(self, demand: Demand, largest_bond: int = BONDS[-1]) -> Outcome:
+        """A second call goes on from the bond that the first reached."""
         with budget.changed(progress=None):
             return climb(np.arange(1), self._rungs(demand, largest_bond), may_fail=True)
 

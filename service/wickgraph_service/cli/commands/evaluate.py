@@ -34,6 +34,7 @@ from wickgraph_service.operations import evaluate
 from wickgraph_service.wire.json_text import Content
 
 _MOST_PIECES = 64
+_TOLERANCE_OF_HEAT = 1e-7
 _MOST_EDGES_AMONG_MANY = 400
 _BY_ROW = ("row", "beta", "log_z", "sign", "phase", "error", "precision", "exact", "energy", "entropy", "specific_heat")
 
@@ -85,7 +86,8 @@ def _run_piece(arguments: Namespace, instance: wg.Instance, run: Runner, model: 
         own, each = model | {"weights": [row for row in model["weights"] for _ in betas]}, betas * rows
     reply = run("evaluate", _request(arguments, own, each))
     if arguments.thermodynamics:
-        extra = run("thermodynamics", model | {"beta": betas or [1.0], "batched": True})
+        loosely = {"tolerance": arguments.tolerance} if arguments.tolerance > _TOLERANCE_OF_HEAT else {}
+        extra = run("thermodynamics", model | loosely | {"beta": betas or [1.0], "batched": True})
         reply |= {"energy": (np.ravel(extra["energy"]) - instance.log_offset).tolist()}
         reply |= {name: np.ravel(extra[name]).tolist() for name in ("entropy", "specific_heat")}
     return _with_offset(arguments, instance, each, reply)
