@@ -95,10 +95,11 @@ REQUESTS = {
     ),
     "sample, mps": lambda side, count: (
         {"model": "potts", "graph": _square(side), "weights": 1, "states": 3, "count": count, "method": "mps"}
+        | {"seed": 0}
     ),
     "contract, state": lambda length, count: (
         {"tensors": [[[1, 0], [0, 2]]] * length, "legs": [[n, -1 - n] for n in range(length)]}
-        | {"marginals": True, "count": count}
+        | {"marginals": True, "count": count, "seed": 0}
     ),
     "bulk, thermodynamics": lambda cell, rows: _supercell(cell) | {"beta": _betas(rows), "thermodynamics": True},
     "evaluate-many": lambda length, side: {"requests": [{"model": "dimer", "graph": _square(side)}] * length},

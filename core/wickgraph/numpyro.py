@@ -88,7 +88,7 @@ def distribution(
     tolerance: float = DEFAULT_TOLERANCE,
     atol: float = 0.0,
 ) -> distributions.Distribution:
-    """Make an Ising or dimer model's distribution for `numpyro.sample`.
+    """Make a model's distribution for `numpyro.sample`.
 
     Its states are discrete, so no gradient passes through a sample. Train a guide with `TraceGraph_ELBO`, which uses
     the score function. `Trace_ELBO` would silently get a wrong gradient.

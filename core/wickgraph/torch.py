@@ -95,8 +95,8 @@ def log_z(
     Args:
         model: Any model, also one of a client.
         weights: [..., weight].
-        beta: An Ising model's inverse temperature, once or [...]. It may have a gradient.
-        fields: An Ising model's, as in `Ising.log_z`. They may have a gradient.
+        beta: The inverse temperature of a model that has one, once or [...]. It may have a gradient.
+        fields: As in `Ising.log_z` or `Potts.log_z`. They may have a gradient.
         method, given, tolerance, atol: As in the model's `evaluate`.
 
     Returns:

@@ -1,4 +1,4 @@
-"""--given: a list of fixed spins or dimers, or a file with one row of them."""
+"""--given: a list of fixed values, or a file with one row of them."""
 
 import os
 import warnings

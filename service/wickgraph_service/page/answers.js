@@ -46,7 +46,7 @@ async function bounds({weights, fields, given, offset, edges}, beta, ask) {
   const reply = await ask("bound", {weights, fields, given, beta, time_limit: 5}), own = name => reply[name] + beta * offset;
   const [lower, upper] = [Math.floor(own("lower") * 1e4), Math.ceil(own("upper") * 1e4)].map(value => (value / 1e4).toFixed(4));
   const kept = new Set(reply.planar_model.edges.flatMap(([a, b]) => [[a, b], [b, a]].map(pair => JSON.stringify(pair))));
-  const isExact = reply.method !== "annealing";
+  const isExact = !["annealing", "mps"].includes(reply.method);
   const estimate = reply.reliable ? ` The estimate is ${withError(own("estimate"), reply.standard_error)}.` : "";
   return {
     result: isExact ? `ln Z = ${withError(own("estimate"), reply.upper - reply.lower)}` : `${lower} ≤ ln Z ≤ ${upper}`,

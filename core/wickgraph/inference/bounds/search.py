@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from wickgraph.inference.bounds.narrow_parts import bond_costs, covering_narrow_
 from wickgraph.inference.bounds.planar_parts import Part, Target, greedy_part
 from wickgraph.inference.bounds.upper import covering_planar_parts, decomposition, tree_reweighted, uncoupled_bound
 from wickgraph.inference.rough_sums import rough_sum_of_spins
+from wickgraph.kernel import chain_loops
 from wickgraph.models.ising.model import Ising
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
@@ -87,7 +89,7 @@ class Search:
         with budget.until(self._started + max(1, self._seconds / 4)):
             result = model.evaluate(couplings, fields=target.fields, method="auto")
         if result is None:
-            self._sweep()
+            self._sweep(count)
             return False
         value, error, means = (
             float(result.log_z[0]),
@@ -102,22 +104,28 @@ class Search:
         self.converged = self.planar.converged or not planar_only
         return True
 
-    def _sweep(self) -> None:
+    def _off_the_clock(self, compile_code: Callable[[], None]) -> None:
+        """A first compile would use up a short time limit."""
+        if (before := time.monotonic()) < self._at(1):
+            compile_code()
+            self._started += time.monotonic() - before
+
+    def _sweep(self, count: int) -> None:
         """In the plane, a matrix product state gives a better estimate than annealing, and sooner."""
         target, bonds = self._target, slice(self._target.bond_count)
+        if not is_planar(target.edges[bonds]):
+            return
+        self._off_the_clock(chain_loops.LOOPS.load)
         with budget.until(self._next(0.5)):
-            found = is_planar(target.edges[bonds]) and rough_sum_of_spins(
-                target.edges[bonds], target.couplings[bonds], target.fields
-            )
+            found = rough_sum_of_spins(target.edges[bonds], target.couplings[bonds], target.fields)
             if found and (found.is_sharp or found.error <= _ERROR_OF_ANNEALING):
-                self.method, self.estimate = "mps", Estimate(found.log_z, found.error, 0.0, True, found.slopes)
+                self.method = "mps"
+                self.estimate = Estimate(found.log_z, found.error, float(count), True, found.slopes)
                 self._tell()
 
     def _start_chains(self, count: int) -> None:
         target, bonds = self._target, np.arange(self._target.bond_count)
-        if (before := time.monotonic()) < self._at(1):
-            compile_chains()
-            self._started += time.monotonic() - before  # a first compile would use up a short time limit
+        self._off_the_clock(compile_chains)
         self._paths = [Path(target, (count + 1) // 2, self._chain_rngs[0])]
         with budget.until(self._next(0.15)):
             if is_planar(target.edges[bonds]):
