@@ -13,7 +13,7 @@ _LIBRARY_COUNTERS = {
     "cache_misses": "Look-ups that it did not",
     "orientations": "Orientations built",
     "compiles": "Kernels compiled",
-    "rows_without_twins": "Rows settled by the first rung, which needs no twin",
+    "rows_without_twins": "Rows settled by the first rung, where few need a twin",
     "rows_on_devices": "Rows that auto gave to a GPU",
     "rows_rerouted": "Rows settled by another float64 route",
     "rows_in_high_precision": "Rows that needed more than float64",

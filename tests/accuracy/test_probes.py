@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 import references as ref
 import wickgraph as wg
 from graphs import grid, mesh
 from wickgraph.accuracy.chunks import Job, in_chunks
+from wickgraph.accuracy.probe_rung import sharpened_by_twins
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.accuracy.twins import TwinRun
@@ -83,6 +84,46 @@ def test_the_slopes_of_ill_conditioned_dimers(graph, span, thinning):
     without = [ref.dimer_z(graph, [each * (edge != out) for edge, each in enumerate(weights)]) for out in edges]
     chances = 1 - np.array(without) / ref.dimer_z(graph, weights)
     assert_slopes_within_the_errors(wg.Dimer(graph, log_weights=True), logs, chances.T)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_a_twin_alone_lowers_the_bounds_and_they_still_hold(periodic, is_tied, thinning):
+    graph, rng = wg.Graph.lattice("square", (3, 4), periodic=periodic), np.random.default_rng(5)
+    couplings = rng.normal(size=(10_001 // thinning, graph.edge_count))
+    couplings = (np.sign(couplings) if is_tied else couplings) * rng.uniform(1, 9, (len(couplings), 1))
+    products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
+    model, demand = wg.Ising(graph), Demand(1e-4, gradient=True, gradient_tolerance=1e-3)
+    job, (first, _, was_good) = Job(model.__host__.solver.reduction, demand, None), probed(model, couplings, demand)
+    run = sharpened_by_twins(job, Rows.of(couplings), first)
+    error, good = job.judged(run)
+    assert good[was_good].all()
+    assert (good & ~was_good).mean() > 0.005
+    wrong_by = np.abs(run.logs[:, 0] - logsumexp(couplings @ products.T, axis=1))
+    assert (wrong_by <= error / 4 + 1e-13)[good].all()
+    wrong_by = np.abs(run.derivatives[:, 0] - softmax(couplings @ products.T, axis=1) @ products).max(axis=1)
+    assert (wrong_by <= run.derivative_drifts[:, 0] / 4 + 1e-13)[good].all()
+    assert wrong_by[good & ~was_good].max() > 1e-12
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 19])
+def test_each_lane_of_twins_alone_follows_its_own_row(count):
+    network = wg.Ising(grid(7)).__host__.solver.reduction.network
+    atoms = np.random.default_rng(count).uniform(-0.6, 0.6, (count, network.atom_count))
+    rows, twins = backends.sweep(network, atoms, True), backends.twins_alone(network, atoms, True)
+    for gaps in (twins.log_abs - rows.log_abs, np.abs(twins.gradients[0] - rows.gradients[0]).max(axis=1)):
+        assert 1e-14 < np.median(np.abs(gaps)) <= np.abs(gaps).max() < 1e-9
+
+
+def test_rows_that_are_nearly_cleared_are_not_swept_again(monkeypatch):
+    monkeypatch.setenv("WICKGRAPH_BACKEND", "numba")
+    model, twins, alone = wg.Ising(wg.Graph.lattice("square", (8, 8), True)), [], backends.twins_alone
+    couplings = 1.3 * np.random.default_rng(6).normal(size=(400, model.weight_count))
+    monkeypatch.setattr(backends, "twins_alone", lambda *own: twins.append(len(own[1])) or alone(*own))
+    before = counters["rows_without_twins"]
+    slopes = model.evaluate(couplings, ["grad"]).grad
+    assert counters["rows_without_twins"] - before - (400 - sum(twins)) > sum(twins) / 2 > 10
+    np.testing.assert_allclose(slopes, model.evaluate(couplings, ["grad"], method="contraction").grad, atol=1e-9)
 
 
 def test_zeros_and_extremes_are_right_or_refused(costly_backend):

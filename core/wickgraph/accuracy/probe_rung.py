@@ -1,22 +1,28 @@
-"""The first rung for a real batch: float64 without twins, checked by `kernel.probes`."""
+"""The first rung for a real batch: float64 without twins, checked by `kernel.probes`.
+
+A row that the probes nearly clear keeps its answer, and only a twin is swept for it.
+"""
 
 import numpy as np
 
 from wickgraph.accuracy.atoms import AtomMap
-from wickgraph.accuracy.chunks import Job, in_chunks
+from wickgraph.accuracy.chunks import Job, Keep, in_chunks
 from wickgraph.accuracy.ladder import Outcome, Rung
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand, Settled
 from wickgraph.accuracy.sharing import share_with_devices
-from wickgraph.accuracy.twins import TwinRun
+from wickgraph.accuracy.twins import LONE_TWIN_MARGIN, TwinRun, checked_run
+from wickgraph.kernel import backends
+from wickgraph.kernel.estimate import magnification
 from wickgraph.kernel.places import uses_jax
-from wickgraph.runtime import budget
-from wickgraph.runtime.arrays import Ints
+from wickgraph.runtime import budget, workers
+from wickgraph.runtime.arrays import Array, Ints
 
 _SHARE_THAT_PAYS = 0.5  # of the rows, since a row costs about half as much here as beside a twin
 _ROWS_FOR_A_PILOT = 8  # for each that is tried first
 _ROWS_IN_A_VECTOR = 8
 _EDGES_TO_REPAY_A_PILOT = 1 << 17  # over all rows, since a further chunk costs a millisecond
+_NEARLY = 32  # times the tolerance; with such a bound the row is still wrong only with a chance of 3e-3
 
 
 def _pilot_size(count: int, edge_count: int, size: int, at_once: int) -> int:
@@ -24,6 +30,37 @@ def _pilot_size(count: int, edge_count: int, size: int, at_once: int) -> int:
     if uses_jax() or count * edge_count < _EDGES_TO_REPAY_A_PILOT:
         return size
     return min(size, -(-count // (at_once * _ROWS_FOR_A_PILOT * _ROWS_IN_A_VECTOR)) * _ROWS_IN_A_VECTOR)
+
+
+@np.errstate(all="ignore")
+def sharpened_by_twins(job: Job, rows: Rows, probed: TwinRun) -> TwinRun:
+    """Lower the probes' bounds to what a lone twin's drift allows, but by no more than `_NEARLY`."""
+    model, weights = job.model.for_rows(rows), np.asarray(rows.scaled(), float)
+    reduced = model.reduce(np, weights)
+    swept = backends.twins_alone(model.network, reduced.atoms, job.demand.gradient)
+    twin = checked_run(np, model, weights, reduced, swept, job.demand)
+    drift, derivative_drifts = probed.drifts_to(twin)
+    drift += (probed.rounding + twin.rounding) / magnification(float)  # which may hide a difference
+
+    def lowered(bounds: Array, drifts: Array) -> Array:
+        return np.asarray(np.fmin(bounds, np.maximum(LONE_TWIN_MARGIN * drifts, bounds / _NEARLY)))
+
+    return probed._replace(
+        spread=lowered(probed.spread, drift), derivative_drifts=lowered(probed.derivative_drifts, derivative_drifts)
+    )
+
+
+def _is_nearly_clear(run: TwinRun, demand: Demand) -> Array:
+    at_best = run._replace(spread=run.spread / _NEARLY, derivative_drifts=run.derivative_drifts / _NEARLY)
+    return np.asarray(at_best.by_probes(np, demand)[1])
+
+
+def _look_again(job: Job, rows: Rows, nearly_clear: list[tuple[Ints, TwinRun]], size: int, keep: Keep) -> None:
+    """The rows come from all chunks of the batch, so that their twins fill the lanes."""
+    places_by_chunk, runs = zip(*sorted(nearly_clear, key=lambda found: found[0][0]), strict=True)
+    places, probed = np.concatenate(places_by_chunk), TwinRun.joined(runs)
+    for chunk in workers.chunks_of(np.arange(len(places)), size):
+        keep(places[chunk], sharpened_by_twins(job, rows[places[chunk]], probed.of_rows(chunk)))
 
 
 def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
@@ -38,6 +75,8 @@ def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
     size, is_pilot = _pilot_size(count, job.model.network.edge_count, *chunking), np.ones(count, bool)
     is_pilot[size * (at_once - at_once // 2) : max(count - size * (at_once // 2), 0)] = False
 
+    nearly_clear: list[tuple[Ints, TwinRun]] = []
+
     with budget.counting(count, completes=False) as advance:
 
         def keep(places: Ints, run: TwinRun) -> None:
@@ -47,11 +86,19 @@ def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
             if advance:
                 advance(good[places].sum())
 
-        in_chunks(job.run, rows, np.flatnonzero(is_pilot), (size, at_once), keep)
-        others = np.flatnonzero(~is_pilot)
-        if len(others) and good[is_pilot].mean() >= _SHARE_THAT_PAYS:
+        def keep_or_note(places: Ints, run: TwinRun) -> None:
+            keep(places, run)
+            if not good[places].all() and (is_near := ~good[places] & _is_nearly_clear(run, demand)).any():
+                nearly_clear.append((places[is_near], run.of_rows(is_near)))
+
+        in_chunks(job.run, rows, np.flatnonzero(is_pilot), (size, at_once), keep_or_note)
+        if len(others := np.flatnonzero(~is_pilot)):
+            if good[is_pilot].mean() < _SHARE_THAT_PAYS:
+                return Outcome(settled, good)
             own = job.chunking(rows, len(others))
-            share_with_devices(job, rows, others, own if own[0] else chunking, keep)
+            share_with_devices(job, rows, others, own if own[0] else chunking, keep_or_note)
+        if nearly_clear and not uses_jax():
+            _look_again(job, rows, nearly_clear, chunking[0] * at_once, keep)
     return Outcome(settled, good)
 
 

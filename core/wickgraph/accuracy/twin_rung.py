@@ -15,7 +15,6 @@ from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.accuracy.sharing import share_with_devices
 from wickgraph.accuracy.twins import LONE_TWIN_MARGIN, MORE_TWINS, TwinRun, measured
 from wickgraph.kernel import backends
-from wickgraph.kernel.estimate import magnification
 from wickgraph.kernel.places import on_host
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Ints
@@ -54,15 +53,12 @@ def _run(model: AtomMap, rows: Rows, demand: Demand, parts: int, seed: int, adva
         in_chunks(run_chunk, rows, np.arange(count), chunking, keep)
     else:
         share_with_devices(job, rows, np.arange(count), chunking, keep)
-    chunks = [runs[first] for first in sorted(runs)]
-    return chunks[0] if len(chunks) == 1 else TwinRun(*map(np.concatenate, zip(*chunks, strict=True)))
+    return TwinRun.joined([runs[first] for first in sorted(runs)])
 
 
 def _with_more_twins(first: TwinRun, twins: TwinRun) -> TwinRun:
     """The same answers, with the largest drifts that any of their twins has shown."""
-    scale = magnification(first.sign.dtype)
-    from_row = np.abs((twins.sign / first.sign)[:, None] * np.exp(twins.logs - first.logs) - 1).max(axis=1) / scale
-    derivatives_from_row = np.abs(twins.derivatives - first.derivatives).max(axis=2, initial=0) / scale
+    from_row, derivatives_from_row = first.drifts_to(twins)
     return first._replace(
         drift=np.max([first.drift, from_row, np.where(np.isfinite(twins.spread), twins.drift, np.inf)], axis=0),
         derivative_drifts=np.max([first.derivative_drifts, derivatives_from_row, twins.derivative_drifts], axis=0),
@@ -82,7 +78,7 @@ def judged_by_twins(
         is_hopeful = ~good[open_rows] & run.is_within(np, MORE_TWINS[-1][1], demand)
         if not is_hopeful.any():
             break
-        open_rows, run = open_rows[is_hopeful], TwinRun(*(values[is_hopeful] for values in run))
+        open_rows, run = open_rows[is_hopeful], run.of_rows(is_hopeful)
         run = _with_more_twins(run, run_of(open_rows, seed))
         settled.error[open_rows] = margin * run.drift + run.rounding
         settled.derivative_errors[open_rows] = margin * run.derivative_drifts

@@ -1,6 +1,9 @@
 """Judging a sweep by how far its twin has drifted. This is a form of stochastic arithmetic."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from wickgraph.accuracy.atoms import AtomMap, Reduced
 from wickgraph.accuracy.settled import Demand
@@ -24,6 +27,20 @@ class TwinRun(NamedTuple):
     rounding: Any
     derivatives: Any  # [row, order, weight]
     derivative_drifts: Any  # [row, order]
+
+    @classmethod
+    def joined(cls, runs: Sequence["TwinRun"]) -> "TwinRun":
+        return runs[0] if len(runs) == 1 else cls(*map(np.concatenate, zip(*runs, strict=True)))
+
+    def of_rows(self, rows: Any) -> "TwinRun":
+        return TwinRun(*(values[rows] for values in self))
+
+    def drifts_to(self, twin: "TwinRun") -> tuple[Any, Any]:
+        """Give [row] and [row, order] the drifts of Z and of its derivatives, for a twin that was swept apart."""
+        scale = magnification(self.sign.dtype)
+        ratios = (twin.sign / self.sign)[:, None] * np.exp(twin.logs - self.logs)
+        gaps = np.abs(twin.derivatives - self.derivatives)
+        return np.abs(ratios - 1).max(axis=1) / scale, gaps.max(axis=2, initial=0) / scale
 
     def is_within(self, xp: Any, margin: float, demand: Demand, least_error: Any = 0) -> Any:
         """Whether `margin` times each row's drifts is an error that may be allowed."""

@@ -92,6 +92,15 @@ def probed_sweep(network: Network, atoms: Array, gradient: bool = False) -> Swee
 
 
 @np.errstate(all="ignore")
+def twins_alone(network: Network, atoms: Array, gradient: bool) -> Sweep:
+    """Sweep one twin of each real row, at half the cost of `sweep`. Both of its gradients are the twin's."""
+    from wickgraph.kernel.cpu.sweep import sweep_twins_alone
+
+    pivots, gradients = sweep_twins_alone(network, sector_inputs(np, network, atoms), gradient)
+    return combine(np, network, pivots, np.broadcast_to(gradients, (2, *gradients.shape)))
+
+
+@np.errstate(all="ignore")
 def sweep_groups(network: Network, atoms: Array, gradient: bool, seed: int, group_of_edge: Array) -> Sweep:
     """As `sweep` for real atoms [atom] in the plane, with an answer for each group of whole components.
 

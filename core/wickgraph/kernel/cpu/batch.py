@@ -50,7 +50,7 @@ from wickgraph.kernel.cpu.thin_fronts import is_thin
 from wickgraph.kernel.cpu.thin_reverse import reverse_thin_front
 from wickgraph.kernel.estimate import LINEAR_RANGE, vanished_pivot
 
-_LOAD, _FORWARD, _SUMMARISE, _MULTIPLY, _REVERSE, _UNLOAD, _TIMES_PRODUCT = map(int, Stage)
+_LOAD, _FORWARD, _SUMMARISE, _MULTIPLY, _REVERSE, _UNLOAD, _TIMES_PRODUCT, _APART = map(int, Stage)
 _STAND_IN = vanished_pivot("float64")
 _RANGE, _INFINITY = 2.0**RANGE_BITS, float("inf")
 
@@ -193,18 +193,19 @@ def compile_sweep(packing: Packing) -> Any:
     ):  # fmt: skip
         heap = as_heap(start, cells)
         areas, mode, lanes = read_areas(heap, header, 0), flush_subnormals(heap), lane_count(heap)
-        for first_row in range(0, count, lanes >> 1):
+        shift = 0 if stages & _APART else 1  # from rows to lanes
+        for first_row in range(0, count, lanes >> shift):
             if stages & _LOAD:
                 for number in range(areas.inputs):
                     for lane in range(lanes):  # the last row also fills any lanes that are left
-                        source = min(first_row + (lane >> 1), count - 1) * areas.inputs
+                        source = min(first_row + (lane >> shift), count - 1) * areas.inputs
                         copy_in(heap, INPUTS_AT + number, lane, inputs, source + number)
                 clear_zeros(heap, areas)
             if stages & _FORWARD:
                 sweep_forward(heap, areas, fronts, first, stop, ends, entries)
             if stages & _SUMMARISE:
-                for row in range(first_row, min(first_row + (lanes >> 1), count)):
-                    _summarise(heap, areas, pivots, 2 * (row - first_row), summaries, row * SUMMARY_LENGTH)
+                for row in range(first_row, min(first_row + (lanes >> shift), count)):
+                    _summarise(heap, areas, pivots, (row - first_row) << shift, summaries, row * SUMMARY_LENGTH)
             if stages & _MULTIPLY:
                 summaries[1] = _multiply_pivots(heap, areas)
                 summaries[0] = read_lane(heap, PRODUCT_AT, 0)
@@ -217,8 +218,8 @@ def compile_sweep(packing: Packing) -> Any:
                     store(heap, at, tidy(load(heap, at)))
                     if stages & _TIMES_PRODUCT:
                         store(heap, at, multiply(load(heap, at), load(heap, PRODUCT_AT)))
-                    for lane in range(min(lanes, 2 * (count - first_row))):
-                        copy_out(heap, at, lane, gradients, (2 * first_row + lane) * areas.atoms + atom)
+                    for lane in range(min(lanes, (count - first_row) << shift)):
+                        copy_out(heap, at, lane, gradients, ((first_row << shift) + lane) * areas.atoms + atom)
         restore_subnormals(heap, mode)
         return 1
 

@@ -15,6 +15,7 @@ from wickgraph.runtime.arrays import Array
 
 _SMALL = 1 << 23  # doubles
 _LARGEST_IDLE = 1 << 25
+_SEEDS = 16
 _idle: list[Array] = []
 
 
@@ -32,6 +33,14 @@ def _first_cells(packing: Packing, seed: int, has_row: bool) -> Array:
     real[layout.ROW_NOISE_AT : layout.COLUMN_NOISE_AT] = noise_size("float64") / excess * noise[period:]
     real[layout.COLUMN_NOISE_AT :] = noise[np.arange(period + layout.LONGEST_STRIP) % period]
     return cells
+
+
+def give_each_lane_noise(heap: Array, packing: Packing, first_lane: int) -> None:
+    """Make every lane a twin with noise of its own. Lanes are numbered on from an even `first_lane`."""
+    noise = slice(layout.ROW_NOISE_AT, layout.INPUTS_AT)
+    for lane in range(0, packing.lanes, 2):
+        seed = 1 + (first_lane + lane) // 2 % _SEEDS
+        heap[:, noise, lane : lane + 2] = _first_cells(packing, seed, False)[:, noise, :2]
 
 
 def _is_worth_keeping(room: Array) -> bool:
@@ -57,7 +66,7 @@ def borrowed_heaps(packing: Packing, cells: int, seed: int, count: int = 1) -> I
         room = room[-room.ctypes.data % 64 // 8 :]
     heaps = room[:size].reshape(shape)
     for number in range(count):
-        heaps[number, :, : layout.INPUTS_AT] = _first_cells(packing, seed + number % 16, seed == 0)
+        heaps[number, :, : layout.INPUTS_AT] = _first_cells(packing, seed + number % _SEEDS, seed == 0)
     yield heaps
     if _is_worth_keeping(room):
         _idle.append(room)

@@ -42,6 +42,7 @@ class Stage(IntFlag):
     REVERSE = 16
     UNLOAD = 32
     TIMES_PRODUCT = 64  # with UNLOAD: the gradient of that product, and not of its logarithm
+    APART = 128  # with any of them: each lane is the twin of another row, and no row is swept itself
 
 
 class Areas(NamedTuple):

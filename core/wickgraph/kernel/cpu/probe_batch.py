@@ -49,7 +49,7 @@ from wickgraph.kernel.cpu.thin_fronts import is_thin
 from wickgraph.kernel.cpu.thin_reverse import reverse_thin_front
 from wickgraph.kernel.probes import PROBE_COUNT, moved_slope
 
-_LOAD, _FORWARD, _SUMMARISE, _, _REVERSE, _UNLOAD, _ = map(int, Stage)
+_LOAD, _FORWARD, _SUMMARISE, _, _REVERSE, _UNLOAD, _, _ = map(int, Stage)
 _ATOMS_IN_A_BLOCK = 128
 _WORDS_OF_NORMALS = 2 * PROBE_COUNT
 _WORDS_OF_AN_ENTRY = len(Entry._fields)

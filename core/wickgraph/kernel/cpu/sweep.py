@@ -8,7 +8,7 @@ import numpy as np
 
 from wickgraph.kernel.cpu import layout
 from wickgraph.kernel.cpu.functions import hyperbolic_function, packings, sweep_function
-from wickgraph.kernel.cpu.heaps import borrowed_heaps
+from wickgraph.kernel.cpu.heaps import borrowed_heaps, give_each_lane_noise
 from wickgraph.kernel.cpu.layout import Stage
 from wickgraph.kernel.cpu.numbers import COMPLEX, PLAIN, REAL, NumberType
 from wickgraph.kernel.cpu.placement import total_work
@@ -117,7 +117,7 @@ def run(schedule: Schedule, heap: Array, inputs: Array, summaries: Array, gradie
         # Addresses are taken here, so that a thread that runs this holds the arrays themselves.
         tables = (heap.ctypes.data, heap.shape[1], *schedule.addresses)
         arrays = (len(inputs), inputs.ctypes.data, summaries.ctypes.data, gradients.ctypes.data)
-        if not function(*tables, stages, start, stop, *arrays):
+        if not function(*tables, stages | extra & Stage.APART, start, stop, *arrays):
             raise RuntimeError("The compiled sweep failed a bounds check.")
 
     def sweep_fronts(stage: Stage, fronts: range) -> None:
@@ -186,6 +186,30 @@ def sweep_chunk(network: Network, inputs: Array, gradient: bool, seed: int) -> t
     atoms = network.atom_count * gradient
     summaries, gradients = _run_in_lanes(schedule, seed, schedule.packing.lanes // 2, inputs, atoms)
     return pivots_of(summaries, network.edge_count), gradients.swapaxes(0, 1)
+
+
+def sweep_twins_alone(network: Network, inputs: Array, gradient: bool) -> tuple[Pivots, Array]:
+    """Sweep one twin of each real row, without the row. The gradients are [row, atom], and the pivots show no drift.
+
+    A row's sectors get different noise, so that their changes do not cancel where the sectors do.
+    """
+    inputs, sectors = np.ascontiguousarray(inputs), len(network.constants)
+    summaries = np.empty((len(inputs), layout.SUMMARY_LENGTH))
+    gradients = np.empty((len(inputs), network.atom_count * gradient))
+    pairs_in_a_chunk, at_once = chunking_of(network, gradient, REAL, -(-len(inputs) // 2))
+    schedule = arrangement(network, gradient, REAL, pairs_in_a_chunk, may_share=at_once == 1)
+    lanes = schedule.packing.lanes
+    size = 2 * pairs_in_a_chunk if is_one_call(schedule) and sectors <= lanes else lanes
+
+    def sweep_from(start: int) -> None:
+        rows = slice(start, start + size)
+        with borrowed_heaps(schedule.packing, schedule.cells, 0) as (heap,):
+            give_each_lane_noise(heap, schedule.packing, start % sectors)
+            run(schedule, heap, inputs[rows], summaries[rows], gradients[rows], Stage.APART)
+
+    workers.share_out(sweep_from, range(0, len(inputs), size), at_once)
+    pivots = pivots_of(summaries, network.edge_count)
+    return pivots._replace(drift=np.zeros(len(inputs)), departure=np.zeros(len(inputs))), gradients
 
 
 def probe_chunking(network: Network, gradient: bool, count: int) -> tuple[int, int]:
