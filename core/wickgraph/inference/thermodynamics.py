@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
+from wickgraph.accuracy.ladder import Outcome, climb, none_good, renumbered
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.rungs import Quantity, bits_short
@@ -21,8 +21,11 @@ from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLi
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
 from wickgraph.kernel.exact.numbers import Numbers, Undecided
 from wickgraph.models.asking import USUAL_METHOD, Accuracy
+from wickgraph.models.dimer.reduction import DimerReduction
+from wickgraph.models.dimer.thinning import thinned, thinning_rungs
 from wickgraph.models.edges.solver import EdgePart
-from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
+from wickgraph.models.freezing import CHANCE_FOR_VARIANCES
+from wickgraph.models.ising.frozen import stand_in_for, stand_in_rungs, warmed
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.stand_ins import StandIn
 from wickgraph.models.model import Model
@@ -165,16 +168,28 @@ def _from_warmer(model: HighTemperature, found: StandIn[HighTemperature], beta: 
     return outcome
 
 
+def _bears(chance: float, row: Rows, values: Array) -> Array:
+    """Say whether states of this chance may be left out. The energy among the values has beta in it."""
+    effect = chance * (2 * np.abs(row.scaled()).sum() + 1) ** 2 if chance else 0
+    return np.asarray((effect <= _ACCURACY / 100 * (np.abs(values) + _FLOOR)).all(axis=1))
+
+
 @np.errstate(all="ignore")
 def _by_stand_in(model: HighTemperature, row: Rows) -> Outcome:
-    if (found := stand_in_for(model, Rows(row.weights, row.beta))) is None:
+    if (found := stand_in_for(model, Rows(row.weights, row.beta), CHANCE_FOR_VARIANCES)) is None:
         return none_good(row)
     if found.gap:
         return _from_warmer(model, found, row.betas[0, 0])
     values = _of_pfaffian(found.model, found.row, 2) + np.array([found.offset, -found.offset, 0, 0])
-    effect = found.chance * (2 * np.abs(row.scaled()).sum() + 1) ** 2 if found.chance else 0
-    good = (effect <= _ACCURACY / 100 * (np.abs(values) + _FLOOR)).all(axis=1)
-    return Outcome(values / [1, row.betas[0, 0], 1, 1], good)
+    return Outcome(values / [1, row.betas[0, 0], 1, 1], _bears(found.chance, row, values))
+
+
+@np.errstate(all="ignore")
+def _by_thinning(model: DimerReduction, row: Rows) -> Outcome:
+    if (found := thinned(model, Rows(row.weights, row.beta), CHANCE_FOR_VARIANCES)) is None:
+        return none_good(row)
+    values = _of_any_route(found.route, found.row, _ACCURACY / 2)
+    return Outcome(values, _bears(found.chance, row, values * [1, row.betas[0, 0], 1, 1]))
 
 
 def _along_couplings(rows: Rows) -> _ThermalRows:
@@ -198,7 +213,11 @@ def _within_range(values: Array) -> Array:
 @np.errstate(all="ignore")
 def _of_any_route(route: Route, rows: Rows, accuracy: float = _ACCURACY) -> Array:
     """Give [row, quantity]."""
-    return _within_range(climb(_along_couplings(rows), route.rungs(_Thermal(accuracy))).answers)
+    rungs = route.rungs(_Thermal(accuracy))
+    if isinstance(route, DimerReduction):
+        early, late = thinning_rungs(route, partial(_by_thinning, route), is_variance=True)
+        rungs = [rungs[0], early, *rungs[1:-1], late, rungs[-1]]
+    return _within_range(climb(_along_couplings(rows), rungs).answers)
 
 
 @np.errstate(all="ignore")
@@ -208,9 +227,9 @@ def _of_pfaffian(model: HighTemperature, rows: Rows, sharpness: float = 1) -> Ar
         entropy = (model.embedding.vertex_count - model.fixed_spins) * math.log(2)
         return np.tile([entropy, 0, entropy, 0], (len(rows), 1))
     warm = warmed(model.embedding, _along_couplings(rows))
-    first, *rest = model.rungs(_Thermal(_ACCURACY / sharpness))
-    stand_in = Rung(partial(_by_stand_in, model), suits=partial(may_have_stand_in, model.embedding), is_slow=True)
-    values = climb(warm, [first, stand_in, *rest]).answers
+    first, *in_floats, in_balls = model.rungs(_Thermal(_ACCURACY / sharpness))
+    early, late = stand_in_rungs(model.embedding, partial(_by_stand_in, model))
+    values = climb(warm, [first, early, *in_floats, late, in_balls]).answers
     values[:, 0] -= (rows.betas - warm.betas)[:, 0] * values[:, 1]
     return _within_range(values)
 

@@ -22,6 +22,7 @@ from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.matching import Heaviest, heaviest_matching, perfect_matching
 from wickgraph.kernel.duals import value_of
 from wickgraph.kernel.network import ONE, ZERO, Network, edge_network
+from wickgraph.models.dimer.thinning import thinned_log_z, thinned_samples, thinning_rungs
 from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, draw_batch, draw_for_each_row, draw_subgraphs
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
@@ -142,6 +143,9 @@ class DimerReduction(Reduction):
             return Rounding.NONE
         return Rounding.HARMLESS
 
+    def on(self, embedding: Embedding, logarithmic: bool) -> "DimerReduction | None":
+        return around_any_matching(embedding, logarithmic)
+
     def rerouted(self, row: Array) -> "DimerReduction | None":
         """The reduction around a typical matching, which is the heaviest under a small random tilt.
 
@@ -188,6 +192,9 @@ class DimerReduction(Reduction):
             )
 
         def alone(row: int) -> Array:
+            place = np.array([row])
+            if (states := thinned_samples(self, rows[place], drawing.at(place))) is not None:
+                return states
             if (own := self.rerouted(weights[row])) is None:
                 raise no_state()
             rng = np.random.default_rng(drawing.seeds[row])
@@ -216,11 +223,15 @@ class DimerReduction(Reduction):
             )
             return np.asarray(is_mild & (np.diff(np.sort(floats)) == 0).any(axis=1) & (not rows.is_complex))
 
-        first, *rest = super().rungs_for_log_z(demand)
-        if not (demand.curvature and self.embedding.genus and demand.tolerance > 1e-14):
-            return [first, *rest]
-        dithered = float_rung(self, LogZ(demand), 4)._replace(attempt=partial(self._dithered, demand), suits=is_tied)
-        return [first, dithered, *rest]
+        first, *in_floats, in_balls = super().rungs_for_log_z(demand)
+        rungs = [first]
+        if demand.curvature and self.embedding.genus and demand.tolerance > 1e-14:
+            in_four_doubles = float_rung(self, LogZ(demand), 4)
+            rungs.append(in_four_doubles._replace(attempt=partial(self._dithered, demand), suits=is_tied))
+        if self.is_polynomial and demand.gradient:  # the slope by a rare edge's weight may be large
+            return [*rungs, *in_floats, in_balls]
+        early, late = thinning_rungs(self, partial(thinned_log_z, self, demand), demand.curvature)
+        return [*rungs, early, *in_floats, late, in_balls]
 
 
 def around_any_matching(embedding: Embedding, logarithmic: bool = False) -> DimerReduction | None:

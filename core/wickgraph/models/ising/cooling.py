@@ -6,11 +6,11 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.combinatorics.joins import Matcher
 from wickgraph.kernel.backends import sweep_seconds
 from wickgraph.kernel.exact.modular import coefficients_modulo, primes_for
-from wickgraph.models.ising.frozen import typical_coupling
+from wickgraph.models.freezing import telling_beta, typical_size
 from wickgraph.models.ising.polynomial import SpinPolynomial
 from wickgraph.models.ising.reductions import HighTemperature, frustrated_edges
 from wickgraph.models.ising.samples import sample_spins
-from wickgraph.models.ising.stand_ins import energy_step, log_odds_of_flips, telling_beta
+from wickgraph.models.ising.stand_ins import energy_step, log_odds_of_flips
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array
 from wickgraph.topology.embedding import Embedding, spanning_forest
@@ -63,7 +63,7 @@ def ground_state_from_samples(model: HighTemperature, whole: Array) -> Array:
 
     Matchings mostly prove that it has. If they do not, the states at each energy are counted.
     """
-    embedding, rng, typical = model.embedding, np.random.default_rng(0), typical_coupling(whole)
+    embedding, rng, typical = model.embedding, np.random.default_rng(0), typical_size(whole)
     step = energy_step(embedding, whole)
     bound = 2 * np.abs(whole[frustrated_edges(embedding, whole)]).sum() - np.abs(whole).sum()
     beta, has_matched, has_counted = _FIRST_BETA / typical, False, False
@@ -90,6 +90,6 @@ def frozen_edges(model: HighTemperature, couplings: Array) -> tuple[Array, Array
 
     A ground state is at least as probable as that state. So it has no value of an edge that is less probable still.
     """
-    beta = telling_beta(model.embedding.vertex_count, typical_coupling(couplings))
+    beta = telling_beta(model.embedding.vertex_count, typical_size(couplings))
     products, log_odds = log_odds_of_flips(model, Rows.of(couplings, beta))
     return products, log_odds < 0

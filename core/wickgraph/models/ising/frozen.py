@@ -1,6 +1,7 @@
 """Ising models so cold that only their ground states count, which a warmer temperature shows at far less cost."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -12,14 +13,20 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import RowsT
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.inputs.numbers import as_floats
+from wickgraph.models.freezing import (
+    CLEAR_COOLING,
+    LARGEST_CHANCE,
+    LEAST_COOLING,
+    chance_for,
+    is_cold_enough,
+    typical_size,
+)
 from wickgraph.models.ising.stand_ins import (
     FIRST_WHOLE_BETA,
-    LEAST_COOLING,
     ModelT,
     SpinModel,
     StandIn,
     decimated,
-    telling_beta,
     warmer,
 )
 from wickgraph.runtime import budget
@@ -44,12 +51,6 @@ def common_unit(couplings: Array) -> float:
     while couplings.dtype != object and unit > sizes[-1] / _MOST_UNITS and (rests := np.fmod(sizes, unit)).any():
         unit = rests[rests > 0].min()
     return float(unit) if unit > sizes[-1] / _MOST_UNITS else 0.0
-
-
-def typical_coupling(couplings: Array) -> float:
-    """The median size of those that are not 0."""
-    sizes = np.sort(np.abs(couplings[couplings != 0]))
-    return float(sizes[len(sizes) // 2]) if len(sizes) else 0.0
 
 
 def _units(rows: Rows) -> Array:
@@ -99,43 +100,53 @@ def _by_whole_energies(model: SpinModel, demand: Demand, rows: Rows) -> Outcome:
 
 
 @np.errstate(all="ignore")
-def may_have_stand_in(embedding: Embedding, rows: Rows) -> Array:
+def may_have_stand_in(embedding: Embedding, rows: Rows, cooling: float = CLEAR_COOLING) -> Array:
     """[row]: whether it is cold enough for one to be worth looking for."""
     couplings, is_small = np.abs(np.asarray(rows.scaled())), len(embedding.edges) < _FEWEST_EDGES_TO_WARM
     least = _COLDEST_IN_PLANAR_BALLS if is_small and not embedding.genus else 2 * FIRST_WHOLE_BETA
     found = np.zeros(len(rows), bool)
     if not rows.is_complex:
         for row in np.flatnonzero((couplings.max(axis=1, initial=0) >= least) & np.isfinite(couplings.sum(axis=1))):
-            own, typical = rows[np.array([row])], typical_coupling(couplings[row])
+            own, typical = rows[np.array([row])], typical_size(couplings[row])
             found[row] = typical >= least and (
                 _units(own)[0, 0] * abs(own.betas[0, 0]) >= 2 * FIRST_WHOLE_BETA
-                or telling_beta(embedding.vertex_count, typical) * LEAST_COOLING <= 1
+                or is_cold_enough(embedding.vertex_count, typical, cooling)
             )
     return found
 
 
-def stand_in_for(model: ModelT, row: Rows) -> StandIn[ModelT] | None:
+def stand_in_for(model: ModelT, row: Rows, largest_chance: float = LARGEST_CHANCE) -> StandIn[ModelT] | None:
     """For one row of the high-temperature reduction. None if it is not that cold, or the limits allow no search."""
-    if budget.current().max_bits <= FLOAT_BITS or model.seams or not may_have_stand_in(model.embedding, row)[0]:
+    if budget.current().max_bits <= FLOAT_BITS or model.seams:
+        return None
+    if not may_have_stand_in(model.embedding, row, LEAST_COOLING)[0]:
         return None
     if unit := _units(row)[0, 0]:
         whole = np.rint(row.weights.floats[0] / unit) * np.sign(row.betas[0, 0])
         if found := warmer(model, row, unit, -float(whole @ model.walls_for(row).reference)):
             return found
-    return decimated(model, row, typical_coupling(np.asarray(row.scaled())[0]))
+    return decimated(model, row, typical_size(np.asarray(row.scaled())[0]), largest_chance)
+
+
+def stand_in_rungs(embedding: Embedding, attempt: Callable[[Rows], Outcome]) -> tuple[Rung, Rung]:
+    """Make one rung to go before long numbers, for the coldest rows, and one to go before balls, for the others."""
+
+    def is_barely_cold_enough(rows: Rows) -> Array:
+        return np.asarray(may_have_stand_in(embedding, rows, LEAST_COOLING) & ~may_have_stand_in(embedding, rows))
+
+    early = Rung(attempt, suits=partial(may_have_stand_in, embedding), is_slow=True)
+    return early, early._replace(suits=is_barely_cold_enough)
 
 
 def frozen_rungs(model: SpinModel, demand: Demand) -> list[Rung]:
-    """The ways round a very cold sweep, for ln Z of the high-temperature reduction."""
+    """Make the ways round a very cold sweep, for ln Z of the high-temperature reduction. The last goes before balls."""
 
     def is_frozen(rows: Rows) -> Array:
         return np.asarray(warmed(model.embedding, rows).betas != rows.betas)[:, 0]
 
     def by_stand_in(row: Rows) -> Outcome:
-        found = stand_in_for(model, row := row[np.zeros(1, np.int64)])
+        found = stand_in_for(model, row := row[np.zeros(1, np.int64)], chance_for(demand))
         return found.log_z(demand, row.directions) if found else none_good(row)
 
-    return [
-        Rung(by_stand_in, suits=partial(may_have_stand_in, model.embedding), is_slow=True),
-        Rung(partial(_by_whole_energies, model, demand), suits=is_frozen),
-    ]
+    early, late = stand_in_rungs(model.embedding, by_stand_in)
+    return [early, Rung(partial(_by_whole_energies, model, demand), suits=is_frozen), late]

@@ -23,7 +23,8 @@ from wickgraph.combinatorics.joins import lightest_join, odd_vertices
 from wickgraph.kernel.elementary import tanh_and_log_cosh
 from wickgraph.kernel.exact.numbers import elementwise
 from wickgraph.kernel.network import ONE, Network, characters, edge_network
-from wickgraph.models.ising.frozen import common_unit, frozen_rungs, typical_coupling
+from wickgraph.models.freezing import typical_size
+from wickgraph.models.ising.frozen import common_unit, frozen_rungs
 from wickgraph.models.ising.strips import strip_rung
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
@@ -152,11 +153,13 @@ class HighTemperature(_SpinSum):
     def rungs_for_log_z(self, demand: Demand) -> Iterator[Rung]:
         """Most rows end on the first, so the others are made only when they are reached."""
         yield float_rung(self.for_batches, LogZ(demand))
-        yield from frozen_rungs(self, demand)
+        *when_frozen, before_balls = frozen_rungs(self, demand)
+        yield from when_frozen
         yield from () if self.apart else _RoundedTanh(self).rungs_for_log_z(demand)
         _, *in_floats, in_balls = self.rungs(LogZ(demand))
         yield from in_floats
         yield from () if self.seams else [strip_rung(self.embedding, self.fixed_spins, demand)]
+        yield before_balls
         yield in_balls
 
 
@@ -271,7 +274,7 @@ class DomainWalls(_SpinSum):
 
     def first_bits(self, row: Rows) -> int:
         """The guess is fitted to +-1 glasses on grids. A wrong one costs another run, never accuracy."""
-        loss = typical_coupling(row.scaled()[0]) * (1.7 * self.embedding.vertex_count**0.5 + 2) * (1 + self.genus)
+        loss = typical_size(row.scaled()[0]) * (1.7 * self.embedding.vertex_count**0.5 + 2) * (1 + self.genus)
         return 96 + int(min(2048, loss))
 
     def own_rungs(self, quantity: AnyQuantity) -> list[Rung]:

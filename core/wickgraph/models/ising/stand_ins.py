@@ -1,8 +1,7 @@
 """Cheaper models that have the distribution of a very cold one, but for a small and known chance.
 
-A sweep loses bits in proportion to beta. But a state that is less likely than another at one temperature is less likely
-by a power of that at any lower one, so a warmer sweep proves what no longer counts. Whole couplings then stay at that
-warmer temperature. For others, the edges that are frozen are contracted, which is decimation.
+`models.freezing` says how a warmer sweep proves what no longer counts. Whole couplings then stay at that warmer
+temperature. For others, the edges that are frozen are contracted, which is decimation.
 """
 
 import math
@@ -17,22 +16,24 @@ from wickgraph.accuracy.ladder import Outcome, Rung, climb, renumbered
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import AnyQuantity
-from wickgraph.accuracy.settled import NEGLIGIBLE, Demand, Settled
+from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.combinatorics.handles import surface_embedding
 from wickgraph.inputs.numbers import Weights
+from wickgraph.models.freezing import (
+    FOR_ODDS,
+    LARGEST_CHANCE,
+    for_a_stand_in,
+    log_odds_against,
+    rare_events,
+    shares_to_try,
+    with_states_left_out,
+)
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs
 from wickgraph.topology.embedding import Embedding, components, lightest_forest
 
-LARGEST_CHANCE = 1e-11
 FIRST_WHOLE_BETA = 16  # times the couplings' unit
-LEAST_COOLING = 16  # of decimation: the true beta over the warmer one
 
-_SPINS_PER_BETA = 64  # the entropy of a glass is then about 10, and its ground state has a chance of e^-10
-_WARMEST = 8  # typical |K|
-_MOST_COOLING = 4096  # from there
-_FROZEN_ODDS = 0.1
 _MOST_SPINS_LEFT = 0.75
-_MEANS_TOLERANCE = 1e-11
 
 
 class _Walls(Protocol):
@@ -74,21 +75,16 @@ class StandIn(Generic[ModelT]):
         return np.asarray(np.append(values, within_clusters)[self.edge_of] * self.products)
 
     def log_z(self, demand: Demand, directions: Array | None) -> Outcome:
-        """The chance moves a mean of s s' by at most twice itself, and a covariance by six times."""
-        row, length = self.row, 0.0
+        row = self.row
         if directions is not None:
-            directions, length = np.asarray(directions, float)[0], np.abs(np.asarray(directions, float)).sum()
-            row = replace(row, directions=np.bincount(self.edge_of + 1, directions * self.products)[None, 1:])
-        halved = replace(demand, width=None, gradient_tolerance=demand.gradient_tolerance / 2)
-        own = self.model.settle(row, replace(halved, curvature_tolerance=demand.curvature_tolerance / 2))
+            along = np.asarray(directions, float)[0] * self.products
+            row = replace(row, directions=np.bincount(self.edge_of + 1, along)[None, 1:])
+        own = self.model.settle(row, for_a_stand_in(demand))
         own.log_z += self.offset
-        own.error += 2 * self.chance + 2.0**-52 * (abs(self.offset) + np.abs(own.log_z))
+        own.error += 2.0**-52 * (abs(self.offset) + np.abs(own.log_z))
         derivatives = [self.on_edges(values, 1 - order) for order, values in enumerate(own.derivatives[0])]
-        own.derivatives = np.reshape(derivatives, (1, demand.order, len(self.edge_of)))[..., : demand.width]
-        effects = np.array([2 * self.chance, 6 * self.chance * length])[: demand.order]
-        own.derivative_errors = own.derivative_errors + effects
-        allowed = demand.allowed_in_derivatives(np.abs(own.derivatives).max(axis=2, initial=0)) - NEGLIGIBLE / 2
-        return Outcome(own, (own.error <= demand.allowed_error(own.log_z)) & (2 * effects <= allowed).all())
+        own.derivatives = np.reshape(derivatives, (1, demand.order, len(self.edge_of)))
+        return with_states_left_out(own, self.chance, directions, demand)
 
 
 def _swept(model: SpinModel, rows: Rows, demand: Demand) -> Settled:
@@ -133,22 +129,18 @@ def warmer(model: ModelT, row: Rows, unit: float, energy_bound: float) -> StandI
     return None
 
 
-def telling_beta(vertex_count: int, typical: float) -> float:
-    """A power of two at which a glass with such couplings shows most of its ground state."""
-    return float(2.0 ** math.ceil(math.log2(max(vertex_count / _SPINS_PER_BETA, _WARMEST)) - math.log2(typical)))
-
-
 def log_odds_of_flips(model: SpinModel, row: Rows) -> tuple[Array, Array]:
     """s s' on each edge of a likely state, and a bound on ln of the odds of those that differ there, against it."""
     embedding, couplings = model.embedding, np.asarray(row.scaled())[0]
-    settled = _swept(model, row, Demand(1e-8, gradient=True, gradient_tolerance=_MEANS_TOLERANCE, gradient_scale=1))
+    settled = _swept(model, row, FOR_ODDS)
     means = settled.gradient[0]
     surest = lightest_forest(embedding.vertex_count, embedding.edges, -np.abs(means))
     products = np.where((means < 0) != surest.around_cycles(embedding.edges, (means < 0).astype(np.int64)), -1, 1)
     free_flips = embedding.component_count - model.fixed_spins
-    log_chance = math.fsum(couplings * products) + free_flips * math.log(2) - settled.log_z[0]
-    error = 2 * settled.error[0] + 2.0**-50 * np.abs(couplings).sum()
-    return products, np.log((np.abs(1 - means * products) + 2 * _MEANS_TOLERANCE) / 2) - log_chance + error
+    log_weight = math.fsum(couplings * products) + free_flips * math.log(2)
+    return products, log_odds_against(
+        log_weight, 2.0**-50 * np.abs(couplings).sum(), (1 - means * products) / 2, settled
+    )
 
 
 def _contracted(model: ModelT, row: Rows, products: Array, is_frozen: Array, chance: float) -> StandIn[ModelT] | None:
@@ -173,16 +165,10 @@ def _contracted(model: ModelT, row: Rows, products: Array, is_frozen: Array, cha
     return StandIn(model.on(embedding), own, cluster, signs, edge_of, products, float(sums[0, -1]), chance)
 
 
-def decimated(model: ModelT, row: Rows, typical: float) -> StandIn[ModelT] | None:
+def decimated(model: ModelT, row: Rows, typical: float, largest_chance: float) -> StandIn[ModelT] | None:
     """`typical` is the size of the row's beta x J."""
-    share = telling_beta(model.embedding.vertex_count, typical)
-    coldest = min(share * _MOST_COOLING, 1 / LEAST_COOLING)
-    while share <= coldest:
+    for share in shares_to_try(model.embedding.vertex_count, typical):
         products, log_odds = log_odds_of_flips(model, replace(row, beta=row.betas * share))
-        is_frozen = log_odds < math.log(_FROZEN_ODDS)
-        with np.errstate(all="ignore"):
-            chance = float(np.exp(log_odds[is_frozen] / share).sum())
-        if chance <= LARGEST_CHANCE and (found := _contracted(model, row, products, is_frozen, chance)):
+        if found := _contracted(model, row, products, *rare_events(log_odds, share, largest_chance)):
             return found
-        share *= 4
     return None

@@ -12,8 +12,9 @@ from scipy.sparse import coo_array
 from wickgraph.combinatorics.integer_programs import solve_integer_program
 from wickgraph.combinatorics.joins import odd_vertices
 from wickgraph.combinatorics.proved_joins import Join, WindingCycles, proved_join
+from wickgraph.models.freezing import typical_size
 from wickgraph.models.ising.cooling import frozen_edges, ground_state_from_samples
-from wickgraph.models.ising.frozen import common_unit, typical_coupling
+from wickgraph.models.ising.frozen import common_unit
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, runs_of
@@ -72,7 +73,7 @@ def _by_integer_program(embedding: Embedding, couplings: Array, products: Array,
 
 def _on_surface(model: HighTemperature, couplings: Array, is_whole: bool, join: Join) -> Join:
     embedding = model.embedding
-    dual, sizes, typical = embedding.dual(), np.abs(couplings), typical_coupling(couplings)
+    dual, sizes, typical = embedding.dual(), np.abs(couplings), typical_size(couplings)
     classes = orient(dual).cuts
     if (wanted := int(np.bitwise_xor.reduce(classes[join.edges != (couplings < 0)], initial=0))) == 0:
         return join
