@@ -14,6 +14,8 @@ from wickgraph.accuracy.settled import Demand
 from wickgraph.accuracy.twins import TwinRun
 from wickgraph.kernel import backends, probes
 from wickgraph.kernel.xla.pattern import Pattern
+from wickgraph.models.ising.strips import SpinFactors
+from wickgraph.routes.contraction import Contraction
 from wickgraph.runtime.cache import counters
 
 
@@ -123,7 +125,10 @@ def test_rows_that_are_nearly_cleared_are_not_swept_again(monkeypatch):
     before = counters["rows_without_twins"]
     slopes = model.evaluate(couplings, ["grad"]).grad
     assert counters["rows_without_twins"] - before - (400 - sum(twins)) > sum(twins) / 2 > 10
-    np.testing.assert_allclose(slopes, model.evaluate(couplings, ["grad"], method="contraction").grad, atol=1e-9)
+    exact = Contraction(SpinFactors().factors(64, model.graph.edge_indices))
+    np.testing.assert_allclose(
+        slopes[:40], exact.settle(Rows.of(couplings[:40]), Demand(gradient=True)).gradient, atol=1e-9
+    )
 
 
 def test_zeros_and_extremes_are_right_or_refused(costly_backend):

@@ -7,9 +7,13 @@ import pytest
 import references as ref
 import wickgraph as wg
 from graphs import grid, random_multigraph, random_surface
+from wickgraph.accuracy.rows import Rows
+from wickgraph.inference.cold_moments import moments_by_contraction
 from wickgraph.models.ising import frozen
 from wickgraph.models.ising.conditioned import Conditioned
+from wickgraph.models.ising.strips import SpinFactors
 from wickgraph.models.problem import pose
+from wickgraph.routes.contraction import Contraction
 
 
 def check(seed):
@@ -67,6 +71,16 @@ def test_a_frozen_glass_needs_few_bits(kind):
         found = wg.Ising(graph).evaluate(couplings, ["grad"], beta=1e4)
     assert found.log_z[0] == pytest.approx(ref.ising_log_z(graph, 1e4 * couplings), rel=1e-10)
     assert found.grad[0] @ couplings / 1e4 == pytest.approx(-wg.ground_state(wg.Ising(graph), couplings).energy, 1e-6)
+
+
+def test_a_glass_that_is_barely_cold_enough_takes_a_stand_in_before_balls():
+    model = wg.Ising(wg.Graph.lattice("square", (5, 6), True))
+    couplings = np.random.default_rng(3).normal(size=model.weight_count)
+    with wg.limits(max_bits=384):
+        found = wg.thermodynamics(model, couplings, beta=150)
+    exact = Contraction(SpinFactors().factors(30, model.graph.edge_indices))
+    expected, _ = moments_by_contraction(exact, Rows.of(couplings, 150.0))
+    np.testing.assert_allclose(np.r_[found.log_z, found.energy, found.entropy, found.specific_heat], expected, 1e-7)
 
 
 @pytest.mark.parametrize("log_weights", [False, True])

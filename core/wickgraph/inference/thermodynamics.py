@@ -11,11 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Outcome, climb, none_good, renumbered
+from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import GivenRows, Rows
 from wickgraph.accuracy.rungs import Quantity, bits_short
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, NEGLIGIBLE, Demand
+from wickgraph.inference.cold_moments import moments_by_contraction
 from wickgraph.inputs.numbers import as_floats, read_numbers
 from wickgraph.inputs.types import FieldsLike, GivenLike, NumbersLike, WeightsLike
 from wickgraph.kernel.duals import Dual, tangent_of, value_of
@@ -28,10 +29,12 @@ from wickgraph.models.freezing import CHANCE_FOR_VARIANCES
 from wickgraph.models.ising.frozen import stand_in_for, stand_in_rungs, warmed
 from wickgraph.models.ising.reductions import HighTemperature
 from wickgraph.models.ising.stand_ins import StandIn
+from wickgraph.models.ising.strips import is_cold_strip, strip_contraction
 from wickgraph.models.model import Model
 from wickgraph.models.part import StatePart
 from wickgraph.models.potts.as_spins import NeedsTables, SpinView
 from wickgraph.models.problem import pose_real
+from wickgraph.routes.contraction import Contraction
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, no_state
@@ -192,6 +195,14 @@ def _by_thinning(model: DimerReduction, row: Rows) -> Outcome:
     return Outcome(values, _bears(found.chance, row, values * [1, row.betas[0, 0], 1, 1]))
 
 
+def _by_cold_moments(route: Route | None, accuracy: float, row: Rows) -> Outcome:
+    if not isinstance(route, Contraction) or (found := moments_by_contraction(route, row)) is None:
+        return none_good(row)
+    values, errors = found
+    good = np.isfinite(values) & (errors <= accuracy * (np.abs(values) + _FLOOR))
+    return Outcome(values[None], np.array([good.all()]))
+
+
 def _along_couplings(rows: Rows) -> _ThermalRows:
     floats, originals = rows.weights
     if not np.isfinite(np.abs(floats).sum(axis=1)).all():
@@ -214,6 +225,8 @@ def _within_range(values: Array) -> Array:
 def _of_any_route(route: Route, rows: Rows, accuracy: float = _ACCURACY) -> Array:
     """Give [row, quantity]."""
     rungs = route.rungs(_Thermal(accuracy))
+    if isinstance(route, Contraction):
+        rungs.insert(-1, Rung(partial(_by_cold_moments, route, accuracy), is_slow=True))
     if isinstance(route, DimerReduction):
         early, late = thinning_rungs(route, partial(_by_thinning, route), is_variance=True)
         rungs = [rungs[0], early, *rungs[1:-1], late, rungs[-1]]
@@ -229,7 +242,13 @@ def _of_pfaffian(model: HighTemperature, rows: Rows, sharpness: float = 1) -> Ar
     warm = warmed(model.embedding, _along_couplings(rows))
     first, *in_floats, in_balls = model.rungs(_Thermal(_ACCURACY / sharpness))
     early, late = stand_in_rungs(model.embedding, partial(_by_stand_in, model))
-    values = climb(warm, [first, early, *in_floats, late, in_balls]).answers
+
+    def on_a_strip(row: Rows) -> Outcome:
+        return _by_cold_moments(strip_contraction(model.embedding, model.fixed_spins, row), _ACCURACY / sharpness, row)
+
+    strip = Rung(on_a_strip, is_slow=True)
+    cold_strip = strip._replace(suits=partial(is_cold_strip, model.embedding, model.fixed_spins))
+    values = climb(warm, [first, cold_strip, early, *in_floats, strip, late, in_balls]).answers
     values[:, 0] -= (rows.betas - warm.betas)[:, 0] * values[:, 1]
     return _within_range(values)
 

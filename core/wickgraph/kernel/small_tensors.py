@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wickgraph.kernel import moment_loops
 from wickgraph.kernel.tensor_loops import LOOPS, WORDS_OF_A_STEP, Steps, multiply_tables, pass_slopes_back
 from wickgraph.runtime.arrays import Array, Ints, starts_of
 from wickgraph.runtime.budget import checkpoint
@@ -29,6 +30,17 @@ class Scaled(NamedTuple):
 
     values: Array
     exponents: Array
+
+
+class Moments(NamedTuple):
+    """Of the energy, under the weights exp(-beta x energy). The first three fields count from `lowest`."""
+
+    log_z: float
+    mean: float
+    variance: float
+    lowest: float  # it is not finite if there is no state
+    energy_sizes: float  # the sum of the sizes of all sums of energies that lead to one state
+    log_sizes: float  # the same for logarithms, each of which counts as 1 or more
 
 
 def _strides(scope: Sequence[int], sizes: Sequence[int]) -> dict[int, int]:
@@ -114,3 +126,29 @@ class SmallContraction:
                     return None
         z = Scaled(values[table_at[-1:]], exponents[-1:])
         return z, Scaled(slopes[:count], slope_exponents[leaves].repeat(self._lengths[leaves] * gradient))
+
+    @np.errstate(all="ignore")
+    def moments(self, energies: Array, beta: float) -> Moments:
+        """For each entry's energy, which is infinite where the entry is 0, and a beta that is not negative."""
+        entries = np.zeros(((self._reused_at + self._lengths).max(), moment_loops.WORDS_OF_AN_ENTRY))
+        leaf_starts, ranges = self._kept_at[: self._leaf_count], np.zeros((len(self._steps), 4))
+        of_leaves = np.minimum.reduceat(energies, leaf_starts)
+        entries[: len(energies), 0] = above = energies - of_leaves.repeat(self._lengths[: self._leaf_count])
+        tables = self._leaf_count, self._steps.ravel(), self._offsets, self._reused_at, self._lengths
+        for start, stop in self._calls:
+            checkpoint()
+            run = moment_loops.MomentSteps(start, stop, *tables, np.array([beta]), entries.ravel(), ranges.ravel())
+            moment_loops.LOOPS.run(moment_loops.carry_moments, run, self._terms)
+        least_energies, largest_energies, least_logs, largest_logs = ranges.T
+        if not (np.isfinite(of_leaves).all() and np.isfinite(ranges).all()):
+            return Moments(*[math.nan] * len(Moments._fields))
+        terms = self._steps[:, 2]
+        in_leaves = np.maximum.reduceat(np.where(above < np.inf, above, 0), leaf_starts).sum()
+        return Moments(
+            log_z=math.fsum(least_logs),
+            mean=entries[self._reused_at[-1], 2],
+            variance=entries[self._reused_at[-1], 3],
+            lowest=math.fsum([*of_leaves, *least_energies]),
+            energy_sizes=in_leaves + terms @ largest_energies,
+            log_sizes=float(terms @ (largest_logs + 1)),
+        )

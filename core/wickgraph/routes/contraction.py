@@ -111,14 +111,19 @@ class Contraction(DirectSum):
             for scope, span, start, stop in zip(self.scopes, spans.tolist(), self.starts, self.starts[1:], strict=False)
         ]
 
-    def _in_loops(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled] | None:
+    def in_loops(self) -> SmallContraction | None:
+        """Give the same steps for compiled loops, unless a table is too large for those."""
+        if self.order is None or self.order.largest > _LARGEST_IN_LOOPS:
+            return None
+        return topologies.get(self._key, partial(SmallContraction, self.scopes, self.sizes, self.order.steps))
+
+    def _by_loops(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled] | None:
         """Give Z and its slopes by the entries, unless matrix products are quicker or the tables' range is too wide."""
         assert self.order is not None
         if np.iscomplexobj(entries.values) or not self.order.suits_loops(len(entries.values)):
             return None
-        if self.order.largest > _LARGEST_IN_LOOPS:
+        if (small := self.in_loops()) is None:
             return None
-        small = topologies.get(self._key, partial(SmallContraction, self.scopes, self.sizes, self.order.steps))
         by_row = []
         for row in map(Scaled, *entries):
             if (found := small(row, gradient)) is None:
@@ -136,7 +141,7 @@ class Contraction(DirectSum):
         return z, Scaled(values, self._joined(outside, [np.asarray(each.exponents) for each in outside]))
 
     def _summed(self, entries: Scaled, gradient: bool) -> _Sum:
-        total, slopes = self._in_loops(entries, gradient) or self._by_products(entries, gradient)
+        total, slopes = self._by_loops(entries, gradient) or self._by_products(entries, gradient)
         z = Scaled(*spread_out(*total))
         if not gradient:
             return _Sum(z, entries.values[:, :0])

@@ -23,7 +23,7 @@ from wickgraph.runtime.workers import ForkSafeLock
 
 _SYMBOL = "wickgraph_sweep"
 _SOURCES_IN_A_HELPER = 3
-_C_LIBRARY = ("memset", "memcpy", "memmove", "fma", "sqrt")
+_C_LIBRARY = ("memset", "memcpy", "memmove", "fma", "sqrt", "exp", "log1p")
 
 
 class Source(NamedTuple):

@@ -12,14 +12,13 @@ from wickgraph.models.ising.conditioned import spins_from_products
 from wickgraph.models.ising.frozen import stand_in_for, warmed
 from wickgraph.models.ising.hot_samples import hot_samples, influence
 from wickgraph.models.ising.reductions import HighTemperature
-from wickgraph.models.ising.strips import is_strip, strip_contraction
+from wickgraph.models.ising.strips import is_cold_strip, strip_contraction
 from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, draw_batch, draw_for_each_row, draw_subgraphs
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError
 
 _MILDEST_COLD = 2  # the root mean square of the negative K; from here on, a ground state is the better reference
 _COLDEST_IN_LANES = 32  # the largest |K|
-_COLD_ON_A_STRIP = 4  # the mean |K|
 _LEAST_INFLUENCE = 1  # below this, the sectors of a surface cancel
 
 _SIGNS = np.array([-1, 1], np.int8)
@@ -33,8 +32,8 @@ def require_finite(rows: Rows) -> Array:
 
 def _cold_strip(reduction: HighTemperature, walls: Route, row: Rows, tolerance: float) -> Route | None:
     """Give a strip's contraction, if its walls lose more bits than four doubles have."""
-    embedding, fixed, sizes = reduction.embedding, reduction.fixed_spins, np.abs(row.scaled())
-    if not (_COLD_ON_A_STRIP * sizes.size < sizes.sum() < 2.0**46 * tolerance and is_strip(embedding, fixed)):
+    embedding, fixed = reduction.embedding, reduction.fixed_spins
+    if not (is_cold_strip(embedding, fixed, row)[0] and np.abs(row.scaled()).sum() < 2.0**46 * tolerance):
         return None
     return None if walls.in_floats(row, Demand(), 4).good[0] else strip_contraction(embedding, fixed, row)
 

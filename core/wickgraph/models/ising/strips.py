@@ -24,6 +24,7 @@ from wickgraph.topology.embedding import Embedding, adjacency
 
 _SHORTEST = 100  # its spins over its width
 _WIDEST = 16
+_COLD = 4  # the mean |K|
 _SECONDS_FOR_A_SPIN = 4e-4  # about what long numbers and their matching take
 
 
@@ -54,6 +55,14 @@ def is_strip(embedding: Embedding, fixed_spins: int) -> bool:
         return False
     place = inverse_permutation(csgraph.reverse_cuthill_mckee(adjacency(count, edges), symmetric_mode=True))
     return bool(np.abs(np.diff(place[edges])).max() <= min(_WIDEST, count / _SHORTEST + 2))
+
+
+@np.errstate(all="ignore")
+def is_cold_strip(embedding: Embedding, fixed_spins: int, rows: Rows) -> Array:
+    """Say [row] whether it is one on which long numbers are likely to cost more than a contraction."""
+    sizes = np.abs(np.asarray(rows.scaled()))
+    is_cold = sizes.sum(axis=1) > _COLD * sizes.shape[1]
+    return np.asarray(is_cold & (is_cold.any() and is_strip(embedding, fixed_spins)))
 
 
 def strip_contraction(embedding: Embedding, fixed_spins: int, rows: Rows, with_fields: bool = False) -> Route | None:
