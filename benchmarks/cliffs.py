@@ -164,7 +164,7 @@ def _batch_points():
 
 def _strip_points():
     for periodic, (kind, draw) in itertools.product((False, True), (("Gaussian", gaussian), ("+-1", signs))):
-        for length, beta in itertools.product((250, 1000), (0.3, 1, 3, 10)):
+        for length, beta in itertools.product((250, 1000), (0.3, 1, 3, 10, 100)):
             model = square((8, length), (periodic, False))
             evaluate = partial(model.evaluate, row := draw(model), beta=beta)
             works = {

@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 
+import references as ref
 import wickgraph as wg
 from graphs import random_multigraph, random_surface
 from wickgraph.models.ising import many_pairs
@@ -123,3 +124,25 @@ def test_one_pair_in_each_of_many_glasses(periodic, beta, atol):
         weights = np.exp(-beta * np.arange(len(counts)))
         floor = 1e-15 * (np.abs(signed) @ weights) / (counts @ weights)
         assert found[row, 0] == pytest.approx(signed @ weights / (counts @ weights), rel=1e-8, abs=atol + floor)
+
+
+def test_a_far_pair_of_a_hot_glass_with_ties_needs_no_balls():
+    """Its pivots vanish unless the couplings are dithered, and it is smaller than the effect of one dither can be."""
+    graph = wg.Graph.lattice("square", (4, 60))
+    couplings, states = np.random.default_rng(0).choice([-1.0, 1], graph.edge_count), ref.all_spins(4).astype(object)
+    with wg.limits(max_bits=424):
+        found = wg.Ising(graph).evaluate(couplings, ["correlations"], beta=0.2, pairs=[(0, 239)]).correlations
+    places, layers = np.divmod(graph.edge_indices, 60)
+    with mpmath.workdps(100):
+        sums, exp = np.ones((2, 16), object), np.frompyfunc(lambda whole: mpmath.exp(mpmath.mpf(0.2) * whole), 1, 1)
+        sums[1] = states[:, 0]
+        for layer in range(60):
+            within, across = np.zeros(16, object), np.zeros((16, 16), object)
+            for edge in np.flatnonzero(layers.max(axis=1) == layer):
+                first, second = states[:, places[edge]].T * [[int(couplings[edge])], [1]]
+                if layers[edge].min() == layer:
+                    within += first * second
+                else:
+                    across += np.outer(first, second)
+            sums = (sums @ exp(across) if layer else sums) * exp(within)
+        assert found[0, 0] == pytest.approx(float(sums[1] @ states[:, 3] / sums[0].sum()), rel=2e-8, abs=0)

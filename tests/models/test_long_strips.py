@@ -53,3 +53,19 @@ def test_a_far_correlation_along_a_strip_to_an_absolute_error():
     with wg.limits(max_bits=53):
         found = model.evaluate(couplings, ["correlations"], beta=3, pairs=pairs, atol=1e-9).correlations
     assert np.abs(found - expected).max() < 1e-9 < np.abs(expected).max()
+
+
+@pytest.mark.parametrize("is_whole", [False, True])
+def test_a_frozen_cylinder_stays_in_float64(is_whole):
+    """The entries of its tables are further apart than float64 can hold."""
+    graph = wg.Graph.lattice("square", (WIDTH, LENGTH), (True, False))
+    couplings = np.random.default_rng(2).normal(size=graph.edge_count)
+    couplings, step = (
+        np.sign(couplings) if is_whole else couplings,
+        np.random.default_rng(3).normal(size=len(couplings)),
+    )
+    with wg.limits(max_bits=53):
+        result = wg.Ising(graph).evaluate(couplings, ["grad"], beta=300)
+    ahead, here, behind = (by_transfer_matrix(graph, 300 * couplings + size * step) for size in (1e-3, 0, -1e-3))
+    assert result.log_z[0] == pytest.approx(here, rel=1e-13)
+    assert result.grad[0] @ step / 300 == pytest.approx((ahead - behind) / 2e-3, abs=1e-3)

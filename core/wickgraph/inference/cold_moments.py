@@ -34,15 +34,15 @@ def moments_by_contraction(route: Contraction, row: Rows) -> tuple[Array, Array]
     shift = 0.0  # of any state's energy
     if not whole_unit:
         of_inputs = np.maximum.reduceat(np.abs(energies), route.starts[:-1]).sum()
-        shift = _ROUNDING * (found.energy_sizes + of_inputs)
-    tilt = 2 * coldness * shift + _ROUNDING * (found.log_sizes + _DEEPEST + found.log_z)  # of ln of any state's weight
+        shift = 2.0**-52 * (found.energy_sizes + of_inputs)  # each table adds, and takes out its least
+    rounding = _ROUNDING * (found.log_sizes + _DEEPEST + found.log_z)  # of a logarithm; a mean's relative one is less
+    tilt = 2 * (coldness * shift + rounding)  # of ln of the odds between two states
     excited = min(found.log_z, 1) + _UNDERFLOW * found.log_sizes  # bounds the chance of all states but one
     lost = _UNDERFLOW * found.log_sizes * (1 + found.energy_sizes) ** 2
-    mean_error = 4 * tilt * found.mean + 2 * shift * excited + lost
-    squares = found.variance + found.mean**2
-    variance_error = (
-        6 * tilt * np.sqrt(found.variance) * np.sqrt(squares) + 8 * shift * (found.mean + shift * excited) + lost
-    )
+    mean_error = 2 * tilt * found.mean + 2 * shift * excited + lost
+    deviation = math.sqrt(found.variance)
+    variance_error = 2 * tilt * found.variance + 4 * rounding * deviation * (deviation + found.mean)
+    variance_error += 8 * shift * (found.mean + shift * excited) + lost
     lowest_error = shift + _ROUNDING * abs(found.lowest)
 
     values = [
@@ -54,7 +54,7 @@ def moments_by_contraction(route: Contraction, row: Rows) -> tuple[Array, Array]
     errors = [
         2 * tilt + coldness * lowest_error,
         abs(unit) * (lowest_error + mean_error),
-        4 * tilt * excited + coldness * mean_error,
+        2 * tilt * excited + coldness * mean_error,
         coldness * (coldness * variance_error),
     ]
     return np.array(values), np.array(errors)

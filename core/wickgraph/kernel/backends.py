@@ -119,11 +119,11 @@ def sweep_groups(network: Network, atoms: Array, gradient: bool, seed: int, grou
 
 def compiled_sources() -> list[Any]:
     """All the machine code that the CPU's sweeps can need."""
-    from wickgraph.kernel import chain_loops, minor_loops, moment_loops, tensor_loops
+    from wickgraph.kernel import chain_loops, minor_loops, moment_loops, tensor_loops, wide_tensor_loops
     from wickgraph.kernel.cpu import functions, table_loops
 
-    loops = chain_loops.LOOPS, minor_loops.LOOPS, moment_loops.LOOPS, table_loops.LOOPS, tensor_loops.LOOPS
-    return [*functions.all_sources(), *(source for each in loops for source in each.sources)]
+    modules = chain_loops, minor_loops, moment_loops, table_loops, tensor_loops, wide_tensor_loops
+    return [*functions.all_sources(), *(source for each in modules for source in each.LOOPS.sources)]
 
 
 def long_chunking(network: Network, gradient: bool, parts: int, is_dual: bool, count: int) -> tuple[int, int]:

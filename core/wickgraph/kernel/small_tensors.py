@@ -1,6 +1,6 @@
 """A contraction of many small real tables in compiled loops, where `kernel.tensors` would spend its time in Python.
 
-It takes one row at a time, and gives up on a row in which the entries of one table are too far apart.
+It takes one row at a time. Each table has one exponent, unless the entries of some table are too far apart for that.
 """
 
 import math
@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wickgraph.kernel import moment_loops
-from wickgraph.kernel.tensor_loops import LOOPS, WORDS_OF_A_STEP, Steps, multiply_tables, pass_slopes_back
+from wickgraph.kernel import moment_loops, tensor_loops, wide_tensor_loops
+from wickgraph.kernel.tensor_loops import WORDS_OF_A_STEP, Steps
 from wickgraph.runtime.arrays import Array, Ints, starts_of
 from wickgraph.runtime.budget import checkpoint
+from wickgraph.runtime.loops import Loops
 
 _TERMS_OF_A_CALL = 1 << 24
 _WIDEST_LEAF = 400  # the powers of two between its entries
@@ -39,8 +40,8 @@ class Moments(NamedTuple):
     mean: float
     variance: float
     lowest: float  # it is not finite if there is no state
-    energy_sizes: float  # the sum of the sizes of all sums of energies that lead to one state
-    log_sizes: float  # the same for logarithms, each of which counts as 1 or more
+    energy_sizes: float  # bounds the sum, over all tables, of the energies of the entries that hold one state
+    log_sizes: float  # the same for logarithms, once for each term of a sum, and each as 1 or more
 
 
 def _strides(scope: Sequence[int], sizes: Sequence[int]) -> dict[int, int]:
@@ -102,30 +103,43 @@ class SmallContraction:
         self._calls = list(pairwise([*bounds.tolist(), len(steps)]))
         self.nbytes = self._offsets.nbytes + self._steps.nbytes + 3 * self._lengths.nbytes
 
-    def __call__(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled] | None:
-        """From one row's entries with values near 1 or of 0: Z, and with `gradient` its slope by each entry."""
+    def _run(self, loops: Loops, entries: Scaled, gradient: bool) -> Steps | None:
+        """Run the loops forward, and with `gradient` back. The exponents are by leaf or by entry."""
+        table_at = self._kept_at if gradient else self._reused_at
+        values = np.empty((table_at + self._lengths).max())
+        exponents = np.zeros(len(table_at) if loops is tensor_loops.LOOPS else len(values))
+        values[: len(entries.values)], exponents[: len(entries.exponents)] = entries
+        slopes, slope_exponents = np.zeros(len(values) * gradient), np.zeros(len(exponents) * gradient)
+        slopes[-1:] = 1
+        tables = self._leaf_count, self._steps.ravel(), self._offsets, table_at, self._lengths
+        whole = Steps(0, len(self._steps), *tables, values, exponents, slopes, slope_exponents)
+        for loop, calls in zip(loops, [self._calls, self._calls[::-1] * gradient], strict=True):
+            for start, stop in calls:
+                checkpoint()
+                if not loops.run(loop, whole._replace(start=start, stop=stop), self._terms):
+                    return None
+        return whole
+
+    def _scaled_by_table(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled] | None:
         leaves, count = slice(self._leaf_count), len(entries.values)
         tops = np.maximum.reduceat(entries.exponents, self._kept_at[leaves])
         tops[np.add.reduceat(entries.values != 0, self._kept_at[leaves]) == 0] = 0
         below = np.where(entries.values == 0, 0, entries.exponents - tops.repeat(self._lengths[leaves]))
-        if not (below.min() > -_WIDEST_LEAF and np.isfinite(entries.values).all()):
+        if not below.min() > -_WIDEST_LEAF:
             return None
+        if (run := self._run(tensor_loops.LOOPS, Scaled(entries.values * np.exp2(below), tops), gradient)) is None:
+            return None
+        by_entry = run.slope_exponents[leaves].repeat(self._lengths[leaves]) if gradient else run.slope_exponents
+        return Scaled(run.values[run.table_at[-1:]], run.exponents[-1:]), Scaled(run.slopes[:count], by_entry)
 
-        table_at = self._kept_at if gradient else self._reused_at
-        values, exponents = np.empty((table_at + self._lengths).max()), np.zeros(len(table_at))
-        values[:count], exponents[leaves] = entries.values * np.exp2(below), tops
-        slopes, slope_exponents = np.zeros(len(values) * gradient), np.zeros(len(table_at))
-        slopes[-1:] = 1
-        tables = self._leaf_count, self._steps.ravel(), self._offsets, table_at, self._lengths
-        whole = Steps(0, len(self._steps), *tables, values, exponents, slopes, slope_exponents)
-        passes = [(multiply_tables, self._calls), (pass_slopes_back, self._calls[::-1])]
-        for loop, calls in passes[: 1 + gradient]:
-            for start, stop in calls:
-                checkpoint()
-                if not LOOPS.run(loop, whole._replace(start=start, stop=stop), self._terms):
-                    return None
-        z = Scaled(values[table_at[-1:]], exponents[-1:])
-        return z, Scaled(slopes[:count], slope_exponents[leaves].repeat(self._lengths[leaves] * gradient))
+    def __call__(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled]:
+        """From one row's finite entries with values near 1 or of 0: Z, and with `gradient` its slope by each entry."""
+        if (found := self._scaled_by_table(entries, gradient)) is not None:
+            return found
+        run, count = self._run(wide_tensor_loops.LOOPS, entries, gradient), len(entries.values)
+        assert run is not None
+        last = run.table_at[-1:]
+        return Scaled(run.values[last], run.exponents[last]), Scaled(run.slopes[:count], run.slope_exponents[:count])
 
     @np.errstate(all="ignore")
     def moments(self, energies: Array, beta: float) -> Moments:
@@ -149,6 +163,6 @@ class SmallContraction:
             mean=entries[self._reused_at[-1], 2],
             variance=entries[self._reused_at[-1], 3],
             lowest=math.fsum([*of_leaves, *least_energies]),
-            energy_sizes=in_leaves + terms @ largest_energies,
+            energy_sizes=in_leaves + largest_energies.sum(),
             log_sizes=float(terms @ (largest_logs + 1)),
         )

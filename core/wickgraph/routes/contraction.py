@@ -118,17 +118,13 @@ class Contraction(DirectSum):
         return topologies.get(self._key, partial(SmallContraction, self.scopes, self.sizes, self.order.steps))
 
     def _by_loops(self, entries: Scaled, gradient: bool) -> tuple[Scaled, Scaled] | None:
-        """Give Z and its slopes by the entries, unless matrix products are quicker or the tables' range is too wide."""
+        """Give Z and its slopes by the entries, unless matrix products are quicker."""
         assert self.order is not None
         if np.iscomplexobj(entries.values) or not self.order.suits_loops(len(entries.values)):
             return None
-        if (small := self.in_loops()) is None:
+        if not np.isfinite(entries.values).all() or (small := self.in_loops()) is None:
             return None
-        by_row = []
-        for row in map(Scaled, *entries):
-            if (found := small(row, gradient)) is None:
-                return None
-            by_row.append(found)
+        by_row = [small(row, gradient) for row in map(Scaled, *entries)]
         z, slopes = (Scaled(*map(np.stack, zip(*own, strict=True))) for own in zip(*by_row, strict=True))
         return z, slopes
 

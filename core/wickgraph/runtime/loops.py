@@ -9,7 +9,7 @@ import ctypes
 import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypeAlias, get_type_hints
 
 import numpy as np
@@ -62,6 +62,9 @@ class Loops:
         self._loops = loops
         self._has_spare = has_spare
         self._items = 0  # that have been run as Python
+
+    def __iter__(self) -> Iterator[Callable[[Any], int]]:
+        return iter(self._loops)
 
     @functools.cached_property
     def sources(self) -> list[Any]:

@@ -216,7 +216,8 @@ class Correlation(Quantity[OnPaths, SpinRows]):
     def dithered(self, route: OnPaths, parts: int, rows: SpinRows) -> Outcome:
         """Tied couplings can make a pivot vanish although the answer does not. A tiny change of them avoids that.
 
-        Its effect is bounded by a cumulant of at most four products of spins, times its own size.
+        Its effect is bounded by a cumulant of at most four products of spins, times its own size. If that is too much,
+        the mean with the opposite change leaves only the next cumulant, times the square of that size.
         """
         floats = rows.weights.floats
         if not (np.isfinite(floats).all() and rows.betas.all()):
@@ -226,10 +227,15 @@ class Correlation(Quantity[OnPaths, SpinRows]):
         if not good.any():
             return none_good(rows)
         length = np.abs(rows.directions).sum(axis=1) if self.order > 1 else 1
-        effect = 3 ** (self.order + 1) * length * np.abs(rows.betas[0, 0]) * sizes.sum()
-        return Outcome(
-            answers, good & (effect <= self.relative_error(route) / 2 * np.maximum(largest_sizes(answers), self.scale))
-        )
+        change, largest = np.abs(rows.betas[0, 0]) * sizes.sum(), np.maximum(largest_sizes(answers), self.scale)
+        allowed = self.relative_error(route) / 2 * largest
+        is_close = 3 ** (self.order + 1) * length * change <= allowed
+        if len(places := np.flatnonzero(good & ~is_close & (6 ** (self.order + 1) * length * change**2 <= allowed))):
+            opposite, is_opposite_good = self.in_floats(route, rows[places].dithered(-sizes), parts)
+            if is_opposite_good.any():
+                is_close[places] = is_opposite_good & (largest_sizes(opposite - answers[places]) <= largest[places] / 8)
+                answers[places] = (answers[places] + opposite) / 2
+        return Outcome(answers, good & is_close)
 
 
 @np.errstate(all="ignore")

@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import flint
@@ -25,7 +25,7 @@ from wickgraph.kernel.exact.numbers import elementwise
 from wickgraph.kernel.network import ONE, Network, characters, edge_network
 from wickgraph.models.freezing import typical_size
 from wickgraph.models.ising.frozen import common_unit, frozen_rungs
-from wickgraph.models.ising.strips import strip_rung
+from wickgraph.models.ising.strips import FROZEN_STRIP, is_cold_strip, strip_rung
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, spanning_forest
@@ -153,12 +153,15 @@ class HighTemperature(_SpinSum):
     def rungs_for_log_z(self, demand: Demand) -> Iterator[Rung]:
         """Most rows end on the first, so the others are made only when they are reached."""
         yield float_rung(self.for_batches, LogZ(demand))
+        on_strips = [] if self.seams else [strip_rung(self.embedding, self.fixed_spins, demand)]
+        is_frozen_strip = partial(is_cold_strip, self.embedding, self.fixed_spins, coldness=FROZEN_STRIP)
+        yield from (rung._replace(suits=is_frozen_strip) for rung in on_strips)
         *when_frozen, before_balls = frozen_rungs(self, demand)
         yield from when_frozen
         yield from () if self.apart else _RoundedTanh(self).rungs_for_log_z(demand)
         _, *in_floats, in_balls = self.rungs(LogZ(demand))
         yield from in_floats
-        yield from () if self.seams else [strip_rung(self.embedding, self.fixed_spins, demand)]
+        yield from on_strips
         yield before_balls
         yield in_balls
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -28,6 +29,7 @@ from wickgraph.models.freezing import (
     shares_to_try,
     with_states_left_out,
 )
+from wickgraph.models.ising.strips import is_cold_strip, strip_rung
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs
 from wickgraph.topology.embedding import Embedding, components, lightest_forest
 
@@ -89,8 +91,11 @@ class StandIn(Generic[ModelT]):
 
 def _swept(model: SpinModel, rows: Rows, demand: Demand) -> Settled:
     """For temperatures of one row, without looking for a stand-in again."""
+    first, *rest = model.rungs(LogZ(demand))
+    is_cold = partial(is_cold_strip, model.embedding, model.fixed_spins)
+    on_a_strip = strip_rung(model.embedding, model.fixed_spins, demand)._replace(suits=is_cold)
     with renumbered(np.zeros(len(rows), np.int64)):
-        return climb(replace(rows, directions=None), model.rungs(LogZ(demand))).answers  # type: ignore[no-any-return]
+        return climb(replace(rows, directions=None), [first, on_a_strip, *rest]).answers  # type: ignore[no-any-return]
 
 
 def energy_step(embedding: Embedding, whole: Array) -> int:

@@ -22,9 +22,11 @@ from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, adjacency
 
+COLD_STRIP = 4  # the mean |K|, from which a contraction costs less than long dual numbers
+FROZEN_STRIP = 16  # and less than any long numbers or a stand-in
+
 _SHORTEST = 100  # its spins over its width
 _WIDEST = 16
-_COLD = 4  # the mean |K|
 _SECONDS_FOR_A_SPIN = 4e-4  # about what long numbers and their matching take
 
 
@@ -58,10 +60,10 @@ def is_strip(embedding: Embedding, fixed_spins: int) -> bool:
 
 
 @np.errstate(all="ignore")
-def is_cold_strip(embedding: Embedding, fixed_spins: int, rows: Rows) -> Array:
-    """Say [row] whether it is one on which long numbers are likely to cost more than a contraction."""
+def is_cold_strip(embedding: Embedding, fixed_spins: int, rows: Rows, coldness: float = COLD_STRIP) -> Array:
+    """Say [row] whether the graph is a strip, and the mean |K| is above `coldness`."""
     sizes = np.abs(np.asarray(rows.scaled()))
-    is_cold = sizes.sum(axis=1) > _COLD * sizes.shape[1]
+    is_cold = sizes.sum(axis=1) > coldness * sizes.shape[1]
     return np.asarray(is_cold & (is_cold.any() and is_strip(embedding, fixed_spins)))
 
 
