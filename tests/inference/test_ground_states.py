@@ -12,7 +12,8 @@ import wickgraph as wg
 from graphs import grid, random_surface
 from wickgraph.combinatorics import joins, proved_joins
 from wickgraph.combinatorics.joins import odd_vertices
-from wickgraph.models.ising import cooling, stand_ins, unsatisfied
+from wickgraph.models import freezing
+from wickgraph.models.ising import cooling, unsatisfied
 from wickgraph.models.seams import seams_of
 from wickgraph.topology.graph import embedding_of
 
@@ -89,7 +90,7 @@ def test_all_four_boundary_conditions_by_each_way(kind, way, monkeypatch):
         monkeypatch.setattr(unsatisfied, "_STIFF_WALL", np.inf)
     if way == "cold":
         monkeypatch.setattr(unsatisfied, "_FEWEST_EDGES_TO_COOL", 0)
-        monkeypatch.setattr(stand_ins, "_WARMEST", 1.5)
+        monkeypatch.setattr(freezing, "_WARMEST", 1.5)
     rng = np.random.default_rng(len(kind))
     for name, shape in (("square", (6, 4)), ("triangular", (5, 3)), ("square", (1, 3)), ("square", (2, 2))):
         graph = wg.Graph.lattice(name, shape, True)
