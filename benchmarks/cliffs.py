@@ -203,6 +203,7 @@ def _dimer_points():
                 "ln Z": evaluate,
                 "grad": partial(evaluate, ["grad"]),
                 "hvp": partial(evaluate, ["hvp"], vectors=gaussian(model, 1)),
+                "thermodynamics": partial(wg.thermodynamics, model, row, beta=1),
                 "a sample": partial(wg.sample, model, row, seed=0),
                 "ground state": partial(wg.ground_state, model, row),
             }

@@ -8,6 +8,7 @@ import references as ref
 import wickgraph as wg
 from graphs import grid, random_multigraph, random_surface
 from wickgraph.accuracy.rows import Rows
+from wickgraph.accuracy.settled import Demand
 from wickgraph.inference.cold_moments import moments_by_contraction
 from wickgraph.models.ising import frozen
 from wickgraph.models.ising.conditioned import Conditioned
@@ -110,3 +111,15 @@ def test_a_limit_within_a_stand_in_names_the_callers_row():
                 stopped += 1
                 assert error.details["row"] == row
     assert stopped
+
+
+def test_a_correlation_that_ground_states_cancel_needs_few_bits():
+    model, pairs, zeros = wg.Ising(grid(8)), [(0, 27), (7, 27), (56, 27), (63, 27)], 0
+    exact = [Contraction(SpinFactors(product=pair).factors(64, model.graph.edge_indices)) for pair in pairs]
+    for couplings in np.random.default_rng(4).choice([-1.0, 1], (5, model.weight_count)):
+        with wg.limits(max_bits=424):
+            found = model.evaluate(couplings, ["correlations"], beta=1e4, pairs=pairs).correlations[0]
+        row, demand = Rows.of(np.r_[25 * couplings, 0]), Demand(gradient=True)
+        np.testing.assert_allclose(found, [each.settle(row, demand).gradient[0, -1] for each in exact], atol=1e-9)
+        zeros += (found == 0).sum()
+    assert 0 < zeros < 20

@@ -241,7 +241,7 @@ def _of_pfaffian(model: HighTemperature, rows: Rows, sharpness: float = 1) -> Ar
         return np.tile([entropy, 0, entropy, 0], (len(rows), 1))
     warm = warmed(model.embedding, _along_couplings(rows))
     first, *in_floats, in_balls = model.rungs(_Thermal(_ACCURACY / sharpness))
-    early, late = stand_in_rungs(model.embedding, partial(_by_stand_in, model))
+    early, late = stand_in_rungs(model.embedding, partial(_by_stand_in, model), is_variance=True)
 
     def on_a_strip(row: Rows) -> Outcome:
         return _by_cold_moments(strip_contraction(model.embedding, model.fixed_spins, row), _ACCURACY / sharpness, row)

@@ -35,6 +35,7 @@ from wickgraph.topology.embedding import Embedding
 
 _FEWEST_EDGES_TO_WARM = 50
 _COLDEST_IN_PLANAR_BALLS = 4096  # typical |K|; up to there, they cost a small graph less than a stand-in
+_COLDEST_IN_LONG_DUALS = 64  # the same for second derivatives in long numbers, on any graph
 _MOST_UNITS = 2**20  # in a coupling
 
 
@@ -128,14 +129,18 @@ def stand_in_for(model: ModelT, row: Rows, largest_chance: float = LARGEST_CHANC
     return decimated(model, row, typical_size(np.asarray(row.scaled())[0]), largest_chance)
 
 
-def stand_in_rungs(embedding: Embedding, attempt: Callable[[Rows], Outcome]) -> tuple[Rung, Rung]:
+def stand_in_rungs(embedding: Embedding, attempt: Callable[[Rows], Outcome], is_variance: bool) -> tuple[Rung, Rung]:
     """Make one rung to go before long numbers, for the coldest rows, and one to go before balls, for the others."""
+    can_have_one = partial(may_have_stand_in, embedding, cooling=LEAST_COOLING)
 
-    def is_barely_cold_enough(rows: Rows) -> Array:
-        return np.asarray(may_have_stand_in(embedding, rows, LEAST_COOLING) & ~may_have_stand_in(embedding, rows))
+    def goes_early(rows: Rows) -> Array:
+        if is_variance and (is_found := can_have_one(rows)).any():
+            is_found &= np.array(list(map(typical_size, np.asarray(rows.scaled())))) >= _COLDEST_IN_LONG_DUALS
+            return np.asarray(is_found | may_have_stand_in(embedding, rows))
+        return may_have_stand_in(embedding, rows)
 
-    early = Rung(attempt, suits=partial(may_have_stand_in, embedding), is_slow=True)
-    return early, early._replace(suits=is_barely_cold_enough)
+    early = Rung(attempt, suits=goes_early, is_slow=True)
+    return early, early._replace(suits=lambda rows: can_have_one(rows) & ~goes_early(rows))
 
 
 def frozen_rungs(model: SpinModel, demand: Demand) -> list[Rung]:
@@ -148,5 +153,5 @@ def frozen_rungs(model: SpinModel, demand: Demand) -> list[Rung]:
         found = stand_in_for(model, row := row[np.zeros(1, np.int64)], chance_for(demand))
         return found.log_z(demand, row.directions) if found else none_good(row)
 
-    early, late = stand_in_rungs(model.embedding, by_stand_in)
+    early, late = stand_in_rungs(model.embedding, by_stand_in, demand.curvature)
     return [early, Rung(partial(_by_whole_energies, model, demand), suits=is_frozen), late]

@@ -6,7 +6,7 @@ further spin adds one edge to a minor that is already there. What this leaves op
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,16 +15,20 @@ from wickgraph.accuracy.entries import settle_minors
 from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, climb, none_good, renumbered
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import DOUBLES, float_rung
+from wickgraph.accuracy.settled import DEFAULT_TOLERANCE
 from wickgraph.combinatorics.shortest_paths import ShortestPaths
 from wickgraph.kernel.minors import Minors
 from wickgraph.models.ising.correlations import Correlation, SpinRows, edge_lengths, settle_pairs
 from wickgraph.models.ising.frozen import may_have_stand_in, stand_in_for, warmed
 from wickgraph.models.ising.paths import OnPaths
 from wickgraph.models.ising.reductions import HighTemperature
+from wickgraph.models.ising.stand_ins import StandIn
 from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, distinct_pairs, runs_of
 from wickgraph.topology.trees import Trees
 
+_LEAST_FLOAT = math.ulp(0)
+_LARGEST_LOG_COUNT = 600  # one over it must be well above underflow
 _CELLS_AT_ONCE = 1 << 24  # pairs x edges
 _CELLS_OF_A_ROW_ALONE = 1 << 16
 _FEWEST_CELLS_TOGETHER = 1 << 18  # fewer are not worth compiling for
@@ -99,6 +103,27 @@ def _settle_together(model: HighTemperature, quantity: Correlation, rows: SpinRo
     return Outcome(found.answers, found.good)
 
 
+def _underflow(found: StandIn[HighTemperature], rows: SpinRows) -> Array:
+    """Say which correlations the ground states cancel, where all other states together are below the least float.
+
+    The ground states' own mean is a whole number over their count. So it is 0 if it is less than one over that.
+    """
+    warm = beta = found.row.betas[0, 0]
+
+    def log_effect_of_others(beta: float) -> float:
+        return float(math.log(2 * found.chance + _LEAST_FLOAT) - found.gap * abs(beta - warm))
+
+    if log_effect_of_others(rows.betas[0, 0]) > math.log(_LEAST_FLOAT) - 2 or found.log_count > _LARGEST_LOG_COUNT:
+        return np.zeros(len(rows), bool)
+    atol = math.exp(-found.log_count) / 8
+    while log_effect_of_others(beta) > math.log(atol):
+        beta *= 2
+    if abs(beta) >= abs(rows.betas[0, 0]):
+        return np.zeros(len(rows), bool)
+    row = replace(found.row, beta=np.array([[beta]]))
+    return np.asarray(np.abs(pair_correlations(found.model, row, rows.spins, DEFAULT_TOLERANCE, atol)[0]) <= 4 * atol)
+
+
 def _settle_by_stand_in(model: HighTemperature, quantity: Correlation, rows: SpinRows) -> Outcome:
     """Its chance moves a correlation by at most twice itself."""
     pairs, found = rows.spins, stand_in_for(model, Rows.beside(rows))
@@ -108,6 +133,9 @@ def _settle_by_stand_in(model: HighTemperature, quantity: Correlation, rows: Spi
     atol = max(relative * quantity.scale, 2 * found.chance)
     values = pair_correlations(found.model, found.row, found.cluster[pairs], quantity.tolerance / 2, atol).T
     good = 4 * found.chance <= relative * np.maximum(np.abs(values[:, 0]), quantity.scale)
+    if found.gap and len(places := np.flatnonzero(~good)):
+        good[places] = _underflow(found, rows[places])
+        values[places] = 0
     return Outcome(values * found.signs[pairs].prod(axis=1, keepdims=True), good)
 
 

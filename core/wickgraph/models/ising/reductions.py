@@ -123,7 +123,9 @@ class HighTemperature(_SpinSum):
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
         sech_squared = namespace_of(rows).exp(-2 * reduced.logs)  # 1 - tanh^2 would cancel in the cold
-        return reduced.atoms * z + sech_squared * derivatives
+        slopes = sech_squared * derivatives
+        slopes += reduced.atoms * z  # in place, since fresh memory is a large part of the cost
+        return slopes
 
     @property
     def for_batches(self) -> "HighTemperature | DomainWalls":

@@ -72,6 +72,7 @@ class StandIn(Generic[ModelT]):
     offset: float  # of ln Z
     chance: float  # a bound on the total variation distance between the two distributions
     gap: float = 0  # of one that is only warmer: all differences of energies are multiples of it
+    log_count: float = math.inf  # and ln of its number of ground states is at most this
 
     def on_edges(self, values: Array, within_clusters: float) -> Array:
         return np.asarray(np.append(values, within_clusters)[self.edge_of] * self.products)
@@ -127,9 +128,8 @@ def warmer(model: ModelT, row: Rows, unit: float, energy_bound: float) -> StandI
             spins, edges = np.arange(embedding.vertex_count), np.arange(len(whole))
             offset = -energy * (abs(beta) - abs(warm)) * unit
             own = replace(row, beta=np.array([[warm]]))
-            return StandIn(
-                model, own, spins, np.ones_like(spins), edges, np.ones_like(edges), offset, chance, step * unit
-            )
+            same = StandIn(model, own, spins, np.ones_like(spins), edges, np.ones_like(edges), offset, chance)
+            return replace(same, gap=step * unit, log_count=entropies[1] + pair.error[1])
         warm *= 2
     return None
 
