@@ -6,7 +6,7 @@ A row that the probes nearly clear keeps its answer, and only a twin is swept fo
 import numpy as np
 
 from wickgraph.accuracy.atoms import AtomMap
-from wickgraph.accuracy.chunks import Job, Keep, in_chunks
+from wickgraph.accuracy.chunks import Job, Keep, rows_at
 from wickgraph.accuracy.ladder import Outcome, Rung
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import GRADIENT_TOLERANCE, Demand, Settled
@@ -14,9 +14,10 @@ from wickgraph.accuracy.sharing import share_with_devices
 from wickgraph.accuracy.twins import LONE_TWIN_MARGIN, TwinRun, checked_run
 from wickgraph.kernel import backends
 from wickgraph.kernel.estimate import magnification
-from wickgraph.kernel.places import uses_jax
+from wickgraph.kernel.places import may_have_helpers, uses_jax
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
+from wickgraph.runtime.budget import Advance
 
 _SHARE_THAT_PAYS = 0.5  # of the rows, since a row costs about half as much here as beside a twin
 _ROWS_FOR_A_PILOT = 8  # for each that is tried first
@@ -63,43 +64,72 @@ def _look_again(job: Job, rows: Rows, nearly_clear: list[tuple[Ints, TwinRun]], 
         keep(places[chunk], sharpened_by_twins(job, rows[places[chunk]], probed.of_rows(chunk)))
 
 
-def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
-    """Short chunks from both ends of the batch go first. If most of their rows fail, the others are not tried."""
-    count, demand = len(rows), job.demand
-    logs, good = np.zeros((count, len(job.model.network.sector_weights))), np.zeros(count, bool)
-    sign, error = np.zeros((2, count))
-    width = len(range(rows.weights.floats.shape[1])[: demand.width]) * demand.gradient
-    settled = Settled.of("float64", logs[:, 0], sign, error, np.zeros((count, demand.order, width)), logs[:, 1:])
+class _Answers:
+    """Those of a batch, as its chunks come in from any thread."""
 
-    at_once = chunking[1]
+    def __init__(self, job: Job, rows: Rows, advance: Advance) -> None:
+        count, demand = len(rows), job.demand
+        self._job, self._advance = job, advance
+        self._logs = np.zeros((count, len(job.model.network.sector_weights)))
+        self.is_swept, self.good = np.zeros((2, count), bool)
+        self.nearly_clear: list[tuple[Ints, TwinRun]] = []
+        sign, error = np.zeros((2, count))
+        width = len(range(rows.weights.floats.shape[1])[: demand.width]) * demand.gradient
+        derivatives = np.zeros((count, demand.order, width))
+        self.settled = Settled.of("float64", self._logs[:, 0], sign, error, derivatives, self._logs[:, 1:])
+
+    def keep(self, places: Ints, run: TwinRun) -> None:
+        settled = self.settled
+        self._logs[places], settled.sign[places] = run.logs, run.sign
+        settled.error[places], self.good[places] = self._job.judged(run)
+        settled.derivatives[places], settled.derivative_errors[places] = run.derivatives, run.derivative_drifts
+        self.is_swept[places] = True
+        if self._advance:
+            self._advance(self.good[places].sum())
+
+    def keep_or_note(self, places: Ints, run: TwinRun) -> None:
+        """Also note the rows that are nearly cleared."""
+        self.keep(places, run)
+        if (is_open := ~self.good[places]).any() and (
+            is_open := is_open & _is_nearly_clear(run, self._job.demand)
+        ).any():
+            self.nearly_clear.append((places[is_open], run.of_rows(is_open)))
+
+    def is_promising(self, is_pilot: Array) -> bool:
+        """Judge by those of the pilot's rows that have come in."""
+        good = self.good[is_pilot & self.is_swept]
+        return bool(good.sum() >= _SHARE_THAT_PAYS * len(good))
+
+
+def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
+    """Short chunks from both ends of the batch go first, as a pilot. If most of their rows fail, no others count.
+
+    A thread that has swept its part of the pilot goes on without waiting for the rest, unless a GPU may take a share.
+    """
+    count, at_once = len(rows), chunking[1]
     size, is_pilot = _pilot_size(count, job.model.network.edge_count, *chunking), np.ones(count, bool)
     is_pilot[size * (at_once - at_once // 2) : max(count - size * (at_once // 2), 0)] = False
-
-    nearly_clear: list[tuple[Ints, TwinRun]] = []
+    chunks, others = workers.chunks_of(np.flatnonzero(is_pilot), size), np.flatnonzero(~is_pilot)
+    if len(others) and (for_others := job.chunking(rows, len(others)))[0]:
+        chunking = for_others
+    if not (uses_jax() or may_have_helpers()):
+        chunks += workers.chunks_of(others, chunking[0])
 
     with budget.counting(count, completes=False) as advance:
+        found = _Answers(job, rows, advance)
 
-        def keep(places: Ints, run: TwinRun) -> None:
-            logs[places], sign[places] = run.logs, run.sign
-            error[places], good[places] = job.judged(run)
-            settled.derivatives[places], settled.derivative_errors[places] = run.derivatives, run.derivative_drifts
-            if advance:
-                advance(good[places].sum())
+        def sweep(places: Ints) -> None:
+            if is_pilot[places[0]] or found.is_promising(is_pilot):
+                found.keep_or_note(places, job.run(rows_at(rows, places)))
 
-        def keep_or_note(places: Ints, run: TwinRun) -> None:
-            keep(places, run)
-            if not good[places].all() and (is_near := ~good[places] & _is_nearly_clear(run, demand)).any():
-                nearly_clear.append((places[is_near], run.of_rows(is_near)))
-
-        in_chunks(job.run, rows, np.flatnonzero(is_pilot), (size, at_once), keep_or_note)
-        if len(others := np.flatnonzero(~is_pilot)):
-            if good[is_pilot].mean() < _SHARE_THAT_PAYS:
-                return Outcome(settled, good)
-            own = job.chunking(rows, len(others))
-            share_with_devices(job, rows, others, own if own[0] else chunking, keep_or_note)
-        if nearly_clear and not uses_jax():
-            _look_again(job, rows, nearly_clear, chunking[0] * at_once, keep)
-    return Outcome(settled, good)
+        workers.share_out(sweep, chunks, at_once)
+        if len(others) and not found.is_promising(is_pilot):
+            return Outcome(found.settled, found.good & is_pilot)  # the same, however the threads have taken turns
+        if len(left := np.flatnonzero(~found.is_swept)):
+            share_with_devices(job, rows, left, chunking, found.keep_or_note)
+        if found.nearly_clear and not uses_jax():
+            _look_again(job, rows, found.nearly_clear, chunking[0] * at_once, found.keep)
+    return Outcome(found.settled, found.good)
 
 
 def probes_can_serve(model: AtomMap, demand: Demand, is_complex: bool) -> bool:
