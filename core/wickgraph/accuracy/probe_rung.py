@@ -90,10 +90,10 @@ class _Answers:
     def keep_or_note(self, places: Ints, run: TwinRun) -> None:
         """Also note the rows that are nearly cleared."""
         self.keep(places, run)
-        if (is_open := ~self.good[places]).any() and (
-            is_open := is_open & _is_nearly_clear(run, self._job.demand)
-        ).any():
-            self.nearly_clear.append((places[is_open], run.of_rows(is_open)))
+        if self.good[places].all():
+            return
+        if (is_near := ~self.good[places] & _is_nearly_clear(run, self._job.demand)).any():
+            self.nearly_clear.append((places[is_near], run.of_rows(is_near)))
 
     def is_promising(self, is_pilot: Array) -> bool:
         """Judge by those of the pilot's rows that have come in."""
