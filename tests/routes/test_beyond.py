@@ -202,13 +202,12 @@ def test_refusals_point_to_it_and_it_refuses_with_the_cost():
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-300, 1, 20, 150, 1e5])
-def test_compiled_loops_contract_as_enumeration_does_or_give_way(size, monkeypatch):
+@pytest.mark.parametrize("other_way", ["_by_loops", "_by_products"])
+def test_loops_and_matrix_products_each_contract_as_enumeration_does(size, other_way, monkeypatch):
     rng, edges = np.random.default_rng(5), np.array(list(itertools.combinations(range(9), 2)))[::2]
-    route, gave_way = Contraction(Spins().factors(9, edges)), []
-    rows, by_products = size * rng.normal(size=(1, len(edges))), route._by_products
-    monkeypatch.setattr(route, "_by_products", lambda *own: gave_way.append(True) or by_products(*own))
+    route, rows = Contraction(Spins().factors(9, edges)), size * rng.normal(size=(1, len(edges)))
+    monkeypatch.setattr(route, other_way, lambda *_: None)
     settled, _ = route.sum_floats(rows, Demand(gradient=True, gradient_scale=1))
     products = ref.all_spins(9)[:, edges].prod(axis=2)
     assert settled.log_z[0] == pytest.approx(logsumexp(products @ rows[0]), rel=1e-14)
     np.testing.assert_allclose(settled.gradient[0], softmax(products @ rows[0]) @ products, atol=1e-14 * max(size, 1))
-    assert bool(gave_way) == (size > 20)

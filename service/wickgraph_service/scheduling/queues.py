@@ -134,6 +134,13 @@ class LongQueue(Queue):
         self.siding.close()
 
 
+def _may_fit_in_more_time(error: wg.LimitError, ticket: Ticket) -> bool:
+    """The library also refuses, before it starts, a method that would outlast what is left of a short turn."""
+    if error.code == "cost_limit":
+        return bool(error.details.get("predicted_seconds", 0) < ticket.seconds_left)
+    return error.code == "time_limit" and ticket.seconds_left > 0
+
+
 async def short_first(short: Queue | None, long: LongQueue, ticket: Ticket, work: Callable[[], T], base: int = 0) -> T:
     """Work that outlasts its prediction starts again among the long work. What it has set up stays cached.
 
@@ -143,7 +150,7 @@ async def short_first(short: Queue | None, long: LongQueue, ticket: Ticket, work
         try:
             return await queue.run(ticket, work, base, seconds)
         except wg.LimitError as error:
-            if error.code != "time_limit" or ticket.seconds_left <= 0:
+            if not _may_fit_in_more_time(error, ticket):
                 raise
         ticket.progress = None
         if long.has_free_thread:
