@@ -24,8 +24,22 @@ def probed(model, weights, demand):
     in_chunks(
         job.run, rows, np.arange(len(rows)), (job.chunking(rows)[0] or len(rows), 1), lambda _, run: runs.append(run)
     )
-    run = TwinRun(*map(np.concatenate, zip(*runs, strict=True)))
+    run = TwinRun.joined(runs)
     return run, *job.judged(run)
+
+
+def with_twins_alone(model, weights, demand, run):
+    job = Job(model.__host__.solver.reduction, demand, None)
+    run = sharpened_by_twins(job, Rows.of(weights), run)
+    return run, *job.judged(run)
+
+
+def cold_spins(periodic, is_tied, seed, count, coldest):
+    """The model, its rows of couplings, and each state's s s' on the edges."""
+    graph, rng = wg.Graph.lattice("square", (3, 4), periodic=periodic), np.random.default_rng(seed)
+    couplings = rng.normal(size=(count, graph.edge_count))
+    couplings = (np.sign(couplings) if is_tied else couplings) * rng.uniform(1, coldest, (count, 1))
+    return wg.Ising(graph), couplings, ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
 
 
 def accepted(model, weights, tolerance=1e-10):
@@ -35,12 +49,16 @@ def accepted(model, weights, tolerance=1e-10):
 
 def assert_within_the_errors(model, weights, log_z, sign=1):
     """Loose tolerances admit the rows whose rounding is large enough to see."""
-    found, signs, error, good = accepted(model, weights, 1e-3)
+    run, error, good = probed(model, weights, demand := Demand(1e-3))
+    found, signs = run.logs[:, 0], run.sign
     assert 0.02 < good.mean() < 0.99
     assert (signs == sign)[good].all()
     wrong_by = np.abs(found - log_z)[good]
     assert (wrong_by <= error[good] / 8 + 1e-13 * np.maximum(1, np.abs(log_z[good]))).all()
     assert wrong_by.max() > 1e-11
+    _, error, good = with_twins_alone(model, weights, demand, run)
+    assert (signs == sign)[good].all()
+    assert (np.abs(found - log_z) <= error / 4 + 1e-13 * np.maximum(1, np.abs(log_z)))[good].all()
 
 
 @pytest.mark.parametrize(("graph", "span"), [(grid(6), 8), (mesh(20), 6), (grid(4), 18)])
@@ -66,16 +84,15 @@ def assert_slopes_within_the_errors(model, weights, slopes):
     assert 0.02 < good.mean() < 0.99
     assert (wrong_by <= run.derivative_drifts[:, 0] / 8 + 1e-14 * sizes)[good].all()
     assert (wrong_by / sizes)[good].max() > 1e-13  # above the reference's own rounding
+    run, _, good = with_twins_alone(model, weights, demand, run)
+    assert (wrong_by <= run.derivative_drifts[:, 0] / 4 + 1e-14 * sizes)[good].all()
 
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("is_tied", [False, True])
 def test_the_slopes_of_cold_spins(periodic, is_tied, thinning):
-    graph, rng = wg.Graph.lattice("square", (3, 4), periodic=periodic), np.random.default_rng(3)
-    couplings = rng.normal(size=(10_000 // thinning, graph.edge_count))
-    couplings = (np.sign(couplings) if is_tied else couplings) * rng.uniform(1, 12, (len(couplings), 1))
-    products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
-    assert_slopes_within_the_errors(wg.Ising(graph), couplings, softmax(couplings @ products.T, axis=1) @ products)
+    model, couplings, products = cold_spins(periodic, is_tied, seed=3, count=10_000 // thinning, coldest=12)
+    assert_slopes_within_the_errors(model, couplings, softmax(couplings @ products.T, axis=1) @ products)
 
 
 @pytest.mark.parametrize(("graph", "span"), [(grid(6), 6), (mesh(20), 6)])
@@ -91,14 +108,10 @@ def test_the_slopes_of_ill_conditioned_dimers(graph, span, thinning):
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("is_tied", [False, True])
 def test_a_twin_alone_lowers_the_bounds_and_they_still_hold(periodic, is_tied, thinning):
-    graph, rng = wg.Graph.lattice("square", (3, 4), periodic=periodic), np.random.default_rng(5)
-    couplings = rng.normal(size=(10_001 // thinning, graph.edge_count))
-    couplings = (np.sign(couplings) if is_tied else couplings) * rng.uniform(1, 9, (len(couplings), 1))
-    products = ref.all_spins(12)[:, graph.edge_indices].prod(axis=2).astype(float)
-    model, demand = wg.Ising(graph), Demand(1e-4, gradient=True, gradient_tolerance=1e-3)
-    job, (first, _, was_good) = Job(model.__host__.solver.reduction, demand, None), probed(model, couplings, demand)
-    run = sharpened_by_twins(job, Rows.of(couplings), first)
-    error, good = job.judged(run)
+    model, couplings, products = cold_spins(periodic, is_tied, seed=5, count=10_001 // thinning, coldest=9)
+    demand = Demand(1e-4, gradient=True, gradient_tolerance=1e-3)
+    first, _, was_good = probed(model, couplings, demand)
+    run, error, good = with_twins_alone(model, couplings, demand, first)
     assert good[was_good].all()
     assert (good & ~was_good).mean() > 0.005
     wrong_by = np.abs(run.logs[:, 0] - logsumexp(couplings @ products.T, axis=1))

@@ -128,7 +128,7 @@ def _try_device(job: Job, sample: Rows, expected: TwinRun, trial: Trial, device:
         start = time.perf_counter()
         found = job.run(chunk)
         pace = Pace(size, time.perf_counter() - start)
-    if not _agree(job, TwinRun(*(values[copies] for values in expected)), found):
+    if not _agree(job, expected.of_rows(copies), found):
         drop(device, "disagreed with the CPU")
     elif _can_be_judged(job, found):
         trial.paces[device] = pace

@@ -246,9 +246,10 @@ def _of_pfaffian(model: HighTemperature, rows: Rows, sharpness: float = 1) -> Ar
     def on_a_strip(row: Rows) -> Outcome:
         return _by_cold_moments(strip_contraction(model.embedding, model.fixed_spins, row), _ACCURACY / sharpness, row)
 
-    strip = Rung(on_a_strip, is_slow=True)
-    cold_strip = strip._replace(suits=partial(is_cold_strip, model.embedding, model.fixed_spins))
-    values = climb(warm, [first, cold_strip, early, *in_floats, strip, late, in_balls]).answers
+    is_cold = partial(is_cold_strip, model.embedding, model.fixed_spins)
+    cold_strip = Rung(on_a_strip, suits=is_cold, is_slow=True)
+    warmer_strip = cold_strip._replace(suits=lambda own: ~is_cold(own))
+    values = climb(warm, [first, cold_strip, early, *in_floats, warmer_strip, late, in_balls]).answers
     values[:, 0] -= (rows.betas - warm.betas)[:, 0] * values[:, 1]
     return _within_range(values)
 

@@ -8,7 +8,8 @@ four, and a sum is a mixture of two distributions.
 import math
 from typing import NamedTuple
 
-from wickgraph.kernel.tensor_loops import WORDS_OF_A_STEP
+from wickgraph.kernel import tensor_loops
+from wickgraph.kernel.tensor_loops import operands_of, terms_of
 from wickgraph.runtime.loops import Cells, Loops, Reals
 
 WORDS_OF_AN_ENTRY = 4  # the lowest energy, which is infinite without states; the logarithm; the mean; the variance
@@ -68,13 +69,12 @@ def _take_out_least(run: MomentSteps, step: int, word: int) -> None:
 def carry_moments(run: MomentSteps) -> int:
     entries, offsets, beta = run.entries, run.offsets, run.beta[0]
     for step in range(run.start, run.stop):
-        at, table = WORDS_OF_A_STEP * step, run.leaf_count + step
-        first, second, terms_at = run.steps[at], run.steps[at + 1], run.steps[at + 4]
+        table = run.leaf_count + step
+        first_term, stop = terms_of(run, step)
         for entry in range(run.lengths[table]):
-            left = run.table_at[first] + offsets[run.steps[at + 3] + 2 * entry]
-            right = run.table_at[second] + offsets[run.steps[at + 3] + 2 * entry + 1]
+            left, right = operands_of(run, step, entry)
             total = math.inf, 0.0, 0.0, 0.0
-            for term in range(terms_at, terms_at + 2 * run.steps[at + 2], 2):
+            for term in range(first_term, stop, 2):
                 a, b = WORDS_OF_AN_ENTRY * (left + offsets[term]), WORDS_OF_AN_ENTRY * (right + offsets[term + 1])
                 product = (
                     entries[a] + entries[b],
@@ -90,4 +90,4 @@ def carry_moments(run: MomentSteps) -> int:
     return 1
 
 
-LOOPS = Loops(carry_moments)
+LOOPS = Loops(carry_moments, builds_on=tensor_loops.__name__)

@@ -4,11 +4,9 @@ import math
 
 import numpy as np
 
-from wickgraph.kernel.tensor_loops import WORDS_OF_A_STEP, Steps
+from wickgraph.kernel import tensor_loops
+from wickgraph.kernel.tensor_loops import LARGE, SHIFT, Steps, operands_of, terms_of
 from wickgraph.runtime.loops import Loops, Reals
-
-_SHIFT = 32
-_LARGE = 2.0**_SHIFT
 
 
 def _add(values: Reals, exponents: Reals, at: int, value: float, exponent: float) -> None:
@@ -23,23 +21,22 @@ def _add(values: Reals, exponents: Reals, at: int, value: float, exponent: float
 
 
 def _bring_in_range(values: Reals, exponents: Reals, at: int) -> None:
-    while _LARGE < abs(values[at]) < math.inf:
-        values[at], exponents[at] = values[at] / _LARGE, exponents[at] + _SHIFT
-    while 0 < abs(values[at]) < 1 / _LARGE:
-        values[at], exponents[at] = values[at] * _LARGE, exponents[at] - _SHIFT
+    while LARGE < abs(values[at]) < math.inf:
+        values[at], exponents[at] = values[at] / LARGE, exponents[at] + SHIFT
+    while 0 < abs(values[at]) < 1 / LARGE:
+        values[at], exponents[at] = values[at] * LARGE, exponents[at] - SHIFT
 
 
 def multiply_wide_tables(run: Steps) -> int:
     values, exponents, offsets = run.values, run.exponents, run.offsets
     for step in range(run.start, run.stop):
-        at, table = WORDS_OF_A_STEP * step, run.leaf_count + step
-        first, second, terms_at = run.steps[at], run.steps[at + 1], run.steps[at + 4]
+        table = run.leaf_count + step
+        first_term, stop = terms_of(run, step)
         for entry in range(run.lengths[table]):
-            left = run.table_at[first] + offsets[run.steps[at + 3] + 2 * entry]
-            right = run.table_at[second] + offsets[run.steps[at + 3] + 2 * entry + 1]
+            left, right = operands_of(run, step, entry)
             target = run.table_at[table] + entry
             values[target] = 0.0
-            for term in range(terms_at, terms_at + 2 * run.steps[at + 2], 2):
+            for term in range(first_term, stop, 2):
                 a, b = left + offsets[term], right + offsets[term + 1]
                 _add(values, exponents, target, values[a] * values[b], exponents[a] + exponents[b])
             _bring_in_range(values, exponents, target)
@@ -50,19 +47,18 @@ def pass_wide_slopes_back(run: Steps) -> int:
     values, exponents, offsets = run.values, run.exponents, run.offsets
     slopes, slope_exponents = run.slopes, run.slope_exponents
     for step in range(run.stop - 1, run.start - 1, -1):
-        at, table = WORDS_OF_A_STEP * step, run.leaf_count + step
-        first, second, terms_at = run.steps[at], run.steps[at + 1], run.steps[at + 4]
+        table = run.leaf_count + step
+        first_term, stop = terms_of(run, step)
         for entry in range(run.lengths[table]):
-            left = run.table_at[first] + offsets[run.steps[at + 3] + 2 * entry]
-            right = run.table_at[second] + offsets[run.steps[at + 3] + 2 * entry + 1]
+            left, right = operands_of(run, step, entry)
             source = run.table_at[table] + entry
             _bring_in_range(slopes, slope_exponents, source)
             slope, exponent = slopes[source], slope_exponents[source]
-            for term in range(terms_at, terms_at + 2 * run.steps[at + 2], 2):
+            for term in range(first_term, stop, 2):
                 a, b = left + offsets[term], right + offsets[term + 1]
                 _add(slopes, slope_exponents, a, slope * values[b], exponent + exponents[b])
                 _add(slopes, slope_exponents, b, slope * values[a], exponent + exponents[a])
     return 1
 
 
-LOOPS = Loops(multiply_wide_tables, pass_wide_slopes_back)
+LOOPS = Loops(multiply_wide_tables, pass_wide_slopes_back, builds_on=tensor_loops.__name__)

@@ -152,7 +152,7 @@ def _settle(demand: Demand, members: list[_Member]) -> dict[int, Result]:
             by_edge = reduction.pull_back(union.row, union.reduced, sweep.gradients[:, None], 1)[:, 0]
             derivatives = (_by_graph(by_edge, edge_counts) * union.chain_factors)[:, :, None]
         run = measured(np, Reduced(None, union.logs), sweep, derivatives, demand)
-        return run if places is None else TwinRun(*(values[places] for values in run))
+        return run if places is None else run.of_rows(places)
 
     settled, good = judged_by_twins(run_of, demand, 1, None)
     signs = np.rint(np.nan_to_num(settled.sign)).astype(np.int64)

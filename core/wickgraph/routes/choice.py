@@ -102,15 +102,17 @@ def by_contraction(
     return Way(CONTRACTION, contraction, seconds, 16 * contraction.numbers_held(gradient))
 
 
-def _quick_contraction(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Route | None:
-    way = by_contraction(family, vertex_count, edges, 1, True)
-    is_quick = way.seconds < _SECONDS_BESIDE_MPS * len(edges) and way.bytes <= budget.current().memory_bytes / 4
-    return way.route if is_quick else None
+def contraction_within(
+    seconds: float, family: Family[ReductionT], vertex_count: int, edges: Ints, rows: int = 1
+) -> Route | None:
+    """Give the contraction if it takes less than so long with gradients, and a small part of the memory allowed."""
+    way = by_contraction(family, vertex_count, edges, rows, True)
+    return way.route if way.seconds < seconds and way.bytes <= budget.current().memory_bytes / 4 else None
 
 
 def by_matrix_products(family: Family[ReductionT], vertex_count: int, edges: Ints) -> Way[ReductionT]:
     key = MPS, family, digest_of(str(vertex_count), edges)
-    exact = partial(_quick_contraction, family, vertex_count, edges)
+    exact = partial(contraction_within, _SECONDS_BESIDE_MPS * len(edges), family, vertex_count, edges)
     return Way(MPS, topologies.get(key, lambda: MatrixProducts(family.factors(vertex_count, edges), exact)))
 
 

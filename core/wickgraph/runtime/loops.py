@@ -1,8 +1,8 @@
 """Loops over arrays, written once and run as Python or as machine code.
 
 A loop takes one named tuple of integers and arrays, and returns an integer. It may only index those arrays, and call
-the other functions of its module. Small work runs as Python, on lists, so a first answer does not wait for a
-compile. Machine code takes over once it is on the disk, or the work has added up to repay it.
+the other functions of its module, or of one that it builds on. Small work runs as Python, on lists, so a first answer
+does not wait for a compile. Machine code takes over once it is on the disk, or the work has added up to repay it.
 """
 
 import ctypes
@@ -33,13 +33,13 @@ def _hints(record: Any) -> list[Any]:
     return list(get_type_hints(record, include_extras=True).values())
 
 
-def compile_loop(loop: Callable[[Any], int]) -> Any:
+def compile_loop(loop: Callable[[Any], int], modules: tuple[str, ...]) -> Any:
     """A C function that takes the tuple's integers and addresses in an array."""
     import numba
     from numba.extending import intrinsic, register_jitable
 
     for helper in vars(sys.modules[loop.__module__]).values():
-        if inspect.isfunction(helper) and helper.__module__ == loop.__module__ and not hasattr(helper, "is_known"):
+        if inspect.isfunction(helper) and helper.__module__ in modules and not hasattr(helper, "is_known"):
             register_jitable(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(helper)
             vars(helper)["is_known"] = True
     record, address = next(iter(get_type_hints(loop).values())), numba.types.CPointer(numba.int64)
@@ -56,10 +56,14 @@ def compile_loop(loop: Callable[[Any], int]) -> Any:
 
 
 class Loops:
-    """The loops of one module, which are compiled together. With `has_spare`, each array has a spare cell at -1."""
+    """The loops of one module, which are compiled together. With `has_spare`, each array has a spare cell at -1.
 
-    def __init__(self, *loops: Callable[[Any], int], has_spare: bool = False) -> None:
+    `builds_on` names a module from which they import constants, or functions that call no others.
+    """
+
+    def __init__(self, *loops: Callable[[Any], int], has_spare: bool = False, builds_on: str | None = None) -> None:
         self._loops = loops
+        self._modules = (loops[0].__module__, builds_on) if builds_on else (loops[0].__module__,)
         self._has_spare = has_spare
         self._items = 0  # that have been run as Python
 
@@ -70,8 +74,11 @@ class Loops:
     def sources(self) -> list[Any]:
         from wickgraph.runtime.machine_code import Source
 
-        files = "runtime/loops.py", self._loops[0].__module__.split(".", 1)[1].replace(".", "/") + ".py"
-        return [Source(__name__, "compile_loop", (loop,), loop.__name__, files, _PROTOTYPE) for loop in self._loops]
+        files = "runtime/loops.py", *(name.split(".", 1)[1].replace(".", "/") + ".py" for name in self._modules)
+        return [
+            Source(__name__, "compile_loop", (loop, self._modules), loop.__name__, files, _PROTOTYPE)
+            for loop in self._loops
+        ]
 
     def _machine_code(self, loop: Callable[[Any], int], items: int) -> Callable[..., int] | None:
         if items < _FEWEST_ITEMS:

@@ -163,7 +163,7 @@ class HighTemperature(_SpinSum):
         yield from () if self.apart else _RoundedTanh(self).rungs_for_log_z(demand)
         _, *in_floats, in_balls = self.rungs(LogZ(demand))
         yield from in_floats
-        yield from on_strips
+        yield from (rung._replace(suits=lambda rows: ~is_frozen_strip(rows)) for rung in on_strips)
         yield before_balls
         yield in_balls
 

@@ -15,9 +15,8 @@ from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.settled import Demand
 from wickgraph.inputs.numbers import Weights
-from wickgraph.routes.choice import Family, ReductionT, by_contraction
+from wickgraph.routes.choice import Family, ReductionT, contraction_within
 from wickgraph.routes.factors import Factors
-from wickgraph.runtime import budget
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, adjacency
@@ -75,9 +74,8 @@ def strip_contraction(embedding: Embedding, fixed_spins: int, rows: Rows, with_f
     if with_fields:
         free = count - fixed_spins
         count, edges, fixed_spins = free + 1, np.r_[edges, np.c_[np.arange(free), np.full(free, free)]], 1
-    way = by_contraction(SpinFactors[Reduction](fixed_spins), count, edges, len(rows), True)
-    is_cheap = way.seconds < _SECONDS_FOR_A_SPIN * count * len(rows) and way.bytes <= budget.current().memory_bytes / 4
-    return way.route if is_cheap else None
+    seconds = _SECONDS_FOR_A_SPIN * count * len(rows)
+    return contraction_within(seconds, SpinFactors[Reduction](fixed_spins), count, edges, len(rows))
 
 
 def strip_rung(embedding: Embedding, fixed_spins: int, demand: Demand) -> Rung:
