@@ -10,6 +10,7 @@ import all_states
 import sweep_mps
 import wickgraph as wg
 from graphs import K5, mesh
+from wickgraph.routes.mps import sums
 
 ROUGH = {"method": "mps", "tolerance": 1e-6, "atol": 1e-4}
 
@@ -137,3 +138,46 @@ def test_the_specific_heat_at_a_critical_point():
     model = wg.Ising(wg.Graph.lattice("square", (24, 24)))
     found = wg.thermodynamics(model, 1, beta=[0.3, 0.44], method="mps", tolerance=1e-4)
     np.testing.assert_allclose(found.specific_heat, wg.thermodynamics(model, 1, beta=[0.3, 0.44]).specific_heat, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["triangular", "kagome"])
+def test_both_directions_suit_a_slanted_lattice(name, monkeypatch):
+    """A line that folds round a corner of the rhombus would need a bond of over 64."""
+    monkeypatch.setattr(sums, "BONDS", sums.BONDS[:5])
+    model, couplings, _ = random_fields(wg.Graph.lattice(name, (24, 24)), 0.5)
+    found = model.evaluate(couplings, ["grad"], method="mps", tolerance=1e-8, atol=1e-5)
+    np.testing.assert_allclose(found.grad, model.evaluate(couplings, ["grad"]).grad, atol=1e-5)
+
+
+def test_evidence_that_no_colouring_meets():
+    """Vertex 21 has neighbours of all three colours, which takes two steps to see."""
+    model = wg.Potts(wg.Graph.lattice("square", (20, 20)), 3, tables=True)
+    proper = np.tile(np.where(np.eye(3), -np.inf, 0).ravel(), model.graph.edge_count)
+    options = {"given": {1: 0, 20: 1, 22: 2}, **ROUGH}
+    found = model.evaluate(proper, **options)
+    assert (found.sign[0], found.log_z[0]) == (0, -np.inf)
+    for operation in (wg.sample, wg.ground_state):
+        with pytest.raises(wg.WickgraphError) as refusal:
+            operation(model, proper, **options)
+        assert refusal.value.code == "no_matching"
+    same = model.evaluate(proper, ["correlations"], pairs=[(5, 6), (5, 7)], **ROUGH).correlations[0]
+    assert same[0] == 0 and 0.4 < same[1] < 0.7
+
+
+def test_ice_of_higher_degree():
+    model, options = wg.Ice(wg.Graph.lattice("triangular", (3, 3))), {"given": {0: 1}, "method": "mps"}
+    terms = all_states.of_ice(model.graph).given({0: 1})
+    found = model.evaluate(outputs=["marginals"], **options)
+    np.testing.assert_allclose([np.exp(found.log_z[0]), *found.marginals[0]], [terms.z, *terms.mean(terms.states)])
+    wheel = wg.Ice([(9, n) for n in range(9)] + [(n, (n + 1) % 9) for n in range(9)])
+    with pytest.raises(wg.WickgraphError, match="up to degree 8"):
+        wheel.evaluate(method="mps")
+
+
+@pytest.mark.parametrize(("side", "beta", "tolerance"), [(3, 40, 1e-7), (14, 2, 1e-3)])
+def test_a_small_specific_heat(side, beta, tolerance):
+    model, _, fields = random_fields(wg.Graph.lattice("square", (side, side)))
+    options = {"beta": beta, "fields": 5 * fields}
+    found = wg.thermodynamics(model, 1, method="mps", tolerance=tolerance, **options)
+    exact = wg.thermodynamics(model, 1, method="auto", **options)
+    np.testing.assert_allclose(found.specific_heat, exact.specific_heat, rtol=tolerance)

@@ -17,6 +17,7 @@ from wickgraph.runtime.budget import checkpoint
 from wickgraph.topology.embedding import Embedding, adjacency, components
 
 _FEWEST_TO_STEER = 8  # vertices of a component
+_LOPSIDED = 1.8  # one direction's mean square width over the other's
 
 
 class Step(NamedTuple):
@@ -38,11 +39,12 @@ def _heights_across(edges: Ints, rim: Ints, count: int) -> list[Array]:
     """Give two heights on a connected graph that rise from different parts of its rim, at about a right angle.
 
     Each is a distance from a corner, or the voltage between opposite corners, whichever keeps the line shorter.
+    Where the second line is far longer, as on a triangular lattice, it runs along the shorter side at its corner.
     """
     matrix = adjacency(count, edges)
 
-    def distances(source: int) -> Array:
-        return np.asarray(csgraph.dijkstra(matrix, indices=source, unweighted=True))
+    def distances(sources: int | Ints) -> Array:
+        return np.asarray(csgraph.dijkstra(matrix, indices=sources, unweighted=True, min_only=True))
 
     def farthest(values: Array) -> int:
         return int(rim[values[rim].argmax()])
@@ -54,10 +56,14 @@ def _heights_across(edges: Ints, rim: Ints, count: int) -> list[Array]:
     grounded = csgraph.laplacian(matrix.astype(float)).tocsc()
     grounded[0, 0] += 1
     solver, heights = splu(grounded), []
-    for source in (first, second):
+    for source, from_other_corners in ((first, 0), (second, np.minimum(near, far))):
         currents, from_source = np.zeros(count), distances(source)
-        currents[[source, farthest(from_source)]] = -1, 1
+        currents[[source, farthest(from_source * count + from_other_corners)]] = -1, 1
         heights.append(min(from_source, solver.solve(currents), key=lambda own: _mean_width(edges, own)))
+    from_end = near if near[second] <= far[second] else far
+    from_side = distances(rim[(from_end + distances(second))[rim] == from_end[second]])
+    if _mean_width(edges, heights[1]) > max(_LOPSIDED * _mean_width(edges, heights[0]), _mean_width(edges, from_side)):
+        heights[1] = from_side
     return heights
 
 

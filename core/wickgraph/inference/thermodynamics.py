@@ -14,7 +14,7 @@ import numpy as np
 from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good, renumbered
 from wickgraph.accuracy.route import Route
 from wickgraph.accuracy.rows import GivenRows, Rows
-from wickgraph.accuracy.rungs import Quantity, bits_short
+from wickgraph.accuracy.rungs import Quantity, bits_short, float_rung
 from wickgraph.accuracy.settled import DEFAULT_TOLERANCE, NEGLIGIBLE, Demand
 from wickgraph.inference.cold_moments import moments_by_contraction
 from wickgraph.inputs.numbers import as_floats, read_numbers
@@ -35,6 +35,7 @@ from wickgraph.models.part import StatePart
 from wickgraph.models.potts.as_spins import NeedsTables, SpinView
 from wickgraph.models.problem import pose_real
 from wickgraph.routes.contraction import Contraction
+from wickgraph.routes.mps.route import MatrixProducts
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.errors import WickgraphError, no_state
@@ -45,6 +46,7 @@ _ACCURACY = 1e-7
 _NUMBERS_AT_ONCE = 1 << 20
 _MOST_CANCELLING = 8  # of the energy of spins against the constant of a Potts model
 _LEAST_DEPTH = 22  # beta x gap, at which the first excited level is a good enough guide to a colder specific heat
+_SHARPNESSES = (1e2, 1e4, 1e6)
 _FLOOR = 1e-250  # below this, the accuracy is absolute
 
 
@@ -81,9 +83,9 @@ class _Thermal(Quantity[Route, _ThermalRows]):
 
     ball_cost = 10
 
-    def __init__(self, accuracy: float) -> None:
+    def __init__(self, accuracy: float, sharpness: float = 1) -> None:
         self._accuracy = accuracy
-        slack = max(1, accuracy / _ACCURACY)
+        slack = max(1, accuracy / _ACCURACY / sharpness)
         self._demand = Demand(
             slack * DEFAULT_TOLERANCE,
             True,
@@ -225,6 +227,9 @@ def _within_range(values: Array) -> Array:
 def _of_any_route(route: Route, rows: Rows, accuracy: float = _ACCURACY) -> Array:
     """Give [row, quantity]."""
     rungs = route.rungs(_Thermal(accuracy))
+    if isinstance(route, MatrixProducts):  # it stops at the accuracy that is asked of it, which may not be enough
+        sharper = (each for each in _SHARPNESSES if each < _SHARPNESSES[0] * accuracy / _ACCURACY)
+        rungs[1:1] = (float_rung(route, _Thermal(accuracy, each)) for each in sharper)
     if isinstance(route, Contraction):
         rungs.insert(-1, Rung(partial(_by_cold_moments, route, accuracy), is_slow=True))
     if isinstance(route, DimerReduction):

@@ -41,15 +41,21 @@ class Factors:
         self._tables.append(table)
 
     def add_rule(
-        self, ends: list[tuple[int, Sequence[int]]], combine: Callable[[int, int], int], states: range, accepted: Any
+        self,
+        ends: list[tuple[int, Sequence[int]]],
+        combine: Callable[[int, int], int],
+        states: range,
+        accepted: Any,
+        *,
+        widest: int = _WIDEST_RULE,
     ) -> None:
         """An end is a variable, and the state that each of its values stands for. From 0, they must combine to
-        one that is `accepted`. Many ends are taken a few at a time, by way of new variables."""
+        one that is `accepted`. More than `widest` ends are taken a few at a time, by way of new variables."""
 
         def combined(some: list[tuple[int, Sequence[int]]]) -> list[int]:
             return [reduce(combine, choice, 0) for choice in product(*(meanings for _, meanings in some))]
 
-        while len(ends) > _WIDEST_RULE:
+        while len(ends) > widest:
             self.sizes.append(len(states))
             taken, ends = ends[:3], [(len(self.sizes) - 1, states), *ends[3:]]
             self.add(

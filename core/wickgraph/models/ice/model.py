@@ -17,7 +17,7 @@ from wickgraph.models.asking import Asking, Question
 from wickgraph.models.events import EventSolver
 from wickgraph.models.factor_part import FactorModel, in_factor_parts
 from wickgraph.models.ice.corners import Corners, ice_state
-from wickgraph.models.ice.reduction import Arrows, IceReduction
+from wickgraph.models.ice.reduction import MOST_ENDS_IN_A_TABLE, Arrows, IceReduction
 from wickgraph.models.model import Model
 from wickgraph.models.part import Part, StatePart, at_places, by_values
 from wickgraph.models.result import Lowest, Result
@@ -114,6 +114,12 @@ class IceSolver(EventSolver[StatePart]):
         """Give None if no state agrees with the evidence, and raise `_TooManyPfaffians` if contraction is the way."""
         if question.method == PFAFFIAN:
             self.reduction  # noqa: B018 (it refuses a graph that has no drawing, or too high a degree)
+        if (
+            question.method == MPS
+            and np.bincount(self.graph.edge_indices.ravel()).max(initial=0) > MOST_ENDS_IN_A_TABLE
+        ):
+            message = f'method: "mps" takes ice up to degree {MOST_ENDS_IN_A_TABLE}. Use method="auto", or give Tables.'
+            raise WickgraphError("degree_limit", message)
         if (state := self._state_for(given)) is None:
             return None
         embedding = known_embedding(self.graph)

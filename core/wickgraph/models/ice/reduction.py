@@ -22,6 +22,8 @@ from wickgraph.routes.factors import Factors, ends_at_vertices
 from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.topology.embedding import Embedding
 
+MOST_ENDS_IN_A_TABLE = 8  # a vertex with more is a chain of tables, which a matrix product state cannot sweep
+
 
 class IceReduction(Reduction):
     def __init__(self, embedding: Embedding) -> None:
@@ -46,11 +48,12 @@ class Arrows(Family[Reduction]):
         return IceReduction(embedding) if embedding.degrees.max(initial=0) <= 3 else None
 
     def suits_mps(self, vertex_count: int, edges: Ints) -> bool:
-        return bool(np.bincount(edges.ravel()).max(initial=0) <= 4) and is_plane(vertex_count, edges)
+        return bool(np.bincount(edges.ravel()).max(initial=0) <= MOST_ENDS_IN_A_TABLE) and is_plane(vertex_count, edges)
 
     def factors(self, vertex_count: int, edges: Ints) -> Factors:
         """A vertex's state has a bit for an arrow in, and one for an arrow out."""
         factors = Factors([2] * len(edges))
         for ends in ends_at_vertices(vertex_count, edges):
-            factors.add_rule([(end >> 1, (1, 2) if end & 1 else (2, 1)) for end in ends], int.__or__, range(4), 3)
+            meanings = [(end >> 1, (1, 2) if end & 1 else (2, 1)) for end in ends]
+            factors.add_rule(list(meanings), int.__or__, range(4), 3, widest=MOST_ENDS_IN_A_TABLE)
         return factors

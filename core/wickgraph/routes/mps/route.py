@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, all_good, renumbered
+from wickgraph.accuracy.ladder import Gathered, Outcome, Rung, all_good, climb, renumbered
+from wickgraph.accuracy.reduction import NothingAllowed
 from wickgraph.accuracy.route import Drawing, Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import AnyQuantity, float_rung
@@ -20,11 +21,12 @@ from wickgraph.kernel.chains import Chains
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.routes.factors import Factors
 from wickgraph.routes.mps.circuits import two_sweeps
-from wickgraph.routes.mps.sums import BONDS, Climber, affordable_rungs, entries_of, exponents_of
+from wickgraph.routes.mps.sums import BONDS, Climber, affordable_rungs, allowed_entries, entries_of, exponents_of
+from wickgraph.routes.mps.support import has_contradiction
 from wickgraph.routes.mps.walks import drawn, heaviest
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
-from wickgraph.runtime.errors import UNSETTLED, LimitError, WickgraphError, row_error
+from wickgraph.runtime.errors import UNSETTLED, LimitError, WickgraphError, no_state, row_error
 
 _REMEDY = 'Allow that with tolerance and atol, give it a longer time limit, or use method="auto" on a narrow graph.'
 _NUMBERS_IN_A_BLOCK = 1 << 22  # samples x gates
@@ -73,6 +75,12 @@ class MatrixProducts(Route):
             raise WickgraphError("overflow", 'weights: "mps" needs them well within the range of float64. Scale them.')
         return weights
 
+    def _is_impossible(self, climber: Climber, row: Array, demand: Demand) -> bool:
+        """Take the first two rungs, and if they find no Z, look for a contradiction."""
+        climber.settle(demand, BONDS[1])
+        sweep = self._sweeps[0]
+        return climber.best is None and has_contradiction(sweep, allowed_entries(sweep, row, self.is_polynomial))
+
     def _settled(self, rows: Rows, demand: Demand, may_fail: bool) -> Outcome:
         weights, found = self._real(rows), Gathered(len(rows))
         directions = (
@@ -87,6 +95,8 @@ class MatrixProducts(Route):
                 None if directions is None else directions[place[0]],
             )
             with renumbered(place):
+                if not demand.slopes_at_zero and self._is_impossible(climber, weights[place[0]], demand):
+                    return all_good(NothingAllowed(self.is_polynomial).settle(rows[place], demand))
                 outcome = climber.settle(demand, _LARGEST_BOND_IF_NARROW)
                 if not outcome.good[0] and (exact := self._quick_contraction()):
                     return all_good(exact.settle(rows[place], demand))
@@ -115,18 +125,22 @@ class MatrixProducts(Route):
         return climber.best
 
     def rungs(self, quantity: AnyQuantity) -> list[Rung]:
-        def refuse(_: Rows) -> Outcome:
-            raise _refusal(
-                0, 'The sweeps of "mps" do not agree well enough. Give a larger tolerance, or use method="auto".'
-            )
+        def by_contraction(rows: Rows) -> Outcome:
+            if exact := self._quick_contraction():
+                return climb(rows, exact.rungs(quantity))
+            cause = 'The sweeps of "mps" do not agree well enough, and cannot give many digits of what is tiny.'
+            raise _refusal(0, f'{cause} Give a larger tolerance, or use method="auto" on a narrow graph.')
 
-        return [float_rung(self, quantity), Rung(refuse)]
+        return [float_rung(self, quantity), Rung(by_contraction)]
 
     def _samples_of(self, row: Array, drawing: Drawing, largest_bond: int) -> Array:
         """All samples are drawn again on the next rung unless each had its true chance, to within the tolerance."""
         climber = Climber(self._sweeps, self.is_polynomial, row)
         count, tolerance, (rng,) = drawing.count, drawing.tolerance, drawing.generators()
-        settled, good = climber.settle(Demand(tolerance / 2, log_scale=-math.inf), largest_bond)
+        demand = Demand(tolerance / 2, log_scale=-math.inf)
+        if self._is_impossible(climber, row, demand):
+            raise no_state()
+        settled, good = climber.settle(demand, largest_bond)
         if not good[0]:
             raise _unsettled(0, climber)
         seed, least = rng.integers(1 << 63), math.inf
@@ -174,6 +188,8 @@ class MatrixProducts(Route):
     def _best_of(self, scores: Array) -> tuple[Array, float]:
         """Search at ever lower temperatures, while Z can be found. No other state weighs more than the rest of Z."""
         logs, starts = exponents_of(self._sweeps[0], scores), self._sweeps[0].circuit.starts[:-1]
+        if (logs == -np.inf).any() and has_contradiction(self._sweeps[0], logs != -np.inf):
+            raise no_state()
         highest = np.maximum.reduceat(logs, starts)
         span = np.max(highest - np.minimum.reduceat(np.where(logs == -np.inf, np.inf, logs), starts), initial=0)
         state, best, bound = np.zeros(0), -math.inf, float(highest.sum())

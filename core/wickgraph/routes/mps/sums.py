@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good
+from wickgraph.accuracy.ladder import Outcome, Rung, all_good, climb, none_good
 from wickgraph.accuracy.settled import Demand, Settled
 from wickgraph.kernel.chains import Chains
 from wickgraph.routes.mps.circuits import Sweep
@@ -48,11 +48,21 @@ def exponents_of(sweep: Sweep, row: Array) -> Array:
     return np.where(sweep.coefficients == 0, -np.inf, sweep.terms @ np.append(row[:width], 0))
 
 
+def _products_of(sweep: Sweep, row: Array) -> Array:
+    """Give [entry] for a row of plain weights."""
+    return np.asarray(sweep.coefficients * (sweep.terms @ np.append(row[: sweep.terms.shape[1] - 1], 1)))
+
+
+def allowed_entries(sweep: Sweep, row: Array, is_polynomial: bool) -> Array:
+    """Say which entries are not exactly 0."""
+    return np.asarray(_products_of(sweep, row) != 0 if is_polynomial else exponents_of(sweep, row) != -np.inf)
+
+
 @np.errstate(all="ignore")
 def entries_of(sweep: Sweep, row: Array, is_polynomial: bool) -> Entries:
     starts = sweep.circuit.starts
     if is_polynomial:
-        values = sweep.coefficients * (sweep.terms @ np.append(row[: sweep.terms.shape[1] - 1], 1))
+        values = _products_of(sweep, row)
         signs, logs = np.sign(values), np.log(np.abs(values))
     else:
         signs, logs = sweep.coefficients, exponents_of(sweep, row)
@@ -140,7 +150,9 @@ class Climber:
             yield Rung(partial(self._attempt, rung, demand))
 
     def settle(self, demand: Demand, largest_bond: int = BONDS[-1]) -> Outcome:
-        """A second call goes on from the bond that the first reached."""
+        """A second call goes on from the bond that the first reached, unless that was enough."""
+        if self._least_excess <= 1:
+            return all_good(self.best)
         with budget.changed(progress=None):
             return climb(np.arange(1), self._rungs(demand, largest_bond), may_fail=True)
 
