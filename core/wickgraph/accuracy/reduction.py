@@ -1,11 +1,12 @@
 """The route through one network of the kernel's, which is all that a new model has to supply."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 
 from wickgraph.accuracy.atoms import AtomMap, Reduced
-from wickgraph.accuracy.ladder import Outcome, Rung, none_good
+from wickgraph.accuracy.ladder import Outcome, Rung, climb, none_good
 from wickgraph.accuracy.route import Drawing, Route
 from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rungs
@@ -14,18 +15,24 @@ from wickgraph.accuracy.twin_rung import settle_in_floats
 from wickgraph.accuracy.whole_numbers import whole_z
 from wickgraph.kernel.exact.elimination import partition_function
 from wickgraph.kernel.exact.numbers import Numbers
-from wickgraph.kernel.network import edge_network
+from wickgraph.kernel.network import Network, edge_network
+from wickgraph.kernel.places import on_host
+from wickgraph.kernel.zero_modes import averaged
 from wickgraph.runtime.arrays import Array
 from wickgraph.runtime.errors import no_state
 from wickgraph.topology.embedding import Embedding
 
 __all__ = ["Reduced", "Reduction"]
 
+_MOST_PARTS_TO_AVERAGE = 2  # a row that needs more has lost its digits in another way
 _NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 
 
 class Reduction(AtomMap, Route):
     """A subclass gives `network` and `reduce`, and `pull_back` unless its atoms are its weights."""
+
+    has_double_zero_modes = True
+    """Whether equal weights can make two pivots of a sector vanish. The sweep itself copes with one."""
 
     def own_rungs(self, quantity: AnyQuantity) -> list[Rung]:
         """Give the rungs through this very network, for rows that it already suits."""
@@ -34,15 +41,33 @@ class Reduction(AtomMap, Route):
     def rungs(self, quantity: AnyQuantity) -> list[Rung]:
         return self.own_rungs(quantity)
 
+    def through(self, network: Network) -> Self:
+        """Give the same map to the atoms of another network."""
+        route = copy.copy(self)
+        route.network, route.signature = network, None
+        return route
+
+    def _swept(self, rows: Rows, demand: Demand, parts: int) -> Outcome:
+        """Rows of tied weights that fail on a surface are swept again without zero modes."""
+        outcome = settle_in_floats(self, rows, demand, parts, may_probe=True)
+        if self.network.surface is None or not self.has_double_zero_modes or parts > _MOST_PARTS_TO_AVERAGE:
+            return outcome
+
+        def again(own: Rows) -> Outcome:
+            with on_host():
+                return settle_in_floats(self.through(averaged(self.network)), own, demand, parts)
+
+        return climb(rows, [Rung(lambda _: outcome), Rung(again, suits=Rows.have_ties)], may_fail=True)
+
     def share_in_doubt(self, gradient: Array) -> Any:
         """[row], or one for all: the most that an entry of the gradient moves if each state's weight doubles or not."""
         return 1
 
     def in_floats(self, rows: Rows, demand: Demand, parts: int = 1) -> Outcome:
-        if parts > 1 and (rows.is_complex or (self.lift and demand.gradient)):
+        if parts > 1 and (rows.is_complex):
             return none_good(rows)
-        settled, good = settle_in_floats(self, rows, demand, parts, may_probe=True)
-        if demand.gradient and not self.is_polynomial and not (demand.curvature and parts > 1):
+        settled, good = self._swept(rows, demand, parts)
+        if demand.gradient and good.any() and not self.is_polynomial and not (demand.curvature and parts > 1):
             # The twins start from the rounded exponents, and rounding a huge one changes the odds between states.
             with np.errstate(all="ignore"):
                 if np.any((change := np.expm1(2 * rows.rounding())) > GRADIENT_TOLERANCE / 4):

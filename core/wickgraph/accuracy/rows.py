@@ -121,6 +121,11 @@ class Rows:
         weights = Weights(*(np.asarray(part) * signs for part in self.weights))
         return replace(self, weights=weights, directions=None if self.directions is None else self.directions * signs)
 
+    def have_ties(self) -> Array:
+        """Say for each row whether half of its weights have the size of another. So they do if there are none."""
+        sizes = np.sort(np.abs(np.asarray(self.weights.floats)))
+        return np.asarray(2 * (sizes[:, 1:] == sizes[:, :-1]).sum(axis=1) >= sizes.shape[1])
+
     def dithered(self, sizes: Array) -> Self:
         """Give the same rows with each weight changed exactly, by up to its entry of `sizes`."""
         floats, originals = self.weights

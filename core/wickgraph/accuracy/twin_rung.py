@@ -28,7 +28,7 @@ def _run_in_long_numbers(model: AtomMap, rows: Rows, demand: Demand, parts: int,
     if demand.curvature:
         return run_in_duals(model, rows, demand, parts, seed)
     atoms, reduced, pull_back, rounding = model.long_atoms(rows, parts)
-    sweep = backends.long_sweep(model.network, atoms, demand.gradient, seed)
+    sweep = backends.long_sweep(model.network, atoms, demand.gradient, seed, model.lift)
     derivatives = pull_back(sweep.gradients)[:, :, None] if demand.gradient else None
     return measured(np, reduced, sweep._replace(rounding=sweep.rounding + rounding), derivatives, demand)
 

@@ -132,11 +132,11 @@ def long_chunking(network: Network, gradient: bool, parts: int, is_dual: bool, c
     return long_sweep.chunking(network, gradient, parts, is_dual, count)
 
 
-def long_sweep(network: Network, atoms: Array, gradient: bool, seed: int) -> Sweep:
+def long_sweep(network: Network, atoms: Array, gradient: bool, seed: int, lift: Lift | None = None) -> Sweep:
     """As `sweep`, for atoms [row, atom, part] that are sums of 2, 4 or 8 doubles, and a network that has an edge."""
     from wickgraph.kernel.cpu import long_sweep
 
-    return long_sweep.sweep_rows(network, atoms, gradient, seed)
+    return long_sweep.sweep_rows(network, atoms, gradient, seed, lift)
 
 
 def dual_sweep(network: Network, atoms: Array, seed: int) -> DualSweep:

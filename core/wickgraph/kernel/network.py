@@ -97,6 +97,19 @@ class Network:
         constants = characters(np.arange(1 << bits), distinct)[:, None] * self.constants[:, distinct >> bits]
         return replace(self, factors=factors, constants=constants.reshape(-1, len(distinct)).astype(np.int8))
 
+    def with_scaled_bonds(self, edges: Ints, scales: Array) -> "Network":
+        """Give a set of sectors for each row of [set, edge] factors on these edges' bonds.
+
+        Weights for more than one set go through `summing`.
+        """
+        factors, bonds = self.factors.copy(), self.pair_count + edges
+        signs = self.constants[:, factors[1, bonds] - self.atom_count]
+        factors[1, bonds] = self.atom_count + self.constants.shape[1] + np.arange(len(edges))
+        constants = np.concatenate([np.c_[self.constants, signs * own] for own in scales])
+        network = replace(self, factors=factors, constants=constants)
+        vars(network)["digest"] = digest_of(self.digest, edges, scales)  # its factors no longer show the sectors' signs
+        return network
+
     def matrix(self, inputs: Array) -> tuple[Array, Ints, Ints]:
         """H above its diagonal for [row, atom and constant]: the entries of each row, and their two ends."""
         first, second = (self.plan.slot_end[slots] for slots in self.plan.pair_slots())

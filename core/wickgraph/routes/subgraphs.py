@@ -19,6 +19,7 @@ from wickgraph.accuracy.rungs import Quantity, float_rung, in_groups
 from wickgraph.kernel import backends
 from wickgraph.kernel.exact.numbers import Numbers
 from wickgraph.kernel.network import Network
+from wickgraph.kernel.zero_modes import raised
 from wickgraph.routes.descent import draw_in_balls
 from wickgraph.runtime import budget, workers
 from wickgraph.runtime.arrays import Array, Ints
@@ -69,18 +70,47 @@ def _rungs(route: Reduction, tolerance: float) -> list[Rung]:
     return [*floats, balls._replace(is_slow=False)]
 
 
-def draw_subgraphs(route: Reduction, row: Rows, count: int, rng: np.random.Generator, tolerance: float) -> Array:
-    """[sample, edge of the network]: whether the edge is in the subgraph."""
+def _block_size(network: Network) -> int:
+    return max(_FIRST_BLOCK, _NUMBERS_IN_A_BLOCK // network.edge_count)
+
+
+def _in_blocks(route: Reduction, row: Rows, count: int, rng: np.random.Generator, tolerance: float) -> Array:
     edges, rungs = route.network.edge_count, _rungs(route, tolerance)
     present, start, size = np.zeros((count, edges), bool), 0, _FIRST_BLOCK
     with budget.counting(count) as advance:
         while start < count and edges:
             uniforms = rng.random((min(size, count - start), edges))
             present[start : start + size] = climb(_Draws.beside(row, uniforms=uniforms), rungs, company=count).answers
-            start, size = start + size, max(_FIRST_BLOCK, _NUMBERS_IN_A_BLOCK // edges)
+            start, size = start + size, _block_size(route.network)
             if advance:
                 advance(len(uniforms))
     return present
+
+
+def may_have_zero_modes(route: Reduction, rows: Rows) -> Array:
+    """Say that for each row. Such a row should not be drawn beside others, since `draw_subgraphs` knows a way round."""
+    return np.asarray(rows.have_ties() & (route.network.surface is not None))
+
+
+def _by_rejection(route: Reduction, row: Rows, count: int, rng: np.random.Generator, tolerance: float) -> Array:
+    """Draw with raised bonds, and keep each sample with the chance that undoes that."""
+    network, gains = raised(route.network)
+    present, found = np.zeros((count, network.edge_count), bool), 0
+    with budget.counting(count) as advance, budget.changed(progress=None):
+        while found < count:
+            size = min(int((count - found) * gains.prod()), _block_size(network))
+            drawn = _in_blocks(route.through(network), row, size, rng, tolerance / gains.prod())
+            kept = drawn[rng.random(size) * np.where(drawn, 1, gains).prod(axis=1) < 1][: count - found]
+            present[found : found + len(kept)] = kept
+            found += len(kept)
+            if advance:
+                advance(len(kept))
+    return present
+
+
+def draw_subgraphs(route: Reduction, row: Rows, count: int, rng: np.random.Generator, tolerance: float) -> Array:
+    """[sample, edge of the network]: whether the edge is in the subgraph."""
+    return (_by_rejection if may_have_zero_modes(route, row)[0] else _in_blocks)(route, row, count, rng, tolerance)
 
 
 def draw_for_each_row(

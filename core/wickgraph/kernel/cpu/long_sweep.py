@@ -21,8 +21,9 @@ from wickgraph.kernel.estimate import (
     magnification,
     noise_size,
     scatter_of,
+    sum_over_sectors,
 )
-from wickgraph.kernel.network import Network
+from wickgraph.kernel.network import Lift, Network
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array
 
@@ -137,16 +138,31 @@ def rounded_sweep(network: Network, swept: Sectors, pivots: Pivots, parts: int) 
     return finished(np, network, total, pivots)
 
 
+def _with_rounding(gradients: Array, seed: int) -> Array:
+    """The twin's gradient also has to show the rounding to float64, which the chain rule may magnify."""
+    noise = noise_size(float) * np.random.default_rng(seed).normal(size=gradients.shape[-1])
+    return np.stack([gradients[0], gradients[1] + noise * gradients[0]])
+
+
+def _lifted(network: Network, atoms: Array, seed: int, lift: Lift) -> Sweep:
+    """A lift takes each sector's gradient in float64, so the sectors are added in float64 too."""
+    number = DOUBLES[atoms.shape[-1]]
+    swept = _sweep_sectors(network, number, atoms, True, seed, 0)
+    pivots = sweep.pivots_of(swept.summaries, network.edge_count)
+    gradients = lift(np, _with_rounding(swept.gradients[..., 0].swapaxes(0, 1), seed))
+    each = each_sector(np, pivots, gradients, number.bits)
+    return finished(np, network, sum_over_sectors(np, network, each), pivots)
+
+
 @np.errstate(all="ignore")
-def sweep_rows(network: Network, atoms: Array, gradient: bool, seed: int) -> Sweep:
+def sweep_rows(network: Network, atoms: Array, gradient: bool, seed: int, lift: Lift | None) -> Sweep:
     """`atoms` is [row, atom, part]."""
+    if lift and gradient:
+        return _lifted(network, atoms, seed, lift)
     parts, extra = atoms.shape[-1], (Stage.MULTIPLY | Stage.TIMES_PRODUCT) * (len(network.constants) > 1)
     swept = _sweep_sectors(network, DOUBLES[parts], atoms, gradient, seed, extra)
     total = rounded_sweep(network, swept, sweep.pivots_of(swept.summaries, network.edge_count), parts)
-    # The twin's gradient also has to show the rounding to float64, which the chain rule may magnify.
-    noise = noise_size(float) * np.random.default_rng(seed).normal(size=total.gradients.shape[-1])
-    total.gradients[1] += noise * total.gradients[0]
-    return total
+    return total._replace(gradients=_with_rounding(total.gradients, seed))
 
 
 @np.errstate(all="ignore")

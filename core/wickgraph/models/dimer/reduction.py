@@ -12,25 +12,30 @@ from typing import Any
 import numpy as np
 
 from wickgraph.accuracy.atoms import Rounding, is_exact
-from wickgraph.accuracy.ladder import Outcome, Rung
+from wickgraph.accuracy.ladder import Rung
 from wickgraph.accuracy.log_z import LogZ
 from wickgraph.accuracy.reduction import Reduced, Reduction
 from wickgraph.accuracy.route import Drawing
 from wickgraph.accuracy.rows import Rows
-from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rung, float_rungs, rerouted_rungs
+from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rungs, rerouted_rungs
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.matching import Heaviest, heaviest_matching, perfect_matching
 from wickgraph.kernel.duals import value_of
 from wickgraph.kernel.network import ONE, ZERO, Network, edge_network
 from wickgraph.models.dimer.thinning import thinned_log_z, thinned_samples, thinning_rungs
-from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, draw_batch, draw_for_each_row, draw_subgraphs
+from wickgraph.routes.subgraphs import (
+    MOST_SAMPLES_IN_LANES,
+    draw_batch,
+    draw_for_each_row,
+    draw_subgraphs,
+    may_have_zero_modes,
+)
 from wickgraph.runtime import workers
 from wickgraph.runtime.arrays import Array, Ints, namespace_of
 from wickgraph.runtime.cache import cached
 from wickgraph.runtime.errors import no_state
 from wickgraph.topology.embedding import Embedding
 
-_DITHER = 2.0**-72
 _TILT = 0.1  # of ln weights
 _FEWEST_VERTICES_TO_TILT = 1000
 _WIDEST_IN_LANES = 8  # of the ln weights of a row whose samples are drawn beside those of others
@@ -150,11 +155,11 @@ class DimerReduction(Reduction):
         """The reduction around a typical matching, which is the heaviest under a small random tilt.
 
         Of many that tie, a solver picks an extreme one, around which a sweep loses more bits the larger the graph is.
+        On a surface its symmetry also makes pivots vanish.
         """
-        is_large = self.embedding.vertex_count >= _FEWEST_VERTICES_TO_TILT
-        return self.around_heaviest(
-            scores_of(row, self.is_polynomial) + is_large * _TILT * np.random.default_rng(0).gumbel(size=len(row))
-        )
+        is_tilted = self.embedding.vertex_count >= _FEWEST_VERTICES_TO_TILT or self.embedding.genus > 0
+        tilt = is_tilted * _TILT * np.random.default_rng(0).gumbel(size=len(row))
+        return self.around_heaviest(scores_of(row, self.is_polynomial) + tilt)
 
     def around_heaviest(self, scores: Array) -> "DimerReduction | None":
         """Around the heaviest matching, no alternating cycle outweighs the empty subgraph."""
@@ -201,37 +206,15 @@ class DimerReduction(Reduction):
             return own.changed_along(draw_subgraphs(own, rows[np.array([row])], drawing.count, rng, drawing.tolerance))
 
         shape = len(rows), drawing.count, weights.shape[1]
-        return draw_batch(shape, is_narrow & (drawing.batched and is_small), together, alone)
-
-    def _dithered(self, demand: Demand, rows: Rows) -> Outcome:
-        """A tiny change of the weights keeps a sector from vanishing. A third cumulant bounds what it does to H v."""
-        floats = rows.weights.floats
-        sizes = _DITHER * (floats if self.is_polynomial else np.ones(1))
-        settled, good = self.in_floats(rows.dithered(sizes), demand, 4)
-        least = floats.min(axis=1) if self.is_polynomial else 1
-        effect = 16 * _DITHER * floats.shape[1] * np.abs(np.asarray(rows.directions, float)).sum(axis=1) / least**2
-        return Outcome(
-            settled, good & (effect <= demand.curvature_tolerance / 100 * np.abs(settled.curvature).max(axis=1))
-        )
+        in_lanes = is_narrow & ~may_have_zero_modes(self, rows) & (drawing.batched and is_small)
+        return draw_batch(shape, in_lanes, together, alone)
 
     def rungs_for_log_z(self, demand: Demand) -> list[Rung]:
-        def is_tied(rows: Rows) -> Array:
-            """As uniform weights on a torus are. Those for a gradient alone are dithered as doubles."""
-            floats = np.asarray(rows.weights.floats)
-            is_mild = (np.abs(np.log(np.maximum(floats.real, 1e-99)) if self.is_polynomial else floats) < 20).all(
-                axis=1
-            )
-            return np.asarray(is_mild & (np.diff(np.sort(floats)) == 0).any(axis=1) & (not rows.is_complex))
-
-        first, *in_floats, in_balls = super().rungs_for_log_z(demand)
-        rungs = [first]
-        if demand.curvature and self.embedding.genus and demand.tolerance > 1e-14:
-            in_four_doubles = float_rung(self, LogZ(demand), 4)
-            rungs.append(in_four_doubles._replace(attempt=partial(self._dithered, demand), suits=is_tied))
+        *in_floats, in_balls = self.rungs(LogZ(demand))
         if self.is_polynomial and demand.gradient:  # the slope by a rare edge's weight may be large
-            return [*rungs, *in_floats, in_balls]
+            return [*in_floats, in_balls]
         early, late = thinning_rungs(self, partial(thinned_log_z, self, demand), demand.curvature)
-        return [*rungs, early, *in_floats, late, in_balls]
+        return [in_floats[0], early, *in_floats[1:], late, in_balls]
 
 
 def around_any_matching(embedding: Embedding, logarithmic: bool = False) -> DimerReduction | None:

@@ -81,6 +81,7 @@ def _paths_to_apex(apart: Embedding, apex: int) -> Ints:
 class _SpinSum(Reduction):
     is_polynomial = False
     has_diagonal_chain_rule = True
+    has_double_zero_modes = False
 
     @property
     def as_walls(self) -> "DomainWalls | None":

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, vstack
 
+from wickgraph.accuracy.rows import dither
 from wickgraph.combinatorics.integer_programs import solve_integer_program
 from wickgraph.inputs.numbers import Weights
 from wickgraph.models.tables import vertex_tables
@@ -24,6 +25,7 @@ from wickgraph.topology.graph import Graph, embedding_of, has_chosen_drawing
 from wickgraph.topology.planarity import has_other_drawings
 
 _NEAR = 1e-4  # a relative misfit that typed digits may explain
+_MILD_SCORE = 3  # ln of a table's largest entry over one that serves as well
 _GIVEN, _FOUND = "the given gauge", "the best gauge of a search"
 
 # Scaling a matrix's rows keeps Wick form. That frees the rotation from its square root, and makes it cover
@@ -74,8 +76,13 @@ def _mixed_parity(reduction: TableReduction, supports: list[Array], share: float
 
 
 def _allowed_state(graph: Graph, blocks: list[vertex_tables.Block], supports: list[Array]) -> Array | None:
-    """A value for each edge at which no table vanishes, or None if Z has no terms."""
-    for value in (0, 1):
+    """A value for each edge at which no table vanishes, or None if Z has no terms.
+
+    On a surface, tables with a conservation law get a random state. Around a regular one, symmetry makes pivots vanish.
+    """
+    has_rules = any((2 * np.count_nonzero(sizes, axis=1) < sizes.shape[1]).any() for sizes in supports)
+    is_random = has_rules and embedding_of(graph).genus > 0
+    for value in () if is_random else (0, 1):
         if all((sizes[:, -value] > 1e-8 * sizes.max(axis=1)).all() for sizes in supports):
             return np.full(graph.edge_count, bool(value))
     # One 0/1 variable for each entry: a vertex picks one, and the two ends of an edge agree.
@@ -91,7 +98,11 @@ def _allowed_state(graph: Graph, blocks: list[vertex_tables.Block], supports: li
     picks = coo_array((np.ones(len(vertices)), (vertices, np.arange(len(vertices)))))
     agreement = coo_array((1 - 2.0 * (end & 1), (end >> 1, entry)), shape=(graph.edge_count, len(vertices)))
     totals = np.r_[np.ones(graph.vertex_count), np.zeros(graph.edge_count)]
-    picked = solve_integer_program(1 - np.array(scores), vstack([picks, agreement]), totals, totals, 1, gap=0.2)
+    costs = 1 - np.array(scores)
+    if is_random:  # with costs on the edges alone, the program is a flow, which needs no search
+        costs[costs < 1 + _MILD_SCORE] = 1
+        costs += np.bincount(entry, dither(graph.edge_count)[end >> 1], len(costs))
+    picked = solve_integer_program(costs, vstack([picks, agreement]), totals, totals, 1, gap=0.2)
     return None if picked is None else np.isin(np.arange(graph.edge_count), end[picked[entry] > 0] >> 1)
 
 

@@ -36,7 +36,8 @@ def _count_in(residuals: Array, reduction: TableReduction, weights: Weights, set
 def _miss(reduction: TableReduction, row: Array, residuals: Array, settled: Settled, demand: Demand) -> Miss:
     with np.errstate(all="ignore"):
         relative = np.nan_to_num(reduction.misfit(np, row[None]).relative[0])
-    miss = broken_rule(reduction, row, (residuals > 0) * (1 + relative), 2)
+    is_among_worst = 16 * relative >= relative[residuals > 0].max(initial=0)  # of which the first is named
+    miss = broken_rule(reduction, row, (residuals > 0) * (1 + is_among_worst), 2)
     needed = settled.error[0] / max(1, abs(settled.log_z[0])) if np.isfinite(settled.error[0]) else np.inf
     if demand.exact or not demand.tolerance < needed < 0.1:
         return miss._replace(identity=f"{miss.identity}. That matters to this result; fractions would avoid rounding")

@@ -21,7 +21,14 @@ from wickgraph.models.tables import vertex_tables
 from wickgraph.models.tables.solver import NO_POWERS, TableSolver, TableStates
 from wickgraph.models.wick.reductions import WickReduction, WickUnderEvidence, even_completion
 from wickgraph.routes.choice import PFAFFIAN, Way, by_pfaffians
-from wickgraph.routes.subgraphs import MOST_SAMPLES_IN_LANES, Occupations, draw_batch, draw_for_each_row, draw_subgraphs
+from wickgraph.routes.subgraphs import (
+    MOST_SAMPLES_IN_LANES,
+    Occupations,
+    draw_batch,
+    draw_for_each_row,
+    draw_subgraphs,
+    may_have_zero_modes,
+)
 from wickgraph.runtime.arrays import Array, Ints, inverse_permutation, lists_by_key
 from wickgraph.runtime.cache import topologies
 from wickgraph.topology.embedding import Embedding
@@ -140,6 +147,7 @@ class WickSolver(TableStates):
             return present[:, :count].view(np.int8)
 
         in_lanes = np.full(len(rows), drawing.batched and drawing.count <= MOST_SAMPLES_IN_LANES)
+        in_lanes &= ~may_have_zero_modes(self.reduction, own)
         return draw_batch((len(rows), drawing.count, count), in_lanes, together, alone)
 
 
