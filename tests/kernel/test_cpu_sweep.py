@@ -70,6 +70,23 @@ def test_tanh_and_log_cosh_against_balls():
     np.testing.assert_allclose(log_cosh, expected, rtol=5e-16, atol=5e-16)
 
 
+def test_sech_squared_against_balls():
+    values = np.r_[0, np.geomspace(1e-300, 1e300, 301), np.linspace(0, 400, 1000)]
+    found = sweep.decay(sweep.tanh_and_log_cosh(values)[1])
+    expected = np.array([float(flint.arb(value).sech() ** 2) for value in np.minimum(values, 500)])
+    assert (np.abs(found - expected) <= 1e-15 * (1 + np.minimum(values, 500)) * expected + 1e-300).all()
+
+
+@pytest.mark.parametrize("graph", [grid(13), grid(29), grid(47, 38), mesh(700)])
+def test_wide_tiles_agree_with_the_sweep_beside_twins(graph):
+    """Their fronts have all numbers of rows and edges modulo 4, and in the larger graphs come in blocks."""
+    network = wg.Wick(graph).__host__.solver.reduction.network
+    atoms = np.random.default_rng(0).uniform(0.1, 0.4, (9, network.atom_count))
+    found, expected = backends.probed_sweep(network, atoms, True), backends.sweep(network, atoms, True)
+    np.testing.assert_allclose(found.log_abs, expected.log_abs, rtol=1e-12)
+    np.testing.assert_allclose(found.gradients[0], expected.gradients[0], atol=1e-11)
+
+
 RESTART = """
 import sys, numpy as np, wickgraph as wg
 from wickgraph.runtime.cache import counters

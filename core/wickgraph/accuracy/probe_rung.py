@@ -26,11 +26,23 @@ _EDGES_TO_REPAY_A_PILOT = 1 << 17  # over all rows, since a further chunk costs 
 _NEARLY = 32  # times the tolerance; with such a bound the row is still wrong only with a chance of 3e-3
 
 
+def _in_whole_vectors(count: int, parts: int) -> int:
+    """Give the rows of one of so many parts, rounded up."""
+    return -(-count // (parts * _ROWS_IN_A_VECTOR)) * _ROWS_IN_A_VECTOR
+
+
 def _pilot_size(count: int, edge_count: int, size: int, at_once: int) -> int:
     """JAX's chunks should all have the size that is compiled."""
     if uses_jax() or count * edge_count < _EDGES_TO_REPAY_A_PILOT:
         return size
-    return min(size, -(-count // (at_once * _ROWS_FOR_A_PILOT * _ROWS_IN_A_VECTOR)) * _ROWS_IN_A_VECTOR)
+    return min(size, _in_whole_vectors(count, at_once * _ROWS_FOR_A_PILOT))
+
+
+def _in_even_rounds(places: Ints, size: int, at_once: int) -> list[Ints]:
+    """The last round's chunks are shorter if that gives every thread one."""
+    whole = len(places) - len(places) % (size * at_once)
+    last_size = min(size, _in_whole_vectors(len(places) - whole, at_once))
+    return workers.chunks_of(places[:whole], size) + workers.chunks_of(places[whole:], max(last_size, 1))
 
 
 @np.errstate(all="ignore")
@@ -113,7 +125,7 @@ def _attempt(job: Job, rows: Rows, chunking: tuple[int, int]) -> Outcome:
     if len(others) and (for_others := job.chunking(rows, len(others)))[0]:
         chunking = for_others
     if not (uses_jax() or may_have_helpers()):
-        chunks += workers.chunks_of(others, chunking[0])
+        chunks += _in_even_rounds(others, *chunking)
 
     with budget.counting(count, completes=False) as advance:
         found = _Answers(job, rows, advance)

@@ -23,6 +23,7 @@ from wickgraph.kernel.cpu.primitives import (
     strip_length,
 )
 from wickgraph.kernel.cpu.sums import add_products, with_noise
+from wickgraph.kernel.cpu.wide_tiles import sum_rows_in_fours, update_next_edge
 
 
 @inlined
@@ -85,7 +86,13 @@ def contract_front(heap: Heap, areas: Areas, front: Front, ends_table: Any) -> N
         else:
             bottom = min(top + (BLOCK_ROWS if front.size > CACHED_FRONT else 2), front.size - 1)
             target, stride = front.remainder_at - ends * (front.remainder_stride + 1), front.remainder_stride
-        _finish_rows(heap, front, ends_table, (top, bottom), target, stride)
-        if top < ends:
-            _take_pivot(heap, areas, front, top)
+        done = sum_rows_in_fours(heap, front, ends_table, top, target, stride)
+        if done:
+            bottom = top + done
+        else:
+            _finish_rows(heap, front, ends_table, (top, bottom), target, stride)
+        for row in range(top, min(bottom, ends), 2):
+            if row > top:
+                update_next_edge(heap, front, top)
+            _take_pivot(heap, areas, front, row)
         top = bottom

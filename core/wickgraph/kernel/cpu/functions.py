@@ -21,7 +21,7 @@ HYPERBOLIC = Source(
     (),
     "hyperbolic",
     _FILES,
-    ctypes.CFUNCTYPE(None, _COUNT, *[_POINTER] * 3),
+    ctypes.CFUNCTYPE(None, _COUNT, _COUNT, *[_POINTER] * 3),
 )
 
 

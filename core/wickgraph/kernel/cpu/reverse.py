@@ -22,6 +22,7 @@ from wickgraph.kernel.cpu.primitives import (
     zero_strip,
 )
 from wickgraph.kernel.cpu.sums import add_products, run_ratio, with_noise
+from wickgraph.kernel.cpu.wide_tiles import carry_in_pairs
 
 _BLOCK_TERMS = 32
 
@@ -88,7 +89,7 @@ def reverse_front(heap: Heap, areas: Areas, front: Front, positions: Any) -> Non
                 column += strip
         column = ends
         while is_blocked and column < size:  # all edges take these rows while they are in the cache
-            for edge in range(front.edges):
+            for edge in range(carry_in_pairs(heap, front, column, first, stop), front.edges):
                 _carry(heap, front, 2 * edge, column, (first, stop), first > ends)
             column += strip
         first = stop

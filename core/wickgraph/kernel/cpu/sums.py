@@ -1,4 +1,4 @@
-"""The one loop that does the sweep's arithmetic: two strips of a matrix product, with the twins' noise.
+"""The loop that does most of the sweep's arithmetic: two strips of a matrix product, with the twins' noise.
 
 The twins get noise just where rounding falls: on each partial sum of each entry. Noise on the inputs or on the
 factors would not do, since its effect can cancel where that of rounding does not. So each sum keeps a trail, the

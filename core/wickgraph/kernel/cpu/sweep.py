@@ -231,12 +231,22 @@ def probe_chunk(network: Network, inputs: Array, gradient: bool) -> Probed:
     return Probed(*_logarithms(product, exponent, network.edge_count), summaries[:, 2:-1], size, gradients)
 
 
-def tanh_and_log_cosh(values: Array) -> tuple[Array, Array]:
-    """Of float64 values."""
+def _hyperbolic(values: Array, count: int) -> list[Array]:
     flat = np.ascontiguousarray(values).ravel()
     if len(flat) < layout.HYPERBOLIC_BLOCK:
         flat = np.concatenate([flat, _PADDING])
-    results = np.empty((2, len(flat)))
+    results = np.empty((count, len(flat)))
     at = results.ctypes.data
-    hyperbolic_function()(len(flat), flat.ctypes.data, at, at + flat.nbytes)
-    return results[0, : values.size].reshape(values.shape), results[1, : values.size].reshape(values.shape)
+    hyperbolic_function()(count, len(flat), flat.ctypes.data, at, at + flat.nbytes)
+    return [result[: values.size].reshape(values.shape) for result in results]
+
+
+def tanh_and_log_cosh(values: Array) -> tuple[Array, Array]:
+    """Of float64 values."""
+    tanh, log_cosh = _hyperbolic(values, 2)
+    return tanh, log_cosh
+
+
+def decay(sizes: Array) -> Array:
+    """Give exp(-2 x) for float64 values that are not below 0, but for rounding."""
+    return _hyperbolic(sizes, 1)[0]

@@ -20,13 +20,13 @@ from wickgraph.accuracy.rows import Rows
 from wickgraph.accuracy.rungs import AnyQuantity, ball_rung, float_rung, float_rungs, rerouted_rungs
 from wickgraph.accuracy.settled import Demand
 from wickgraph.combinatorics.joins import lightest_join, odd_vertices
-from wickgraph.kernel.elementary import tanh_and_log_cosh
+from wickgraph.kernel.elementary import sech_squared, tanh_and_log_cosh
 from wickgraph.kernel.exact.numbers import elementwise
 from wickgraph.kernel.network import ONE, Network, characters, edge_network
 from wickgraph.models.freezing import typical_size
 from wickgraph.models.ising.frozen import common_unit, frozen_rungs
 from wickgraph.models.ising.strips import FROZEN_STRIP, is_cold_strip, strip_rung
-from wickgraph.runtime.arrays import Array, Ints, namespace_of
+from wickgraph.runtime.arrays import Array, Ints
 from wickgraph.runtime.cache import cached
 from wickgraph.topology.embedding import Embedding, spanning_forest
 from wickgraph.topology.grids import guided_dual
@@ -123,8 +123,7 @@ class HighTemperature(_SpinSum):
         return Reduced(tanh, log_cosh, offset=spins)
 
     def pull_back(self, rows: Array, reduced: Reduced, derivatives: Array, z: Any) -> Any:
-        sech_squared = namespace_of(rows).exp(-2 * reduced.logs)  # 1 - tanh^2 would cancel in the cold
-        slopes = sech_squared * derivatives
+        slopes = sech_squared(reduced.logs) * derivatives
         slopes += reduced.atoms * z  # in place, since fresh memory is a large part of the cost
         return slopes
 
