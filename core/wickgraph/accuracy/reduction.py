@@ -25,6 +25,7 @@ from wickgraph.topology.embedding import Embedding
 __all__ = ["Reduced", "Reduction"]
 
 _MOST_PARTS_TO_AVERAGE = 2  # a row that needs more has lost its digits in another way
+_MOST_SECTORS_TO_AVERAGE = 16
 _NO_GRAPH = Embedding(0, np.zeros((0, 2), np.int64), np.zeros(0, np.int64))
 
 
@@ -50,7 +51,8 @@ class Reduction(AtomMap, Route):
     def _swept(self, rows: Rows, demand: Demand, parts: int) -> Outcome:
         """Rows of tied weights that fail on a surface are swept again without zero modes."""
         outcome = settle_in_floats(self, rows, demand, parts, may_probe=True)
-        if self.network.surface is None or not self.has_double_zero_modes or parts > _MOST_PARTS_TO_AVERAGE:
+        is_affordable = parts <= _MOST_PARTS_TO_AVERAGE and len(self.network.constants) <= _MOST_SECTORS_TO_AVERAGE
+        if self.network.surface is None or not (self.has_double_zero_modes and is_affordable):
             return outcome
 
         def again(own: Rows) -> Outcome:
@@ -64,7 +66,7 @@ class Reduction(AtomMap, Route):
         return 1
 
     def in_floats(self, rows: Rows, demand: Demand, parts: int = 1) -> Outcome:
-        if parts > 1 and (rows.is_complex):
+        if parts > 1 and rows.is_complex:
             return none_good(rows)
         settled, good = self._swept(rows, demand, parts)
         if demand.gradient and good.any() and not self.is_polynomial and not (demand.curvature and parts > 1):

@@ -42,7 +42,7 @@ class Factors:
 
     def add_rule(
         self,
-        ends: list[tuple[int, Sequence[int]]],
+        ends: Sequence[tuple[int, Sequence[int]]],
         combine: Callable[[int, int], int],
         states: range,
         accepted: Any,
@@ -52,7 +52,7 @@ class Factors:
         """An end is a variable, and the state that each of its values stands for. From 0, they must combine to
         one that is `accepted`. More than `widest` ends are taken a few at a time, by way of new variables."""
 
-        def combined(some: list[tuple[int, Sequence[int]]]) -> list[int]:
+        def combined(some: Sequence[tuple[int, Sequence[int]]]) -> list[int]:
             return [reduce(combine, choice, 0) for choice in product(*(meanings for _, meanings in some))]
 
         while len(ends) > widest:

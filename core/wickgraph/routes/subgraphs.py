@@ -88,7 +88,7 @@ def _in_blocks(route: Reduction, row: Rows, count: int, rng: np.random.Generator
 
 
 def may_have_zero_modes(route: Reduction, rows: Rows) -> Array:
-    """Say that for each row. Such a row should not be drawn beside others, since `draw_subgraphs` knows a way round."""
+    """Say which rows have tied weights on a surface. Only `draw_subgraphs` has a quick way for those."""
     return np.asarray(rows.have_ties() & (route.network.surface is not None))
 
 
@@ -110,7 +110,8 @@ def _by_rejection(route: Reduction, row: Rows, count: int, rng: np.random.Genera
 
 def draw_subgraphs(route: Reduction, row: Rows, count: int, rng: np.random.Generator, tolerance: float) -> Array:
     """[sample, edge of the network]: whether the edge is in the subgraph."""
-    return (_by_rejection if may_have_zero_modes(route, row)[0] else _in_blocks)(route, row, count, rng, tolerance)
+    draw = _by_rejection if may_have_zero_modes(route, row)[0] else _in_blocks
+    return draw(route, row, count, rng, tolerance)
 
 
 def draw_for_each_row(

@@ -114,16 +114,14 @@ class IceSolver(EventSolver[StatePart]):
         """Give None if no state agrees with the evidence, and raise `_TooManyPfaffians` if contraction is the way."""
         if question.method == PFAFFIAN:
             self.reduction  # noqa: B018 (it refuses a graph that has no drawing, or too high a degree)
-        if (
-            question.method == MPS
-            and np.bincount(self.graph.edge_indices.ravel()).max(initial=0) > MOST_ENDS_IN_A_TABLE
-        ):
+        degrees = np.bincount(self.graph.edge_indices.ravel())
+        if question.method == MPS and degrees.max(initial=0) > MOST_ENDS_IN_A_TABLE:
             message = f'method: "mps" takes ice up to degree {MOST_ENDS_IN_A_TABLE}. Use method="auto", or give Tables.'
             raise WickgraphError("degree_limit", message)
         if (state := self._state_for(given)) is None:
             return None
         embedding = known_embedding(self.graph)
-        if question.method == MPS or embedding is None or embedding.degrees.max(initial=0) > 3:
+        if question.method == MPS or embedding is None or degrees.max(initial=0) > 3:
             raise _TooManyPfaffians("")
         corners, limit = Corners(embedding, state, given >= 0), 2 * budget.current().max_genus
         if corners.bits > limit:

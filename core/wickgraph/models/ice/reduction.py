@@ -55,5 +55,5 @@ class Arrows(Family[Reduction]):
         factors = Factors([2] * len(edges))
         for ends in ends_at_vertices(vertex_count, edges):
             meanings = [(end >> 1, (1, 2) if end & 1 else (2, 1)) for end in ends]
-            factors.add_rule(list(meanings), int.__or__, range(4), 3, widest=MOST_ENDS_IN_A_TABLE)
+            factors.add_rule(meanings, int.__or__, range(4), 3, widest=MOST_ENDS_IN_A_TABLE)
         return factors
