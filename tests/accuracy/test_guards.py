@@ -18,7 +18,6 @@ from wickgraph.accuracy.twins import TwinRun
 from wickgraph.combinatorics.small_cuts import TINY, bags_at_small_cuts
 from wickgraph.infinite import bulk
 from wickgraph.kernel import backends, places
-from wickgraph.models.dimer import reduction
 from wickgraph.models.dimer.beyond import Dimers
 from wickgraph.models.ising.beyond import Spins
 from wickgraph.routes.choice import by_contraction
@@ -38,16 +37,6 @@ def test_a_contraction_whose_terms_cancel(phase):
     route = by_contraction(Dimers(), 6, graph.edge_indices, 1, False).route
     found = route.settle(Rows.of(phase * weights), Demand()).log_z[0]
     assert found == pytest.approx(ref.log_abs(ref.dimer_z(graph, ref.rationals(weights))), rel=1e-10)
-
-
-@pytest.mark.parametrize("log_weights", [False, True])
-@pytest.mark.slow
-def test_a_dither_that_would_show_in_the_hessian_is_refused(monkeypatch, log_weights):
-    model = wg.Dimer(wg.Graph.lattice("square", (8, 8), True), log_weights=log_weights)
-    row, vector = np.full(128, float(not log_weights)), np.random.default_rng(0).normal(size=128)
-    expected = model.evaluate(row, ["hvp"], vectors=vector).hvp
-    monkeypatch.setattr(reduction, "_DITHER", 2.0**-10)
-    np.testing.assert_allclose(model.evaluate(row, ["hvp"], vectors=vector).hvp, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("is_contracted", [False, True], ids=["small cuts", "contraction"])

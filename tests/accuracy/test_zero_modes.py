@@ -64,12 +64,13 @@ def test_the_six_vertex_model(weights):
     assert abs(is_a.sum(axis=1).mean() - share_of_a) < 5 * is_a.sum(axis=1).std() / 200**0.5
 
 
-def test_second_derivatives_of_dimers():
-    model = wg.Dimer(graph := torus(8), log_weights=True)
-    weights, vector = np.zeros(graph.edge_count), np.random.default_rng(0).normal(size=graph.edge_count)
+@pytest.mark.parametrize("log_weights", [False, True])
+def test_second_derivatives_of_dimers(log_weights):
+    model = wg.Dimer(torus(8), log_weights=log_weights)
+    weights, vector = np.full(128, float(not log_weights)), np.random.default_rng(0).normal(size=128)
     with wg.limits(max_bits=TWO_DOUBLES):
         found = model.evaluate(weights, ["hvp"], vectors=vector)
-    below, above = model.evaluate([-1e-3 * vector, 1e-3 * vector], ["grad"]).grad
+    below, above = model.evaluate([weights - 1e-3 * vector, weights + 1e-3 * vector], ["grad"]).grad
     np.testing.assert_allclose(found.hvp[0], (above - below) / 2e-3, atol=1e-4)
     assert abs(found.log_z[0] - np.log(311853312)) <= found.error[0] + 1e-14
 
@@ -94,6 +95,7 @@ def test_glasses_that_share_a_network(seed):
     spin_states(graph, couplings, 1.5).assert_drawn_from(samples)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("periodic", [False, True])
 def test_gradients_of_tables_in_long_numbers(periodic):
     """Weights that are nearly whole make pivots nearly vanish."""

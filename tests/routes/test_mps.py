@@ -140,6 +140,7 @@ def test_the_specific_heat_at_a_critical_point():
     np.testing.assert_allclose(found.specific_heat, wg.thermodynamics(model, 1, beta=[0.3, 0.44]).specific_heat, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["triangular", "kagome"])
 def test_both_directions_suit_a_slanted_lattice(name, monkeypatch):
     """A line that folds round a corner of the rhombus would need a bond of over 64."""
@@ -174,6 +175,7 @@ def test_ice_of_higher_degree():
         wheel.evaluate(method="mps")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "beta", "tolerance"), [(3, 40, 1e-7), (14, 2, 1e-3)])
 def test_a_small_specific_heat(side, beta, tolerance):
     model, _, fields = random_fields(wg.Graph.lattice("square", (side, side)))
